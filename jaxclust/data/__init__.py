@@ -1,0 +1,1 @@
+"""Checking and encoding of tables. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""BAREB: repulsive biclustering of patients and tooth sites."""

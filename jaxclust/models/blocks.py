@@ -1,0 +1,102 @@
+"""The runner that threads a state through the named blocks of one Gibbs sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Block = Callable[..., Any]
+"""`(key, model, state, ...)` to a state, or to a `Moved` if it is a Metropolis step."""
+
+
+class Moved(NamedTuple):
+    """The outcome of a Metropolis block."""
+
+    state: Any
+    acceptance: Array
+
+
+class Info(NamedTuple):
+    """What happened in one sweep.
+
+    Attributes
+    ----------
+    acceptance
+        The mean acceptance probability of each Metropolis block, by name.
+    failed_block
+        The position in `model.blocks` of the first block that left a NaN or +inf, else -1.
+    """
+
+    acceptance: dict[str, Array]
+    failed_block: Array
+
+
+class Phase(NamedTuple):
+    """Where a sweep stands in its run: `iteration` counts from 0, and warm-up comes first."""
+
+    iteration: Array
+    warmup: Array
+
+    @property
+    def adapting(self) -> Array:
+        return self.iteration < self.warmup
+
+    @property
+    def fraction(self) -> Array:
+        """The share of warm-up that is done: 1 ever after."""
+        done = self.iteration / jnp.maximum(self.warmup, 1)
+        return jnp.where(self.adapting, done, 1.0)
+
+
+class Sweep:
+    """Runs blocks by name, with a key each, and notes acceptance rates and failures."""
+
+    def __init__(
+        self,
+        key: Array,
+        model: Any,
+        state: Any,
+        names: tuple[str, ...],
+        replacements: Mapping[str, Block | None],
+        phase: Phase | None,
+    ) -> None:
+        self.model = model
+        self.state = state
+        self.phase = phase
+        self._names = names
+        self._replacements = replacements
+        self._keys = jax.random.split(key, len(names))
+        self._acceptance: dict[str, Array] = {}
+        self._failed = jnp.int32(-1)
+
+    def __call__(self, name: str, block: Block, *shared: Any, **settings: Any) -> None:
+        """Run `block(key, model, state, *shared, **settings)`, or the user's replacement."""
+        position = self._names.index(name)
+        arguments = (self._keys[position], self.model, self.state)
+        if name not in self._replacements:
+            outcome = block(*arguments, *shared, **settings)
+        elif (replacement := self._replacements[name]) is not None:
+            outcome = replacement(*arguments)
+        else:
+            return
+        if isinstance(outcome, Moved):
+            outcome, self._acceptance[name] = outcome
+        broke = (self._failed < 0) & _any_broken(self.state, outcome)
+        self._failed = jnp.where(broke, jnp.int32(position), self._failed)
+        self.state = outcome
+
+    def finish(self) -> tuple[Any, Info]:
+        return self.state, Info(self._acceptance, self._failed)
+
+
+def _any_broken(before: Any, after: Any) -> Array:
+    broken = jnp.bool_(False)
+    for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
+        if new is not old and jnp.issubdtype(jnp.result_type(new), jnp.floating):
+            # -inf passes: it is the log weight of a masked slot.
+            broken |= ~jnp.all(new < jnp.inf)
+    return broken

@@ -1,0 +1,190 @@
+"""What a model provides, so that sampling, summaries and files need to know nothing else."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxclust.errors import InputError
+from jaxclust.models.blocks import Block, Info, Phase, Sweep
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxclust.models.results import Results
+
+State = Any
+"""A model's own named tuple of arrays."""
+
+MODELS: dict[str, type[Model]] = {}
+"""Every model class by its `kind`, so that a saved fit finds its model."""
+
+
+class Algorithm(NamedTuple):
+    """A sampler in BlackJAX's form. Both functions are safe under jit, vmap and scan."""
+
+    init: Callable[..., State]
+    step: Callable[[Array, State], tuple[State, Info]]
+
+
+class _Passenger:
+    """Carries the user's names through a pytree without making two models differ in type."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Passenger)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Model(ABC):
+    """Data and priors, as an immutable pytree.
+
+    Attributes
+    ----------
+    data, priors
+        Pytrees of arrays: the leaves. Changing their values compiles nothing anew.
+    options
+        Hashable settings that shape the compiled program.
+    source
+        The input in the user's terms (ids, column names, encodings). It is None under a JAX
+        transformation, so kernels must not read it.
+    """
+
+    kind: ClassVar[str]
+    """The name of the model in saved files."""
+
+    item_dim: ClassVar[str] = "item"
+    """What is clustered, in the singular: "patient", "subject"."""
+
+    blocks: ClassVar[tuple[str, ...]]
+    """The names of the blocks of one sweep, in order."""
+
+    cluster_variables: ClassVar[tuple[str, ...]] = ()
+    """The recorded variables whose first axis runs over cluster slots; relabelling permutes it."""
+
+    fixed_clusters: ClassVar[bool] = False
+    """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
+
+    data: Any
+    priors: Any
+    options: Any
+    source: Any
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if "kind" in vars(cls):
+            MODELS[cls.kind] = cls
+
+    def __init__(self, data: Any, priors: Any, options: Hashable, source: Any) -> None:
+        vars(self).update(data=data, priors=priors, options=options, source=source)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A model is immutable: use model.replace({name}=...) for a new one.")
+
+    @classmethod
+    def assemble(cls, data: Any, priors: Any, options: Hashable, source: Any) -> Self:
+        """Make a model from its parts, without any check."""
+        model = object.__new__(cls)
+        Model.__init__(model, data, priors, options, source)
+        return model
+
+    def _flatten(self) -> tuple[tuple[Any, Any], tuple[Hashable, _Passenger]]:
+        return (self.data, self.priors), (self.options, _Passenger(self.source))
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Hashable, _Passenger], parts: tuple[Any, Any]) -> Self:
+        # A traced program serves many data sets, so it must not hand back the first one's names.
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
+        return cls.assemble(*parts, static[0], None if traced else static[1].value)
+
+    def as_jax(self) -> Self:
+        """The same model with JAX arrays, in the caller's precision."""
+        return jax.tree.map(jnp.asarray, self)
+
+    def algorithm(self, *, blocks: Mapping[str, Block | None] | None = None) -> Algorithm:
+        """The sampler as pure `init(key)` and `step(key, state)` functions.
+
+        Parameters
+        ----------
+        blocks
+            Replacements by name (see `model.blocks`): a function `(key, model, state) -> state`,
+            or None to hold that block fixed.
+        """
+        unknown = sorted(set(blocks or ()) - set(self.blocks))
+        if unknown:
+            raise InputError(f"{self.kind} has no block {unknown[0]!r}; it has {self.blocks}.")
+
+        def init(key: Array) -> State:
+            return self.as_jax().initial_state(key)
+
+        def step(key: Array, state: State) -> tuple[State, Info]:
+            return self.transition(key, state, blocks=blocks)
+
+        return Algorithm(init, step)
+
+    def transition(
+        self,
+        key: Array,
+        state: State,
+        phase: Phase | None = None,
+        *,
+        blocks: Mapping[str, Block | None] | None = None,
+    ) -> tuple[State, Info]:
+        """One sweep. It is exact without a `phase`, and once the phase is past warm-up."""
+        model = self.as_jax()
+        run = Sweep(key, model, state, self.blocks, blocks or {}, phase)
+        model.sweep(run)
+        return run.finish()
+
+    @abstractmethod
+    def initial_state(self, key: Array) -> State:
+        """A random starting point."""
+
+    @abstractmethod
+    def sweep(self, run: Sweep) -> None:
+        """Call `run` once for each block."""
+
+    @abstractmethod
+    def log_joint(self, state: State) -> Array:
+        """The log density of the data and the state, up to a constant."""
+
+    @abstractmethod
+    def record(self, state: State) -> dict[str, Array]:
+        """What is kept of one draw.
+
+        It holds "labels" (the cluster slot of each item), "log_likelihood" (one value for each
+        item) and the model's parameters.
+        """
+
+    @property
+    @abstractmethod
+    def ids(self) -> pd.Index:
+        """The user's name for each clustered item."""
+
+    @property
+    @abstractmethod
+    def n_slots(self) -> int:
+        """The number of cluster slots: every label is below it."""
+
+    @abstractmethod
+    def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> Results:
+        """Interpret relabelled draws in the user's terms."""
+
+    @abstractmethod
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The model as numeric arrays and a dictionary that JSON can hold."""
+
+    @classmethod
+    @abstractmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        """The inverse of `to_saved`."""

@@ -1,0 +1,65 @@
+"""The part of a fit that only its model can interpret."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Results(ABC):
+    """Relabelled draws of one model, in the user's terms.
+
+    Attributes
+    ----------
+    draws
+        Everything that `Model.record` kept, shaped (chain, draw, ...). In every draw, slot k of
+        the labels and of the cluster variables is the one matched to cluster k of `partition`.
+    partition
+        The point estimate: a label for each item, 0 for the largest cluster.
+    """
+
+    exported: ClassVar[tuple[str, ...]] = ()
+    """Further methods, which the fit offers as its own."""
+
+    headline: ClassVar[tuple[str, ...]] = ()
+    """The posterior variables that a printed fit shows, where it has them."""
+
+    def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
+        self.model = model
+        self.draws = draws
+        self.partition = partition
+
+    @abstractmethod
+    def posterior(self) -> xr.Dataset:
+        """The parameters, with dimensions (chain, draw, ...) named and no padding or NaN."""
+
+    @abstractmethod
+    def observed(self) -> xr.Dataset:
+        """The responses that were fitted."""
+
+    @abstractmethod
+    def predict(self, new: Any = None, **options: Any) -> pd.DataFrame:
+        """Predictions for new items; for the fitted ones if `new` is None."""
+
+    @abstractmethod
+    def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
+        """Replicates of `observed`, with a leading dimension "sample"."""
+
+    def cluster_profiles(self) -> np.ndarray | None:
+        """What each cluster of `partition` predicts, shaped (chain, draw, cluster, feature).
+
+        The unit is the spread of one observation, so that two clusters whose profiles differ by
+        much less than 1 throughout are near duplicates. None leaves that check out.
+        """
+        return None
+
+    def concerns(self) -> list[str]:
+        """Doubts that are particular to the model, each a sentence that says what to do."""
+        return []

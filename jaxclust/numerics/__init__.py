@@ -1,0 +1,1 @@
+"""Random variates, linear algebra, Metropolis steps and algorithms on partitions."""

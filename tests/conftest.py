@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("JAXCLUST_DATA")
+    if not folder:
+        pytest.skip("set JAXCLUST_DATA to the folder of public data sets to run this test")
+    return Path(folder)
