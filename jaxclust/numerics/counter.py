@@ -1,0 +1,73 @@
+"""Uniform variates as a pure function of a key, a stream and a position.
+
+This is JAX's own generator, Threefry-2x32 with 20 rounds. On the CPU, JAX lowers it to a loop
+that XLA cannot fuse; written out, it compiles and runs about twice as fast. Addressing values by
+position also lets a rejection sampler redraw single elements without splitting keys.
+
+References
+----------
+Salmon, Moraes, Dror and Shaw (2011). Parallel random numbers: as easy as 1, 2, 3. SC11.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+# `split` and `fold_in` hash counters whose first word is 0. Staying away from those keeps a key's
+# draws apart from the keys derived from it.
+_FIRST_STREAM = np.uint32(1 << 31)
+
+
+def key_words(key: Array) -> UInt32[Array, " 2"]:
+    """Return the two words that seed the generator, from a typed or legacy key of any kind."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def positions(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    """Number the elements of an array in row-major order."""
+    size = math.prod(shape)
+    if size > 1 << 32:
+        raise ValueError(f"One key gives at most 2**32 values, not {size}: split the key.")
+    return lax.iota(jnp.uint32, size).reshape(shape)
+
+
+def threefry(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Hash the counters ``(left, right)`` under the key ``words``; all are uint32."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
+    left, right = jnp.broadcast_arrays(left + schedule[0], right + schedule[1])
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[block % 3]
+        right = right + schedule[(block + 1) % 3] + block
+    return left, right
+
+
+def to_open_interval(high: Array, low: Array, dtype: DTypeLike) -> Float[Array, "..."]:
+    """Map random words to the midpoints of 2**23 (float32) or 2**52 (float64) cells of (0, 1)."""
+    info = jnp.finfo(dtype)
+    bits = high if info.bits == 32 else (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    one = np.ones((), dtype).view(bits.dtype)
+    one_to_two = lax.bitcast_convert_type((bits >> (info.bits - info.nmant)) | one, dtype)
+    return one_to_two - (1 - float(info.eps) / 2)
+
+
+@jax.jit(static_argnames="dtype")
+def uniform_at(
+    words: Array, stream: ArrayLike, position: Array, dtype: DTypeLike
+) -> Float[Array, "..."]:
+    """Return the uniforms on (0, 1) at the given positions of one of a key's streams."""
+    stream = jnp.asarray(stream, jnp.uint32) + _FIRST_STREAM
+    u = to_open_interval(*threefry(words, stream, position), dtype)
+    # Divides by 1. XLA copies cheap operations into each consumer but computes a quotient once;
+    # without this, the gamma sampler compiles and runs every hash twice.
+    return u / jnp.ceil(u)
