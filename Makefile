@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+STAMP := $(VENV)/.installed
+
+.PHONY: test demo lint install
+
+test: $(STAMP)
+	$(BIN)/python -m pytest -n auto
+
+demo: $(STAMP)
+	$(BIN)/python -m jaxclust.demo
+
+lint: $(STAMP)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(STAMP)
+
+# Order-only, so that an environment that exists is updated and never rebuilt.
+$(STAMP): pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install -e ".[test,lint]"
+	touch $@
+
+# pip is the last thing that venv writes, so an interrupted set-up is done again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo "jaxclust needs Python 3.11 or later, and '$(PYTHON)' is older or missing." >&2; \
+		echo "Name a newer one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; \
+		exit 1; }
+	$(PYTHON) -m venv $(VENV)
