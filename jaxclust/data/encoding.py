@@ -1,0 +1,179 @@
+"""Covariate columns as a numeric matrix, in a way that can be repeated on new rows."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.columns import (
+    categorical_column,
+    holds_numbers,
+    numeric_column,
+    require_present,
+)
+from jaxclust.data.frames import column_names, require_columns, to_pandas
+from jaxclust.data.labels import label_from_json, label_to_json
+from jaxclust.data.messages import first_row, listing, show
+from jaxclust.errors import InputError
+
+Kind = Literal["numeric", "boolean", "categorical"]
+
+_TIMES = {"datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period"}
+
+
+def _kind(column: pd.Series) -> Kind:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categorical"
+    content = pd.api.types.infer_dtype(column.dropna())
+    if content in _TIMES:
+        raise InputError(
+            f"Column {show(column.name)} holds dates or times. "
+            "Turn it into a number, such as the years since a fixed date."
+        )
+    if content == "boolean":
+        return "boolean"
+    return "numeric" if holds_numbers(column) else "categorical"
+
+
+def read_covariates(
+    frame: pd.DataFrame, columns: Iterable[Hashable], kinds: Iterable[Kind] | None = None
+) -> pd.DataFrame:
+    """Covariates as float, boolean or categorical columns, with missing values left in.
+
+    This is for callers that must see what is missing, or compare rows, before they encode.
+
+    Parameters
+    ----------
+    frame, columns
+        The table and the names of its covariates.
+    kinds
+        Those of a fitted `Encoder`. By default they follow from the values.
+    """
+    columns = tuple(columns)
+    require_columns(frame, columns)
+    inferred = kinds is None
+    if kinds is None:
+        kinds = [_kind(frame[column]) for column in columns]
+    remedy = "If the column holds categories, convert it with astype('category')."
+    read: dict[Hashable, Any] = {}
+    for column, kind in zip(columns, kinds, strict=True):
+        if kind == "numeric":
+            read[column] = numeric_column(frame, column, remedy=remedy if inferred else "")
+        elif kind == "boolean" and inferred:
+            read[column] = pd.array(frame[column], dtype="boolean")
+        else:
+            read[column] = categorical_column(frame, column)
+    return pd.DataFrame(read, index=frame.index)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Remembers how covariates were turned into numbers.
+
+    Numbers stay as they are. Text, booleans and pandas categoricals become one 0/1 column for
+    each level but the first.
+
+    Attributes
+    ----------
+    columns
+        The user's column names.
+    kinds
+        For each column "numeric", "boolean" or "categorical".
+    levels
+        For each column its levels, the reference first; none for a numeric column.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"age": [30, 41], "sex": ["Male", "Female"]})
+    >>> Encoder.fit(frame, ["age", "sex"]).names
+    ('age', 'sex[Male]')
+    """
+
+    columns: tuple[Hashable, ...] = ()
+    kinds: tuple[Kind, ...] = ()
+    levels: tuple[tuple[Any, ...], ...] = ()
+
+    @classmethod
+    def fit(cls, frame: Any, columns: Any) -> Self:
+        """Learn the encoding of the named columns. Missing values are passed over."""
+        columns = column_names(columns, "covariates")
+        table = read_covariates(to_pandas(frame), columns)
+        kinds = tuple(_kind(table[column]) for column in columns)
+        levels = tuple(
+            () if kind == "numeric" else tuple(categorical_column(table, column).categories)
+            for column, kind in zip(columns, kinds, strict=True)
+        )
+        for column, kind, found in zip(columns, kinds, levels, strict=True):
+            # With no dummy at all, the covariate would vanish unnoticed.
+            if kind != "numeric" and len(found) < 2:
+                state = f"constant: it is always {show(found[0])}" if found else "always missing"
+                raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
+        encoder = cls(columns, kinds, levels)
+        names = pd.Index(encoder.names)
+        if names.has_duplicates:
+            raise InputError(
+                f"Two covariates would be named {show(names[names.duplicated()][0])}. "
+                "Rename a column or a level."
+            )
+        return encoder
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column of the matrix."""
+        names: list[str] = []
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            names += [f"{column}[{level}]" for level in levels[1:]] if levels else [str(column)]
+        return tuple(names)
+
+    def transform(self, frame: Any) -> np.ndarray:
+        """The float64 matrix of rows by `names`. A missing value or a new level is an error."""
+        table = read_covariates(to_pandas(frame), self.columns, self.kinds)
+        parts = [np.empty((len(table), 0))]
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            values = table[column]
+            require_present(values, values.isna().to_numpy())
+            if levels:
+                parts.append(_level_codes(values, levels)[:, None] == np.arange(1, len(levels)))
+            else:
+                parts.append(values.to_numpy()[:, None])
+        return np.hstack(parts, dtype=np.float64)
+
+    def codes(self, frame: Any, column: Hashable) -> np.ndarray:
+        """Each row's position among the levels of one column, -1 where it is missing."""
+        table = read_covariates(to_pandas(frame), [column], ["categorical"])
+        return _level_codes(table[column], self.levels[self.columns.index(column)])
+
+    def to_json(self) -> dict[str, Any]:
+        """The encoding as a dictionary that JSON can hold."""
+        return {
+            "columns": [label_to_json(column) for column in self.columns],
+            "kinds": list(self.kinds),
+            "levels": [[label_to_json(level) for level in levels] for levels in self.levels],
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        return cls(
+            tuple(map(label_from_json, saved["columns"])),
+            tuple(saved["kinds"]),
+            tuple(tuple(map(label_from_json, levels)) for levels in saved["levels"]),
+        )
+
+
+def _level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
+    by_value = {level: code for code, level in enumerate(levels)}
+    # Another file of the same study may hold 2 as "2", or the reverse.
+    by_text = {str(level): code for code, level in enumerate(levels)}
+    known = [by_value.get(found, by_text.get(str(found), -2)) for found in values.cat.categories]
+    codes = np.array([*known, -1])[values.cat.codes.to_numpy()]
+    unseen = codes == -2
+    if unseen.any():
+        raise InputError(
+            f"Column {show(values.name)} has {show(values.iloc[unseen.argmax()])} in "
+            f"{first_row(values.index, unseen)}, a level that the fitted data did not have. "
+            f"Use one of {listing(levels, 12)}."
+        )
+    return codes

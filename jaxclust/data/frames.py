@@ -1,0 +1,92 @@
+"""Taking in a user's table, and finding columns in it."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import pandas as pd
+
+from jaxclust.data.messages import listing, show, suggestion
+from jaxclust.errors import InputError
+
+
+def is_frame(value: object) -> bool:
+    """Whether `to_pandas` takes this value."""
+    return isinstance(value, pd.DataFrame) or isinstance(
+        nw.from_native(value, pass_through=True),  # type: ignore[call-overload]
+        nw.DataFrame | nw.LazyFrame,
+    )
+
+
+def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
+    """A pandas copy of a pandas or Polars frame.
+
+    Parameters
+    ----------
+    frame
+        A pandas frame, or any frame that Narwhals knows. A lazy one is collected.
+    name
+        What error messages call it.
+    """
+    if isinstance(frame, pd.DataFrame):
+        copy = frame.copy(deep=True)
+        copy.index, copy.columns = frame.index.copy(deep=True), frame.columns.copy(deep=True)
+        return copy
+    if not is_frame(frame):
+        raise InputError(
+            f"{name} must be a pandas or Polars DataFrame, not {type(frame).__name__}. "
+            "Read or convert it first, for example with pandas.read_csv or pandas.DataFrame."
+        )
+    table = nw.from_native(frame)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    # Column by column, because a frame's own to_pandas needs pyarrow.
+    return pd.DataFrame({column: _to_series(table[column]) for column in table.columns})
+
+
+def _to_series(column: Any) -> pd.Series:
+    dtype = column.dtype
+    if dtype.is_float() or (dtype.is_integer() and not column.null_count()):
+        return pd.Series(column.to_numpy(), copy=True)
+    values = column.to_list()
+    if dtype.is_integer():
+        return pd.Series(pd.array(values))  # Floats would round long ids.
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(values, column.cat.get_categories().to_list()))
+    return pd.Series(values, dtype="category" if dtype == nw.Categorical else None)
+
+
+def column_names(columns: Any, name: str) -> tuple[Hashable, ...]:
+    """The argument `name`, which is None, one column name or several, as a tuple."""
+    if columns is None:
+        return ()
+    single = isinstance(columns, str) or not isinstance(columns, Iterable)
+    # A set has no order, and results must not differ from run to run.
+    ordered = sorted(columns, key=str) if isinstance(columns, set | frozenset) else columns
+    names = (columns,) if single else tuple(ordered)
+    if isinstance(columns, pd.DataFrame) or not all(isinstance(n, Hashable) for n in names):
+        raise InputError(f"{name} takes the names of columns, not their values.")
+    seen = set()
+    for column in names:
+        if column in seen:
+            raise InputError(f"{name} names {show(column)} twice. Give each column once.")
+        seen.add(column)
+    return names
+
+
+def require_columns(frame: pd.DataFrame, columns: Iterable[Hashable]) -> None:
+    """Raise an InputError unless the frame has each of the columns exactly once."""
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for column in columns:
+        if not isinstance(column, Hashable):
+            raise InputError(f"Expected the name of one column, not a {type(column).__name__}.")
+        if column in repeated:
+            raise InputError(f"Several columns are named {show(column)}. Rename or drop the rest.")
+        if column not in frame.columns:
+            hint = suggestion(column, frame.columns)
+            if column is not None and column in frame.index.names:
+                hint = " It is in the index: call reset_index() first."
+            raise InputError(
+                f"The data has no column {show(column)}."
+                + (hint or f" Its columns are {listing(frame.columns, 20)}.")
+            )

@@ -1,0 +1,48 @@
+"""Pieces of error messages, so that all of them name values and rows in the same way."""
+
+import difflib
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+
+def show(value: object) -> str:
+    """A value as its owner would write it: 3 and 'a', not np.int64(3) and np.str_('a')."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[object], limit: int = 6) -> str:
+    """The first few values in words: "1, 2 and 7 more"."""
+    items = list(values)
+    words = [show(item) for item in items[:limit]]
+    if len(items) > limit:
+        words.append(f"{len(items) - limit:,} more")
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "none"
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun: "1 row", "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def row_name(index: pd.Index, position: int) -> str:
+    """A row by its label, and by its position too where labels repeat."""
+    name = f"row {show(index[position])}"
+    return name if index.is_unique else f"{name} (position {position})"
+
+
+def first_row(index: pd.Index, faulty: np.ndarray) -> str:
+    """The first row that a boolean mask marks, and how many others it marks."""
+    positions = np.flatnonzero(faulty)
+    others = f" (and {count(len(positions) - 1, 'more row')})" if len(positions) > 1 else ""
+    return row_name(index, positions[0]) + others
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """The sentence " Did you mean ...?", or nothing when no choice is near."""
+    folded = {str(choice).strip().casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f" Did you mean {show(folded[nearest[0]])}?" if nearest else ""

@@ -1,0 +1,66 @@
+"""Checks of scalar arguments. Each returns the value as a plain Python object."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from jaxclust.data.messages import show, suggestion
+from jaxclust.errors import InputError
+
+Choice = TypeVar("Choice")
+
+
+def _plain(value: Any) -> Any:
+    """Unwrap a NumPy or JAX scalar."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def finite_number(value: Any, name: str) -> float:
+    """The argument `name` as a finite float."""
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {show(value)}.")
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """The argument `name` as a finite float above zero."""
+    number = finite_number(value, name)
+    if number <= 0:
+        raise InputError(f"{name} must be a positive number, not {show(value)}.")
+    return number
+
+
+def integer_in_range(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
+    """The argument `name` as an integer from `low` to `high`, both included."""
+    value = _plain(value)
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= low and (high is None or number <= high):
+            return number
+    bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise InputError(f"{name} must be an integer {bounds}, not {show(value)}.")
+
+
+def one_of(value: Any, name: str, choices: Sequence[Choice]) -> Choice:
+    """The choice that the argument `name` equals. The case of text does not matter."""
+    value = _plain(value)
+    for choice in choices:
+        if isinstance(value, str) and isinstance(choice, str):
+            if value.casefold() == choice.casefold():
+                return choice
+        elif type(value) is type(choice) and value == choice:
+            return choice
+    raise InputError(
+        f"{name} must be one of {', '.join(map(show, choices))}, not {show(value)}."
+        + suggestion(value, choices)
+    )
+
+
+def flag(value: Any, name: str) -> bool:
+    """The argument `name` as a bool. Text is refused, since "False" would count as true."""
+    value = _plain(value)
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {show(value)}.")
+    return value

@@ -1,0 +1,103 @@
+"""Tables with several rows for each subject, and the subjects that are left out."""
+
+import inspect
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.columns import distinct_values, require_present
+from jaxclust.data.frames import require_columns
+from jaxclust.data.labels import sort_labels
+from jaxclust.data.messages import count, listing, row_name, show
+from jaxclust.errors import DataWarning, InputError
+
+
+def subject_ids(frame: pd.DataFrame, column: Hashable) -> tuple[pd.Index, np.ndarray]:
+    """The sorted distinct ids of a column, and each row's position among them."""
+    require_columns(frame, [column])
+    codes, values = distinct_values(frame[column])
+    blank = [isinstance(value, str) and not value.strip() for value in values]
+    require_present(frame[column], np.array([*blank, True])[codes])
+    ids = sort_labels(values)
+    position = {value: code for code, value in enumerate(ids)}
+    recode = np.array([position[value] for value in values], dtype=np.intp)
+    return pd.Index(ids, name=column, tupleize_cols=False), recode[codes]
+
+
+def one_row_each(
+    table: pd.DataFrame, ids: pd.Index, codes: np.ndarray, unit: str = "subject"
+) -> pd.DataFrame:
+    """Reduce columns that are constant within each subject to one row for each.
+
+    Missing values are passed over, so a result is missing only where all of its rows are.
+
+    Parameters
+    ----------
+    table
+        The columns, as `read_covariates` gives them.
+    ids, codes
+        As `subject_ids` gives them.
+    unit
+        What the message calls a subject.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by `ids`.
+    """
+    reduced = {}
+    for column, series in table.items():
+        values, _ = distinct_values(series)
+        filled = np.flatnonzero(values >= 0)
+        subjects, first = np.unique(codes[filled], return_index=True)
+        source = np.full(len(ids), -1)
+        source[subjects] = filled[first]
+        differing = filled[values[filled] != values[source[codes[filled]]]]
+        if differing.size:
+            subject = codes[differing[0]]
+            one, other = (
+                f"{show(series.iloc[row])} in {row_name(table.index, row)}"
+                for row in (source[subject], differing[0])
+            )
+            raise InputError(
+                f"Column {show(column)} varies within {unit} {show(ids[subject])}: it is {one} "
+                f"and {other}. Give each {unit} one value, or leave the column out."
+            )
+        reduced[column] = series.array.take(source, allow_fill=True)
+    return pd.DataFrame(reduced, index=ids)
+
+
+def warn_about_data(message: str) -> None:
+    """Give a DataWarning that points at the user's own line, however deep the call is."""
+    package = Path(__file__).parents[1]
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def warn_dropped(reasons: pd.Series, total: int, unit: str = "subject", more: str = "") -> None:
+    """Give one DataWarning that says which subjects were left out and why, if any were.
+
+    Parameters
+    ----------
+    reasons
+        A short reason for each subject that was left out, indexed by id.
+    total
+        The number of subjects before that.
+    unit
+        What the message calls a subject.
+    more
+        A last sentence, such as where the full list is.
+    """
+    if reasons.empty:
+        return
+    lines = [
+        f"  {reason}: {count(number, unit)} ({listing(reasons.index[reasons == reason], 5)})"
+        for reason, number in reasons.value_counts().items()
+    ]
+    heading = f"Left out {len(reasons):,} of {count(total, unit)}."
+    warn_about_data("\n".join([heading, *lines, more]).strip())
