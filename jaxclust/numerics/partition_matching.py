@@ -1,0 +1,49 @@
+"""Matching the slots of sampled partitions to the clusters of a reference partition."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+
+def overlaps(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> Iterator[np.ndarray]:
+    """For each draw, the items that each reference cluster has in each slot: (clusters, slots)."""
+    offsets = np.asarray(reference, dtype=np.intp) * n_slots
+    n_clusters = int(np.max(reference)) + 1
+    for draw in labels:
+        yield np.bincount(offsets + draw, minlength=n_clusters * n_slots).reshape(-1, n_slots)
+
+
+def match_slots(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
+    """For each draw, the order of slots that agrees with `reference` on the most items.
+
+    Returns
+    -------
+    Permutations shaped (draws, n_slots). Entry k is the slot matched to reference cluster k; the
+    unmatched slots follow by decreasing size.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    n_clusters = int(np.max(reference)) + 1
+    if n_clusters > n_slots:
+        raise ValueError(f"{n_clusters} clusters cannot be matched to {n_slots} slots.")
+    orders = np.empty((len(labels), n_slots), dtype=np.intp)
+    for order, overlap in zip(orders, overlaps(labels, reference, n_slots), strict=True):
+        sizes = overlap.sum(axis=0)
+        # Ties go to the larger slot, as an empty one holds only a draw from the prior. The
+        # bonuses add up to less than one item, so they decide nothing else.
+        matched = linear_sum_assignment(overlap + sizes / (len(reference) + 1), maximize=True)[1]
+        sizes[matched] = -1
+        order[:n_clusters] = matched
+        order[n_clusters:] = np.argsort(-sizes, kind="stable")[: n_slots - n_clusters]
+    return orders
+
+
+def dominant_slots(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The slot that holds most of each reference cluster's members, shaped (draws, clusters).
+
+    Two clusters share a slot in a draw that merges them.
+    """
+    tables = overlaps(labels, reference, int(np.max(labels)) + 1)
+    return np.stack([overlap.argmax(axis=1) for overlap in tables])

@@ -1,0 +1,105 @@
+"""Judging R-hat and effective sample size, over few quantities or many thousands."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.posterior.mixing import MIN_DRAWS, mixing, plain_r_hat, split_chains
+from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_R_HAT = 1.05
+_ESS_BULK = 100
+_ESS_TAIL = 50
+# A variable with more scalars is represented by an even spread of them, and its worst few.
+_SPREAD = 300
+_WORST = 15
+
+
+def check_convergence(variables: list[xr.DataArray]) -> tuple[pd.DataFrame, list[str]]:
+    """A table of R-hat and ESS, and a sentence for each way in which it falls short."""
+    n_chains, n_draws = variables[0].sizes["chain"], variables[0].sizes["draw"]
+    tables = [_measure(variable) for variable in variables if variable.size]
+    table = pd.concat(tables)
+    public = table[["r_hat", "ess_bulk", "ess_tail"]]
+    problems = []
+    if table["broken"].any():
+        problems.append(
+            f"Some draws of {_list(table[table['broken']])} are not finite. Check the data for"
+            " extreme values, and the priors for extreme scales."
+        )
+    if n_draws < 5 * MIN_DRAWS or n_chains * n_draws < _ESS_BULK:
+        return public, [
+            *problems,
+            f"With {n_draws} draw{'s' * (n_draws != 1)} per chain, convergence cannot be judged."
+            " Sample again with several hundred draws or more.",
+        ]
+
+    limit = _r_hat_limit(sum(map(count_scalars, variables)), n_chains, n_draws)
+    unmixed = table[~table["settled"] & (table["r_hat"] > limit)]
+    if len(unmixed):
+        subject = "The chains disagree" if n_chains > 1 else "The halves of the chain disagree"
+        problems.append(
+            f"{subject} on {_list(unmixed.sort_values('r_hat', ascending=False))}: R-hat is up to"
+            f" {unmixed['r_hat'].max():.2f}, and should be below {limit:.2f}. Sample again with a"
+            " longer warm-up and more draws."
+        )
+    # A high R-hat lowers the ESS too; that need not be said twice.
+    slow = pd.concat([_too_slow(part) for part in tables])
+    slow = slow[~(slow["r_hat"] > limit)]
+    if len(slow):
+        problems.append(
+            f"Estimates of {_list(slow.sort_values('ess_bulk'))} are imprecise: the effective"
+            f" sample size is as low as {slow[['ess_bulk', 'ess_tail']].min(axis=None):.0f}."
+            " Sample again with more draws, and use thin= if memory is short."
+        )
+    return public, problems
+
+
+def _measure(variable: xr.DataArray) -> pd.DataFrame:
+    positions = np.arange(count_scalars(variable))
+    if len(positions) > _SPREAD + _WORST:
+        worst = positions[:0]
+        if variable.sizes["draw"] >= MIN_DRAWS:
+            rough = [plain_r_hat(split_chains(part)) for part in scalar_draws(variable, positions)]
+            worst = np.argsort(-np.concatenate(rough), kind="stable")[:_WORST]
+        positions = np.union1d(evenly_spaced(len(positions), _SPREAD), worst)
+    parts = []
+    for block in scalar_draws(variable, positions):
+        # Rare visits to a second value give poor figures, and change no conclusion.
+        usual = block == np.median(block[:, 0], axis=1)[:, None, None]
+        settled = usual.mean(axis=2).min(axis=1) >= 0.9
+        broken = ~np.isfinite(block).all(axis=(1, 2))
+        parts.append({**mixing(block), "settled": settled, "broken": broken})
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return pd.DataFrame(columns, index=scalar_names(variable, positions))
+
+
+def _r_hat_limit(n_scalars: int, n_chains: int, n_draws: int) -> float:
+    """1.05, or what the worst of so many scalars reaches by chance in 1% of sound runs."""
+    from scipy.special import chdtri
+
+    freedom = 2 * n_chains - 1
+    # A sound run has 50 effective draws in each half chain, if it is that long.
+    excess = chdtri(freedom, 0.01 / n_scalars) / freedom / min(50, n_draws // 2)
+    return max(_R_HAT, float(np.sqrt(1 + excess)))
+
+
+def _too_slow(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of one variable with a low ESS, unless they are few enough to be noise."""
+    low = ~table["settled"] & ((table["ess_bulk"] < _ESS_BULK) | (table["ess_tail"] < _ESS_TAIL))
+    very_low = low & (table["ess_bulk"] < _ESS_BULK / 4)
+    return table[low if low.mean() > 0.1 else very_low]
+
+
+def _list(table: pd.DataFrame) -> str:
+    names = list(table.index)
+    if len(names) > 4:
+        names[3:] = [f"{len(names) - 3} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,157 @@
+"""Whether a fit can be trusted, in plain words."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.errors import ConvergenceWarning
+from jaxclust.numerics.partitions import slot_sizes
+from jaxclust.posterior.agreement import check_agreement
+from jaxclust.posterior.convergence import check_convergence
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxclust.models.protocol import Model
+    from jaxclust.models.results import Results
+
+_DUPLICATE_DISTANCE = 0.25
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagnostics:
+    """The checks of one fit.
+
+    Attributes
+    ----------
+    converged
+        Whether the chains mixed and agree. Empty, overlapping or duplicate clusters and the
+        model's own concerns are `problems`, but leave this True.
+    problems
+        A sentence for each doubt, which says what to do.
+    table
+        R-hat and effective sample sizes of label-free quantities and relabelled parameters.
+    agreement
+        The mean adjusted Rand index between draws of two chains; on the diagonal, of one chain.
+    empty_clusters
+        The clusters that were asked for, and have no member in the estimated partition.
+    near_duplicates
+        Pairs of clusters that predict nearly the same.
+    """
+
+    converged: bool
+    problems: list[str]
+    table: pd.DataFrame
+    agreement: pd.DataFrame
+    empty_clusters: list[int]
+    near_duplicates: list[tuple[int, int]]
+
+    def warn(self, *, stacklevel: int = 1) -> None:
+        """Raise each problem as a `ConvergenceWarning`; `stacklevel` 1 blames the caller."""
+        for problem in self.problems:
+            warnings.warn(problem, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            verdict = "Convergence is in doubt."
+        elif len(self.agreement) == 1:
+            verdict = "The chain looks stable, but it takes several chains to reveal other modes."
+        else:
+            verdict = "The chains agree and have mixed."
+        if self.table["r_hat"].notna().any():
+            verdict += (
+                f" Largest R-hat {self.table['r_hat'].max():.2f},"
+                f" smallest bulk ESS {self.table['ess_bulk'].min():,.0f}."
+            )
+        return "\n".join([verdict, *(f"- {problem}" for problem in self.problems)])
+
+
+def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnostics:
+    """Run every check on relabelled draws."""
+    sizes = np.bincount(results.partition)
+    # Sorted, so that one partition has one entropy to the last bit.
+    counts = np.sort([slot_sizes(chain, model.n_slots) for chain in results.draws["labels"]])
+    shares = counts / sizes.sum()
+    variables = _label_free(results, shares) + _parameters(model, posterior, sizes)
+    table, unmixed = check_convergence(variables)
+    agreement, apart = check_agreement(results.draws["labels"])
+    problems = apart + unmixed
+
+    blurred = _blurred(model, sizes, shares)
+    problems += blurred
+    empty = list(range(len(sizes), model.n_slots)) if model.fixed_clusters and not blurred else []
+    if empty:
+        problems.append(
+            f"{len(empty)} of the {model.n_slots} clusters {'is' if len(empty) == 1 else 'are'}"
+            " empty in the estimated partition. Do not interpret an empty cluster's parameters;"
+            f" fit {len(sizes)} cluster{'s' * (len(sizes) > 1)} and compare the WAIC."
+        )
+    duplicates = _near_duplicates(results.cluster_profiles(), len(sizes))
+    if duplicates:
+        pairs = "; ".join(f"{a} and {b}" for a, b in duplicates[:3])
+        more = f" (and {len(duplicates) - 3} more pairs)" if len(duplicates) > 3 else ""
+        remedy = ", or fit fewer clusters and compare the WAIC" if model.fixed_clusters else ""
+        problems.append(
+            f"Clusters {pairs}{more} predict nearly the same. Read each pair as one group{remedy}."
+        )
+    return Diagnostics(
+        converged=not (apart or unmixed),
+        problems=problems + list(results.concerns()),
+        table=table,
+        agreement=agreement,
+        empty_clusters=empty,
+        near_duplicates=duplicates,
+    )
+
+
+def _blurred(model: Model, sizes: np.ndarray, shares: np.ndarray) -> list[str]:
+    """The variation of information pools clusters whose members are very uncertain."""
+    swollen = sizes[0] / sizes.sum() - np.median(shares[..., -1]) > 0.25
+    lost = model.fixed_clusters and np.median((shares >= 0.05).sum(axis=-1)) >= len(sizes) + 1
+    if not (swollen or lost):
+        return []
+    return [
+        f"The clusters overlap so much that the estimated partition pools some: it has"
+        f" {len(sizes)}, and a typical draw has {np.median((shares > 0).sum(axis=-1)):.0f}. Compare"
+        ' fit.partition("squares") and fit.coclustering() before you interpret the clusters.'
+    ]
+
+
+def _label_free(results: Results, shares: np.ndarray) -> list[xr.DataArray]:
+    import xarray as xr
+
+    quantities = {
+        "total log likelihood": results.draws["log_likelihood"].sum(axis=-1, dtype=float),
+        "occupied clusters": np.count_nonzero(shares, axis=-1),
+        "partition entropy": -(shares * np.log(np.where(shares > 0, shares, 1))).sum(axis=-1),
+        "largest share": shares[..., -1],
+    }
+    return [
+        xr.DataArray(values, dims=("chain", "draw"), name=name)
+        for name, values in quantities.items()
+    ]
+
+
+def _parameters(model: Model, posterior: xr.Dataset, sizes: np.ndarray) -> list[xr.DataArray]:
+    """The posterior variables, without the clusters that have no lasting identity."""
+    # Where the number of clusters is free, the smallest come and go from draw to draw.
+    smallest = 1 if model.fixed_clusters else max(2, 0.01 * sizes.sum())
+    lasting = slice(max(int(np.count_nonzero(sizes >= smallest)), 1))
+    return list(posterior.isel(cluster=lasting, missing_dims="ignore").data_vars.values())
+
+
+def _near_duplicates(profiles: np.ndarray | None, n_clusters: int) -> list[tuple[int, int]]:
+    if profiles is None or not profiles.size:
+        return []
+    means = profiles[:, :, :n_clusters].mean(axis=(0, 1), dtype=float)
+    return [
+        (a, b)
+        for a, b in combinations(range(len(means)), 2)
+        if np.abs(means[a] - means[b]).max() < _DUPLICATE_DISTANCE
+    ]

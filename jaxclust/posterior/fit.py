@@ -1,0 +1,273 @@
+"""The result of sampling, and the way in to everything that is made of it."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.errors import InputError
+from jaxclust.numerics import partitions
+from jaxclust.posterior import criteria, diagnostics, relabel
+from jaxclust.posterior.summary import count_scalars, summarise
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxclust.models.protocol import Model
+    from jaxclust.models.results import Results
+
+_MAX_COCLUSTERING_ITEMS = 5_000
+_PRINTED_SCALARS = 8
+
+
+class Fit:
+    """Posterior draws of a model, with their summaries.
+
+    Summaries are computed when they are first asked for, and kept. A model adds methods of its
+    own, which `dir(fit)` lists.
+
+    Attributes
+    ----------
+    model
+        The model that was sampled.
+    draws
+        The raw draws by name, shaped (chain, draw, ...). Their cluster slots are not relabelled.
+    stats
+        The acceptance probability of each Metropolis move, shaped (chain, draw).
+    settings
+        How the run was made: seed, chains, warm-up and so on.
+    final_state
+        The last state of each chain as named arrays, or None.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        draws: Mapping[str, np.ndarray],
+        stats: Mapping[str, np.ndarray],
+        settings: Mapping[str, Any],
+        final_state: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.model = model
+        self.draws = dict(draws)
+        self.stats = dict(stats)
+        self.settings = dict(settings)
+        self.final_state = None if final_state is None else dict(final_state)
+        self._partitions: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def results(self) -> Results:
+        """The model's reading of the draws, relabelled to match `partition()`."""
+        partition = self._point_estimate("vi")
+        draws = relabel.relabel(
+            self.draws, partition, self.model.n_slots, self.model.cluster_variables
+        )
+        return self.model.results(draws, partition)
+
+    def partition(self, loss: str = "vi") -> pd.Series:
+        """The estimated cluster of each item, indexed by the user's ids; 0 is the largest.
+
+        Parameters
+        ----------
+        loss
+            "vi" minimises the expected variation of information, and numbers the clusters of all
+            other summaries. "squares" is Dahl's least-squares estimate, which tends to put
+            uncertain items in small clusters of their own.
+        """
+        if loss not in ("vi", "squares"):
+            raise InputError(f'loss must be "vi" or "squares", not {loss!r}.')
+        return pd.Series(self._point_estimate(loss), self.model.ids, name="cluster", copy=True)
+
+    def coclustering(self, items: Iterable[Hashable] | None = None) -> pd.DataFrame:
+        """The posterior probability that two items are in the same cluster.
+
+        Parameters
+        ----------
+        items
+            The ids to compare, at most 5,000; all of them by default.
+        """
+        ids = self.model.ids
+        positions = np.arange(len(ids))
+        if items is not None:
+            several = isinstance(items, Iterable) and not isinstance(items, str)
+            wanted = list(items) if several else [items]
+            if not wanted:
+                raise InputError("items= is empty. Give the ids to compare, or leave it out.")
+            positions = ids.get_indexer_for(wanted)
+            if (positions < 0).any():
+                unknown = next(item for item in wanted if item not in ids)
+                raise InputError(
+                    f"There is no {self.model.item_dim} {unknown!r} in this fit. items= takes ids"
+                    f" from fit.partition().index, such as {ids[:1].tolist()[0]!r}."
+                )
+        if len(positions) > _MAX_COCLUSTERING_ITEMS:
+            raise InputError(
+                f"A co-clustering matrix of {len(positions):,} {self.model.item_dim}s would take"
+                f" {8e-9 * len(positions) ** 2:,.1f} GB. Choose at most {_MAX_COCLUSTERING_ITEMS:,}"
+                " with items=, or use fit.membership()."
+            )
+        matrix = partitions.coclustering(self._pooled_labels[:, positions])
+        return pd.DataFrame(matrix, ids[positions], ids[positions], copy=False)
+
+    def membership(self) -> pd.DataFrame:
+        """The probability of each cluster of `partition()` for each item. Rows add up to 1.
+
+        A draw's surplus cluster counts for the cluster that most of its members belong to.
+        """
+        table = pd.DataFrame(self._membership, self.model.ids, copy=True)
+        return table.rename_axis(columns="cluster")
+
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
+    ) -> pd.DataFrame:
+        """The relabelled parameters, in the user's names and units.
+
+        Parameters
+        ----------
+        variables
+            The posterior variables to show; all of them by default.
+        probability
+            The mass of the equal-tailed interval from `lower` to `upper`.
+
+        Returns
+        -------
+        A row for each scalar, such as "beta[0, Age]", with the columns mean, sd, lower, upper,
+        ess_bulk, ess_tail and r_hat.
+        """
+        if not (isinstance(probability, Real) and 0 < probability < 1):
+            raise InputError(f"probability must lie between 0 and 1, not be {probability!r}.")
+        known = [str(name) for name in self._posterior.data_vars]
+        if variables is None:
+            variables = known
+        names = [variables] if isinstance(variables, str) else list(variables)
+        for name in names:
+            if name not in known:
+                raise InputError(f"This fit has no variable {name!r}; it has {', '.join(known)}.")
+        return summarise([self._posterior[name] for name in names], probability)
+
+    def predict(self, new: Any = None, **options: Any) -> pd.DataFrame:
+        """Predictions for new items, or for the fitted ones. The options depend on the model."""
+        return self.results.predict(new, **options)
+
+    def posterior_predictive(
+        self, *, draws: int = 100, seed: int = 0, **options: Any
+    ) -> xr.Dataset:
+        """`draws` replicates of the observed data, along a leading dimension "sample"."""
+        return self.results.posterior_predictive(draws=draws, seed=seed, **options)
+
+    def waic(self) -> criteria.WAIC:
+        """The widely applicable information criterion; `.waic` is on the deviance scale."""
+        return self._waic
+
+    def loo(self) -> criteria.LOO:
+        """Pareto-smoothed leave-one-out cross-validation; `.loo` is on the deviance scale."""
+        return self._loo
+
+    def lpml(self) -> criteria.LPML:
+        """The log pseudo-marginal likelihood; `.lpml` is the sum of the log CPOs."""
+        return self._lpml
+
+    def acceptance(self) -> pd.DataFrame:
+        """The mean acceptance probability of each Metropolis move (rows) in each chain."""
+        rates = [rate.mean(axis=1, dtype=float) for rate in self.stats.values()]
+        chains = pd.RangeIndex(len(self.draws["labels"]), name="chain")
+        return pd.DataFrame(rates, pd.Index(list(self.stats), name="move"), chains, dtype=float)
+
+    def diagnose(self) -> diagnostics.Diagnostics:
+        """Check mixing, agreement between the chains, and empty or duplicate clusters."""
+        return self._diagnostics
+
+    def to_arviz(self) -> Any:
+        """The relabelled draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x).
+
+        The groups are posterior, sample_stats, log_likelihood, observed_data and labels. They
+        share memory with the fit, so copy them before changing values in place.
+        """
+        from jaxclust.posterior.export import to_arviz
+
+        return to_arviz(self, self._posterior)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `jaxclust.load`. A failed save leaves an older file whole."""
+        from jaxclust.posterior.storage import save
+
+        save(self, path)
+
+    def __getattr__(self, name: str) -> Any:
+        # Python also comes here when a property raises AttributeError: let that one be seen.
+        if name.startswith("_") or hasattr(type(self), name) or "model" not in vars(self):
+            return object.__getattribute__(self, name)
+        if name in self.results.exported:
+            return getattr(self.results, name)
+        raise AttributeError(f"A {self.model.kind} fit has no attribute {name!r}.")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.results.exported})
+
+    def __repr__(self) -> str:
+        n_chains, n_draws, n_items = self.draws["labels"].shape
+        sizes = np.bincount(self.results.partition)
+        lines = [
+            f"{self.model.kind} fit to {_count(n_items, self.model.item_dim)}:"
+            f" {_count(n_chains, 'chain')} of {_count(n_draws, 'draw')}",
+            _wrap(f"{_count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
+        ]
+        shown = [self._posterior[name] for name in self.results.headline if name in self._posterior]
+        table = summarise(shown, 0.95, limit=_PRINTED_SCALARS)[["mean", "lower", "upper"]]
+        if len(table):
+            text = table.to_string(header=["mean", "2.5%", "97.5%"], float_format="{:.4g}".format)
+            lines += ["", text]
+        if hidden := sum(map(count_scalars, shown)) - len(table):
+            lines.append(f"and {hidden:,} more in fit.summary()")
+        return "\n".join([*lines, "", *map(_wrap, repr(self.diagnose()).splitlines())])
+
+    def _point_estimate(self, loss: str) -> np.ndarray:
+        if loss not in self._partitions:
+            self._partitions[loss] = partitions.point_estimate(
+                self._pooled_labels, loss, max_clusters=self.model.n_slots
+            )
+        return self._partitions[loss]
+
+    @property
+    def _pooled_labels(self) -> np.ndarray:
+        return self.draws["labels"].reshape(-1, self.draws["labels"].shape[-1])
+
+    @cached_property
+    def _posterior(self) -> xr.Dataset:
+        return self.results.posterior()
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        labels = self.results.draws["labels"]
+        return relabel.membership(labels, self.results.partition, self.model.n_slots)
+
+    @cached_property
+    def _diagnostics(self) -> diagnostics.Diagnostics:
+        return diagnostics.diagnose(self.model, self.results, self._posterior)
+
+    @cached_property
+    def _waic(self) -> criteria.WAIC:
+        return criteria.waic(self.draws["log_likelihood"], self.model.ids)
+
+    @cached_property
+    def _loo(self) -> criteria.LOO:
+        return criteria.loo(self.draws["log_likelihood"], self.model.ids)
+
+    @cached_property
+    def _lpml(self) -> criteria.LPML:
+        return criteria.lpml(self.draws["log_likelihood"], self.model.ids)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _wrap(line: str) -> str:
+    return textwrap.fill(line, 100, subsequent_indent="  ")
