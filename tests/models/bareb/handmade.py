@@ -1,0 +1,51 @@
+"""Fits made of hand-made draws, so that summaries are tested without the sampler."""
+
+import numpy as np
+
+from jaxclust.posterior.fit import Fit
+
+
+def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalars):
+    """Draws about `truth`, with the slots of both levels shuffled in each.
+
+    Whatever means nothing (padding, atoms that no site uses) is NaN, so reading it shows.
+    `scalars` are the parameters without a cluster axis, and optionally the weights.
+    """
+    rng = np.random.default_rng(seed)
+    slots, site_slots = model.options.slots, model.options.site_slots
+    (n_clusters, p), (n_sites, q) = truth.beta.shape, model.study.z.shape
+    shares = np.asarray(scalars.pop("weights", np.full(n_clusters, 1 / n_clusters)))
+    scalars = {"sigma2": 1.0, "sigma2_spatial": 4.0, "rho": 0.96, "c": (-0.1, -0.2)} | scalars
+    if not model.options.spatial:
+        del scalars["sigma2_spatial"], scalars["rho"]
+    if not model.options.missingness:
+        del scalars["c"]
+    if model.options.repulsive:
+        scalars["theta_beta"] = 1.0
+
+    records = []
+    for _ in range(chains * draws):
+        slot_of = rng.permutation(n_clusters)
+        record = {
+            "labels": slot_of[truth.patient_labels].astype(np.int8),
+            "log_likelihood": rng.normal(-100, 0.1, len(truth.patient_labels)),
+            "weights": np.zeros(slots),
+            "beta": np.full((slots, p), np.nan),
+            "gamma": np.full((slots, site_slots, q), np.nan),
+            "site_labels": np.zeros((slots, n_sites), np.int8),
+            "n_site_clusters": np.ones(slots, np.int32),
+        }
+        if model.options.repulsive:
+            record["theta_gamma"] = np.full(slots, np.nan)
+            record["theta_gamma"][slot_of] = 1.0 + np.arange(n_clusters)
+        record["weights"][slot_of] = shares
+        record["beta"][slot_of] = rng.normal(truth.beta, jitter)
+        for slot, atoms, labels in zip(slot_of, truth.gamma, truth.site_labels, strict=True):
+            places = rng.permutation(site_slots)[: len(atoms)]
+            record["gamma"][slot, places] = rng.normal(atoms, jitter)
+            record["site_labels"][slot] = places[labels]
+            record["n_site_clusters"][slot] = len(atoms)
+        records.append(record | scalars)
+    stacked = {name: np.array([record[name] for record in records]) for name in records[0]}
+    shaped = {name: v.reshape(chains, draws, *v.shape[1:]) for name, v in stacked.items()}
+    return Fit(model, shaped, {}, {"seed": seed})
