@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxclust.numerics.counter import quick_key
+
 Block = Callable[..., Any]
 """`(key, model, state, ...)` to a state, or to a `Moved` if it is a Metropolis step."""
 
@@ -69,18 +71,25 @@ class Sweep:
         self.phase = phase
         self._names = names
         self._replacements = replacements
+        # JAX's own split comes first: it is the safe one for keys as alike as 0, 1 and 2.
         self._keys = jax.random.split(key, len(names))
         self._acceptance: dict[str, Array] = {}
         self._failed = jnp.int32(-1)
 
+    @property
+    def adapting(self) -> Array:
+        """Whether blocks may tune themselves in this sweep."""
+        return jnp.bool_(False) if self.phase is None else self.phase.adapting
+
     def __call__(self, name: str, block: Block, *shared: Any, **settings: Any) -> None:
         """Run `block(key, model, state, *shared, **settings)`, or the user's replacement."""
         position = self._names.index(name)
-        arguments = (self._keys[position], self.model, self.state)
+        key = self._keys[position]
         if name not in self._replacements:
-            outcome = block(*arguments, *shared, **settings)
+            with jax.named_scope(name):
+                outcome = block(quick_key(key), self.model, self.state, *shared, **settings)
         elif (replacement := self._replacements[name]) is not None:
-            outcome = replacement(*arguments)
+            outcome = replacement(key, self.model, self.state)
         else:
             return
         if isinstance(outcome, Moved):

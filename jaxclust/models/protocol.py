@@ -174,7 +174,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def n_slots(self) -> int:
-        """The number of cluster slots: every label is below it."""
+        """The number of cluster slots in use: every label is below it. A fit drops the rest."""
 
     @abstractmethod
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> Results:
@@ -188,3 +188,8 @@ class Model(ABC):
     @abstractmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
         """The inverse of `to_saved`."""
+
+
+def compact_labels(labels: Array, n_slots: int) -> Array:
+    """Labels in the smallest type that holds them, for `Model.record`."""
+    return labels.astype(jnp.int8 if n_slots <= 127 else jnp.int16)

@@ -1,11 +1,13 @@
 """Uniform variates as a pure function of a key, a stream and a position.
 
-This is JAX's own generator, Threefry-2x32 with 20 rounds. On the CPU, JAX lowers it to a loop
-that XLA cannot fuse; written out, it compiles and runs about twice as fast. Addressing values by
-position also lets a rejection sampler redraw single elements without splitting keys.
+Addressing values by position lets a rejection sampler redraw single elements without splitting
+keys. Where 64-bit integers are enabled the hash is SplitMix64, which passes BigCrush in a tenth
+of the operations of Threefry; a sweep makes dozens of random calls, and each is compiled apart.
+Otherwise it is JAX's own Threefry-2x32 with 20 rounds, written out so that XLA can fuse it.
 
 References
 ----------
+Steele, Lea and Flood (2014). Fast splittable pseudorandom number generators. OOPSLA.
 Salmon, Moraes, Dror and Shaw (2011). Parallel random numbers: as easy as 1, 2, 3. SC11.
 """
 
@@ -15,13 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-# `split` and `fold_in` hash counters whose first word is 0. Staying away from those keeps a key's
-# draws apart from the keys derived from it.
+# `split` and `fold_in` hash counters whose first word is small. Staying away from those keeps a
+# key's draws apart from the keys derived from it.
 _FIRST_STREAM = np.uint32(1 << 31)
 
 
@@ -52,6 +55,53 @@ def threefry(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
+def splitmix(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Output number ``(left, right)`` of the SplitMix64 sequence that ``words`` seed."""
+
+    def joined(high: Array, low: Array) -> Array:
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+    bits = joined(words[0], words[1]) + (joined(left, right) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> 31
+    return (bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)
+
+
+def _hash(words: Array, left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
+    counters = (jnp.asarray(word, jnp.uint32) for word in (left, right))
+    return (splitmix if jnp.result_type(int) == jnp.int64 else threefry)(words, *counters)
+
+
+@jax.jit(static_argnums=1)
+def _split(words: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.stack(_hash(words, 0, positions(shape)), axis=-1)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _random_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _hash(words, 2, positions(shape))
+    if width == 64:
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    return high.astype(f"uint{width}")
+
+
+_QUICK = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=_split,
+    random_bits=_random_bits,
+    fold_in=lambda words, number: jnp.stack(_hash(words, 1, number)),
+    name="jaxclust",
+    tag="jc",
+)
+
+
+def quick_key(key: Array) -> Array:
+    """The same key for this module's hash, so that `jax.random.split` and BlackJAX use it too."""
+    return jax.random.wrap_key_data(key_words(key), impl=_QUICK)
+
+
 def to_open_interval(high: Array, low: Array, dtype: DTypeLike) -> Float[Array, "..."]:
     """Map random words to the midpoints of 2**23 (float32) or 2**52 (float64) cells of (0, 1)."""
     info = jnp.finfo(dtype)
@@ -67,7 +117,7 @@ def uniform_at(
 ) -> Float[Array, "..."]:
     """Return the uniforms on (0, 1) at the given positions of one of a key's streams."""
     stream = jnp.asarray(stream, jnp.uint32) + _FIRST_STREAM
-    u = to_open_interval(*threefry(words, stream, position), dtype)
+    u = to_open_interval(*_hash(words, stream, position), dtype)
     # Divides by 1. XLA copies cheap operations into each consumer but computes a quotient once;
     # without this, the gamma sampler compiles and runs every hash twice.
     return u / jnp.ceil(u)

@@ -42,7 +42,8 @@ class BAREBResults(Results):
     def site_partition(self, *, loss: str = "squares") -> pd.DataFrame:
         """The estimated site cluster of each site (columns) in each patient cluster (rows).
 
-        Within a row, 0 is the largest site cluster. Labels of different rows are unrelated.
+        Within a row, 0 is the largest site cluster. Labels of different rows are unrelated. A row
+        has no more site clusters than their most probable number.
 
         Parameters
         ----------
@@ -67,7 +68,7 @@ class BAREBResults(Results):
         """
         study = self._study
         gamma, pairs = self._biclusters()
-        draws = {**self._unpadded, "gamma": gamma}
+        draws = {**self.draws, "gamma": gamma}
         if not study.x_names:
             draws.pop("beta", None)
         dims = {
@@ -220,7 +221,7 @@ class BAREBResults(Results):
 
     def cluster_profiles(self) -> np.ndarray:
         """The site means of an average patient, then the effect of one sd of each covariate."""
-        study, draws, kept = self._study, self._unpadded, np.s_[:, :, : len(self._clusters)]
+        study, draws, kept = self._study, self.draws, np.s_[:, :, : len(self._clusters)]
         profiles = site_means(study.z, draws["gamma"][kept], draws["site_labels"][kept])
         if study.x_names:
             beta = draws["beta"][kept]
@@ -235,7 +236,7 @@ class BAREBResults(Results):
         """Limits and bounds that hold the posterior back."""
         settings, problems = self.model.settings, []
         most = settings["max_site_clusters"]
-        counts = self._unpadded["n_site_clusters"][:, :, : len(self._clusters)]
+        counts = self.draws["n_site_clusters"][:, :, : len(self._clusters)]
         shares = (counts >= most).mean(axis=(0, 1))
         crowded = np.flatnonzero(shares > _CROWDED_SHARE)
         # A limit of 1 turns site clustering off, and one for each site is no limit.
@@ -256,27 +257,6 @@ class BAREBResults(Results):
         return problems
 
     @cached_property
-    def _unpadded(self) -> Mapping[str, np.ndarray]:
-        """The draws without the slots that only pad the arrays."""
-        weights, matched = self.draws["weights"], len(self._clusters)
-        n_clusters = self.model.settings["n_clusters"]
-        if weights.shape[-1] == n_clusters:
-            return self.draws
-        # Relabelling cannot tell padding from an empty cluster, so it may have put padding first.
-        # Only slots without patients trade places here, and the labels stay right.
-        placed = (weights > 0) & (np.arange(weights.shape[-1]) < matched)
-        places = np.argsort(~placed, axis=-1, kind="stable")
-        slots = np.argsort(np.where(placed, 0, 1 + (weights == 0)), axis=-1, kind="stable")
-        order = np.empty_like(slots)
-        np.put_along_axis(order, places, slots, axis=-1)
-        chain, draw, _ = np.indices((*weights.shape[:2], 1), sparse=True)
-        kept = chain, draw, order[..., : max(n_clusters, matched)]
-        return {
-            name: values[kept] if name in self.model.cluster_variables else values
-            for name, values in self.draws.items()
-        }
-
-    @cached_property
     def _graph(self) -> SiteGraph:
         study, options = self._study, self.model.options
         groups = study.groups if options.missingness else np.arange(len(study.sites))
@@ -286,25 +266,25 @@ class BAREBResults(Results):
         """A draw is worth using twice only where something is simulated from it."""
         count = integer_in_range(draws, "draws")
         count = count if repeat else min(count, self.draws["sigma2"].size)
-        return Thinned(self._study, self._graph, self._unpadded, count)
+        return Thinned(self._study, self._graph, self.draws, count)
 
     def _site_labels(self, cluster: int) -> np.ndarray:
-        return self._unpadded["site_labels"][:, :, cluster].reshape(-1, len(self._study.sites))
+        return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self._study.sites))
 
     def _site_partition(self, loss: str) -> np.ndarray:
         if loss not in self._site_partitions:
-            most = self.model.options.site_slots
-            self._site_partitions[loss] = np.stack(
-                [
-                    partitions.point_estimate(self._site_labels(cluster), loss, max_clusters=most)
-                    for cluster in self._clusters
-                ]
-            )
+            rows = []
+            for labels in map(self._site_labels, self._clusters):
+                # Left free, least squares would give each doubtful site a cluster of its own.
+                occupied = np.count_nonzero(partitions.slot_sizes(labels, labels.max() + 1), axis=1)
+                usual = int(np.bincount(occupied).argmax())
+                rows.append(partitions.point_estimate(labels, loss, max_clusters=usual))
+            self._site_partitions[loss] = np.stack(rows)
         return self._site_partitions[loss]
 
     def _biclusters(self) -> tuple[np.ndarray, np.ndarray]:
         """The draws of each bicluster's γ, and its patient cluster and site cluster."""
-        gamma, atoms = self._unpadded["gamma"], []
+        gamma, atoms = self.draws["gamma"], []
         pairs: list[tuple[int, int]] = []
         for cluster, reference in enumerate(self._site_partition("squares")):
             slots = partitions.dominant_slots(self._site_labels(cluster), reference)

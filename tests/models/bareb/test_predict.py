@@ -40,7 +40,7 @@ PARTS = pytest.mark.parametrize(("spatial", "missingness"), list(product([True, 
 
 def tiny_fit(spatial=True, missingness=True, truth=TINY):
     options = {"n_clusters": len(truth.beta), "spatial": spatial, "missingness": missingness}
-    model = BAREB(truth.y, truth.x, adjacency=ADJACENCY, groups=GROUPS, max_clusters=4, **options)
+    model = BAREB(truth.y, truth.x, adjacency=ADJACENCY, groups=GROUPS, **options)
     weights = WEIGHTS if len(truth.beta) == 2 else [0.35, 0.15, 0.5]
     scalars = {"sigma2": SIGMA2, "sigma2_spatial": SIGMA2_SPATIAL, "rho": RHO, "c": C}
     return fit_around(model, truth, draws=3, weights=weights, **scalars)

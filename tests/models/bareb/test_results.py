@@ -25,7 +25,7 @@ def true_clusters(fit):
 
 @pytest.fixture(scope="module")
 def fit():
-    return make_fit(max_clusters=5)
+    return make_fit()
 
 
 @pytest.mark.parametrize("loss", ["squares", "vi"])
@@ -65,15 +65,6 @@ def test_posterior_holds_the_truth_and_no_padding(fit):
         true = clusters[cluster]
         atom = TRUTH.site_labels[true, np.argmax(sites[cluster] == site_cluster)]
         assert (gamma == TRUTH.gamma[true][atom]).all()
-
-
-def test_padding_never_stands_in_for_a_cluster_that_a_draw_left_empty(fit):
-    draws = {name: values.copy() for name, values in fit.results.draws.items()}
-    draws["labels"][0, 0][draws["labels"][0, 0] == 2] = 0
-    for name in fit.model.cluster_variables:
-        draws[name][0, 0, [2, 4]] = draws[name][0, 0, [4, 2]]
-    results = fit.model.results(draws, fit.results.partition)
-    assert results.posterior().equals(fit.results.posterior())
 
 
 def test_parts_that_are_off_are_absent(tmp_path):

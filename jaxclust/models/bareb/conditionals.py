@@ -1,0 +1,272 @@
+"""BAREB's updates at fixed dimension. Each maps `(key, model, state)` to a new state.
+
+The updates of the variances, the coefficients and the labels integrate the spatial effects out,
+so `update_spatial_effects` must run after them and before anything that conditions on ν. Likewise
+`update_c` integrates the tooth latents out, and `update_tooth_latents` must follow it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, logit
+
+from jaxclust.models.bareb import marginal
+from jaxclust.models.bareb.marginal import Evidence
+from jaxclust.models.bareb.state import InverseGamma, Normal, State
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model
+from jaxclust.numerics import banded, random
+from jaxclust.numerics.banded import BandFactor
+from jaxclust.numerics.dense import Gaussian
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.metropolis import Tuning, adaptive_step, independence_step
+from jaxclust.priors import dpp
+
+
+def patient_mask(model: Model) -> Array:
+    """Which patient cluster slots are in use."""
+    return jnp.arange(model.options.slots) < model.priors.n_clusters
+
+
+def update_weights(key: Array, model: Model, state: State) -> State:
+    """The weights of the patient clusters, from their Dirichlet conditional."""
+    sizes = jax.nn.one_hot(state.patient_labels, model.options.slots, dtype=float).sum(axis=0)
+    concentration = model.priors.patient_concentration + sizes
+    return state._replace(log_weights=random.log_dirichlet(key, concentration, patient_mask(model)))
+
+
+def update_patient_labels(
+    key: Array, model: Model, state: State, factor: BandFactor | None = None, *, power: Any = 1.0
+) -> State:
+    """Every patient's cluster at once, with ν integrated out."""
+    data = model.data
+    factor = marginal.factorise(data, state) if factor is None else factor
+    fit = marginal.log_kernel(data, state, marginal.cluster_means(data, state), factor)
+    labels = random.categorical(key, power * fit.T + state.log_weights, patient_mask(model))
+    return state._replace(patient_labels=labels)
+
+
+def coefficient_system(
+    model: Model, evidence: Evidence, site_labels: Array, gamma: Array
+) -> tuple[Array, Array]:
+    """Precision and information of one cluster's step from (β, γ), flattened, under q alone."""
+    data, priors, n_slots = model.data, model.priors, len(gamma)
+    members = jax.nn.one_hot(site_labels[data.order.ravel()], n_slots, dtype=gamma.dtype)
+    design = (members[:, :, None] * data.z[:, None]).reshape(len(members), -1)
+    weighted = evidence.site_precision @ design.reshape(*data.order.shape, -1)
+    cross = evidence.cross_precision @ design
+    precision = jnp.block(
+        [[evidence.beta_precision, cross], [cross.T, design.T @ weighted.reshape(design.shape)]]
+    )
+    centre, scale = (
+        jnp.concatenate([of_beta, jnp.tile(of_gamma, n_slots)])
+        for of_beta, of_gamma in zip(priors.beta, priors.gamma, strict=True)
+    )
+    position = jnp.concatenate([evidence.beta, gamma.ravel()])
+    score = jnp.concatenate([evidence.beta_score, evidence.site_score @ design])
+    return precision + jnp.diag(scale**-2), score + (centre - position) / scale**2
+
+
+@fused
+def _draw_gaussian(key: Array, precision: Array, information: Array) -> Array:
+    noise = random.normal(key, information.shape)
+    return Gaussian.from_information(precision, information).transform(noise)
+
+
+def update_coefficients(
+    key: Array, model: Model, state: State, evidence: Evidence | None = None
+) -> Moved:
+    """Each patient cluster's β and γ together, with ν integrated out.
+
+    The proposal is their Gaussian conditional under the base measure, so that only the ratio of
+    the DPP determinants is left to accept on.
+    """
+    draw_key, accept_key = jax.random.split(key)
+    evidence = marginal.current_evidence(model.data, state, evidence)
+    system = jax.vmap(coefficient_system, (None, 0, 0, 0))(
+        model, evidence, state.site_labels, state.gamma
+    )
+    beta_step, gamma_step = jnp.split(_draw_gaussian(draw_key, *system), [state.beta.shape[1]], 1)
+    beta, gamma = state.beta + beta_step, state.gamma + gamma_step.reshape(state.gamma.shape)
+    if not model.options.repulsive:
+        return Moved(state._replace(beta=beta, gamma=gamma), jnp.ones((), beta.dtype))
+    return _accept_coefficients(accept_key, state, beta, gamma, patient_mask(model))
+
+
+@fused
+def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
+    def accept(current: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        key, slot, atoms, new_atoms, active, theta = inputs
+
+        def log_weight(position: tuple[Array, Array]) -> Array:
+            repulsion = dpp.log_determinant(position[1], active, theta)
+            if state.theta_beta is None:
+                return repulsion
+            return repulsion + dpp.log_determinant(position[0], mask, state.theta_beta)
+
+        proposal = jnp.where(slot[:, None], beta, current), new_atoms
+        (current, atoms), rate = independence_step(key, (current, atoms), proposal, log_weight)
+        return current, (atoms, rate)
+
+    keys, slots = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
+    inputs = (keys, slots, state.gamma, gamma, state.site_active, state.theta_gamma)
+    beta, (gamma, rates) = lax.scan(accept, state.beta, inputs)
+    return Moved(state._replace(beta=beta, gamma=gamma), jnp.mean(rates, where=mask))
+
+
+def _theta_step(
+    scales: Array, theta_scale: Array, adapting: Any, *, free_count: bool
+) -> Callable[..., tuple[Array, Tuning, Array]]:
+    """A random walk on the logarithm of a range of repulsion."""
+
+    def step(
+        key: Array, theta: Array, tuning: Tuning, atoms: Array, active: Array
+    ) -> tuple[Array, Tuning, Array]:
+        def log_density(position: Array) -> Array:
+            theta = jnp.exp(position[0])
+            repulsion = dpp.log_repulsion(atoms, active, theta, scales, free_count=free_count)
+            return repulsion - 0.5 * (theta / theta_scale) ** 2 + position[0]
+
+        start = jnp.log(theta)[None]
+        position, tuning, rate = adaptive_step(key, start, log_density, tuning, adapting=adapting)
+        return jnp.exp(position[0]), tuning, rate
+
+    return step
+
+
+def update_theta_beta(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """The range of repulsion between patient clusters."""
+    priors = model.priors
+    step = _theta_step(priors.beta.scale, priors.theta_beta_scale, adapting, free_count=False)
+    theta, tuning, rate = fused(step)(
+        key, state.theta_beta, state.tuning.theta_beta, state.beta, patient_mask(model)
+    )
+    tunings = state.tuning._replace(theta_beta=tuning)
+    return Moved(state._replace(theta_beta=theta, tuning=tunings), rate)
+
+
+def update_theta_gamma(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """The range of repulsion between site clusters, in each patient cluster."""
+    priors = model.priors
+    step = _theta_step(priors.gamma.scale, priors.theta_gamma_scale, adapting, free_count=True)
+    keys = jax.random.split(key, model.options.slots)
+    theta, tuning, rates = fused(jax.vmap(step))(
+        keys, state.theta_gamma, state.tuning.theta_gamma, state.gamma, state.site_active
+    )
+    state = state._replace(theta_gamma=theta, tuning=state.tuning._replace(theta_gamma=tuning))
+    return Moved(state, jnp.mean(rates, where=patient_mask(model)))
+
+
+def unconstrain_variances(model: Model, state: State) -> Array:
+    """log σ², log σ²_sp and the logit of ρ's place between its bounds."""
+    assert state.rho is not None and state.sigma2_spatial is not None
+    low, high = model.priors.rho
+    place = logit((state.rho - low) / (high - low))
+    return jnp.stack([jnp.log(state.sigma2), jnp.log(state.sigma2_spatial), place])
+
+
+def update_variances(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """σ², σ²_sp and ρ as one block, with ν integrated out."""
+    data, priors = model.data, model.priors
+    means = marginal.own_means(data, state)[:, :, None]
+    low, high = priors.rho
+
+    def at(position: Array) -> State:
+        rho = low + (high - low) * jax.nn.sigmoid(position[2])
+        sigma2, spatial = jnp.exp(position[:2])
+        return state._replace(sigma2=sigma2, sigma2_spatial=spatial, rho=rho)
+
+    def log_density(position: Array) -> Array:
+        moved = at(position)
+        total = marginal.log_likelihood(data, moved, means).sum()
+        # Each prior term includes the Jacobian of its transformation.
+        for value, prior in zip(position[:2], (priors.sigma2, priors.sigma2_spatial), strict=True):
+            total -= prior.shape * value + prior.scale * jnp.exp(-value)
+        total += jax.nn.log_sigmoid(position[2]) + jax.nn.log_sigmoid(-position[2])
+        # Once ρ has rounded to a bound, it has no logit to start the next step from.
+        return jnp.where((low < moved.rho) & (moved.rho < high), total, -jnp.inf)
+
+    assert state.tuning.variances is not None
+    start = unconstrain_variances(model, state)
+    position, tuning, rate = adaptive_step(
+        key, start, log_density, state.tuning.variances, adapting=adapting, jump=True
+    )
+    return Moved(at(position)._replace(tuning=state.tuning._replace(variances=tuning)), rate)
+
+
+def update_spatial_effects(
+    key: Array, model: Model, state: State, factor: BandFactor | None = None
+) -> State:
+    """Every patient's ν, from its Gaussian conditional."""
+    data = model.data
+    factor = marginal.factorise(data, state) if factor is None else factor
+    assert factor is not None
+    pull, _ = marginal.residuals(data, state, marginal.own_means(data, state)[:, :, None])
+    effects = banded.solve(factor, pull, random.normal(key, pull.shape))
+    return state._replace(spatial_effects=data.to_columns(effects[:, :, 0]))
+
+
+@fused
+def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) -> Array:
+    return (prior.scale + squares / 2) / random.gamma(key, prior.shape + count / 2)
+
+
+def update_sigma2(key: Array, model: Model, state: State) -> State:
+    """The noise variance given ν, from its inverse gamma conditional."""
+    data = model.data
+    squares = jnp.sum(data.observed * (data.y - marginal.full_means(data, state)) ** 2)
+    sigma2 = _draw_variance(key, model.priors.sigma2, data.observed.sum(), squares)
+    return state._replace(sigma2=sigma2)
+
+
+def update_sigma2_spatial(key: Array, model: Model, state: State) -> State:
+    """The spatial variance given ν, from its inverse gamma conditional."""
+    effects = model.data.to_blocks(state.spatial_effects)
+    squares = jnp.sum(effects * model.data.car.multiply(state.rho, effects))
+    variance = _draw_variance(key, model.priors.sigma2_spatial, effects.size, squares)
+    return state._replace(sigma2_spatial=variance)
+
+
+def probit_conditional(prior: Normal, tooth_means: Array, latents: Array) -> Gaussian:
+    """c given the latents: their Bayesian regression on (1, R μ)."""
+    design = jnp.stack([jnp.ones_like(tooth_means), tooth_means]).reshape(2, -1)
+    precision = design @ design.T + jnp.diag(prior.scale**-2)
+    information = design @ latents.ravel() + prior.centre / prior.scale**2
+    return Gaussian.from_information(precision, information)
+
+
+def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """The probit coefficients: given the latents, and then with the latents integrated out.
+
+    The first step needs no tuning but is slow when tooth loss is well predicted.
+    """
+    assert state.tooth_latents is not None and state.tuning.c is not None
+    draw_key, walk_key = jax.random.split(key)
+    teeth, prior = model.data.teeth, model.priors.c
+    tooth_means = teeth.average(marginal.full_means(model.data, state))
+    conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T)
+    c = conditional.transform(random.normal(draw_key, (2,)))
+
+    def log_density(c: Array) -> Array:
+        score = c[0] + c[1] * tooth_means
+        return log_ndtr(jnp.where(teeth.missing, score, -score)).sum() + prior.log_density(c)
+
+    c, tuning, rate = adaptive_step(
+        walk_key, c, log_density, state.tuning.c, adapting=adapting, jump=True
+    )
+    return Moved(state._replace(c=c, tuning=state.tuning._replace(c=tuning)), rate)
+
+
+def update_tooth_latents(key: Array, model: Model, state: State) -> State:
+    """The probit latents g: positive for a missing tooth, negative for a present one."""
+    assert state.c is not None
+    teeth = model.data.teeth
+    score = state.c[0] + state.c[1] * teeth.average(marginal.full_means(model.data, state))
+    sign = jnp.where(teeth.missing, 1.0, -1.0)
+    latents = score + sign * random.truncated_normal(key, -sign * score)
+    return state._replace(tooth_latents=latents.T)

@@ -1,0 +1,130 @@
+"""Starting values: k-means on the patients' site profiles, then slices of the site means."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxclust.models.bareb.conditionals import patient_mask, unconstrain_variances
+from jaxclust.models.bareb.state import Normal, State, Tunings
+from jaxclust.models.protocol import Model
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import Gaussian
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.kmeans import kmeans
+from jaxclust.numerics.metropolis import initial_tuning
+
+_SITE_CLUSTERS = 5
+# A patient's overall level is mostly covariates and spatial effect, so it counts for less.
+_LEVEL_WEIGHT = 0.25
+
+
+@fused
+def _solve(precision: Array, information: Array) -> Array:
+    return Gaussian.from_information(precision, information).transform(0.0)
+
+
+def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> Array:
+    """Ridge coefficients for each row of `weights` and `response`."""
+    weighted = weights[:, None] * design.T
+    information = jnp.sum(weighted * response[:, None], axis=-1) + prior.centre / prior.scale**2
+    return _solve(weighted @ design + jnp.diag(prior.scale**-2), information)
+
+
+def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Array]:
+    """Patient levels and each cluster's site means, by alternating least squares."""
+
+    def alternate(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
+        sites = members.T @ (observed * (y - fit[0][:, None])) / (members.T @ observed + 1e-3)
+        levels = jnp.sum(observed * (y - members @ sites), axis=1) / (observed.sum(axis=1) + 1e-3)
+        return levels, sites
+
+    levels = jnp.sum(y, axis=1) / (observed.sum(axis=1) + 1e-3)
+    return lax.fori_loop(0, 4, alternate, (levels, jnp.zeros_like(members.T @ y)))
+
+
+def initial_state(key: Array, model: Model) -> State:
+    data, priors, options = model.data, model.priors, model.options
+    n_patients, n_sites = len(data.x), len(data.z)
+    y, observed = (values.reshape(n_sites, -1).T for values in (data.y, data.observed))
+    mask = patient_mask(model)
+
+    levels, _ = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
+    profiles = y - (1 - _LEVEL_WEIGHT) * levels[:, None]
+    labels = kmeans(key, profiles, observed, mask)
+    members = jax.nn.one_hot(labels, options.slots, dtype=y.dtype)
+    levels, sites = _two_way_fit(y, observed, members)
+    errors = observed * (y - levels[:, None] - members @ sites)
+    variance = (jnp.sum(errors**2) + priors.sigma2.scale) / (observed.sum() + 1)
+
+    # Move what the covariates leave of the patients' levels into the site means.
+    sizes = members.sum(axis=0)[:, None]
+    x_means, level_means = (members.T @ a / (sizes + 1e-3) for a in (data.x, levels[:, None]))
+    weights = members.T / variance
+    beta = _regress(data.x - members @ x_means, weights, levels - level_means, priors.beta)
+    sites += level_means - jnp.sum(x_means * beta, axis=1, keepdims=True)
+
+    weights = members.T @ observed / variance
+    pooled = _regress(data.z, weights, sites, priors.gamma)
+    deviations = jnp.where(weights > 0, sites - pooled @ data.z.T, 0)
+    n_slices = min(_SITE_CLUSTERS, options.site_slots, n_sites)
+    ranks = jnp.argsort(jnp.argsort(deviations, axis=1), axis=1)
+    site_labels = (ranks * n_slices // n_sites).astype(jnp.int32)
+    slices = jax.nn.one_hot(site_labels, options.site_slots, dtype=y.dtype, axis=1)
+    gamma = _regress(
+        data.z,
+        (slices * weights[:, None]).reshape(-1, n_sites),
+        jnp.repeat(sites, options.site_slots, axis=0),
+        priors.gamma,
+    ).reshape(options.slots, options.site_slots, -1)
+
+    # Atoms without data would coincide, which the DPP forbids; so would a wide range of repulsion.
+    jitter_key = jax.random.fold_in(key, 1)
+    jitter = 1e-3 * random.normal(jitter_key, (beta.size + gamma.size,))
+    beta += priors.beta.scale * jitter[: beta.size].reshape(beta.shape)
+    gamma += priors.gamma.scale * jitter[beta.size :].reshape(gamma.shape)
+    log_weights = jnp.where(mask, jnp.log(sizes[:, 0] + 1), -jnp.inf)
+    state = State(
+        patient_labels=labels,
+        log_weights=jax.nn.log_softmax(log_weights),
+        beta=beta,
+        site_labels=site_labels[:, data.rank],
+        site_active=jnp.tile(jnp.arange(options.site_slots) < n_slices, (options.slots, 1)),
+        gamma=gamma,
+        theta_beta=None,
+        theta_gamma=None,
+        sigma2=variance,
+        sigma2_spatial=None,
+        rho=None,
+        spatial_effects=None,
+        c=None,
+        tooth_latents=None,
+        tuning=Tunings(None, None, None, None),
+    )
+    tuning = state.tuning
+    if options.repulsive:
+        theta = jnp.full(options.slots, 1e-3 * priors.gamma.scale.min())
+        walks = jax.vmap(initial_tuning, (0, None))(jnp.log(theta)[:, None], 1.0)
+        state, tuning = state._replace(theta_gamma=theta), tuning._replace(theta_gamma=walks)
+    if options.repulsive and beta.size:
+        theta = 1e-3 * priors.beta.scale.min()
+        walk = initial_tuning(jnp.log(theta)[None], 1.0)
+        state, tuning = state._replace(theta_beta=theta), tuning._replace(theta_beta=walk)
+    if options.spatial:
+        state = state._replace(
+            sigma2=variance / 2,
+            sigma2_spatial=variance / 2,
+            rho=priors.rho[0] + 0.9 * (priors.rho[1] - priors.rho[0]),
+            spatial_effects=jnp.zeros((n_patients, n_sites), y.dtype),
+        )
+        scale = jnp.array([2.0, 2.0, 6.0]) / jnp.sqrt(observed.sum() + 10)
+        walk = initial_tuning(unconstrain_variances(model, state), scale)
+        tuning = tuning._replace(variances=walk)
+    if options.missingness:
+        missing = data.teeth.missing.T
+        c = jnp.stack([ndtri((missing.sum() + 0.5) / (missing.size + 1)), 0]).astype(y.dtype)
+        state = state._replace(c=c, tooth_latents=jnp.where(missing, 0.5, -0.5).astype(y.dtype))
+        tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / missing.size**0.5))
+    return state._replace(tuning=tuning)

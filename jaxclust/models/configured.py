@@ -1,0 +1,106 @@
+"""A model that is made from a checked study and keyword settings, and can be remade from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxclust.errors import InputError
+from jaxclust.models.protocol import Model
+
+
+class Prepared(NamedTuple):
+    """The parts of a model, and its settings with every default filled in."""
+
+    data: Any
+    priors: Any
+    options: Hashable
+    settings: Any
+
+
+class Source(NamedTuple):
+    study: Any
+    given: dict[str, Any]
+    settings: Any
+
+
+class ConfiguredModel(Model):
+    """Gives a model `settings`, `replace` and its saved form."""
+
+    study_type: ClassVar[Any]
+    """The checked input, with `to_saved` and `from_saved`."""
+
+    settings_type: ClassVar[Any]
+    """A dataclass of the keyword options and their defaults."""
+
+    @staticmethod
+    @abstractmethod
+    def prepare(study: Any, settings: Any) -> Prepared:
+        """Check the settings and lay the study out for the kernel."""
+
+    def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
+        known = [field.name for field in dataclasses.fields(self.settings_type)]
+        for name in given:
+            if name not in known:
+                nearest = difflib.get_close_matches(name, known, n=1)
+                hint = f"Did you mean {nearest[0]!r}?" if nearest else f"It has {', '.join(known)}."
+                raise InputError(f"{self.kind} has no option {name!r}. {hint}")
+        *parts, settings = self.prepare(study, self.settings_type(**given))
+        Model.__init__(self, *parts, Source(study, _plain(dict(given)), settings))  # type: ignore[call-arg]
+
+    @classmethod
+    def _from_study(cls, study: Any, given: Mapping[str, Any]) -> Self:
+        model = object.__new__(cls)
+        model._configure(study, given)
+        return model
+
+    @property
+    def study(self) -> Any:
+        """The checked input."""
+        if self.source is None:
+            raise InputError(
+                "This model has passed through a JAX transformation, which drops its ids and "
+                "column names. Use the model that you made from the data."
+            )
+        return self.source.study
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every option and prior, with the defaults that the data gave."""
+        return _plain(dataclasses.asdict(self.source.settings))
+
+    def replace(self, **changes: Any) -> Self:
+        """The same data under other options or priors."""
+        return self._from_study(self.study, {**self.source.given, **changes})
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        arrays, study = self.study.to_saved()
+        return arrays, {"study": study, "given": self.source.given, "settings": self.settings}
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        # The filled-in settings keep a saved model the same, should a default ever change.
+        study = cls.study_type.from_saved(arrays, settings["study"])
+        model = cls._from_study(study, settings["settings"])
+        source = model.source._replace(given=dict(settings["given"]))
+        return cls.assemble(model.data, model.priors, model.options, source)
+
+    def __repr__(self) -> str:
+        if self.source is None:
+            return f"<{self.kind} model>"
+        given = "".join(f", {name}={value!r}" for name, value in self.source.given.items())
+        return f"<{self.kind} model of {len(self.ids):,} {self.item_dim}s{given}>"
+
+
+def _plain(value: Any) -> Any:
+    """A copy that JSON can hold."""
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,48 @@
+"""Checks of the priors that users give as pairs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxclust.data.settings import positive_number
+from jaxclust.errors import InputError
+
+
+def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+    """The two parts of the argument `name`."""
+    parts = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        raise InputError(f"{name} must be a pair ({meaning}), not {value!r}.")
+    return parts[0], parts[1]
+
+
+def positive_pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+    first, second = (
+        np.asarray(positive_number(part, f"Each part of {name} ({meaning})"))
+        for part in pair(value, name, meaning)
+    )
+    return first, second
+
+
+def inverse_gamma_prior(value: Any, name: str, default: tuple[float, float]) -> tuple[Any, Any]:
+    return positive_pair(default if value is None else value, name, "shape, scale")
+
+
+def normal_prior(value: Any, name: str, default: tuple[Any, np.ndarray]) -> tuple[Any, Any]:
+    """Centres and standard deviations, each given as one number or as one per coefficient."""
+    size = len(default[1])
+    parts = default if value is None else pair(value, name, "centre, standard deviation")
+    try:
+        centre, scale = (np.broadcast_to(np.asarray(part, float), size).copy() for part in parts)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Each part of {name} must be one number or {size} numbers, one for each "
+            f"coefficient, not {value!r}."
+        ) from None
+    if not (np.isfinite([centre, scale]).all() and (scale > 0).all()):
+        raise InputError(
+            f"{name} needs finite centres and positive standard deviations, not {value!r}."
+        )
+    return centre, scale

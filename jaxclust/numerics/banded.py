@@ -1,0 +1,207 @@
+"""Many banded positive definite systems at once, one in each lane of the last axis.
+
+A matrix is block diagonal with equal blocks, so vectors are shaped (blocks, rows, ..., lanes).
+The recurrences run along the rows; everything else is vectorised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.numerics.fusion import fused
+
+Vectors = Float[Array, "blocks rows sides lanes"]
+
+# The inverses of this many lanes stay in the processor's cache while they are summed.
+_INVERSE_LANES = 8
+# The code of the recurrence for the inverse grows as the square of the bandwidth.
+_WIDEST_RECURRENCE = 12
+
+
+class BandFactor(NamedTuple):
+    """Cholesky's L: `columns[:, width + j, k]` is L[j + k, j], but 1 / L[j, j] for k = 0."""
+
+    columns: Float[Array, "blocks width+rows width+1 lanes"]
+
+
+def _cut(array: Array, start: Array, count: int, axis: int = 1) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
+
+
+def _put(array: Array, entry: Array, position: Array, axis: int = 1) -> Array:
+    return lax.dynamic_update_index_in_dim(
+        array, entry, position, axis, allow_negative_indices=False
+    )
+
+
+def _padded(array: Array, before: int, after: int) -> Array:
+    return jnp.pad(array, [(0, 0), (before, after)] + [(0, 0)] * (array.ndim - 2))
+
+
+@fused
+def factorise(
+    shared: Float[Array, "blocks rows width+1"], diagonal: Float[Array, "blocks rows lanes"]
+) -> BandFactor:
+    """Factorise A + diag(`diagonal`) for each lane, where `shared[:, j, k]` is A[j, j + k]."""
+    blocks, rows, lanes = diagonal.shape
+    width = shared.shape[-1] - 1
+    on_diagonal = jnp.arange(width + 1)[:, None] == 0
+
+    def eliminate(j: Array, columns: Array) -> Array:
+        column = _cut(shared, j, 1)[:, 0, :, None] + jnp.where(on_diagonal, _cut(diagonal, j, 1), 0)
+        earlier = _cut(columns, j, width)
+        for k in range(1, width + 1):
+            overlap = earlier[:, width - k, k:]
+            column -= _padded(overlap * overlap[:, :1], 0, k)
+        return _put(
+            columns, jnp.where(on_diagonal, 1, column) * lax.rsqrt(column[:, :1]), j + width
+        )
+
+    empty = jnp.zeros((blocks, width + rows, width + 1, lanes), diagonal.dtype)
+    return BandFactor(lax.fori_loop(0, rows, eliminate, empty))
+
+
+def _shape(factor: BandFactor) -> tuple[int, int]:
+    width = factor.columns.shape[2] - 1
+    return factor.columns.shape[1] - width, width
+
+
+@fused
+def solve_lower(factor: BandFactor, vectors: Vectors) -> Vectors:
+    """L⁻¹ `vectors`."""
+    rows, width = _shape(factor)
+
+    def substitute(j: Array, solved: Array) -> Array:
+        window, columns = _cut(solved, j, width), _cut(factor.columns, j, width + 1)[..., None, :]
+        row = _cut(vectors, j, 1)[:, 0]
+        for k in range(width):
+            row -= columns[:, k, width - k] * window[:, k]
+        return _put(solved, row * columns[:, width, 0], j + width)
+
+    return lax.fori_loop(0, rows, substitute, _padded(jnp.zeros_like(vectors), width, 0))[:, width:]
+
+
+@fused
+def solve_upper(factor: BandFactor, vectors: Vectors) -> Vectors:
+    """L⁻ᵀ `vectors`."""
+    rows, width = _shape(factor)
+
+    def substitute(step: Array, solved: Array) -> Array:
+        j = rows - 1 - step
+        window, column = _cut(solved, j + 1, width), _cut(factor.columns, j + width, 1)
+        row = _cut(vectors, j, 1)[:, 0]
+        for k in range(width):
+            row -= column[:, :, k + 1] * window[:, k]
+        return _put(solved, row * column[:, :, 0], j)
+
+    return lax.fori_loop(0, rows, substitute, _padded(jnp.zeros_like(vectors), 0, width))[:, :rows]
+
+
+def solve(factor: BandFactor, vectors: Vectors, noise: Vectors | float = 0.0) -> Vectors:
+    """Q⁻¹ `vectors`; with standard normal `noise`, a draw with that mean and precision Q."""
+    return solve_upper(factor, solve_lower(factor, vectors) + noise)
+
+
+def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sides lanes"]:
+    """vᵀ Q⁻¹ v for each vector."""
+    return jnp.sum(solve_lower(factor, vectors) ** 2, axis=(0, 1))
+
+
+def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
+    return -2 * jnp.sum(jnp.log(factor.columns[:, _shape(factor)[1] :, 0]), axis=(0, 1))
+
+
+def summed_inverses(
+    factor: BandFactor, weights: Float[Array, "sums lanes"]
+) -> Float[Array, "sums blocks rows rows"]:
+    """Weighted sums of Q⁻¹ over the lanes, in memory that does not grow with their number."""
+    rows, width = _shape(factor)
+    if width > _WIDEST_RECURRENCE:
+
+        def by_solving(weights: Array, columns: Array) -> Array:
+            shape = (len(columns), rows, rows, columns.shape[-1])
+            identity = jnp.broadcast_to(jnp.eye(rows, dtype=columns.dtype)[..., None], shape)
+            return jnp.einsum("brcl,sl->sbrc", solve(BandFactor(columns), identity), weights)
+
+        return _sum_over_chunks(by_solving, weights, factor.columns)
+
+    diagonals = _summed_diagonals(factor, weights)
+    row, column = jnp.ogrid[:rows, :rows]
+    return jnp.moveaxis(
+        diagonals[abs(row - column), :, :, jnp.minimum(row, column)], (0, 1), (2, 3)
+    )
+
+
+def _sum_over_chunks(function: Callable[..., Array], weights: Array, *arrays: Array) -> Array:
+    """Add up `function(weights, *arrays)` over chunks of the lanes."""
+    lanes = weights.shape[-1]
+    size = min(_INVERSE_LANES, lanes)
+
+    def part(chunk: Array | int) -> Array:
+        start = jnp.minimum(chunk * size, lanes - size)
+        shares, *rest = (_cut(array, start, size, -1) for array in (weights, *arrays))
+        # The last chunk overlaps the one before it.
+        return function(shares * (start + jnp.arange(size) >= chunk * size), *rest)
+
+    empty = jnp.zeros_like(jax.eval_shape(part, 0))
+    return lax.fori_loop(0, -(-lanes // size), lambda chunk, total: total + part(chunk), empty)
+
+
+def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
+    """Entry [:, j, k] is Q⁻¹[j, j + k], by Takahashi's recurrence from the last row up."""
+    rows, width = _shape(factor)
+
+    def add_row(step: Array, band: Array) -> Array:
+        j = rows - 1 - step
+        column, later = _cut(factor.columns, j + width, 1)[:, 0], _cut(band, j + 1, width)
+        beside = [
+            -column[:, 0]
+            * sum(column[:, a + 1] * later[:, min(a, k), abs(a - k)] for a in range(width))
+            for k in range(width)
+        ]
+        centre = column[:, 0] - sum(column[:, k + 1] * beside[k] for k in range(width))
+        return _put(band, jnp.stack([column[:, 0] * centre, *beside], axis=1), j)
+
+    return lax.fori_loop(0, rows, add_row, jnp.zeros_like(factor.columns))[:, :rows]
+
+
+@fused
+def _summed_diagonals(
+    factor: BandFactor, weights: Array
+) -> Float[Array, "offsets sums blocks rows"]:
+    """Beyond the band, each diagonal of Q⁻¹ follows from the `width` before it, for all rows."""
+    rows, width = _shape(factor)
+    columns = factor.columns[:, width:]
+
+    def of_chunk(weights: Array, band: Array, multipliers: Array) -> Array:
+        size = weights.shape[-1]
+        # One long vector for each diagonal. L has zeros where a shift crosses into another block.
+        band, multipliers = (
+            array.transpose(2, 3, 0, 1).reshape(array.shape[2], -1) for array in (band, multipliers)
+        )
+        length = band.shape[1]
+
+        def weigh(diagonal: Array) -> Array:
+            by_lane = diagonal[:length].reshape(size, -1)
+            return jnp.asarray(sum(weights[:, lane, None] * by_lane[lane] for lane in range(size)))
+
+        def advance(recent: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+            new = sum(multipliers[a] * recent[-1 - a][a + 1 : a + 1 + length] for a in range(width))
+            return (
+                *recent[1:],
+                lax.dynamic_update_slice(recent[0], jnp.asarray(new), (0,)),
+            ), weigh(recent[0])
+
+        # Unrolled by a whole turn of the buffers, which then need no copying.
+        turn, start = width + 1, tuple(_padded(band, 0, width))
+        return lax.scan(advance, start, length=-(-rows // turn) * turn, unroll=turn)[1]
+
+    multipliers = -columns[:, :, 1:] * columns[:, :, :1]
+    diagonals = _sum_over_chunks(of_chunk, weights, _inverse_band(factor), multipliers)
+    return diagonals.reshape(*diagonals.shape[:2], -1, rows)

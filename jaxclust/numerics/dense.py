@@ -1,0 +1,80 @@
+"""Small dense linear algebra as plain loops, which fuse where a LAPACK call cannot."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+Matrix = Float[Array, "*batch size size"]
+Vector = Float[Array, "*batch size"]
+
+
+def _take(array: Array, index: Array, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def eliminate(matrix: Float[Array, "*batch size columns"]) -> Float[Array, "*batch size columns"]:
+    """Gaussian elimination without pivoting of a positive definite matrix and further columns.
+
+    The pivots are on the diagonal of the result. What lies below the diagonal is scratch.
+    """
+    size = matrix.shape[-2]
+
+    def step(j: Array, matrix: Array) -> Array:
+        row = _take(matrix, j, -2)
+        # By symmetry the pivot's row is its column too.
+        multipliers = jnp.where(jnp.arange(size) > j, row[..., :size], 0)
+        multipliers /= _take(row, j, -1)[..., None]
+        return matrix - multipliers[..., :, None] * row[..., None, :]
+
+    return lax.fori_loop(0, size - 1, step, matrix) if size > 1 else matrix
+
+
+def diagonal(matrix: Float[Array, "*batch size columns"]) -> Vector:
+    return jnp.sum(
+        jnp.where(jnp.eye(matrix.shape[-2], matrix.shape[-1], dtype=bool), matrix, 0), axis=-1
+    )
+
+
+def product(matrix: Float[Array, "*batch rows size"], vector: Vector) -> Array:
+    """A matrix times a vector."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+class Gaussian(NamedTuple):
+    """A normal distribution with precision UᵀU and mean U⁻¹ `whitened`; U is `root`."""
+
+    root: Matrix
+    whitened: Vector
+
+    @classmethod
+    def from_information(cls, precision: Matrix, information: Vector) -> Gaussian:
+        """The density proportional to exp(−½ xᵀ precision x + informationᵀ x)."""
+        reduced = eliminate(jnp.concatenate([precision, information[..., None]], axis=-1))
+        scaled = reduced * lax.rsqrt(diagonal(reduced))[..., None]
+        return cls(jnp.triu(scaled[..., :-1]), scaled[..., -1])
+
+    def transform(self, noise: Vector | float) -> Vector:
+        """The draw that belongs to standard normal `noise`; 0 gives the mean."""
+        size = self.root.shape[-1]
+        target = self.whitened + noise
+
+        def step(count: Array, solved: Array) -> Array:
+            j = size - 1 - count
+            row = _take(self.root, j, -2)
+            value = (_take(target, j, -1) - jnp.sum(row * solved, axis=-1)) / _take(row, j, -1)
+            return jnp.where(jnp.arange(size) == j, value[..., None], solved)
+
+        return lax.fori_loop(0, size, step, jnp.zeros_like(target)) if size else target
+
+    def half_log_determinant(self) -> Float[Array, "*batch"]:
+        """Of the precision."""
+        return jnp.sum(jnp.log(diagonal(self.root)), axis=-1)
+
+    def log_density(self, value: Vector) -> Float[Array, "*batch"]:
+        standard = product(self.root, value) - self.whitened
+        squares = jnp.sum(standard**2 + jnp.log(2 * jnp.pi), axis=-1)
+        return self.half_log_determinant() - 0.5 * squares

@@ -1,0 +1,119 @@
+"""Metropolis steps on BlackJAX, with proposals that are learnt in warm-up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import random_walk
+from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import Gaussian, product
+
+Position = Float[Array, " size"]
+
+_DEGREES_OF_FREEDOM = 6
+_start_averaging, _update_averaging, _ = dual_averaging()
+
+
+class Tuning(NamedTuple):
+    """What warm-up has learnt about one block: its location, its shape and a step size."""
+
+    mean: Position
+    covariance: Float[Array, "size size"]
+    step_size: Float[Array, ""]
+    averaging: DualAveragingState
+
+
+def initial_tuning(mean: Position, scale: Position | float) -> Tuning:
+    """A first guess, from a rough posterior mean and standard deviation."""
+    step_size = jnp.asarray(2.4 / len(mean) ** 0.5, mean.dtype)
+    averaging = _start_averaging(step_size)._replace(mu=jnp.log(step_size))
+    averaging = jax.tree.map(lambda value: jnp.asarray(value, mean.dtype), averaging)
+    return Tuning(mean, jnp.diag(jnp.ones_like(mean) * scale**2), step_size, averaging)
+
+
+def _learn(tuning: Tuning, position: Position, acceptance: Array) -> Tuning:
+    # A draw's weight grows as the fourth power of its time, so the start is forgotten.
+    weight = 5 / (tuning.averaging.step + 25)
+    offset = position - tuning.mean
+    covariance = (1 - weight) * (tuning.covariance + weight * offset[:, None] * offset)
+    target = 0.44 if len(position) == 1 else 0.3
+    averaging = _update_averaging(tuning.averaging, target - acceptance)
+    averaging = averaging._replace(log_x=jnp.clip(averaging.log_x, -6.0, 3.0))
+    return Tuning(
+        tuning.mean + weight * offset, covariance, jnp.exp(averaging.log_x_avg), averaging
+    )
+
+
+def adaptive_step(
+    key: Array,
+    position: Position,
+    log_density: Callable[[Position], Array],
+    tuning: Tuning,
+    *,
+    adapting: Array | bool = False,
+    jump: bool = False,
+) -> tuple[Position, Tuning, Array]:
+    """A random walk step; with `jump`, then an independent Student t proposal too.
+
+    Returns the position, the tuning (changed only while `adapting`) and the acceptance
+    probability of the walk. The jump nearly decorrelates a block whose posterior is close to
+    normal; the walk keeps the chain moving where it is not.
+    """
+    size = len(position)
+    # The ridge keeps the root real if warm-up ended before the chain had moved in every direction.
+    covariance = tuning.covariance * (1 + 1e-4 * jnp.eye(size, dtype=position.dtype))
+    shape = Gaussian.from_information(covariance, jnp.zeros_like(position))
+    whiten = jax.vmap(shape.transform)(jnp.eye(size, dtype=position.dtype))
+    step_size = jnp.where(adapting, jnp.exp(tuning.averaging.log_x), tuning.step_size)
+
+    def step(state: random_walk.RWState, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        key, number = inputs
+        jumping = number == 2
+
+        def propose(key: Array, start: Position) -> Position:
+            noise = random.normal(key, (size + _DEGREES_OF_FREEDOM,))
+            offset = product(shape.root.T, noise[:size])
+            jumped = tuning.mean + offset * lax.rsqrt(jnp.mean(noise[size:] ** 2))
+            return jnp.where(jumping, jumped, start + (number == 1) * step_size * offset)
+
+        def log_proposal(_: random_walk.RWState, end: random_walk.RWState) -> Array:
+            squares = jnp.sum(product(whiten, end.position - tuning.mean) ** 2)
+            tail = jnp.log1p(squares / _DEGREES_OF_FREEDOM)
+            return jnp.where(jumping, -0.5 * (_DEGREES_OF_FREEDOM + size) * tail, 0)
+
+        state, info = random_walk.build_rmh()(key, state, log_density, propose, log_proposal)
+        return state, info.acceptance_rate
+
+    # Other blocks have moved since the last call, so the density must be computed anew. Step 0
+    # does that by proposing to stay, which spares compiling the density a second time.
+    start = random_walk.RWState(position, jnp.full((), -jnp.inf, position.dtype))
+    steps = 3 if jump else 2
+    end, acceptance = lax.scan(step, start, (jax.random.split(key, steps), jnp.arange(steps)))
+    learnt = _learn(tuning, end.position, acceptance[1])
+    return end.position, select(adapting, learnt, tuning), acceptance[1]
+
+
+def independence_step(
+    key: Array, position: Any, proposal: Any, log_weight: Callable[[Any], Array]
+) -> tuple[Any, Array]:
+    """Accept or refuse an independent draw; `log_weight` is log(target / proposal density)."""
+    start = random_walk.init(position, log_weight)
+    end, info = random_walk.build_irmh()(key, start, log_weight, lambda _: proposal)
+    return end.position, info.acceptance_rate
+
+
+def acceptance_probability(log_ratio: Array) -> Array:
+    """min(1, ratio), and 0 for a ratio that is NaN."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
+def select(condition: Array | bool, chosen: Any, otherwise: Any) -> Any:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
