@@ -7,7 +7,7 @@ The recurrences run along the rows; everything else is vectorised.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.transforms import positive_log
 
 Vectors = Float[Array, "blocks rows sides lanes"]
 
@@ -114,7 +115,9 @@ def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sid
 
 
 def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
-    return -2 * jnp.sum(jnp.log(factor.columns[:, _shape(factor)[1] :, 0]), axis=(0, 1))
+    reciprocals = factor.columns[:, _shape(factor)[1] :, 0]
+    # Adding 0 × the value lets a NaN through, which the quick logarithm does not.
+    return -2 * jnp.sum(positive_log(reciprocals) + 0 * reciprocals, axis=(0, 1))
 
 
 def summed_inverses(
@@ -138,19 +141,22 @@ def summed_inverses(
     )
 
 
-def _sum_over_chunks(function: Callable[..., Array], weights: Array, *arrays: Array) -> Array:
+def _sum_over_chunks(function: Callable[..., Any], weights: Array, *arrays: Array) -> Any:
     """Add up `function(weights, *arrays)` over chunks of the lanes."""
     lanes = weights.shape[-1]
     size = min(_INVERSE_LANES, lanes)
 
-    def part(chunk: Array | int) -> Array:
+    def part(chunk: Array | int) -> Any:
         start = jnp.minimum(chunk * size, lanes - size)
         shares, *rest = (_cut(array, start, size, -1) for array in (weights, *arrays))
         # The last chunk overlaps the one before it.
         return function(shares * (start + jnp.arange(size) >= chunk * size), *rest)
 
-    empty = jnp.zeros_like(jax.eval_shape(part, 0))
-    return lax.fori_loop(0, -(-lanes // size), lambda chunk, total: total + part(chunk), empty)
+    def add(chunk: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, part(chunk))
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
+    return lax.fori_loop(0, -(-lanes // size), add, empty)
 
 
 def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
@@ -179,7 +185,7 @@ def _summed_diagonals(
     rows, width = _shape(factor)
     columns = factor.columns[:, width:]
 
-    def of_chunk(weights: Array, band: Array, multipliers: Array) -> Array:
+    def of_chunk(weights: Array, band: Array, multipliers: Array) -> tuple[Array, Array]:
         size = weights.shape[-1]
         # One long vector for each diagonal. L has zeros where a shift crosses into another block.
         band, multipliers = (
@@ -193,15 +199,15 @@ def _summed_diagonals(
 
         def advance(recent: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
             new = sum(multipliers[a] * recent[-1 - a][a + 1 : a + 1 + length] for a in range(width))
-            return (
-                *recent[1:],
-                lax.dynamic_update_slice(recent[0], jnp.asarray(new), (0,)),
-            ), weigh(recent[0])
+            newest = lax.dynamic_update_slice(recent[0], jnp.asarray(new), (0,))
+            return (*recent[1:], newest), weigh(newest)
 
         # Unrolled by a whole turn of the buffers, which then need no copying.
         turn, start = width + 1, tuple(_padded(band, 0, width))
-        return lax.scan(advance, start, length=-(-rows // turn) * turn, unroll=turn)[1]
+        far = lax.scan(advance, start, length=(rows - 1) // turn * turn, unroll=turn)[1]
+        return jax.vmap(weigh)(band), far
 
     multipliers = -columns[:, :, 1:] * columns[:, :, :1]
-    diagonals = _sum_over_chunks(of_chunk, weights, _inverse_band(factor), multipliers)
+    parts = _sum_over_chunks(of_chunk, weights, _inverse_band(factor), multipliers)
+    diagonals = jnp.concatenate(parts)
     return diagonals.reshape(*diagonals.shape[:2], -1, rows)

@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The mark is internal to XLA, so it is used only with releases that it was tested on.
 _FIRST_UNTESTED_JAX = (0, 13)
 # Library calls cannot stand inside a kernel, and XLA would turn sums and products into them.
-_NEEDED_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 2}
+_NEEDED_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Halves the time to compile, in the releases that have it.
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 

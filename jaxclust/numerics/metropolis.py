@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
-from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian, product
+from jaxclust.numerics.imports import late_import
 
 Position = Float[Array, " size"]
 
 _DEGREES_OF_FREEDOM = 6
-_start_averaging, _update_averaging, _ = dual_averaging()
 
 
 class Tuning(NamedTuple):
@@ -27,13 +25,17 @@ class Tuning(NamedTuple):
     mean: Position
     covariance: Float[Array, "size size"]
     step_size: Float[Array, ""]
-    averaging: DualAveragingState
+    averaging: Any
+
+
+def _dual_averaging() -> tuple[Callable[..., Any], ...]:
+    return late_import("blackjax.optimizers.dual_averaging").dual_averaging()
 
 
 def initial_tuning(mean: Position, scale: Position | float) -> Tuning:
     """A first guess, from a rough posterior mean and standard deviation."""
     step_size = jnp.asarray(2.4 / len(mean) ** 0.5, mean.dtype)
-    averaging = _start_averaging(step_size)._replace(mu=jnp.log(step_size))
+    averaging = _dual_averaging()[0](step_size)._replace(mu=jnp.log(step_size))
     averaging = jax.tree.map(lambda value: jnp.asarray(value, mean.dtype), averaging)
     return Tuning(mean, jnp.diag(jnp.ones_like(mean) * scale**2), step_size, averaging)
 
@@ -44,7 +46,7 @@ def _learn(tuning: Tuning, position: Position, acceptance: Array) -> Tuning:
     offset = position - tuning.mean
     covariance = (1 - weight) * (tuning.covariance + weight * offset[:, None] * offset)
     target = 0.44 if len(position) == 1 else 0.3
-    averaging = _update_averaging(tuning.averaging, target - acceptance)
+    averaging = _dual_averaging()[1](tuning.averaging, target - acceptance)
     averaging = averaging._replace(log_x=jnp.clip(averaging.log_x, -6.0, 3.0))
     return Tuning(
         tuning.mean + weight * offset, covariance, jnp.exp(averaging.log_x_avg), averaging
@@ -66,14 +68,14 @@ def adaptive_step(
     probability of the walk. The jump nearly decorrelates a block whose posterior is close to
     normal; the walk keeps the chain moving where it is not.
     """
-    size = len(position)
+    random_walk, size = late_import("blackjax.mcmc.random_walk"), len(position)
     # The ridge keeps the root real if warm-up ended before the chain had moved in every direction.
     covariance = tuning.covariance * (1 + 1e-4 * jnp.eye(size, dtype=position.dtype))
     shape = Gaussian.from_information(covariance, jnp.zeros_like(position))
     whiten = jax.vmap(shape.transform)(jnp.eye(size, dtype=position.dtype))
     step_size = jnp.where(adapting, jnp.exp(tuning.averaging.log_x), tuning.step_size)
 
-    def step(state: random_walk.RWState, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+    def step(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
         key, number = inputs
         jumping = number == 2
 
@@ -83,7 +85,7 @@ def adaptive_step(
             jumped = tuning.mean + offset * lax.rsqrt(jnp.mean(noise[size:] ** 2))
             return jnp.where(jumping, jumped, start + (number == 1) * step_size * offset)
 
-        def log_proposal(_: random_walk.RWState, end: random_walk.RWState) -> Array:
+        def log_proposal(_: Any, end: Any) -> Array:
             squares = jnp.sum(product(whiten, end.position - tuning.mean) ** 2)
             tail = jnp.log1p(squares / _DEGREES_OF_FREEDOM)
             return jnp.where(jumping, -0.5 * (_DEGREES_OF_FREEDOM + size) * tail, 0)
@@ -104,6 +106,7 @@ def independence_step(
     key: Array, position: Any, proposal: Any, log_weight: Callable[[Any], Array]
 ) -> tuple[Any, Array]:
     """Accept or refuse an independent draw; `log_weight` is log(target / proposal density)."""
+    random_walk = late_import("blackjax.mcmc.random_walk")
     start = random_walk.init(position, log_weight)
     end, info = random_walk.build_irmh()(key, start, log_weight, lambda _: proposal)
     return end.position, info.acceptance_rate

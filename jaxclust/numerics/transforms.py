@@ -1,8 +1,7 @@
 """The functions that turn uniforms into other variates, in plain arithmetic.
 
 XLA's CPU backend takes a float64 logarithm one element at a time, which also slows whatever is
-fused with it. These versions vectorise. They serve the samplers only: they check no domain and
-have no useful derivative.
+fused with it. These versions vectorise. They check no domain.
 """
 
 import math
@@ -45,6 +44,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
+@jax.custom_jvp
 @jax.jit
 def positive_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return the logarithm of positive, finite, normal numbers, to a few units of rounding."""
@@ -57,6 +57,9 @@ def positive_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     ratio = (mantissa - 1) / (mantissa + 1)
     twice_arctanh = ratio * polynomial([2 / power for power in range(19, 0, -2)], ratio * ratio)
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + twice_arctanh
+
+
+positive_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""A mixture of unit normals: the smallest model that exercises the sampler, and quick to compile."""
+"""A mixture of unit normals: the smallest model that exercises the sampler."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

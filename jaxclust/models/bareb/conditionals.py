@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, logit
+from jax.scipy.special import logit
 
 from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.marginal import Evidence
@@ -25,6 +25,7 @@ from jaxclust.numerics.banded import BandFactor
 from jaxclust.numerics.dense import Gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, independence_step
+from jaxclust.numerics.special import log_ndtr
 from jaxclust.priors import dpp
 
 
@@ -100,7 +101,7 @@ def update_coefficients(
 
 @fused
 def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
-    def accept(current: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+    def accept(current: Array, inputs: Any) -> tuple[Array, Any]:
         key, slot, atoms, new_atoms, active, theta = inputs
 
         def log_weight(position: tuple[Array, Array]) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -12,12 +11,13 @@ from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.conditionals import patient_mask
 from jaxclust.models.bareb.state import State
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.imports import late_import
 from jaxclust.priors import dpp
 
 
 def log_likelihood(model: Model, state: State) -> Array:
     """log p(y, g, ν | the rest); -inf if a latent contradicts its tooth."""
-    data = model.data
+    data, dist = model.data, late_import("numpyro.distributions")
     means = marginal.full_means(data, state)
     total = jnp.sum(data.observed * dist.Normal(means, jnp.sqrt(state.sigma2)).log_prob(data.y))
     if state.spatial_effects is not None and state.sigma2_spatial is not None:
@@ -38,6 +38,7 @@ def log_likelihood(model: Model, state: State) -> Array:
 
 def log_prior(model: Model, state: State) -> Array:
     """Of all but ν and g. Each cluster's atoms count as a set, and φ is integrated out."""
+    dist = late_import("numpyro.distributions")
     priors, mask = model.priors, patient_mask(model)
     log_weights = jnp.where(mask, state.log_weights, 0)
     total = jnp.sum((priors.patient_concentration - 1) * log_weights)
@@ -59,6 +60,7 @@ def log_prior(model: Model, state: State) -> Array:
 
 
 def _log_site_prior(model: Model, state: State) -> Array:
+    dist = late_import("numpyro.distributions")
     priors, active = model.priors, state.site_active
     alpha = priors.site_concentration
     sizes = jax.nn.one_hot(state.site_labels, model.options.site_slots, dtype=float).sum(axis=1)

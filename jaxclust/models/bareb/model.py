@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxclust.models.bareb import charts, kernel, marginal, settings, simulate, start
+from jaxclust.models.bareb import charts, density, kernel, marginal, settings, simulate, start
 from jaxclust.models.bareb.state import State
 from jaxclust.models.bareb.study import Study
 from jaxclust.models.blocks import Sweep
@@ -65,7 +65,7 @@ class BAREB(ConfiguredModel):
 
     References
     ----------
-    Li, Bandyopadhyay, Xie and Xu (2020). BAREB: a Bayesian repulsive biclustering model for
+    Li, Bandyopadhyay, Xie and Xu. BAREB: a Bayesian repulsive biclustering model for
     periodontal data.
     """
 
@@ -185,8 +185,6 @@ class BAREB(ConfiguredModel):
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        from jaxclust.models.bareb import density  # NumPyro is slow to import.
-
         model = self.as_jax()
         return density.log_likelihood(model, state) + density.log_prior(model, state)
 

@@ -1,4 +1,4 @@
-"""Simulated studies, by default the design of Section 4 of Li et al. (2020)."""
+"""Simulated studies, by default the design of Section 4 of the paper."""
 
 from __future__ import annotations
 

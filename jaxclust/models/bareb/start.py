@@ -1,4 +1,4 @@
-"""Starting values: k-means on the patients' site profiles, then slices of the site means."""
+"""Starting values: k-means on the patients' site profiles, then regression lines through the sites."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ from jaxclust.models.bareb.conditionals import patient_mask, unconstrain_varianc
 from jaxclust.models.bareb.state import Normal, State, Tunings
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
+from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.dense import Gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import initial_tuning
 
 _SITE_CLUSTERS = 5
+_LINE_RESTARTS = 32
 # A patient's overall level is mostly covariates and spatial effect, so it counts for less.
 _LEVEL_WEIGHT = 0.25
 
@@ -29,8 +31,35 @@ def _solve(precision: Array, information: Array) -> Array:
 def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> Array:
     """Ridge coefficients for each row of `weights` and `response`."""
     weighted = weights[:, None] * design.T
-    information = jnp.sum(weighted * response[:, None], axis=-1) + prior.centre / prior.scale**2
+    information = (
+        jnp.sum(weighted * response[..., None, :], axis=-1) + prior.centre / prior.scale**2
+    )
     return _solve(weighted @ design + jnp.diag(prior.scale**-2), information)
+
+
+def _fit_lines(
+    key: Array, z: Array, weights: Array, means: Array, prior: Normal, n_lines: int
+) -> tuple[Array, Array]:
+    """Site labels and atoms: the best of many k-regressions, each begun through a few sites.
+
+    Clusters that cut across the true lines are a trap which splits and merges rarely leave.
+    """
+    n_sites, size = z.shape
+
+    def run(uniforms: Array) -> tuple[Array, Array, Array]:
+        def refit(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            atoms = _regress(z, carry[0] * weights, means, prior)
+            errors = weights * (means - atoms @ z.T) ** 2
+            members = jax.nn.one_hot(errors.argmin(axis=0), n_lines, dtype=z.dtype, axis=0)
+            return members, atoms, errors.min(axis=0).sum()
+
+        chosen = jax.nn.one_hot((uniforms * n_sites).astype(int), n_sites, dtype=z.dtype).sum(1)
+        start = chosen, jnp.zeros_like(uniforms), jnp.zeros((), z.dtype)
+        members, atoms, loss = lax.fori_loop(0, 15, refit, start)
+        return members.argmax(axis=0).astype(jnp.int32), atoms, loss
+
+    labels, atoms, losses = lax.map(run, random.uniform(key, (_LINE_RESTARTS, n_lines, size)))
+    return labels[losses.argmin()], atoms[losses.argmin()]
 
 
 def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Array]:
@@ -50,10 +79,11 @@ def initial_state(key: Array, model: Model) -> State:
     n_patients, n_sites = len(data.x), len(data.z)
     y, observed = (values.reshape(n_sites, -1).T for values in (data.y, data.observed))
     mask = patient_mask(model)
+    label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
 
     levels, _ = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
     profiles = y - (1 - _LEVEL_WEIGHT) * levels[:, None]
-    labels = kmeans(key, profiles, observed, mask)
+    labels = kmeans(label_key, profiles, observed, mask)
     members = jax.nn.one_hot(labels, options.slots, dtype=y.dtype)
     levels, sites = _two_way_fit(y, observed, members)
     errors = observed * (y - levels[:, None] - members @ sites)
@@ -67,21 +97,13 @@ def initial_state(key: Array, model: Model) -> State:
     sites += level_means - jnp.sum(x_means * beta, axis=1, keepdims=True)
 
     weights = members.T @ observed / variance
-    pooled = _regress(data.z, weights, sites, priors.gamma)
-    deviations = jnp.where(weights > 0, sites - pooled @ data.z.T, 0)
-    n_slices = min(_SITE_CLUSTERS, options.site_slots, n_sites)
-    ranks = jnp.argsort(jnp.argsort(deviations, axis=1), axis=1)
-    site_labels = (ranks * n_slices // n_sites).astype(jnp.int32)
-    slices = jax.nn.one_hot(site_labels, options.site_slots, dtype=y.dtype, axis=1)
-    gamma = _regress(
-        data.z,
-        (slices * weights[:, None]).reshape(-1, n_sites),
-        jnp.repeat(sites, options.site_slots, axis=0),
-        priors.gamma,
-    ).reshape(options.slots, options.site_slots, -1)
+    n_lines = min(_SITE_CLUSTERS, options.site_slots, n_sites)
+    site_labels, gamma = jax.vmap(_fit_lines, (0, None, 0, 0, None, None))(
+        jax.random.split(line_key, options.slots), data.z, weights, sites, priors.gamma, n_lines
+    )
+    gamma = jnp.pad(gamma, ((0, 0), (0, options.site_slots - n_lines), (0, 0)))
 
     # Atoms without data would coincide, which the DPP forbids; so would a wide range of repulsion.
-    jitter_key = jax.random.fold_in(key, 1)
     jitter = 1e-3 * random.normal(jitter_key, (beta.size + gamma.size,))
     beta += priors.beta.scale * jitter[: beta.size].reshape(beta.shape)
     gamma += priors.gamma.scale * jitter[beta.size :].reshape(gamma.shape)
@@ -91,7 +113,7 @@ def initial_state(key: Array, model: Model) -> State:
         log_weights=jax.nn.log_softmax(log_weights),
         beta=beta,
         site_labels=site_labels[:, data.rank],
-        site_active=jnp.tile(jnp.arange(options.site_slots) < n_slices, (options.slots, 1)),
+        site_active=jnp.tile(jnp.arange(options.site_slots) < n_lines, (options.slots, 1)),
         gamma=gamma,
         theta_beta=None,
         theta_gamma=None,
