@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxclust.numerics import banded, fusion
+from jaxclust.numerics.ordering import upper_band
+from tests.geweke import SEED, quick_jit
+
+# Blocks, rows, half-bandwidth and lanes.
+SHAPES = {
+    "single rows": (3, 1, 1, 1),
+    "full band": (2, 3, 2, 8),
+    "narrow": (2, 14, 5, 19),
+    "wide": (2, 16, 13, 11),
+}
+
+
+def evaluate(shared, diagonal, vectors, noise, weights):
+    factor = banded.factorise(shared, diagonal)
+    return {
+        "lower": banded.solve_lower(factor, vectors),
+        "draw": banded.solve(factor, vectors, noise),
+        "quadratic": banded.inverse_quadratic(factor, vectors),
+        "log determinant": banded.log_determinant(factor),
+        "inverses": banded.summed_inverses(factor, weights),
+    }
+
+
+def check(jit, shape, dtype=np.float64):
+    blocks, rows, width, lanes = SHAPES[shape]
+    rng = np.random.default_rng(SEED)
+    root = np.triu(np.tril(rng.normal(size=(blocks, rows, rows))), -width) / np.sqrt(width)
+    shared, diagonal = root @ root.mT, rng.uniform(0.2, 2, (blocks, rows, lanes))
+    vectors, noise = rng.normal(size=(2, blocks, rows, 3, lanes))
+    weights = rng.random((2, lanes))
+
+    matrices = shared + np.moveaxis(diagonal, -1, 0)[..., None] * np.eye(rows)
+    lower, inverse = np.linalg.inv(np.linalg.cholesky(matrices)), np.linalg.inv(matrices)
+
+    def times(matrices, vectors):
+        return np.einsum("lbrc,bcsl->brsl", matrices, vectors)
+
+    expected = {
+        "lower": times(lower, vectors),
+        "draw": times(inverse, vectors) + times(lower.mT, noise),
+        "quadratic": np.sum(vectors * times(inverse, vectors), axis=(0, 1)),
+        "log determinant": np.linalg.slogdet(matrices)[1].sum(axis=1),
+        "inverses": np.einsum("sl,lbrc->sbrc", weights, inverse),
+    }
+    inputs = upper_band(shared, width), diagonal, vectors, noise, weights
+    with jax.enable_x64(dtype is np.float64):
+        found = jit(evaluate)(*(array.astype(dtype) for array in inputs))
+    tolerance = 2000 * np.finfo(dtype).eps
+    for name, values in expected.items():
+        assert found[name].dtype == dtype
+        assert_allclose(found[name], values, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_against_dense_algebra(shape):
+    check(quick_jit, shape)
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize(("shape", "dtype"), [("narrow", np.float32), ("wide", np.float64)])
+def test_as_fused_kernels(shape, dtype):
+    check(fusion.jit, shape, dtype)
