@@ -1,7 +1,7 @@
 """Bayesian clustering models on JAX."""
 
 from jaxclust.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
-from jaxclust.inference.sample import sample
+from jaxclust.inference.sample import sample, sample_many
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.fusion import jit
@@ -19,4 +19,5 @@ __all__ = [
     "jit",
     "load",
     "sample",
+    "sample_many",
 ]

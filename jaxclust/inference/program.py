@@ -87,22 +87,22 @@ def _over_batch(function: Any, *batched: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
-def _with_priors(model: Model, priors: Any) -> Model:
-    return model.assemble(model.data, priors, model.options, None)
+def _own_model(model: Model, own: tuple[Any, Any]) -> Model:
+    """`model` with one chain's own data (None if all share `model`'s) and priors."""
+    return model.assemble(model.data if own[0] is None else own[0], own[1], model.options, None)
 
 
-def start_batch(model: Model, priors: Any, keys: Array) -> State:
-    """The starting states of chains that share `model`'s data and have their own priors."""
-    return _over_batch(lambda own, key: start_chain(_with_priors(model, own), key), priors, keys)
+def start_batch(model: Model, owns: Any, keys: Array) -> State:
+    return _over_batch(lambda own, key: start_chain(_own_model(model, own), key), owns, keys)
 
 
 def advance_batch(
-    model: Model, priors: Any, keys: Array, states: State, span: Span, *, capacity: int
+    model: Model, owns: Any, keys: Array, states: State, span: Span, *, capacity: int
 ) -> Chunk:
     def advance(own: Any, key: Array, state: State) -> Chunk:
-        return advance_chain(_with_priors(model, own), key, state, span, capacity=capacity)
+        return advance_chain(_own_model(model, own), key, state, span, capacity=capacity)
 
-    return _over_batch(advance, priors, keys, states)
+    return _over_batch(advance, owns, keys, states)
 
 
 @functools.cache

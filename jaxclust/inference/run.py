@@ -60,13 +60,18 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _same_arrays(one: Any, other: Any) -> bool:
+    return one is other or all(jax.tree.leaves(jax.tree.map(np.array_equal, one, other)))
+
+
 class Run:
-    """Chains with the same data and options; chain i has `models[i]`'s priors and `keys[i]`."""
+    """Chains of models that have the same options and shapes; chain i has `keys[i]`."""
 
     def __init__(
         self, models: Sequence[Model], keys: np.ndarray, plan: Plan, *, batch: int | None = None
     ) -> None:
         self.models, self.plan, self.iteration = models, plan, 0
+        self._chunk_length = 2
         self.acceptance: dict[str, np.ndarray] = {}
         self._start, self._advance = compiled()
         devices = jax.local_devices()
@@ -75,16 +80,18 @@ class Run:
         width = min(batch or (1 if on_cpu else -(-len(models) // len(devices))), len(models))
         starts = range(0, len(models), width)
         self._workers = min(len(starts), max(len(devices), usable_cores() if on_cpu else 1))
+        same_data = all(_same_arrays(model.data, models[0].data) for model in models)
         with plan.scope():
             shared = [jax.device_put(models[0], device) for device in devices[: len(starts)]]
             self._batches = []
             for number, start in enumerate(starts):
                 chains = np.minimum(np.arange(start, start + width), len(models) - 1)
-                priors = jax.tree.map(lambda *p: np.stack(p), *(models[i].priors for i in chains))
+                parts = [(None if same_data else models[i].data, models[i].priors) for i in chains]
+                owns = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
                 device = devices[number % len(devices)]
                 inputs = (
                     shared[number % len(devices)],
-                    *jax.device_put((priors, keys[chains]), device),
+                    *jax.device_put((owns, keys[chains]), device),
                 )
                 self._batches.append(_Batch(chains, device, inputs))
             self._state_shapes = self._start.eval_shape(*self._batches[0].inputs)
@@ -155,17 +162,17 @@ class Run:
                     f"in sweep {sweep + 1} of chain {chain}. {remedy}."
                 )
 
-    def complete(self, after_chunk: Callable[[], None]) -> None:
-        """Run to the end, in chunks of about a second."""
-        plan, length = self.plan, 2
-        while self.iteration < plan.sweeps:
+    def advance_in_chunks(self, stop: int, after_chunk: Callable[[], None]) -> None:
+        """Bring every chain up to sweep `stop`, in chunks of about a second."""
+        plan = self.plan
+        # With many batches, longer chunks keep the cost of each call small.
+        seconds = _CHUNK_SECONDS * max(1, len(self._batches) / self._workers / 8)
+        while self.iteration < stop:
             room = plan.warmup + (plan.kept(self.iteration) + self._capacity) * plan.thin
             done, began = self.iteration, time.perf_counter()
-            self.advance(min(done + length, room, plan.sweeps))
+            self.advance(min(done + self._chunk_length, room, stop))
             pace = (self.iteration - done) / (time.perf_counter() - began)
-            # With many batches, longer chunks keep the cost of each call small.
-            seconds = _CHUNK_SECONDS * max(1, len(self._batches) / self._workers / 8)
-            length = int(np.clip(pace * seconds, 1, 8 * length))
+            self._chunk_length = int(np.clip(pace * seconds, 1, 8 * self._chunk_length))
             after_chunk()
 
     def states(self) -> dict[str, np.ndarray]:

@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
-import time
+from collections.abc import Iterable
+from typing import Any
 
-import numpy as np
-from tqdm.auto import tqdm
-
-from jaxclust.data.settings import flag, integer_in_range, one_of
 from jaxclust.errors import InputError
-from jaxclust.inference.run import Plan, Run
+from jaxclust.inference.job import Job, fit_models
 from jaxclust.models.protocol import Model
 from jaxclust.posterior.fit import Fit
-
-
-def chain_keys(seed: int, chains: int) -> np.ndarray:
-    """Raw keys. A chain's key does not depend on how many chains there are."""
-    return np.stack([s.generate_state(2) for s in np.random.SeedSequence(seed).spawn(chains)])
 
 
 def sample(
@@ -59,31 +50,18 @@ def sample(
     ConvergenceWarning
         For each doubt that `Fit.diagnose` has.
     """
-    if not isinstance(model, Model):
-        raise InputError(
-            f"sample needs a model, such as jc.BAREB(...), not {type(model).__name__}."
-        )
-    seed, chains = integer_in_range(seed, "seed", 0), integer_in_range(chains, "chains")
-    plan = Plan(
-        integer_in_range(warmup, "warmup", 0),
-        integer_in_range(draws, "draws"),
-        integer_in_range(thin, "thin"),
-        one_of(precision, "precision", ("float64", "float32")),
-    )
-    batch = None if batch is None else integer_in_range(batch, "batch")
-    began = time.perf_counter()
-    with tqdm(total=plan.sweeps, desc="compiling", disable=not flag(progress, "progress")) as bar:
-        run = Run([model] * chains, chain_keys(seed, chains), plan, batch=batch)
-        run.start()
-        compiled = time.perf_counter()
-
-        def show() -> None:
-            bar.set_description("warm-up" if run.iteration < plan.warmup else "sampling", False)
-            bar.update(run.iteration - bar.n)
-
-        run.complete(show)
-    settings = {"seed": seed, "chains": chains, **dataclasses.asdict(plan)}
-    settings |= {"seconds": time.perf_counter() - began, "compile_seconds": compiled - began}
-    fit = run.fit(slice(None), settings)
+    job = Job(seed, chains, warmup, draws, thin, precision, batch, progress)
+    (fit,) = fit_models([model], job)
     fit.diagnose().warn(stacklevel=2)
     return fit
+
+
+def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
+    """Fit several models, such as simulated or resampled data sets, as one job.
+
+    Models with the same options and shapes share one compiled program, and `batch` of their chains
+    are vmapped together. The options are those of `sample`. Nothing is diagnosed until you ask.
+    """
+    if isinstance(models, Model):
+        raise InputError("sample_many needs a list of models. For one model, use sample.")
+    return fit_models(list(models), Job.from_options(options))

@@ -146,6 +146,13 @@ class Model(ABC):
         model.sweep(run)
         return run.finish()
 
+    def with_more_room(self, states: Mapping[str, np.ndarray]) -> Self | None:
+        """A model with more slots, if these chains' states (by field) crowd the present ones.
+
+        `sample` asks during warm-up, and starts again with the answer.
+        """
+        return None
+
     @abstractmethod
     def initial_state(self, key: Array) -> State:
         """A random starting point."""

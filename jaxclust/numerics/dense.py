@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxclust.numerics.fusion import fused
+
 Matrix = Float[Array, "*batch size size"]
 Vector = Float[Array, "*batch size"]
 
@@ -78,3 +80,9 @@ class Gaussian(NamedTuple):
         standard = product(self.root, value) - self.whitened
         squares = jnp.sum(standard**2 + jnp.log(2 * jnp.pi), axis=-1)
         return self.half_log_determinant() - 0.5 * squares
+
+
+@fused
+def solve_gaussian(precision: Matrix, information: Vector, noise: Vector | float = 0.0) -> Vector:
+    """The mean of `Gaussian.from_information`, or its draw for standard normal `noise`."""
+    return Gaussian.from_information(precision, information).transform(noise)

@@ -25,7 +25,8 @@ _NEEDED_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Halves the time to compile, in the releases that have it.
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
-_fusing = jax.make_user_context(False)
+# "off", "on" under `jit`, or "inside" a function that is already one kernel.
+_fusing = jax.make_user_context("off")
 
 
 def _available() -> bool:
@@ -55,10 +56,15 @@ def jit(function: Function, **options: Any) -> Function:
 
     @functools.wraps(function)
     def fusing(*arguments: Any, **keywords: Any) -> Any:
-        with _fusing(True):
+        with _fusing("on"):
             return function(*arguments, **keywords)
 
     return cast(Function, jax.jit(fusing, compiler_options=_compiler_options(), **options))
+
+
+def is_fusing() -> bool:
+    """Whether the caller is being traced under this module's `jit`, on a CPU."""
+    return _fusing.value != "off"
 
 
 def fused(function: Function) -> Function:
@@ -71,9 +77,9 @@ def fused(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
         body = functools.partial(function, **settings)
-        if not _fusing.value:
+        if _fusing.value != "on":
             return body(*arguments)
-        with _fusing(False):
+        with _fusing("inside"):
             traced, shapes = jax.make_jaxpr(body, return_shape=True)(*arguments)
 
         def kernel(constants: list[Any], inputs: list[Any]) -> Any:

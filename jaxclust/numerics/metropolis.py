@@ -112,6 +112,36 @@ def independence_step(
     return end.position, info.acceptance_rate
 
 
+def walk_each(
+    key: Array, positions: Array, steps: Array, log_density: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Random walks of independent positions whose densities are cheaper to compute together.
+
+    `steps` has one more leading axis than `positions`, and is symmetric about 0. `log_density`
+    gives one value for each position. Returns the positions and every acceptance probability.
+    """
+    shape = jax.eval_shape(log_density, positions).shape
+
+    def accept(key: Array, current: Any, proposal: Any) -> tuple[Any, Array]:
+        return independence_step(key, current, proposal, lambda end: end[1])
+
+    each: Callable[..., Any] = accept
+    for _ in shape:
+        each = jax.vmap(each)
+
+    def walk(current: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        moved = current[0] + inputs[1]
+        return each(inputs[0], current, (moved, log_density(moved)))
+
+    # As in `adaptive_step`, the first step stays where it is, to compute the density there.
+    steps = jnp.concatenate([jnp.zeros_like(steps[:1]), steps])
+    start = positions, jnp.full(shape, -jnp.inf, positions.dtype)
+    (positions, _), rates = lax.scan(
+        walk, start, (jax.random.split(key, (len(steps), *shape)), steps)
+    )
+    return positions, rates[1:]
+
+
 def acceptance_probability(log_ratio: Array) -> Array:
     """min(1, ratio), and 0 for a ratio that is NaN."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

@@ -180,11 +180,22 @@ def choose(
     top = logits.max(axis=-1, keepdims=True)
     # Comparing with the top also covers an infinite top, where the difference is NaN.
     weights = jnp.where(active, jnp.exp(jnp.where(logits >= top, 0, logits - top)), 0)
+    return choose_weighted(u, weights)
+
+
+def choose_weighted(u: ArrayLike, weights: Array) -> Int32[Array, "*batch"]:
+    """Like `choose`, for finite weights of which at least one is positive."""
     target = jnp.asarray(u)[..., None] * weights.sum(axis=-1, keepdims=True)
     # The last slot of positive weight that starts at or below the target. The first such slot
     # starts at exactly 0, so there is one however the sums are rounded.
     reached = (weights > 0) & ~(_sum_before(weights) > target)
-    return jnp.where(reached, jnp.arange(logits.shape[-1], dtype=jnp.int32), 0).max(axis=-1)
+    return jnp.where(reached, jnp.arange(weights.shape[-1], dtype=jnp.int32), 0).max(axis=-1)
+
+
+def distinct_pair(key: Array, count: int) -> tuple[Array, Array]:
+    """Draw two different integers below ``count``, each ordered pair being equally likely."""
+    one = jax.random.randint(key, (2,), 0, jnp.array([count, count - 1]))
+    return one[0], one[1] + (one[1] >= one[0])
 
 
 def _as_float(values: ArrayLike) -> Array:

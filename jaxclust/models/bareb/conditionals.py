@@ -17,16 +17,17 @@ from jax.scipy.special import logit
 
 from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.marginal import Evidence
-from jaxclust.models.bareb.state import InverseGamma, Normal, State
+from jaxclust.models.bareb.state import InverseGamma, State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import banded, random
 from jaxclust.numerics.banded import BandFactor
-from jaxclust.numerics.dense import Gaussian
+from jaxclust.numerics.dense import Gaussian, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, independence_step
 from jaxclust.numerics.special import log_ndtr
 from jaxclust.priors import dpp
+from jaxclust.priors.normal import Normal
 
 
 def patient_mask(model: Model) -> Array:
@@ -73,12 +74,6 @@ def coefficient_system(
     return precision + jnp.diag(scale**-2), score + (centre - position) / scale**2
 
 
-@fused
-def _draw_gaussian(key: Array, precision: Array, information: Array) -> Array:
-    noise = random.normal(key, information.shape)
-    return Gaussian.from_information(precision, information).transform(noise)
-
-
 def update_coefficients(
     key: Array, model: Model, state: State, evidence: Evidence | None = None
 ) -> Moved:
@@ -92,7 +87,8 @@ def update_coefficients(
     system = jax.vmap(coefficient_system, (None, 0, 0, 0))(
         model, evidence, state.site_labels, state.gamma
     )
-    beta_step, gamma_step = jnp.split(_draw_gaussian(draw_key, *system), [state.beta.shape[1]], 1)
+    step = solve_gaussian(*system, random.normal(draw_key, system[1].shape))
+    beta_step, gamma_step = jnp.split(step, [state.beta.shape[1]], axis=1)
     beta, gamma = state.beta + beta_step, state.gamma + gamma_step.reshape(state.gamma.shape)
     if not model.options.repulsive:
         return Moved(state._replace(beta=beta, gamma=gamma), jnp.ones((), beta.dtype))

@@ -16,7 +16,7 @@ from jaxclust.priors import dpp
 
 
 def log_likelihood(model: Model, state: State) -> Array:
-    """log p(y, g, ν | the rest); -inf if a latent contradicts its tooth."""
+    """log p(y, g, ν | the rest), up to a constant; -inf if a latent contradicts its tooth."""
     data, dist = model.data, late_import("numpyro.distributions")
     means = marginal.full_means(data, state)
     total = jnp.sum(data.observed * dist.Normal(means, jnp.sqrt(state.sigma2)).log_prob(data.y))

@@ -10,10 +10,11 @@ import numpy as np
 from jaxclust.data.settings import flag, integer_in_range, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.layout import lay_out, missing_teeth
-from jaxclust.models.bareb.state import InverseGamma, Normal, Options, Priors
+from jaxclust.models.bareb.state import InverseGamma, Options, Priors
 from jaxclust.models.bareb.study import Study
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.priors.normal import Normal
 
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
 _MOST_LINKED_SITES = 4000

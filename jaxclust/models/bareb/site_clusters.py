@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.conditionals import patient_mask
 from jaxclust.models.bareb.marginal import Evidence
-from jaxclust.models.bareb.state import Normal, State
+from jaxclust.models.bareb.state import State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
@@ -27,6 +27,7 @@ from jaxclust.numerics.dense import product
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
 from jaxclust.priors import dpp
+from jaxclust.priors.normal import Normal
 
 
 class SiteClusters(NamedTuple):

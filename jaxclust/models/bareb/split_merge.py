@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxclust.models.bareb.marginal import Evidence
 from jaxclust.models.bareb.site_clusters import SiteClusters, SitePrior, in_each_cluster
-from jaxclust.models.bareb.state import Normal, State
+from jaxclust.models.bareb.state import State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian, product
 from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.priors.normal import Normal
 
 _REFINEMENTS = 4
 # Bounded odds leave a merge a fair chance when the two clusters are not as the odds would cut them.

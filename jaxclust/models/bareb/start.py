@@ -1,4 +1,4 @@
-"""Starting values: k-means on the patients' site profiles, then regression lines through the sites."""
+"""Starting values: k-means on the patients, then regression lines through their site means."""
 
 from __future__ import annotations
 
@@ -8,24 +8,19 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxclust.models.bareb.conditionals import patient_mask, unconstrain_variances
-from jaxclust.models.bareb.state import Normal, State, Tunings
+from jaxclust.models.bareb.state import State, Tunings
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.counter import quick_key
-from jaxclust.numerics.dense import Gaussian
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.dense import solve_gaussian
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import initial_tuning
+from jaxclust.priors.normal import Normal
 
 _SITE_CLUSTERS = 5
 _LINE_RESTARTS = 32
 # A patient's overall level is mostly covariates and spatial effect, so it counts for less.
 _LEVEL_WEIGHT = 0.25
-
-
-@fused
-def _solve(precision: Array, information: Array) -> Array:
-    return Gaussian.from_information(precision, information).transform(0.0)
 
 
 def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> Array:
@@ -34,7 +29,7 @@ def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> A
     information = (
         jnp.sum(weighted * response[..., None, :], axis=-1) + prior.centre / prior.scale**2
     )
-    return _solve(weighted @ design + jnp.diag(prior.scale**-2), information)
+    return solve_gaussian(weighted @ design + jnp.diag(prior.scale**-2), information)
 
 
 def _fit_lines(

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.car import CAR
+from jaxclust.priors.normal import Normal
 
 Scalar = Float[Array, ""]
 SiteValues = Float[Array, "blocks rows patients"]
@@ -64,17 +65,6 @@ class Data(NamedTuple):
 
     def to_blocks(self, values: Float[Array, "patients sites"]) -> SiteValues:
         return values.T[self.order]
-
-
-class Normal(NamedTuple):
-    """Independent normal priors."""
-
-    centre: Float[Array, " size"]
-    scale: Float[Array, " size"]
-
-    def log_density(self, value: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
-        squares = ((value - self.centre) / self.scale) ** 2
-        return -0.5 * jnp.sum(squares + jnp.log(2 * jnp.pi * self.scale**2), axis=-1)
 
 
 class InverseGamma(NamedTuple):
