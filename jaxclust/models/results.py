@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+
+from jaxclust.numerics.partitions import dominant_slots
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,3 +66,14 @@ class Results(ABC):
     def concerns(self) -> list[str]:
         """Doubts that are particular to the model, each a sentence that says what to do."""
         return []
+
+    @cached_property
+    def _dominant(self) -> np.ndarray:
+        labels = self.draws["labels"]
+        return np.stack([dominant_slots(chain, self.partition) for chain in labels])
+
+    def by_cluster(self, name: str) -> np.ndarray:
+        """A cluster variable, from the slot that holds most of each estimated cluster's members."""
+        values = self.draws[name]
+        slots = self._dominant.reshape(self._dominant.shape + (1,) * (values.ndim - 3))
+        return np.take_along_axis(values, slots, axis=2)

@@ -1,0 +1,96 @@
+"""Surveys drawn from the RPC model, with the truth behind them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.settings import finite_number, integer_in_range
+from jaxclust.errors import InputError
+
+_MODAL_PROBABILITY = 0.7
+_LOCAL_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated survey and its true parameters.
+
+    Attributes
+    ----------
+    frame
+        The columns "subpopulation" and `items`, all coded from 1, with NaN for a missing answer.
+    labels
+        Each subject's global cluster, from 0.
+    pi
+        (clusters,).
+    theta_global
+        (clusters, items, levels).
+    theta_local
+        (subpopulations, items, levels).
+    nu
+        (subpopulations, items): the probability that an answer follows the global cluster.
+    """
+
+    frame: pd.DataFrame
+    items: list[str]
+    labels: np.ndarray
+    pi: np.ndarray
+    theta_global: np.ndarray
+    theta_local: np.ndarray
+    nu: np.ndarray
+
+
+def simulate(
+    *,
+    seed: int = 0,
+    n_subjects: int = 1600,
+    n_items: int = 50,
+    n_levels: int = 4,
+    n_clusters: int = 3,
+    n_subpopulations: int = 4,
+    missing: float = 0.0,
+) -> Simulation:
+    """Draw a survey from the model, with equally likely clusters and subpopulations of equal size.
+
+    Every profile gives one level of each item a probability of 0.7. In each subpopulation, 30% of
+    the items are mostly local (ν near 0.1) and the rest mostly global (ν near 0.9). With a single
+    subpopulation there is nothing to deviate from, and ν is 1.
+
+    Parameters
+    ----------
+    missing
+        The probability that an answer is missing, completely at random.
+    """
+    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    n_subjects = integer_in_range(n_subjects, "n_subjects", 2)
+    n_items = integer_in_range(n_items, "n_items")
+    n_levels = integer_in_range(n_levels, "n_levels", 2)
+    n_clusters = integer_in_range(n_clusters, "n_clusters", 1, n_subjects)
+    n_groups = integer_in_range(n_subpopulations, "n_subpopulations", 1, n_subjects)
+    if not 0 <= finite_number(missing, "missing") < 1:
+        raise InputError(f"missing must be at least 0 and below 1, not {missing}.")
+
+    def profiles(number: int) -> np.ndarray:
+        modal = rng.integers(n_levels, size=(number, n_items, 1)) == np.arange(n_levels)
+        return np.where(modal, _MODAL_PROBABILITY, (1 - _MODAL_PROBABILITY) / (n_levels - 1))
+
+    theta_global, theta_local = profiles(n_clusters), profiles(n_groups)
+    ranks = rng.random((n_groups, n_items)).argsort(axis=1)
+    nu = np.where(ranks < round(_LOCAL_SHARE * n_items), 0.1, 0.9)
+    nu = nu + rng.uniform(-0.05, 0.05, nu.shape) if n_groups > 1 else np.ones_like(nu)
+    labels = rng.integers(n_clusters, size=n_subjects)
+    groups = np.arange(n_subjects) * n_groups // n_subjects
+
+    items = [f"item{number}" for number in range(1, n_items + 1)]
+    columns = {"subpopulation": groups + 1}
+    for j, item in enumerate(items):
+        share = nu[groups, j, None]
+        chances = share * theta_global[labels, j] + (1 - share) * theta_local[groups, j]
+        answers = 1 + (rng.random((n_subjects, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        lost = rng.random(n_subjects) < missing
+        columns[item] = np.where(lost, np.nan, answers) if missing else answers
+    pi = np.full(n_clusters, 1 / n_clusters)
+    return Simulation(pd.DataFrame(columns), items, labels, pi, theta_global, theta_local, nu)

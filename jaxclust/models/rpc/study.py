@@ -1,0 +1,295 @@
+"""A survey's answers, checked and coded."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.columns import categorical_column, holds_numbers, numeric_column, require_present
+from jaxclust.data.encoding import _level_codes
+from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
+from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
+from jaxclust.data.messages import count, first_row, show
+from jaxclust.data.subjects import subject_ids
+from jaxclust.errors import InputError
+
+# More distinct values than this are taken for a measurement or free text, unless the column is
+# declared categorical.
+_MOST_NUMBERS = 20
+_MOST_WORDS = 100
+_MOST_LEVELS = np.iinfo(np.int16).max
+# In fewer rows than this, real answers may well all differ.
+_FEWEST_IDS = 10
+_DECLARE = 'If its values are categories, convert it with astype("category").'
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The checked input of RPC. Subjects and items keep the order in which they were given.
+
+    Attributes
+    ----------
+    answers
+        Subjects × items: positions in each item's `levels`, and -1 for a missing answer.
+    levels
+        For each item, the user's labels of the answers that occur.
+    subpopulation
+        Each subject's position in `subpopulations`, which is ["all"] if none were given.
+    subpopulation_column, id_column
+        Their names in the table, or None.
+    """
+
+    ids: pd.Index
+    answers: np.ndarray
+    items: pd.Index
+    levels: tuple[tuple[Any, ...], ...]
+    subpopulation: np.ndarray
+    subpopulations: pd.Index
+    subpopulation_column: Hashable = None
+    id_column: Hashable = None
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, *, items: Any, subpopulation: Hashable = None, id: Hashable = None
+    ) -> Self:
+        """From a table with one row for each subject."""
+        table, names = to_pandas(frame), column_names(items, "items")
+        roles = {"subpopulation": subpopulation, "id": id}
+        require_columns(table, [*names, *(name for name in roles.values() if name is not None)])
+        for role, column in roles.items():
+            if column is not None and column in names:
+                raise InputError(
+                    f"Column {show(column)} is the {role}, and cannot also be an item. "
+                    "Take it out of items."
+                )
+        groups = None if subpopulation is None else table[subpopulation]
+        study = cls._read(table, names, groups)
+        ids = _read_ids(table, id)
+        return replace(study, ids=ids, subpopulation_column=subpopulation, id_column=id)
+
+    @classmethod
+    def from_arrays(cls, answers: Any, subpopulation: Any = None) -> Self:
+        """From a matrix of subjects × items, and a label for each of its rows."""
+        table = as_table(answers, "answers", "subjects × items")
+        require_columns(table, table.columns)
+        groups = _as_groups(subpopulation, table.index)
+        study = cls._read(table, tuple(table.columns), groups)
+        # A column taken from a table brings its name, by which new tables can give it.
+        name = subpopulation.name if isinstance(subpopulation, pd.Series) else None
+        if name is None or not is_labelled(table.columns):
+            return study
+        if name in table.columns:
+            raise InputError(
+                f"Column {show(name)} is the subpopulation, and cannot also be an item. "
+                "Drop it from answers."
+            )
+        return replace(study, subpopulation_column=name)
+
+    @classmethod
+    def _read(
+        cls, table: pd.DataFrame, items: tuple[Hashable, ...], groups: pd.Series | None
+    ) -> Self:
+        if not items:
+            raise InputError("There are no items. Give at least one column of answers.")
+        if len(table) < 2:
+            raise InputError(
+                f"RPC needs at least 2 subjects, but the data has {count(len(table), 'row')}."
+            )
+        answers = np.empty((len(items), len(table)), np.int16)
+        levels = []
+        for position, item in enumerate(items):
+            values = _read_item(table, item)
+            answers[position] = values.codes
+            levels.append(tuple(values.categories.tolist()))
+        codes, labels = _read_subpopulation(groups, len(table))
+        names = _index(items, "item")
+        return cls(
+            table.index, np.ascontiguousarray(answers.T), names, tuple(levels), codes, labels
+        )
+
+    def read_new(self, new: Any, *, subpopulation: bool = True) -> Self:
+        """New subjects, coded as the fitted ones are.
+
+        Parameters
+        ----------
+        new
+            A table like the fitted one, a matrix of answers, or a tuple (answers, subpopulation).
+        subpopulation
+            If False, it is not read, and everyone gets the first.
+        """
+        # Two rows of answers may come as a tuple too, but then the first is no matrix.
+        paired = isinstance(new, tuple) and len(new) == 2 and _is_matrix(new[0])
+        answers, given = new if paired else (new, None)
+        table = as_table(answers, "new", "subjects × items")
+        if not len(table):
+            raise InputError("new has no rows. Give at least one subject.")
+        named = is_labelled(self.items.rename(None)) or self.items.isin(table.columns).all()
+        if not (is_frame(answers) and named):
+            if table.shape[1] != len(self.items):
+                raise InputError(
+                    f"new must have a column for each of the {count(len(self.items), 'item')}, "
+                    f"but its shape is {table.shape}."
+                )
+            table.columns = self.items
+        require_columns(table, self.items)
+        codes = [_recode(table, *pair) for pair in zip(self.items, self.levels, strict=True)]
+        has_ids = self.id_column is not None and self.id_column in table.columns
+        groups = self._new_groups(table, given) if subpopulation else np.zeros(len(table))
+        return replace(
+            self,
+            ids=_read_ids(table, self.id_column if has_ids else None),
+            answers=np.stack(codes, axis=1, dtype=np.int16),
+            subpopulation=groups.astype(np.int32),
+        )
+
+    def _new_groups(self, table: pd.DataFrame, given: Any) -> np.ndarray:
+        groups, column = _as_groups(given, table.index), self.subpopulation_column
+        if groups is None and column is not None and column in table.columns:
+            require_columns(table, [column])
+            groups = table[column]
+        if groups is None:
+            if len(self.subpopulations) == 1:
+                return np.zeros(len(table))
+            remedy = "Pass" if column is None else f"Add the column {show(column)}, or pass"
+            raise InputError(
+                f"The new subjects need a subpopulation. {remedy} a tuple (answers, subpopulation)."
+            )
+        codes = _recode(groups.to_frame(), groups.name, tuple(self.subpopulations))
+        require_present(groups, codes < 0)
+        return codes
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
+        return {"answers": self.answers, "subpopulation": self.subpopulation}, {
+            "ids": index_to_json(self.ids),
+            "items": index_to_json(self.items),
+            "levels": [list(map(label_to_json, levels)) for levels in self.levels],
+            "subpopulations": index_to_json(self.subpopulations),
+            "subpopulation_column": label_to_json(self.subpopulation_column),
+            "id_column": label_to_json(self.id_column),
+        }
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
+        """The inverse of `to_saved`."""
+        return cls(
+            index_from_json(saved["ids"]),
+            np.asarray(arrays["answers"], np.int16),
+            index_from_json(saved["items"]),
+            tuple(tuple(map(label_from_json, levels)) for levels in saved["levels"]),
+            np.asarray(arrays["subpopulation"], np.int32),
+            index_from_json(saved["subpopulations"]),
+            label_from_json(saved["subpopulation_column"]),
+            label_from_json(saved["id_column"]),
+        )
+
+
+def _index(labels: Any, name: str) -> pd.Index:
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def _is_matrix(values: Any) -> bool:
+    return is_frame(values) or np.asarray(values, dtype=object).ndim == 2
+
+
+def _read_ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
+    if column is None:
+        return table.index
+    distinct, positions = subject_ids(table, column)
+    require_unique(distinct[positions], f"The ids in column {show(column)}")
+    return distinct[positions]
+
+
+def _as_groups(values: Any, rows: pd.Index) -> pd.Series | None:
+    """The argument `subpopulation` as a column in the order of `rows`."""
+    if values is None:
+        return None
+    if isinstance(values, pd.Categorical):
+        values = pd.Series(values)  # An array would lose the order of its categories.
+    table = as_table(values, "subpopulation", "one label for each subject", allow_vector=True)
+    if table.shape[1] != 1:
+        raise InputError(
+            f"subpopulation must have one label for each subject, but its shape is {table.shape}."
+        )
+    if not table.index.equals(rows):
+        if is_labelled(rows) and is_labelled(table.index):
+            require_unique(table.index, "The row labels of subpopulation")
+        table = align_rows(table, rows, "subpopulation", "subject")
+    return table.iloc[:, 0].set_axis(rows).rename("subpopulation")
+
+
+def _whole_as_integers(values: pd.Categorical) -> pd.Categorical:
+    """One missing value turns a column of integers into floats, which is not how it was coded."""
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.categories]
+    return values.rename_categories(pd.Index(labels, dtype=object, tupleize_cols=False))
+
+
+def _categories(table: pd.DataFrame, column: Hashable, *, numbers: bool) -> pd.Categorical:
+    # Integers need no parsing, and long ones would not survive it as floats.
+    if numbers and table[column].dtype.kind not in "iu":
+        table = pd.DataFrame({0: numeric_column(table, column, remedy=_DECLARE)})
+        column = 0
+    return _whole_as_integers(categorical_column(table, column))
+
+
+def _read_item(table: pd.DataFrame, item: Hashable) -> pd.Categorical:
+    column = table[item]
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    numbers = not declared and pd.api.types.infer_dtype(column) != "boolean"
+    numbers = numbers and holds_numbers(column)
+    values = _categories(table, item, numbers=numbers)
+    n_levels, n_answers = len(values.categories), int((values.codes >= 0).sum())
+    if not n_answers:
+        raise InputError(f"Nobody answered the item in column {show(item)}. Leave it out.")
+    cut = f"Cut it into a few levels, for example with pandas.qcut, or leave it out. {_DECLARE}"
+    fractional = np.array([isinstance(level, float) for level in values.categories] + [False])
+    if numbers and fractional.any():
+        rows = fractional[values.codes]
+        raise InputError(
+            f"Column {show(item)} looks continuous: it has {show(values[rows.argmax()])} in "
+            f"{first_row(table.index, rows)}, but an item holds categories. {cut}"
+        )
+    if n_levels == n_answers >= (_MOST_NUMBERS if declared else _FEWEST_IDS):
+        raise InputError(
+            f"Column {show(item)} looks like an id: all of its {n_answers:,} values differ. "
+            "Leave it out of the items."
+        )
+    if n_levels > (_MOST_LEVELS if declared else _MOST_NUMBERS if numbers else _MOST_WORDS):
+        kind = "continuous" if numbers else "like an id or free text"
+        remedy = (
+            cut
+            if numbers
+            else "Pool its values, or leave it out." + f" {_DECLARE}" * (not declared)
+        )
+        raise InputError(
+            f"Column {show(item)} looks {kind}: it has {n_levels:,} distinct values. {remedy}"
+        )
+    return values
+
+
+def _read_subpopulation(groups: pd.Series | None, n_subjects: int) -> tuple[np.ndarray, pd.Index]:
+    if groups is None:
+        return np.zeros(n_subjects, np.int32), _index(["all"], "subpopulation")
+    values = _categories(groups.to_frame(), groups.name, numbers=False)
+    require_present(groups, values.codes < 0)
+    n_groups = len(values.categories)
+    if n_groups >= _FEWEST_IDS and 2 * n_groups > n_subjects:
+        raise InputError(
+            f"Column {show(groups.name)} looks like an id or a measurement: it has {n_groups:,} "
+            f"distinct values for {n_subjects:,} subjects. A subpopulation is a group that many "
+            "subjects share, such as a site: pool the values, or give another column."
+        )
+    return values.codes.astype(np.int32), _index(values.categories, "subpopulation")
+
+
+def _recode(table: pd.DataFrame, column: Hashable, levels: tuple[Any, ...]) -> np.ndarray:
+    """Positions among the fitted `levels`, and -1 where missing."""
+    numbers = all(isinstance(level, Real) and not isinstance(level, bool) for level in levels)
+    values = _categories(table, column, numbers=numbers and holds_numbers(table[column]))
+    return _level_codes(pd.Series(values, table.index, name=column), levels)
