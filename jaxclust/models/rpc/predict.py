@@ -97,7 +97,8 @@ def membership(study: Study, draws: Sequence[Draw], partition: np.ndarray) -> np
         matched = np.flatnonzero(overlap.diagonal())
         cluster_of_slot[matched] = matched
         occupied = overlap.any(axis=0)
-        pool = np.eye(n_clusters)[cluster_of_slot[occupied]]
+        # Sparse, because the threads of a dense product stall on busy cores.
+        pool = sparse.csr_array(np.eye(n_clusters)[cluster_of_slot[occupied]])
         for rows, shares, _ in answers.weigh(draw.pi[occupied], draw.chances(draw.theta[occupied])):
             total[rows] += shares @ pool
     return total / len(draws)
