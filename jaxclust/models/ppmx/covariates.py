@@ -1,0 +1,97 @@
+"""The covariates that guide a partition, as the user gave them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.columns import require_present
+from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.messages import first_row, listing, show
+from jaxclust.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """One row for each item and one column for each covariate; categories are held as codes.
+
+    A numeric column with just two values counts as categorical.
+    """
+
+    encoder: Encoder
+    values: np.ndarray
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, columns: Any) -> Self:
+        encoder = Encoder.fit(frame, columns)
+        guide = cls(encoder, _read(encoder, frame))
+        for column, values in zip(encoder.columns, guide.values.T, strict=True):
+            if np.ptp(values) == 0:
+                raise InputError(f"Covariate {show(column)} is constant. Leave it out.")
+        return guide
+
+    def read(self, frame: pd.DataFrame) -> np.ndarray:
+        """The `values` of new items."""
+        values = _read(self.encoder, frame)
+        for column, old, new in zip(self.encoder.columns, self.values.T, values.T, strict=True):
+            known = np.unique(old)
+            if len(known) == 2 and (other := ~np.isin(new, known)).any():
+                raise InputError(
+                    f"Covariate {show(column)} was fitted as binary, with the values "
+                    f"{listing(known)}, but is {show(new[other][0])} in "
+                    f"{first_row(frame.index, other)}. Use one of the two, or fit again without "
+                    "it among the similarity's covariates."
+                )
+        return values
+
+    @property
+    def categorical(self) -> np.ndarray:
+        """A mask over the columns."""
+        pairs = zip(self.encoder.levels, self.values.T, strict=True)
+        return np.array([bool(levels) or len(np.unique(v)) == 2 for levels, v in pairs], bool)
+
+    def coordinates(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Continuous values whitened by the fitted sample's covariance, and codes from 0."""
+        categorical = self.categorical
+        codes = np.zeros((len(values), categorical.sum()), np.int32)
+        for place, column in enumerate(np.flatnonzero(categorical)):
+            codes[:, place] = np.searchsorted(np.unique(self.values[:, column]), values[:, column])
+        fitted = self.values[:, ~categorical]
+        centre, scale = fitted.mean(axis=0), fitted.std(axis=0, ddof=1)
+        standard = (fitted - centre) / scale
+        spreads, axes = np.linalg.eigh(standard.T @ standard / (len(fitted) - 1))
+        # A direction in which collinear covariates do not vary adds no distance.
+        whitening = axes * np.where(spreads > 1e-10, np.maximum(spreads, 1e-10) ** -0.5, 0) @ axes.T
+        return (values[:, ~categorical] - centre) / scale @ whitening, codes
+
+    def table(self) -> pd.DataFrame:
+        """The fitted items' covariates in the user's terms."""
+        columns: dict[Hashable, Any] = {}
+        for column, levels, values in zip(
+            self.encoder.columns, self.encoder.levels, self.values.T, strict=True
+        ):
+            categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+            columns[column] = (
+                pd.Categorical.from_codes(values.astype(int), categories) if levels else values
+            )
+        return pd.DataFrame(columns, index=range(len(self.values)))
+
+    def to_saved(self) -> tuple[np.ndarray, dict[str, Any]]:
+        return self.values, self.encoder.to_json()
+
+    @classmethod
+    def from_saved(cls, values: np.ndarray, encoder: Mapping[str, Any]) -> Self:
+        return cls(Encoder.from_json(encoder), values)
+
+
+def _read(encoder: Encoder, frame: pd.DataFrame) -> np.ndarray:
+    table = read_covariates(frame, encoder.columns, encoder.kinds)
+    values = np.empty((len(frame), len(encoder.columns)))
+    for place, (column, levels) in enumerate(zip(encoder.columns, encoder.levels, strict=True)):
+        require_present(table[column], table[column].isna().to_numpy())
+        values[:, place] = encoder.codes(frame, column) if levels else table[column]
+    return values

@@ -1,0 +1,82 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+from jaxclust.errors import InputError
+from jaxclust.models.ppmx.covariates import Guide
+
+
+@pytest.fixture
+def frame():
+    a, b = np.random.default_rng().normal(size=(2, 12))
+    return pd.DataFrame(
+        {
+            "a": 1e6 + 100 * a,
+            "dose": [10, 2.5] * 6,
+            "b": (a + b) / 1000,
+            "town": ["z", "x", "y"] * 4,
+            "smokes": [True, True, False, False] * 3,
+        },
+        index=list("ABCDEFGHIJKL"),
+    )
+
+
+def test_distances_between_points_are_mahalanobis_under_the_fitted_covariance(frame):
+    guide, new = Guide.from_frame(frame, list(frame)), frame[:3].assign(a=[1e6, 1e6 + 5, 999_000])
+    points = [guide.coordinates(values)[0] for values in (guide.read(new), guide.values)]
+    inverse = np.linalg.inv(frame[["a", "b"]].cov())
+    expected = cdist(new[["a", "b"]], frame[["a", "b"]], "mahalanobis", VI=inverse)
+    np.testing.assert_allclose(cdist(*points), expected, rtol=1e-6)
+
+
+def test_a_collinear_covariate_adds_no_distance(frame):
+    frame["c"] = frame["a"] + 1e5 * frame["b"]
+    guides = (Guide.from_frame(frame, columns) for columns in (["a", "b"], ["a", "b", "c"]))
+    two, three = (guide.coordinates(guide.values)[0] for guide in guides)
+    np.testing.assert_allclose(cdist(three, three), cdist(two, two), atol=1e-6)
+
+
+def test_new_rows_get_the_fitted_codes_whichever_levels_they_have(frame):
+    guide = Guide.from_frame(frame, list(frame))
+    assert guide.categorical.tolist() == [False, True, False, True, True]
+    assert guide.coordinates(guide.read(frame.iloc[[0, 3], ::-1]))[1].tolist() == [
+        [1, 2, 1],
+        [0, 2, 0],
+    ]
+
+
+@pytest.mark.parametrize(("columns", "widths"), [([], (0, 0)), (["town"], (0, 1)), (["a"], (1, 0))])
+def test_either_kind_may_be_absent(frame, columns, widths):
+    guide = Guide.from_frame(frame, columns)
+    points, codes = guide.coordinates(guide.read(frame[:2]))
+    assert (points.shape, codes.shape) == ((2, widths[0]), (2, widths[1]))
+    assert guide.table().shape == (12, len(columns))
+
+
+def test_the_table_gives_the_input_back_after_saving(frame):
+    values, encoder = Guide.from_frame(frame, list(frame)).to_saved()
+    table = Guide.from_saved(values, json.loads(json.dumps(encoder))).table()
+    assert table.to_dict("list") == frame.to_dict("list")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"dose": [10, 2.5000001]}, r"'dose'.*2\.5 and 10\.0, but is 2\.5000001 in row 'B'"),
+        ({"town": ["x", "w"]}, "'town' has 'w' in row 'B'"),
+        ({"town": ["x", None]}, "'town' is missing in row 'B'"),
+        ({"a": [np.nan, 1]}, "'a' is missing in row 'A'"),
+    ],
+)
+def test_bad_new_values_are_named_by_column_and_row(frame, change, message):
+    with pytest.raises(InputError, match=message):
+        Guide.from_frame(frame, list(frame)).read(frame[:2].assign(**change))
+
+
+@pytest.mark.parametrize("value", [3.0, "x"])
+def test_a_constant_covariate_is_refused(frame, value):
+    with pytest.raises(InputError, match="'b' is constant"):
+        Guide.from_frame(frame.assign(b=value), ["a", "b"])
