@@ -1,23 +1,30 @@
 """Bayesian clustering models on JAX."""
 
 from jaxclust.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
-from jaxclust.inference.sample import sample, sample_many
+from jaxclust.inference.sample import extend, sample, sample_many
+from jaxclust.inference.sweep import sweep
 from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.model import RPC
 from jaxclust.numerics.fusion import jit
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.storage import load
 
 __all__ = [
     "BAREB",
+    "RPC",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
     "InputError",
     "Model",
+    "PPMx",
     "SamplingError",
+    "extend",
     "jit",
     "load",
     "sample",
     "sample_many",
+    "sweep",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -77,6 +77,14 @@ class ConfiguredModel(Model):
     def replace(self, **changes: Any) -> Self:
         """The same data under other options or priors."""
         return self._from_study(self.study, {**self.source.given, **changes})
+
+    def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
+        models = [self.replace(**change) for change in changes]
+        if not self.fixed_clusters:
+            return models
+        # Padded to the most clusters, they all share one compiled program.
+        most = max(model.n_slots for model in models)
+        return [model.replace(max_clusters=most) for model in models]
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays, study = self.study.to_saved()

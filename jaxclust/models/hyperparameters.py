@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxclust.data.settings import positive_number
+from jaxclust.data.settings import integer_in_range, positive_number
 from jaxclust.errors import InputError
+
+
+def proposal_count(value: Any) -> int:
+    """The option `split_merge`, for which True means 1."""
+    return integer_in_range(int(value) if isinstance(value, bool) else value, "split_merge", 0)
 
 
 def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -146,12 +146,24 @@ class Model(ABC):
         model.sweep(run)
         return run.finish()
 
-    def with_more_room(self, states: Mapping[str, np.ndarray]) -> Self | None:
-        """A model with more slots, if these chains' states (by field) crowd the present ones.
+    def slots_to_keep(self, labels: np.ndarray) -> int:
+        """How many leading slots of the cluster variables to store, for draws with these labels.
 
-        `sample` asks during warm-up, and starts again with the answer.
+        A model that answers with fewer than `n_slots` must record zeros in its empty slots.
         """
-        return None
+        return self.n_slots
+
+    def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
+        """Whether these chains' states (by field) call for more slots. Asked during warm-up."""
+        return False
+
+    def with_more_room(self) -> Self:
+        """The model with which crowded chains start again."""
+        raise NotImplementedError(f"{self.kind} cannot grow.")
+
+    def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
+        """The same data under each set of options, for `sweep`."""
+        raise NotImplementedError(f"{self.kind} has no options to sweep over.")
 
     @abstractmethod
     def initial_state(self, key: Array) -> State:

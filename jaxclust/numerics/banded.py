@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Bool, Float, Int
 
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.transforms import positive_log
 
 Vectors = Float[Array, "blocks rows sides lanes"]
@@ -114,6 +115,7 @@ def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sid
     return jnp.sum(solve_lower(factor, vectors) ** 2, axis=(0, 1))
 
 
+@fused
 def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
     reciprocals = factor.columns[:, _shape(factor)[1] :, 0]
     # Adding 0 × the value lets a NaN through, which the quick logarithm does not.
@@ -121,42 +123,68 @@ def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
 
 
 def summed_inverses(
-    factor: BandFactor, weights: Float[Array, "sums lanes"]
-) -> Float[Array, "sums blocks rows rows"]:
-    """Weighted sums of Q⁻¹ over the lanes, in memory that does not grow with their number."""
+    factor: BandFactor, groups: Int[Array, " lanes"], n_groups: int
+) -> Float[Array, "groups blocks rows rows"]:
+    """The sum of Q⁻¹ over the lanes of each group, in memory that does not grow with the lanes."""
     rows, width = _shape(factor)
+    chunks = _chunks(groups, n_groups)
     if width > _WIDEST_RECURRENCE:
 
         def by_solving(weights: Array, columns: Array) -> Array:
-            shape = (len(columns), rows, rows, columns.shape[-1])
+            shape = (len(columns), rows, rows, len(weights))
             identity = jnp.broadcast_to(jnp.eye(rows, dtype=columns.dtype)[..., None], shape)
-            return jnp.einsum("brcl,sl->sbrc", solve(BandFactor(columns), identity), weights)
+            return solve(BandFactor(columns), identity) @ weights.astype(columns.dtype)
 
-        return _sum_over_chunks(by_solving, weights, factor.columns)
+        return _sum_over_chunks(by_solving, chunks, n_groups, factor.columns)
 
-    diagonals = _summed_diagonals(factor, weights)
+    diagonals = _summed_diagonals(factor, chunks, n_groups=n_groups)
     row, column = jnp.ogrid[:rows, :rows]
-    return jnp.moveaxis(
-        diagonals[abs(row - column), :, :, jnp.minimum(row, column)], (0, 1), (2, 3)
-    )
+    return diagonals.swapaxes(1, 2)[:, :, abs(row - column), jnp.minimum(row, column)]
 
 
-def _sum_over_chunks(function: Callable[..., Any], weights: Array, *arrays: Array) -> Any:
-    """Add up `function(weights, *arrays)` over chunks of the lanes."""
-    lanes = weights.shape[-1]
-    size = min(_INVERSE_LANES, lanes)
+class _Chunks(NamedTuple):
+    """The lanes in chunks of one group each. The first `n_used` chunks are in use."""
 
-    def part(chunk: Array | int) -> Any:
-        start = jnp.minimum(chunk * size, lanes - size)
-        shares, *rest = (_cut(array, start, size, -1) for array in (weights, *arrays))
-        # The last chunk overlaps the one before it.
-        return function(shares * (start + jnp.arange(size) >= chunk * size), *rest)
+    lanes: Int[Array, "chunks size"]
+    filled: Bool[Array, "chunks size"]
+    groups: Int[Array, " chunks"]
+    n_used: Int[Array, ""]
 
-    def add(chunk: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, part(chunk))
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
-    return lax.fori_loop(0, -(-lanes // size), add, empty)
+def _chunks(groups: Array, n_groups: int) -> _Chunks:
+    size = _INVERSE_LANES
+    sizes = jnp.sum(groups[:, None] == jnp.arange(n_groups), axis=0)
+    needed = -(-sizes // size)
+    ends, numbers = jnp.cumsum(needed), jnp.arange(len(groups) // size + n_groups)
+    group = jnp.sum(numbers[:, None] >= ends[:-1], axis=1)
+    within = (numbers - (ends - needed)[group])[:, None] * size + jnp.arange(size)
+    places = jnp.minimum((jnp.cumsum(sizes) - sizes)[group, None] + within, len(groups) - 1)
+    return _Chunks(jnp.argsort(groups)[places], within < sizes[group, None], group, ends[-1])
+
+
+def _sum_over_chunks(
+    function: Callable[..., Any], chunks: _Chunks, n_groups: int, *arrays: Array
+) -> Any:
+    """Add up `function(weights, *arrays)` by group, where each array is cut to a chunk's lanes."""
+
+    def part(chunks: _Chunks, arrays: Any, number: Array | int) -> Any:
+        return function(chunks.filled[number], *(a[..., chunks.lanes[number]] for a in arrays))
+
+    def total(chunks: _Chunks, arrays: Any) -> Any:
+        def add(number: Array, sums: Any) -> Any:
+            group = chunks.groups[number]
+            return jax.tree.map(
+                lambda old, new: _put(old, _cut(old, group, 1, 0)[0] + new, group, 0),
+                sums,
+                part(chunks, arrays, number),
+            )
+
+        shapes = jax.eval_shape(part, chunks, arrays, 0)
+        empty = jax.tree.map(lambda s: jnp.zeros((n_groups, *s.shape), s.dtype), shapes)
+        return lax.fori_loop(0, chunks.n_used, add, empty)
+
+    # Under vmap the update would be a scatter, which a fused kernel cannot hold.
+    return (sequential_vmap(total) if is_fusing() else total)(chunks, arrays)
 
 
 def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
@@ -179,14 +207,14 @@ def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes
 
 @fused
 def _summed_diagonals(
-    factor: BandFactor, weights: Array
-) -> Float[Array, "offsets sums blocks rows"]:
+    factor: BandFactor, chunks: _Chunks, *, n_groups: int
+) -> Float[Array, "groups offsets blocks rows"]:
     """Beyond the band, each diagonal of Q⁻¹ follows from the `width` before it, for all rows."""
     rows, width = _shape(factor)
     columns = factor.columns[:, width:]
 
     def of_chunk(weights: Array, band: Array, multipliers: Array) -> tuple[Array, Array]:
-        size = weights.shape[-1]
+        size, weights = len(weights), weights.astype(band.dtype)
         # One long vector for each diagonal. L has zeros where a shift crosses into another block.
         band, multipliers = (
             array.transpose(2, 3, 0, 1).reshape(array.shape[2], -1) for array in (band, multipliers)
@@ -195,7 +223,7 @@ def _summed_diagonals(
 
         def weigh(diagonal: Array) -> Array:
             by_lane = diagonal[:length].reshape(size, -1)
-            return jnp.asarray(sum(weights[:, lane, None] * by_lane[lane] for lane in range(size)))
+            return jnp.asarray(sum(weights[lane] * by_lane[lane] for lane in range(size)))
 
         def advance(recent: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
             new = sum(multipliers[a] * recent[-1 - a][a + 1 : a + 1 + length] for a in range(width))
@@ -208,6 +236,6 @@ def _summed_diagonals(
         return jax.vmap(weigh)(band), far
 
     multipliers = -columns[:, :, 1:] * columns[:, :, :1]
-    parts = _sum_over_chunks(of_chunk, weights, _inverse_band(factor), multipliers)
-    diagonals = jnp.concatenate(parts)
+    parts = _sum_over_chunks(of_chunk, chunks, n_groups, _inverse_band(factor), multipliers)
+    diagonals = jnp.concatenate(parts, axis=1)
     return diagonals.reshape(*diagonals.shape[:2], -1, rows)

@@ -14,7 +14,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.experimental import scheduling_groups, xla_metadata
+from jax.interpreters import partial_eval
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,7 +26,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FIRST_UNTESTED_JAX = (0, 13)
 # Library calls cannot stand inside a kernel, and XLA would turn sums and products into them.
 _NEEDED_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# Halves the time to compile, in the releases that have it.
+# Halves the time to compile, in the releases that have it. Long formulas then vectorise only
+# inside a fused kernel.
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 # "off", "on" under `jit`, or "inside" a function that is already one kernel.
@@ -82,15 +87,43 @@ def fused(function: Function) -> Function:
         with _fusing("inside"):
             traced, shapes = jax.make_jaxpr(body, return_shape=True)(*arguments)
 
-        def kernel(constants: list[Any], inputs: list[Any]) -> Any:
-            # XLA aborts on a parameter that the kernel does not use, so all are handed back.
-            return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs), constants, inputs
-
-        home: Any = (
-            xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
-        )
-        marked = home.xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
-        outputs, *_ = marked(traced.consts, jax.tree.leaves(arguments))
+        outputs = _as_kernel(traced.jaxpr, [*traced.consts, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return cast(Function, call)
+
+
+def _as_kernel(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    """Evaluate `jaxpr` in a marked call, avoiding two things that XLA's emitter cannot handle.
+
+    It aborts on a parameter that is unused, or has been replaced by a constant. And it shares a
+    kernel with one large result among threads, which then fails to link. So the kernel has a spare
+    result that reads every parameter, and barriers hide from XLA that none of this is needed.
+    """
+    given = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), inputs, strict=True))
+    made = [id(name) not in given for name in jaxpr.outvars]
+    core, used_constants, used_arguments = partial_eval.dce_jaxpr_consts(jaxpr, made)
+    used, count = [*used_constants, *used_arguments], sum(used_constants)
+    inputs = [value for value, needed in zip(inputs, used, strict=True) if needed]
+    passed = {place: value for place, value in enumerate(inputs) if np.size(value)}
+
+    def kernel(passed: dict[int, Any]) -> Any:
+        spare = jnp.float32(0)
+        for value in passed.values():
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            spare += (
+                (jax.random.key_data(value) if is_key else value).ravel()[0].astype(jnp.float32)
+            )
+        arguments = [
+            passed[place] if place in passed else jnp.zeros(value.shape, value.dtype)
+            for place, value in enumerate(inputs)
+        ]
+        return jax.core.eval_jaxpr(core, arguments[:count], *arguments[count:]), spare
+
+    home: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
+    marked = home.xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    results = iter(lax.optimization_barrier(marked(lax.optimization_barrier(passed)))[0])
+    return [
+        next(results) if new else given[id(name)]
+        for name, new in zip(jaxpr.outvars, made, strict=True)
+    ]

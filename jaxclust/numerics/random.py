@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int32
 
 from jaxclust.numerics.counter import key_words, positions, uniform_at
+from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.transforms import normal_quantile, polynomial, positive_log
 
 # Up to this size, redrawing a whole batch costs less than compiling the proposal a second time.
@@ -38,10 +39,11 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
 
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Draw standard normals, by inverting the distribution function."""
-    return normal_quantile(uniform(key, shape))
+    return fused(normal_quantile)(uniform(key, shape))
 
 
 @jax.jit
+@fused
 def log_gamma(key: Array, shape_parameter: ArrayLike) -> Float[Array, "..."]:
     """Draw the logarithm of a Gamma(a, 1) variate for each element ``a``.
 
@@ -67,6 +69,7 @@ def log_gamma(key: Array, shape_parameter: ArrayLike) -> Float[Array, "..."]:
 
 
 @jax.jit
+@fused
 def gamma(key: Array, shape_parameter: ArrayLike) -> Float[Array, "..."]:
     """Draw a Gamma(a, 1) variate for each element ``a``.
 
@@ -102,6 +105,7 @@ def log_dirichlet(
 
 
 @jax.jit
+@fused
 def truncated_normal(key: Array, lower: ArrayLike) -> Float[Array, "..."]:
     """Draw a standard normal given that it exceeds ``lower``, for each element.
 
@@ -192,6 +196,57 @@ def choose_weighted(u: ArrayLike, weights: Array) -> Int32[Array, "*batch"]:
     return jnp.where(reached, jnp.arange(weights.shape[-1], dtype=jnp.int32), 0).max(axis=-1)
 
 
+@fused
+def dirichlet_rows(
+    key: Array, prior: Array, counts: Int32[Array, "rows levels many"], mask: Array
+) -> Float[Array, "rows levels many"]:
+    """Dirichlet(prior + counts) over the levels in `mask`, for rows that are mostly all zero.
+
+    Under the flat prior such a row needs only exponentials, which take a tenth of the time.
+    """
+
+    def by_gammas(key: Array, counts: Array) -> Array:
+        logs = jnp.where(mask, log_gamma(key, prior + counts), -jnp.inf)
+        return jnp.exp(logs - logs.max(axis=0))
+
+    def by_exponentials(key: Array, counts: Array) -> Array:
+        return mask * -positive_log(uniform(key, counts.shape))
+
+    def draw(inputs: tuple[Array, Array]) -> Array:
+        flat = (prior == 1) & ~inputs[1].any()
+        values = lax.cond(flat, by_exponentials, by_gammas, *inputs)
+        return values / sum(values)
+
+    return lax.map(draw, (jax.random.split(key, len(counts)), counts))
+
+
+def _running_sums(rows: Array) -> Array:
+    """Unlike XLA's cumulative sum, this takes linear time on a CPU, and never decreases."""
+    return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows)[1]
+
+
+def choose_in_columns(u: Array, weights: Float[Array, "slots columns"]) -> tuple[Array, Array]:
+    """`choose_weighted` for many columns at once, in O(slots) each; and the columns' totals."""
+    sums = _running_sums(weights)
+    totals = sums[-1]
+    # u is below 1, and u × total rounds to no more than the total.
+    return jnp.sum(sums < u * totals, axis=0, dtype=jnp.int32), totals
+
+
+def choose_in_rows(u: Array, weights: Float[Array, "rows slots"], rows: Array) -> Array:
+    """For each uniform, a slot by the weights of its own row, in O(log slots) by bisection."""
+    slots = weights.shape[1]
+    width = 1 << (slots - 1).bit_length()
+    sums = _running_sums(weights.T).T
+    shares = sums / jnp.maximum(sums[:, -1:], jnp.finfo(sums.dtype).tiny)
+    shares = jnp.pad(shares[:, :-1], ((0, 0), (0, width - slots + 1)), constant_values=1).ravel()
+    place = rows * width
+    for level in range(1, width.bit_length()):
+        step = width >> level
+        place += step * (shares.at[place + step - 1].get(mode="promise_in_bounds") < u)
+    return (place % width).astype(jnp.int32)
+
+
 def distinct_pair(key: Array, count: int) -> tuple[Array, Array]:
     """Draw two different integers below ``count``, each ordered pair being equally likely."""
     one = jax.random.randint(key, (2,), 0, jnp.array([count, count - 1]))
@@ -274,7 +329,8 @@ def _until_accepted(propose: _Proposal, parameters: Array) -> Array:
     That keeps shapes static and needs no sort or cumulative sum to gather the rejects.
     """
     shape, size = parameters.shape, parameters.size
-    if size <= _SMALL_BATCH:
+    # A fused kernel cannot scatter.
+    if size <= _SMALL_BATCH or is_fusing():
         return _redraw_all(propose, parameters, jnp.full_like(parameters, jnp.nan))
 
     parameters = parameters.ravel()

@@ -29,3 +29,8 @@ def segment_sum(values: Array, groups: Array, n_groups: int) -> Array:
         return lax.scan(add, empty, (values, groups))[0]
 
     return fused(in_a_loop)(values, groups)
+
+
+def tally(groups: Array, n_groups: int) -> Array:
+    """How often each group occurs."""
+    return segment_sum(jnp.ones(groups.shape, jnp.int32), groups, n_groups)

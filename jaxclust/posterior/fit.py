@@ -66,9 +66,7 @@ class Fit:
     def results(self) -> Results:
         """The model's reading of the draws, relabelled to match `partition()`."""
         partition = self._point_estimate("vi")
-        draws = relabel.relabel(
-            self.draws, partition, self.model.n_slots, self.model.cluster_variables
-        )
+        draws = relabel.relabel(self.draws, partition, self._n_slots, self.model.cluster_variables)
         return self.model.results(draws, partition)
 
     def partition(self, loss: str = "vi") -> pd.Series:
@@ -231,9 +229,15 @@ class Fit:
     def _point_estimate(self, loss: str) -> np.ndarray:
         if loss not in self._partitions:
             self._partitions[loss] = partitions.point_estimate(
-                self._pooled_labels, loss, max_clusters=self.model.n_slots
+                self._pooled_labels, loss, max_clusters=self._n_slots
             )
         return self._partitions[loss]
+
+    @property
+    def _n_slots(self) -> int:
+        """The model may have had its unused slots cut off."""
+        stored = (self.draws[name] for name in self.model.cluster_variables if name in self.draws)
+        return min((values.shape[2] for values in stored), default=self.model.n_slots)
 
     @property
     def _pooled_labels(self) -> np.ndarray:
@@ -246,7 +250,7 @@ class Fit:
     @cached_property
     def _membership(self) -> np.ndarray:
         labels = self.results.draws["labels"]
-        return relabel.membership(labels, self.results.partition, self.model.n_slots)
+        return relabel.membership(labels, self.results.partition, self._n_slots)
 
     @cached_property
     def _diagnostics(self) -> diagnostics.Diagnostics:

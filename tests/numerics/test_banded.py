@@ -16,14 +16,14 @@ SHAPES = {
 }
 
 
-def evaluate(shared, diagonal, vectors, noise, weights):
+def evaluate(shared, diagonal, vectors, noise, groups):
     factor = banded.factorise(shared, diagonal)
     return {
         "lower": banded.solve_lower(factor, vectors),
         "draw": banded.solve(factor, vectors, noise),
         "quadratic": banded.inverse_quadratic(factor, vectors),
         "log determinant": banded.log_determinant(factor),
-        "inverses": banded.summed_inverses(factor, weights),
+        "inverses": banded.summed_inverses(factor, groups.astype(int), 4),
     }
 
 
@@ -33,7 +33,7 @@ def check(jit, shape, dtype=np.float64):
     root = np.triu(np.tril(rng.normal(size=(blocks, rows, rows))), -width) / np.sqrt(width)
     shared, diagonal = root @ root.mT, rng.uniform(0.2, 2, (blocks, rows, lanes))
     vectors, noise = rng.normal(size=(2, blocks, rows, 3, lanes))
-    weights = rng.random((2, lanes))
+    groups = rng.choice([0, 1, 3], lanes, p=[0.1, 0.7, 0.2])
 
     matrices = shared + np.moveaxis(diagonal, -1, 0)[..., None] * np.eye(rows)
     lower, inverse = np.linalg.inv(np.linalg.cholesky(matrices)), np.linalg.inv(matrices)
@@ -46,9 +46,9 @@ def check(jit, shape, dtype=np.float64):
         "draw": times(inverse, vectors) + times(lower.mT, noise),
         "quadratic": np.sum(vectors * times(inverse, vectors), axis=(0, 1)),
         "log determinant": np.linalg.slogdet(matrices)[1].sum(axis=1),
-        "inverses": np.einsum("sl,lbrc->sbrc", weights, inverse),
+        "inverses": np.einsum("ls,lbrc->sbrc", np.eye(4)[groups], inverse),
     }
-    inputs = upper_band(shared, width), diagonal, vectors, noise, weights
+    inputs = upper_band(shared, width), diagonal, vectors, noise, groups
     with jax.enable_x64(dtype is np.float64):
         found = jit(evaluate)(*(array.astype(dtype) for array in inputs))
     tolerance = 2000 * np.finfo(dtype).eps

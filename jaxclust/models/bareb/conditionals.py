@@ -251,7 +251,7 @@ def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -
 
     def log_density(c: Array) -> Array:
         score = c[0] + c[1] * tooth_means
-        return log_ndtr(jnp.where(teeth.missing, score, -score)).sum() + prior.log_density(c)
+        return fused(log_ndtr)(jnp.where(teeth.missing, score, -score)).sum() + prior.log_density(c)
 
     c, tuning, rate = adaptive_step(
         walk_key, c, log_density, state.tuning.c, adapting=adapting, jump=True

@@ -151,7 +151,8 @@ def gather_evidence(
         car, rho, variance = data.car, state.rho, state.sigma2_spatial
         assert rho is not None and variance is not None
         sides = car.multiply(rho, banded.solve(factor, sides).reshape(blocks, rows, -1)) / variance
-        explained = car.multiply(rho, banded.summed_inverses(factor, members)).mT / variance
+        inverses = power * banded.summed_inverses(factor, state.patient_labels, len(state.beta))
+        explained = car.multiply(rho, inverses).mT / variance
         site_precision = car.multiply(rho, sizes * identity - explained) / variance
     else:
         counts = jnp.einsum("brn,sn->sbr", data.observed, members)

@@ -1,4 +1,4 @@
-"""Starting values: k-means on the patients, then regression lines through their site means."""
+"""Starting values: a search among the patients, then regression lines through their site means."""
 
 from __future__ import annotations
 
@@ -10,17 +10,19 @@ from jax.scipy.special import ndtri
 from jaxclust.models.bareb.conditionals import patient_mask, unconstrain_variances
 from jaxclust.models.bareb.state import State, Tunings
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
+from jaxclust.numerics import banded, random
 from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.dense import solve_gaussian
-from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import initial_tuning
+from jaxclust.numerics.row_search import search_rows
 from jaxclust.priors.normal import Normal
 
 _SITE_CLUSTERS = 5
 _LINE_RESTARTS = 32
-# A patient's overall level is mostly covariates and spatial effect, so it counts for less.
-_LEVEL_WEIGHT = 0.25
+# What is smooth along a patient's sites is mostly spatial effect and covariates, so the search
+# takes most of it out. The smoother is a typical CAR term, in units of the noise variance.
+_SMOOTH_SHARE = 0.7
+_SMOOTHER_RHO, _SMOOTHER_PRECISION = 0.99, 3.0
 
 
 def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> Array:
@@ -69,6 +71,23 @@ def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Arra
     return lax.fori_loop(0, 4, alternate, (levels, jnp.zeros_like(members.T @ y)))
 
 
+def _profiles(model: Model, y: Array, observed: Array) -> Array:
+    """What sets each patient apart, with roughly independent errors of unit variance."""
+    data = model.data
+    levels, sites = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
+    x, level = data.x - data.x.mean(axis=0), levels.mean()
+    slopes = _regress(x, jnp.ones_like(levels[None]) / y.var(), levels - level, model.priors.beta)
+    errors = observed * (y - sites - level - x @ slopes.T)
+    if data.car is None:
+        smooth = errors.sum(axis=1, keepdims=True) / (observed.sum(axis=1, keepdims=True) + 1)
+    else:
+        band = _SMOOTHER_PRECISION * data.car.band(jnp.asarray(_SMOOTHER_RHO))
+        by_block = errors.T.reshape(*data.order.shape, 1, -1)
+        smooth = banded.solve(banded.factorise(band, data.observed), by_block).reshape(y.T.shape).T
+    squares = jnp.sum(observed * (errors - smooth) ** 2) + model.priors.sigma2.scale
+    return observed * (errors - _SMOOTH_SHARE * smooth) * jnp.sqrt(observed.sum() / squares)
+
+
 def initial_state(key: Array, model: Model) -> State:
     data, priors, options = model.data, model.priors, model.options
     n_patients, n_sites = len(data.x), len(data.z)
@@ -76,9 +95,7 @@ def initial_state(key: Array, model: Model) -> State:
     mask = patient_mask(model)
     label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
 
-    levels, _ = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
-    profiles = y - (1 - _LEVEL_WEIGHT) * levels[:, None]
-    labels = kmeans(label_key, profiles, observed, mask)
+    labels = search_rows(label_key, _profiles(model, y, observed), observed, mask)
     members = jax.nn.one_hot(labels, options.slots, dtype=y.dtype)
     levels, sites = _two_way_fit(y, observed, members)
     errors = observed * (y - levels[:, None] - members @ sites)
