@@ -1,0 +1,1 @@
+"""Skew-normal log gaps between recurrent events, with a censored last gap."""

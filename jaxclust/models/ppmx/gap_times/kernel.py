@@ -1,0 +1,23 @@
+"""One sweep of the gap-time model."""
+
+from __future__ import annotations
+
+from jaxclust.models.blocks import Sweep
+from jaxclust.models.ppmx import partition
+from jaxclust.models.ppmx.gap_times import conditionals
+
+BLOCKS = ("labels", "shapes", "latents", "split_merge", "coefficients", "xi2", "u")
+
+
+def sweep(run: Sweep) -> None:
+    # η and the censored lengths are integrated out of these two, and then drawn.
+    run("labels", conditionals.update_labels)
+    run("shapes", conditionals.update_shapes)
+    run("latents", conditionals.update_latents)
+
+    if run.model.options.split_merge:
+        run("split_merge", conditionals.split_or_merge)
+    run("coefficients", conditionals.update_coefficients)
+    if run.state.xi2.size:
+        run("xi2", conditionals.update_xi2)
+    run("u", partition.update_u, adapting=run.adapting)

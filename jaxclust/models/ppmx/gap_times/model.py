@@ -1,0 +1,165 @@
+"""The gap-time model as users make it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxclust.models.blocks import Sweep
+from jaxclust.models.ppmx import partition
+from jaxclust.models.ppmx.gap_times import kernel, settings, simulate
+from jaxclust.models.ppmx.gap_times.state import State
+from jaxclust.models.ppmx.gap_times.study import Study
+from jaxclust.models.ppmx.model import PartitionModel
+from jaxclust.numerics.imports import late_import
+from jaxclust.numerics.segments import segment_sum
+
+if TYPE_CHECKING:
+    from jaxclust.models.ppmx.gap_times.results import GapTimesResults
+
+
+class GapTimes(PartitionModel):
+    """Clusters of subjects by their times between recurrent events. Make one with `from_frame`.
+
+    Parameters
+    ----------
+    alpha_prior, psi_prior : (mean, variance as a multiple of σ²)
+        By default (the mean log gap, 5) and (0, 5).
+    sigma2_prior, xi2_prior : (shape, scale), default (2, 1)
+        Inverse gamma priors of a cluster's variance, and of the gap-specific coefficients'.
+    beta_prior : (centre, standard deviation)
+        Of the fixed covariates' coefficients; by default (0, 1) for standardised covariates.
+    standardise : bool, default True
+        Whether the priors follow the data's units. False gives those of the authors' program.
+    distinct_gaps : int, default 21
+        So many gaps have their own coefficients, and later ones share the last.
+    **options
+        Those of the partition: `similarity`, `distance`, `kappa` (0.5), `sigma` (0.15), `lam`,
+        `epsilon`, `similarity_power`, `max_clusters` and `split_merge`; see `PartitionModel`.
+    """
+
+    kind = "GapTimes"
+    item_dim = "subject"
+    blocks = kernel.BLOCKS
+    cluster_variables = ("alpha", "psi", "sigma2")
+    study_type = Study
+    settings_type = settings.Settings
+    prepare = staticmethod(settings.prepare)
+    simulate = staticmethod(simulate.simulate)
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError("Make this model from a table, with GapTimes.from_frame(frame, ...).")
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        subject: str,
+        gap: str | None = None,
+        event: str | None = None,
+        start: str | None = None,
+        stop: str | None = None,
+        date: str | None = None,
+        end: str | None = None,
+        order: str | None = None,
+        covariates: Sequence[str] = (),
+        time_varying: Sequence[str] = (),
+        similarity_covariates: Sequence[str] | None = None,
+        drop_incomplete: bool = False,
+        **options: Any,
+    ) -> Self:
+        """From a long table of gaps, of start and stop times, or of event dates.
+
+        Parameters
+        ----------
+        subject
+            The column of ids.
+        gap, order
+            Gap lengths, in the order of the rows or of the column `order`.
+        start, stop
+            Or the two ends of each gap, as numbers or dates.
+        date, end
+            Or the date of each event, and the end of the subject's follow-up.
+        event
+            False or 0 marks a censored last gap.
+        covariates, time_varying
+            Columns that are fixed for a subject, and those with a coefficient for each gap.
+        similarity_covariates
+            The columns that guide the partition; by default `covariates`.
+        drop_incomplete
+            Leave out, with a warning, subjects with a missing value.
+        **options
+            As for `GapTimes`.
+        """
+        study = Study.from_frame(
+            frame,
+            subject=subject,
+            gap=gap,
+            event=event,
+            start=start,
+            stop=stop,
+            date=date,
+            end=end,
+            order=order,
+            covariates=covariates,
+            time_varying=time_varying,
+            similarity_covariates=similarity_covariates,
+            drop_incomplete=drop_incomplete,
+        )
+        return cls._from_study(study, options)
+
+    def initial_state(self, key: Array) -> State:
+        data, priors, slots = self.data, self.priors, self.options.slots
+        log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
+        rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
+        sums = segment_sum(rows, data.subject, len(data.x))
+        shared = partition.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
+        sums = segment_sum(sums, shared["labels"], slots)
+        return State(
+            **shared,
+            alpha=(sums[:, 0] + log_gaps.mean()) / (sums[:, 1] + 1),
+            psi=jnp.zeros(slots),
+            # Empty slots start far too wide to attract anyone.
+            sigma2=(log_gaps.var() + 0.01) * jnp.where(sums[:, 1] > 0, 1, 1e4),
+            beta=jnp.zeros_like(priors.beta.centre),
+            beta_gap=jnp.zeros((self.options.gap_numbers, data.w.shape[1])),
+            xi2=priors.xi2.scale / priors.xi2.shape,
+            eta=jnp.ones_like(log_gaps),
+            log_censored=data.log_waited + 0.1,
+        )
+
+    def sweep(self, run: Sweep) -> None:
+        kernel.sweep(run)
+
+    def log_joint(self, state: State) -> Array:
+        """The parameters of empty slots are left out."""
+        model, dist = self.as_jax(), late_import("numpyro.distributions")
+        data, priors, spread = model.data, model.priors, jnp.sqrt(state.sigma2)
+        labels = state.labels[data.subject]
+        means = data.offsets(state) + state.alpha[labels] + state.psi[labels] * state.eta
+        log_gaps = jnp.concatenate([data.log_complete, state.log_censored])
+        total = jnp.sum(dist.Normal(means, spread[labels]).log_prob(log_gaps) - state.eta**2 / 2)
+        location = dist.Normal(priors.location.centre, spread[:, None] * priors.location.scale)
+        base = location.log_prob(jnp.stack([state.alpha, state.psi], axis=1)).sum(axis=1)
+        base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
+        total += jnp.sum(base, where=partition.occupied(model, state.labels))
+        total += priors.beta.log_density(state.beta)
+        total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
+        total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
+        possible = jnp.all(state.eta >= 0) & jnp.all(state.log_censored >= data.log_waited)
+        return jnp.where(possible, total + partition.log_partition_prior(model, state), -jnp.inf)
+
+    def record(self, state: State) -> dict[str, Array]:
+        kept = {name: getattr(state, name) for name in ("psi", "sigma2", "beta", "beta_gap", "xi2")}
+        kept["alpha"] = state.alpha - jnp.sum(state.beta * self.data.x_centre)
+        return self._record_partition(state) | kept
+
+    def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> GapTimesResults:
+        from jaxclust.models.ppmx.gap_times.results import GapTimesResults
+
+        return GapTimesResults(self, draws, partition)

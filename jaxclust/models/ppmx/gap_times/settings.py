@@ -1,0 +1,82 @@
+"""The gap-time model's priors, and the layout of its data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxclust.data.settings import finite_number, flag, integer_in_range, positive_number
+from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.models.ppmx.conjugate import VariancePrior
+from jaxclust.models.ppmx.gap_times.state import Data, Priors
+from jaxclust.models.ppmx.gap_times.study import Study
+from jaxclust.models.ppmx.prior import PartitionSettings, prepare_partition
+from jaxclust.priors.normal import Normal
+
+
+@dataclass(frozen=True)
+class Settings(PartitionSettings):
+    """The keyword options of `GapTimes`, which documents them."""
+
+    kappa: Any = 0.5
+    sigma: Any = 0.15
+    standardise: Any = True
+    distinct_gaps: Any = 21
+    alpha_prior: Any = None
+    psi_prior: Any = (0.0, 5.0)
+    sigma2_prior: Any = (2.0, 1.0)
+    beta_prior: Any = None
+    xi2_prior: Any = (2.0, 1.0)
+
+
+def prepare(study: Study, settings: Settings) -> Prepared:
+    covariates, partition, options, filled = prepare_partition(study.guide, settings)
+    standardise = flag(settings.standardise, "standardise")
+    distinct = integer_in_range(settings.distinct_gaps, "distinct_gaps")
+    distinct = min(distinct, int(study.number.max()) + 1)
+    log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
+    centre = study.x.mean(axis=0) * standardise
+    arrays: tuple[Any, ...] = (
+        log_gaps[~study.censored],
+        log_gaps[study.censored],
+        study.subject[order].astype(np.int32),
+        np.minimum(study.number[order], distinct - 1).astype(np.int32),
+        study.w[order],
+        study.x - centre,
+        centre,
+        covariates,
+    )
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        varies = standardise & (np.ptp(values, axis=0) > 0)
+        return np.where(varies, values.std(axis=0), 1.0)
+
+    alpha = (log_gaps.mean() * standardise, 5.0)
+    alpha = _location(
+        alpha if settings.alpha_prior is None else settings.alpha_prior, "alpha_prior"
+    )
+    psi = _location(settings.psi_prior, "psi_prior")
+    location: Any = np.array([alpha[0], psi[0]]), np.sqrt([alpha[1], psi[1]])
+    sigma2 = inverse_gamma_prior(settings.sigma2_prior, "sigma2_prior", (2.0, 1.0))
+    beta = normal_prior(settings.beta_prior, "beta_prior", (0.0, 1 / spread(study.x)))
+    xi2 = inverse_gamma_prior(settings.xi2_prior, "xi2_prior", (2.0, 1.0))
+    priors = Priors(
+        partition,
+        Normal(*location),
+        VariancePrior(*sigma2),
+        Normal(*beta),
+        VariancePrior(xi2[0], xi2[1] / spread(study.w) ** 2),
+    )
+    filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
+    filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
+    return Prepared(
+        Data(*arrays), priors, options._replace(gap_numbers=distinct), Settings(**filled)
+    )
+
+
+def _location(value: Any, name: str) -> tuple[float, float]:
+    mean, factor = pair(value, name, "mean, variance as a multiple of sigma2")
+    return finite_number(mean, f"The mean of {name}"), positive_number(factor, f"{name}'s variance")

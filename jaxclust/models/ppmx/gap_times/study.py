@@ -1,0 +1,346 @@
+"""Event histories and their covariates, checked and encoded."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.collinearity import require_independent
+from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.frames import column_names, require_columns, to_pandas
+from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from jaxclust.data.matrices import require_unique
+from jaxclust.data.messages import count, first_row, show
+from jaxclust.data.settings import flag
+from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
+from jaxclust.errors import InputError
+from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.gap_times.histories import Columns, Gaps, to_gaps
+
+_ARRAYS = {
+    "gap": float,
+    "censored": bool,
+    "subject": np.intp,
+    "w": float,
+    "next_w": float,
+    "x": float,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """Subjects with their gaps, which lie flat and are sorted by subject and then time.
+
+    Attributes
+    ----------
+    gap, censored, subject
+        Each gap's length in the user's unit, whether it is censored, and its position in `ids`.
+    w, next_w
+        The encoded time-varying covariates of each gap, and each subject's latest ones.
+    x
+        Subjects × encoded fixed covariates, without an intercept.
+    guide
+        The covariates of the similarity, a row for each subject.
+    """
+
+    ids: pd.Index
+    gap: np.ndarray
+    censored: np.ndarray
+    subject: np.ndarray
+    w: np.ndarray
+    next_w: np.ndarray
+    x: np.ndarray
+    guide: Guide
+
+    @property
+    def number(self) -> np.ndarray:
+        """Each gap's position in its history, from 0."""
+        return np.arange(len(self.gap)) - np.searchsorted(self.subject, self.subject)
+
+    @property
+    def n_events(self) -> np.ndarray:
+        """The complete gaps of each subject, which is also the number of the next gap."""
+        return np.bincount(self.subject[~self.censored], minlength=len(self.ids))
+
+    @property
+    def waited(self) -> np.ndarray:
+        """The length of each subject's censored gap, or 0."""
+        return self.total(self.gap * self.censored)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Each subject's sum of a value for each gap."""
+        return np.bincount(self.subject, values, len(self.ids)).astype(float)
+
+
+class _Read(NamedTuple):
+    """`baseline` has a row for each subject, and `rows` the covariates in the table's rows."""
+
+    ids: pd.Index
+    gaps: Gaps
+    baseline: pd.DataFrame
+    rows: pd.DataFrame
+    dropped: pd.Series
+
+    def encode(self, fixed: Encoder, varying: Encoder) -> tuple[Any, ...]:
+        """The fields of `Subjects` but the guide."""
+        gaps, w = self.gaps, varying.transform(self.rows)
+        x = fixed.transform(self.baseline)
+        return self.ids, gaps.gap, gaps.censored, gaps.subject, w[gaps.row], w[gaps.last_row], x
+
+
+@dataclass(frozen=True, eq=False)
+class Study(Subjects):
+    """The checked input of GapTimes. Subjects are sorted by id, and each has at least one gap.
+
+    Attributes
+    ----------
+    fixed, varying
+        The fixed covariates before they became `x`, and the encoding of the time-varying ones.
+    columns, drop_incomplete
+        How the table was read, for new subjects. The ids' name is the column of subjects.
+    dropped
+        Why each subject who was left out was, indexed by id.
+    """
+
+    fixed: Guide
+    varying: Encoder
+    columns: Columns
+    drop_incomplete: bool
+    dropped: pd.Series
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The name of each column of `x`."""
+        return self.fixed.encoder.names
+
+    @property
+    def w_names(self) -> tuple[str, ...]:
+        """The name of each column of `w`."""
+        return self.varying.names
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        subject: Hashable,
+        gap: Hashable = None,
+        event: Hashable = None,
+        start: Hashable = None,
+        stop: Hashable = None,
+        date: Hashable = None,
+        end: Hashable = None,
+        order: Hashable = None,
+        covariates: Any = (),
+        time_varying: Any = (),
+        similarity_covariates: Any = None,
+        drop_incomplete: bool = False,
+    ) -> Self:
+        """From a long table. `GapTimes.from_frame` documents the arguments."""
+        table, columns = to_pandas(frame), Columns(gap, event, start, stop, date, end, order)
+        columns.check_form()
+        dropping = flag(drop_incomplete, "drop_incomplete")
+        regressors = guiding = column_names(covariates, "covariates")
+        changing = column_names(time_varying, "time_varying")
+        if similarity_covariates is not None:
+            guiding = column_names(similarity_covariates, "similarity_covariates")
+        used = dict.fromkeys(regressors + guiding + changing)
+        require_columns(table, [subject, *columns.given.values(), *used])
+        _check_roles({"subject": subject, **columns.given}, regressors, changing, guiding)
+        if not len(table):
+            raise InputError("The data has no rows. Give one for each gap or event.")
+
+        values = read_covariates(table, used)
+        read = _read(table, subject, columns, values, changing, dropping, need_gaps=True)
+        if len(read.ids) < 2:
+            raise InputError(
+                f"Clustering needs at least 2 subjects, but the data has {len(read.ids)}. "
+                f"Check that {show(subject)} is the column of ids."
+            )
+        if read.gaps.censored.all():
+            raise InputError(
+                "Every gap is censored, so the data do not show how long one lasts. Check that "
+                f"{show(event if date is None else date)} marks the events."
+            )
+        if date is not None and start is not None and changing:
+            warn_about_data(
+                "No row holds the time-varying covariates at entry, so the first gap takes those "
+                "of the first event. To give each gap its own, use start= and stop=."
+            )
+        fixed, varying = (
+            Guide.from_frame(read.baseline, regressors),
+            Encoder.fit(read.rows, changing),
+        )
+        guide = Guide.from_frame(read.baseline, guiding)
+        parts = *read.encode(fixed.encoder, varying), guide, fixed, varying
+        study = cls(*parts, columns, dropping, read.dropped)  # type: ignore[call-arg]
+        require_independent(study.x, study.x_names, unit="subject")
+        return study
+
+    def read_new(self, new: Any) -> Subjects:
+        """New subjects, encoded as the fitted ones are.
+
+        Parameters
+        ----------
+        new
+            A table of histories like the fitted one. Or one of covariates alone, with a row for
+            each subject: these keep their order, and the index may stand in for the ids.
+        """
+        table, subject = to_pandas(new, "new"), self.ids.name
+        if not len(table):
+            raise InputError("new has no rows. Give at least one subject.")
+        encoders = self.fixed.encoder, self.guide.encoder, self.varying
+        kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
+        values = read_covariates(table, kinds, kinds.values())
+        if any(column in table and column not in kinds for column in self.columns.given.values()):
+            options = self.varying.columns, self.drop_incomplete
+            read = _read(table, subject, self.columns, values, *options, need_gaps=False)
+        else:
+            ids = table.index
+            if subject in table:
+                distinct, codes = subject_ids(table, subject)
+                ids = distinct[codes]
+            require_unique(ids, "new holds no histories, but its subjects")
+            none, values = np.empty(0, np.intp), values.set_axis(ids)
+            gaps = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
+            read = _Read(ids, gaps, values, values, self.dropped.iloc[:0])
+        guide = Guide(self.guide.encoder, self.guide.read(read.baseline))
+        return Subjects(*read.encode(self.fixed.encoder, self.varying), guide)  # type: ignore[call-arg]
+
+    def covariate_table(self) -> pd.DataFrame:
+        """The fixed covariates, then the similarity's other ones, in the user's terms."""
+        fixed, guiding = self.fixed.table(), self.guide.table()
+        return fixed.join(guiding[[column for column in guiding if column not in fixed]])
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        arrays["censored"] = self.censored.astype(np.int8)
+        saved = {
+            "ids": index_to_json(self.ids),
+            "varying": self.varying.to_json(),
+            "columns": {part: label_to_json(name) for part, name in self.columns.given.items()},
+            "drop_incomplete": self.drop_incomplete,
+            "dropped": index_to_json(self.dropped.index),
+            "reasons": self.dropped.tolist(),
+        }
+        arrays["guide"], saved["guide"] = self.guide.to_saved()
+        arrays["fixed"], saved["fixed"] = self.fixed.to_saved()
+        return arrays, saved
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
+        """The inverse of `to_saved`."""
+        fields: dict[str, Any] = {n: np.asarray(arrays[n], kind) for n, kind in _ARRAYS.items()}
+        for name in ("guide", "fixed"):
+            fields[name] = Guide.from_saved(np.asarray(arrays[name], float), saved[name])
+        columns = {part: label_from_json(name) for part, name in saved["columns"].items()}
+        return cls(
+            ids=index_from_json(saved["ids"]),
+            varying=Encoder.from_json(saved["varying"]),
+            columns=Columns(**columns),
+            drop_incomplete=saved["drop_incomplete"],
+            dropped=pd.Series(
+                saved["reasons"], index_from_json(saved["dropped"]), object, "reason"
+            ),
+            **fields,
+        )
+
+
+def _check_roles(
+    parts: Mapping[str, Hashable],
+    regressors: tuple[Hashable, ...],
+    changing: tuple[Hashable, ...],
+    guiding: tuple[Hashable, ...],
+) -> None:
+    """Only a time that is known when a gap begins may also be a covariate."""
+    roles = {name: part for part, name in parts.items() if part not in ("start", "order", "date")}
+    for column in regressors + changing + guiding:
+        if column in roles:
+            raise InputError(
+                f"Column {show(column)} is given as {roles[column]}=, and cannot also be a "
+                "covariate. Take it out of the covariates."
+            )
+        if column in regressors and column in changing:
+            raise InputError(
+                f"Column {show(column)} is in both covariates and time_varying. Keep it in one."
+            )
+
+
+def _read(
+    table: pd.DataFrame,
+    subject: Hashable,
+    columns: Columns,
+    covariates: pd.DataFrame,
+    changing: tuple[Hashable, ...],
+    dropping: bool,
+    *,
+    need_gaps: bool,
+) -> _Read:
+    """The gaps and covariates of the subjects that can be used."""
+    everyone, codes = subject_ids(table, subject)
+    parts = columns.read(table)
+    missing = {columns.given[str(part)]: values.isna().to_numpy() for part, values in parts.items()}
+    if columns.date is not None and columns.start is not None:
+        # The only row of a subject without an event has no date.
+        missing[columns.date] = missing[columns.date] & (np.bincount(codes)[codes] > 1)
+    missing |= {column: values.isna().to_numpy() for column, values in covariates.items()}
+
+    reasons = np.full(len(everyone), "", object)
+    for column, mask in missing.items():
+        if mask.any() and not dropping:
+            hint = " A subject without an event has just one row, and needs start= for the entry."
+            raise InputError(
+                f"Column {show(column)} is missing for subject {show(everyone[codes[mask][0]])}, "
+                f"in {first_row(table.index, mask)}. Fill it in, or leave out such subjects, as "
+                f"from_frame does with drop_incomplete=True.{hint * (column == columns.date)}"
+            )
+        reasons[codes[mask & (reasons[codes] == "")]] = f"{show(column)} is missing"
+
+    def cut() -> tuple[np.ndarray, np.ndarray, Gaps]:
+        kept = reasons == ""
+        if not kept.any():
+            raise InputError(
+                f"None of the {count(len(kept), 'subject')} can be used. For subject "
+                f"{show(everyone[0])}, {reasons[0]}. Correct the data, or leave that column out."
+            )
+        rows = kept[codes]
+        positions = (np.cumsum(kept) - 1)[codes[rows]]
+        return rows, positions, to_gaps(columns, parts.loc[rows], everyone[kept], positions)
+
+    rows, positions, gaps = cut()
+    gapless = np.setdiff1d(positions, gaps.subject)
+    if need_gaps and gapless.size:
+        reasons[np.flatnonzero(reasons == "")[gapless]] = "follow-up ends where it begins"
+        rows, positions, gaps = cut()
+    kept = reasons == ""
+    dropped = pd.Series(reasons[~kept], everyone[~kept], object, "reason")
+    warn_dropped(dropped, len(kept), more="model.study.dropped lists them all." * need_gaps)
+    ids, covariates = everyone[kept], covariates.loc[rows]
+    return _Read(
+        ids, gaps, _baseline(covariates, changing, ids, positions, gaps), covariates, dropped
+    )
+
+
+def _baseline(
+    covariates: pd.DataFrame,
+    changing: tuple[Hashable, ...],
+    ids: pd.Index,
+    codes: np.ndarray,
+    gaps: Gaps,
+) -> pd.DataFrame:
+    """A row for each subject, in which a time-varying covariate has its first value."""
+    try:
+        baseline = one_row_each(covariates.drop(columns=list(changing)), ids, codes)
+    except InputError as error:
+        raise InputError(f"{error} If it changes over time, list it in time_varying.") from None
+    subjects, first_gap = np.unique(gaps.subject, return_index=True)
+    earliest = gaps.last_row.copy()
+    earliest[subjects] = gaps.row[first_gap]
+    for column in changing:
+        baseline[column] = covariates[column].array[earliest]
+    return baseline

@@ -1,0 +1,148 @@
+"""The updates of the partition and of u, for any cluster likelihood.
+
+A model's data has `covariates`, its priors have `partition`, and its state has `labels`, `log_u`,
+`tuning` and `log_predictive`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model, State
+from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.kmeans import kmeans
+from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+
+_STARTING_CLUSTERS = 6
+
+
+class ClusterLikelihood(Protocol):
+    """What the scan over items needs of the clusters: a pytree of running statistics."""
+
+    def score(self, item: Any, own: Array, others: Array) -> tuple[Array, Any]:
+        """The item's log density in each slot, were it in none; and work that `move` can reuse.
+
+        `own` marks its present slot, and `others` counts each slot's other members.
+        """
+
+    def move(self, work: Any, change: Array, sizes: Array) -> ClusterLikelihood:
+        """After a move; `change` is −1 at the slot that was left and +1 at the one joined."""
+
+
+@fused
+def scan_items(
+    key: Array, model: Model, state: State, likelihood: ClusterLikelihood, items: Any
+) -> State:
+    """Move each item in turn, at a cost of O(slots).
+
+    The normaliser of a move is the item's density given all the others. It is kept as
+    `log_predictive`, whose harmonic mean over draws is the conditional predictive ordinate.
+    """
+    covariates, prior = model.data.covariates, model.priors.partition
+    similarity, slots = model.options.similarity, jnp.arange(model.options.slots)
+    positions = jnp.arange(len(state.labels))
+    new_mass = jnp.exp(prior.cohesion.log_new_mass(state.log_u))
+
+    def visit(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+        labels, geometry, log_g, likelihood = carry
+        position, label, place, item, uniform = inputs
+        own = slots == label
+        others = geometry.sizes - own
+        toggled = similarity.toggle(
+            geometry, place, own, (covariates, labels, positions != position)
+        )
+        toggled_g = prior.log_g(similarity, *toggled)
+        pull = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
+        fit, work = likelihood.score(item, own, others)
+        logits = jnp.stack([pull, pull + fit])
+        tops = logits.max(axis=1)
+        weights = prior.masses(others, new_mass) * jnp.exp(logits - tops[:, None])
+        label = random.choose_weighted(uniform, weights[1])
+
+        change = (slots == label).astype(log_g.dtype) - own
+        geometry = similarity.move(geometry, place, change, toggled)
+        carry = (
+            lax.dynamic_update_index_in_dim(labels, label, position, 0),
+            geometry,
+            jnp.where(change != 0, toggled_g, log_g),
+            likelihood.move(work, change, geometry.sizes),
+        )
+        return carry, (weights.sum(axis=1), tops)
+
+    geometry = similarity.measure(covariates, state.labels, len(slots))
+    log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
+    inputs = positions, state.labels, covariates, items, random.uniform(key, positions.shape)
+    (labels, *_), (sums, tops) = lax.scan(
+        visit, (state.labels, geometry, log_g, likelihood), inputs
+    )
+    log_predictive = jnp.log(sums[:, 1] / sums[:, 0]) + tops[:, 1] - tops[:, 0]
+    return state._replace(labels=labels, log_predictive=log_predictive)
+
+
+def occupied(model: Model, labels: Array) -> Array:
+    """A mask over the slots."""
+    return jnp.any(labels[:, None] == jnp.arange(model.options.slots), axis=0)
+
+
+def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """The auxiliary variable, by a random walk on its logarithm: it spans orders of magnitude."""
+    cohesion, n_clusters = model.priors.partition.cohesion, occupied(model, state.labels).sum()
+
+    def log_density(position: Array) -> Array:
+        own = cohesion.log_auxiliary(position[0], len(state.labels))
+        return own + n_clusters * cohesion.log_new_mass(position[0])
+
+    def step() -> tuple[Array, Any, Array]:
+        return adaptive_step(key, state.log_u[None], log_density, state.tuning, adapting=adapting)
+
+    position, tuning, rate = fused(step)()
+    return Moved(state._replace(log_u=position[0], tuning=tuning), rate)
+
+
+def log_partition_prior(model: Model, state: State) -> Array:
+    """Of the partition and log u, up to the normaliser that the similarity brings."""
+    prior, similarity = model.priors.partition, model.options.similarity
+    geometry = similarity.measure(model.data.covariates, state.labels, model.options.slots)
+    factors = prior.log_factors(similarity, geometry, state.log_u).sum()
+    return factors + prior.cohesion.log_auxiliary(state.log_u, len(state.labels))
+
+
+def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
+    """The shared fields of a starting state: a rough k-means with a few clusters too many."""
+    features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-30)
+    values = jnp.column_stack([model.data.covariates.points, features])
+    count = min(_STARTING_CLUSTERS, (model.options.slots + 1) // 2)
+    mask = jnp.ones(count, bool)
+    labels = kmeans(key, values, jnp.ones_like(values), mask, restarts=1, iterations=2)
+    kappa, sigma = model.priors.partition.cohesion
+    # Near the mode of log u: where (1 + u)^σ is about σk/κ, and no lower than u = n/κ allows.
+    far = jnp.log1p(sigma * count / kappa) / jnp.maximum(sigma, 1e-3)
+    log_u = jnp.maximum(jnp.log(len(values) / (kappa + count)), far)
+    return {
+        "labels": labels,
+        "log_u": log_u,
+        "tuning": initial_tuning(log_u[None], 1.5),
+        "log_predictive": jnp.zeros(len(values), values.dtype),
+    }
+
+
+def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
+    """The prior probability of each slot for new items, shaped (new items, slots), in one draw."""
+    covariates, prior = model.data.covariates, model.priors.partition
+    similarity, n_slots = model.options.similarity, model.options.slots
+    geometry = similarity.measure(covariates, labels, n_slots)
+    log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
+    masses = prior.masses(geometry.sizes, jnp.exp(prior.cohesion.log_new_mass(log_u)))
+    others = covariates, labels, jnp.ones(len(labels), bool)
+
+    def weigh(item: Any) -> Array:
+        toggled = similarity.toggle(geometry, item, jnp.zeros(n_slots, bool), others)
+        return jax.nn.softmax(jnp.log(masses) + prior.log_g(similarity, *toggled) - log_g)
+
+    return lax.map(weigh, new, batch_size=256)

@@ -1,0 +1,47 @@
+"""What the results of the two PPMx models have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.models.results import Results
+
+
+class PartitionResults(Results):
+    """Clusters come and go between draws, so each estimated cluster is followed by its members."""
+
+    def describe_clusters(
+        self, table: pd.DataFrame, extra: Mapping[str, np.ndarray]
+    ) -> pd.DataFrame:
+        """Size, means of numbers and shares of categories, by cluster and for "all" items.
+
+        `table` has a row for each item, and `extra` further values to average, where not NaN.
+        """
+        parts: list[pd.Series] = []
+        for column in table:
+            values = table[column].reset_index(drop=True)
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                levels = values.cat.categories
+                parts += [(values == level).rename(f"{column}[{level}]") for level in levels]
+            else:
+                parts.append(values)
+        parts += [pd.Series(values, name=name) for name, values in extra.items()]
+        values = pd.concat(parts, axis=1).astype(float)
+        means = pd.concat([values.groupby(self.partition).mean(), values.mean().to_frame("all").T])
+        sizes = [*np.bincount(self.partition), len(self.partition)]
+        means.insert(0, "size", sizes, allow_duplicates=True)
+        return means.rename_axis("cluster")
+
+    def concerns(self) -> list[str]:
+        slots = self.model.n_slots
+        share = float(np.mean(self.draws["n_clusters"] >= slots))
+        # A limit of one cluster is a choice of model, and one for each item is no limit.
+        if share == 0 or not 1 < slots < len(self.partition):
+            return []
+        return [
+            f"The clusters fill the capacity of {slots} in {share:.1%} of the draws, so the "
+            f"posterior is cut off there. Fit again with max_clusters={2 * slots}."
+        ]
