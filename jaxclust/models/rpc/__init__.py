@@ -1,0 +1,1 @@
+"""Robust Profile Clustering: global and local profiles in categorical surveys."""

@@ -1,0 +1,189 @@
+"""RPC's updates. Each maps `(key, model, state)` to a new state.
+
+`update_labels` and `walk_nu` sum the indicators G and L out, so `update_indicators` must run after
+them and before anything that conditions on those.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.state import State
+from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.metropolis import walk_each
+from jaxclust.numerics.segments import tally
+from jaxclust.numerics.transforms import positive_log
+
+# The scores of this many subjects stay in the processor's cache while the items are added up.
+_CHUNK = 128
+_ITEMS_PER_PASS = 8
+_NU_STEPS = 2
+
+
+def _log_probability(probability: Array) -> Array:
+    return positive_log(jnp.maximum(probability, jnp.finfo(probability.dtype).tiny))
+
+
+def _by_cell(table: Array, missing: float) -> Array:
+    """A table over (subpopulations, items, levels, slots) as the rows that `Data.cells` indexes."""
+    padded = jnp.pad(table, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=missing)
+    return padded.reshape(-1, table.shape[-1])
+
+
+def count_answers(model: Model, slots: Array, n_slots: int) -> Array:
+    """The answers given, by (subpopulation, item, level, slot). A slot of `n_slots` is left out."""
+    n_items, n_levels = model.data.valid.shape
+    shape = model.options.n_subpopulations, n_items, n_levels + 1, n_slots + 1
+    places = model.data.cells() * (n_slots + 1) + slots
+    return tally(places.ravel(), shape[0] * shape[1] * shape[2] * shape[3]).reshape(shape)[
+        :, :, :-1, :-1
+    ]
+
+
+def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"]:
+    """The answers that follow each global cluster."""
+    n_slots, slots = model.options.slots, state.labels
+    if state.local is not None:
+        slots = jnp.where(state.local.is_global, slots, n_slots)
+    return count_answers(model, slots, n_slots).sum(axis=0)
+
+
+def label_table(state: State) -> Float[Array, "cells slots"]:
+    """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
+    return _by_cell(_log_probability(jnp.add(*state.parts())), 0.0)
+
+
+def _draw_labels(
+    cells: Array, table: Array, log_weights: Array, uniforms: Array
+) -> tuple[Array, ...]:
+    n_items, n_subjects = cells.shape
+    size = min(_CHUNK, n_subjects)
+    passes = -(-n_items // _ITEMS_PER_PASS)
+    per_pass = -(-n_items // passes)
+    # The table's last row is a missing answer's, which adds nothing.
+    cells = jnp.pad(
+        cells, ((0, passes * per_pass - n_items), (0, 0)), constant_values=len(table) - 1
+    )
+
+    def draw(chunk: Array, drawn: tuple[Array, ...]) -> tuple[Array, ...]:
+        start = jnp.minimum(chunk * size, n_subjects - size)
+        own, uniform = (lax.dynamic_slice_in_dim(a, start, size, -1) for a in (cells, uniforms))
+
+        def add(scores: Array, rows: Array) -> tuple[Array, None]:
+            return scores + sum(table.at[row].get(mode="promise_in_bounds") for row in rows), None
+
+        scores = jnp.broadcast_to(log_weights, (size, len(log_weights)))
+        scores = lax.scan(add, scores, own.reshape(passes, per_pass, size))[0].T
+        top = scores.max(axis=0)
+        labels, total = random.choose_in_columns(uniform, jnp.exp(scores - top))
+        parts = labels, top + positive_log(total)
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+            for whole, part in zip(drawn, parts, strict=True)
+        )
+
+    empty = jnp.zeros(n_subjects, jnp.int32), jnp.zeros_like(uniforms)
+    return lax.fori_loop(0, -(-n_subjects // size), draw, empty)
+
+
+@fused
+def update_labels(key: Array, model: Model, state: State) -> State:
+    """Every subject's global cluster at once, with G and L summed out."""
+    uniforms = random.uniform(key, state.labels.shape)
+    labels, fit = _draw_labels(model.data.cells(), label_table(state), state.log_weights, uniforms)
+    return state._replace(labels=labels, log_likelihood=fit)
+
+
+def log_nu_prior(logit_nu: Array, beta: Array) -> Array:
+    """Of the logit of ν, so with its Jacobian; up to a factor that depends on β."""
+    return jax.nn.log_sigmoid(logit_nu) + beta[:, None] * jax.nn.log_sigmoid(-logit_nu)
+
+
+@fused
+def walk_nu(key: Array, model: Model, state: State) -> Moved:
+    """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
+    assert state.local is not None
+    local, (step_key, accept_key) = state.local, jax.random.split(key)
+    counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
+    profiles = local.profiles()[..., None]
+
+    def log_density(logit: Array) -> Array:
+        nu, rest = (jax.nn.sigmoid(sign * logit)[:, :, None, None] for sign in (1, -1))
+        fit = counts * _log_probability(nu * state.theta + rest * profiles)
+        return fit.sum(axis=(2, 3)) + log_nu_prior(logit, local.beta)
+
+    # The logit is sharp in the middle and loose near 0 and 1, so steps come in many sizes.
+    noise = random.normal(step_key, (2, _NU_STEPS, *local.logit_nu.shape))
+    steps = noise[0] * jnp.exp(noise[1]) * 30 * lax.rsqrt(counts.sum(axis=(2, 3)) + 16)
+    logit_nu, rates = walk_each(accept_key, local.logit_nu, steps, log_density)
+    return Moved(state._replace(local=local._replace(logit_nu=logit_nu)), rates.mean())
+
+
+@fused
+def update_indicators(key: Array, model: Model, state: State) -> State:
+    """Whether each answer is global (G), and if not, its local cluster (L), kept as counts."""
+    assert state.local is not None
+    cells, n_local = model.data.cells(), model.options.local_slots
+    uniforms = random.uniform(key, (2, *cells.shape))
+    own, local = state.parts()
+    chance = _by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
+    places = cells * model.options.slots + state.labels
+    is_global = uniforms[0] < chance.ravel().at[places].get(mode="promise_in_bounds")
+    clusters = random.choose_in_rows(uniforms[1], _by_cell(state.local.shares(), 1.0), cells)
+    counts = count_answers(model, jnp.where(is_global, n_local, clusters), n_local)
+    return state._replace(local=state.local._replace(is_global=is_global, counts=counts))
+
+
+def _draw_profiles(key: Array, model: Model, prior: Array, counts: Array) -> Array:
+    """Dirichlet draws for counts shaped (..., items, levels, slots)."""
+    by_slot = jnp.swapaxes(counts, -1, -3)
+    rows = by_slot.reshape(-1, *by_slot.shape[-2:])
+    drawn = random.dirichlet_rows(key, prior, rows, model.data.valid.T)
+    return jnp.swapaxes(drawn.reshape(by_slot.shape), -1, -3)
+
+
+@fused
+def update_global(key: Array, model: Model, state: State) -> State:
+    """The global weights π and profiles θ₀, from their Dirichlet conditionals."""
+    priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
+    sizes = tally(state.labels, model.options.slots)
+    theta = _draw_profiles(
+        theta_key, model, priors.theta_concentration, global_counts(model, state)
+    )
+    log_weights = random.log_dirichlet(weight_key, priors.concentration + sizes)
+    return state._replace(log_weights=log_weights, theta=theta)
+
+
+@fused
+def update_local(key: Array, model: Model, state: State) -> State:
+    """The local weights λ and profiles θ₁, and ν, from their Dirichlet and beta conditionals."""
+    assert state.local is not None
+    priors, local, (gamma_key, theta_key) = model.priors, state.local, jax.random.split(key)
+    n_local = local.counts.sum(axis=(2, 3))
+    shapes = [
+        1.0 + (model.data.answered - n_local),
+        local.beta[:, None] + n_local,
+        priors.local_concentration + local.counts.sum(axis=(1, 2)),
+    ]
+    # One call, as each is long to compile.
+    gammas = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))
+    nu, rest, weights = jnp.split(gammas, [n_local.shape[1], 2 * n_local.shape[1]], axis=1)
+    theta = _draw_profiles(theta_key, model, priors.local_theta_concentration, local.counts)
+    local = local._replace(log_weights=jax.nn.log_softmax(weights), theta=theta, logit_nu=nu - rest)
+    return state._replace(local=local)
+
+
+@fused
+def update_beta(key: Array, model: Model, state: State) -> State:
+    """Each subpopulation's β in ν ~ Beta(1, β), from its gamma conditional."""
+    assert state.local is not None
+    priors, local = model.priors, state.local
+    shape = jnp.full_like(local.beta, priors.beta_shape + local.logit_nu.shape[1])
+    rate = priors.beta_rate + jax.nn.softplus(local.logit_nu).sum(axis=1)
+    return state._replace(local=local._replace(beta=random.gamma(key, shape) / rate))

@@ -1,0 +1,21 @@
+"""One sweep of RPC."""
+
+from __future__ import annotations
+
+from jaxclust.models.blocks import Sweep
+from jaxclust.models.rpc import conditionals, split_merge
+
+BLOCKS = ("nu", "indicators", "local", "beta", "split_merge", "global", "labels")
+
+
+def sweep(run: Sweep) -> None:
+    if run.state.local is not None:
+        run("nu", conditionals.walk_nu)
+        run("indicators", conditionals.update_indicators)
+        run("local", conditionals.update_local)
+        run("beta", conditionals.update_beta)
+    if run.model.options.split_merge:
+        run("split_merge", split_merge.split_or_merge)
+    run("global", conditionals.update_global)
+    # Last, so that its normalisers are the likelihood of the state that the sweep leaves.
+    run("labels", conditionals.update_labels)

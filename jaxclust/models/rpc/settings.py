@@ -1,0 +1,93 @@
+"""RPC's options and priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxclust.data.settings import flag, integer_in_range, one_of, positive_number
+from jaxclust.errors import InputError
+from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import positive_pair, proposal_count
+from jaxclust.models.rpc.state import Data, Options, Priors
+from jaxclust.models.rpc.study import Study
+
+_MOST_CLUSTERS = 1000
+# The kernel numbers the cells of its tables in 32 bits; memory gives out well before that.
+_MOST_CELLS = 2 * 10**8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword options of `RPC`, which documents them. None follows the others."""
+
+    max_clusters: Any = 50
+    max_local_clusters: Any = None
+    local: Any = None
+    start: Any = "spread"
+    split_merge: Any = 1
+    keep_empty: Any = False
+    concentration: Any = None
+    local_concentration: Any = None
+    theta_concentration: Any = 1.0
+    local_theta_concentration: Any = 1.0
+    beta_prior: Any = (1.0, 1.0)
+
+
+def prepare(study: Study, settings: Settings) -> Prepared:
+    slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
+    if settings.max_local_clusters is not None:
+        local_slots = integer_in_range(
+            settings.max_local_clusters, "max_local_clusters", 1, _MOST_CLUSTERS
+        )
+    n_groups = int(study.subpopulation.max()) + 1
+    local = n_groups > 1 if settings.local is None else flag(settings.local, "local")
+    options = Options(
+        slots,
+        local_slots if local else 0,
+        n_groups if local else 1,
+        one_of(settings.start, "start", ("spread", "prior")),
+        proposal_count(settings.split_merge),
+        flag(settings.keep_empty, "keep_empty"),
+    )
+    concentrations = {}
+    for name, default in (
+        ("concentration", 1 / slots),
+        ("local_concentration", 1 / local_slots),
+        ("theta_concentration", 1.0),
+        ("local_theta_concentration", 1.0),
+    ):
+        given = getattr(settings, name)
+        concentrations[name] = positive_number(default if given is None else given, name)
+    beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
+    values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
+    filled = Settings(slots, local_slots, local, *options[3:], **concentrations, beta_prior=beta)
+    return Prepared(_lay_out(study, options), Priors(*values), options, filled)
+
+
+def _lay_out(study: Study, options: Options) -> Data:
+    n_levels = np.array([len(levels) for levels in study.levels])
+    widest = int(n_levels.max())
+    cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"{options.n_subpopulations:,} subpopulations, {len(n_levels):,} items of up to {widest} "
+            f"levels and {max(options[:2])} clusters make {cells:,} probabilities; the limit is "
+            f"{_MOST_CELLS:,}. Pool small subpopulations or rare levels, or lower max_clusters."
+        )
+    groups = study.subpopulation * bool(options.local_slots)
+    given = study.answers >= 0
+    shuffle = np.random.default_rng(0).permutation(len(groups))
+    arrays: tuple[Any, ...] = (
+        np.ascontiguousarray(np.where(given, study.answers, widest).T, np.int16),
+        groups.astype(np.int32),
+        np.arange(widest) < n_levels[:, None],
+        np.array(
+            [given[groups == g].sum(axis=0) for g in range(options.n_subpopulations)], np.int32
+        ),
+        shuffle.astype(np.int32),
+        np.argsort(shuffle).astype(np.int32),
+    )
+    return Data(*arrays)
