@@ -1,117 +1,143 @@
-"""From models and checked options to fits."""
+"""From models and a plan to fits: progress, growth, checkpoints and interruption."""
 
 from __future__ import annotations
 
-import dataclasses
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxclust.data.messages import listing, suggestion
-from jaxclust.data.settings import flag, integer_in_range, one_of
-from jaxclust.errors import InputError
-from jaxclust.inference.run import Plan, Run
+from jaxclust.errors import ConvergenceWarning, InputError
+from jaxclust.inference import hosts, memory
+from jaxclust.inference.checkpoint import Checkpoint
+from jaxclust.inference.plan import Plan
+from jaxclust.inference.run import Progress, Run, shapes
+from jaxclust.inference.store import trim
 from jaxclust.models.protocol import Model
 from jaxclust.posterior.fit import Fit
 
-# Sweeps are counted in 32 bits.
-_MOST_SWEEPS = 2**31 - 2
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"This needs a model, such as jc.BAREB(...), not {type(model).__name__}.")
+    _ = model.ids
 
 
-@dataclass
-class Job:
-    """The options of `sample`, checked."""
-
-    seed: int = 0
-    chains: int = 4
-    warmup: int = 1000
-    draws: int = 1000
-    thin: int = 1
-    precision: str = "float64"
-    batch: int | None = None
-    progress: bool = True
-
-    def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("chains", 1), ("warmup", 0), ("draws", 1), ("thin", 1)):
-            setattr(self, name, integer_in_range(getattr(self, name), name, least))
-        integer_in_range(
-            self.warmup + self.draws * self.thin, "warmup + draws × thin", 1, _MOST_SWEEPS
-        )
-        self.precision = one_of(self.precision, "precision", ("float64", "float32"))
-        self.batch = None if self.batch is None else integer_in_range(self.batch, "batch")
-        self.progress = flag(self.progress, "progress")
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [field.name for field in dataclasses.fields(cls)]
-
-    @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Job:
-        for name in options:
-            if name not in cls.names():
-                hint = suggestion(name, cls.names()) or f" There are {listing(cls.names(), 12)}."
-                raise InputError(f"There is no sampling option {name!r}.{hint}")
-        return cls(**options)
-
-    @property
-    def plan(self) -> Plan:
-        return Plan(self.warmup, self.draws, self.thin, self.precision)
-
-    def keys(self, cell: int) -> np.ndarray:
-        """Raw keys for the chains of one model. They do not depend on how many there are."""
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(cell,)).spawn(self.chains)
-        return np.stack([seed.generate_state(2) for seed in seeds])
-
-
-def fit_models(models: Sequence[Model], job: Job) -> list[Fit]:
-    """One fit for each model. Those that can share a program run together."""
+def group_by_program(cells: Mapping[int, Model]) -> list[dict[int, Model]]:
+    """The models that can share one compiled program."""
     groups: dict[Any, dict[int, Model]] = {}
-    for cell, model in enumerate(models):
-        if not isinstance(model, Model):
-            raise InputError(
-                f"This needs a model, such as jc.BAREB(...), not {type(model).__name__}."
-            )
+    for cell, model in cells.items():
+        require_model(model)
         leaves, structure = jax.tree.flatten(model)
         groups.setdefault((structure, tuple(map(np.shape, leaves))), {})[cell] = model
-    fits: dict[int, Fit] = {}
-    for cells in groups.values():
-        fits |= _fit_together(cells, job)
-    return [fits[cell] for cell in range(len(models))]
+    return list(groups.values())
 
 
-def _fit_together(cells: dict[int, Model], job: Job) -> dict[int, Fit]:
-    plan, began = job.plan, time.perf_counter()
-    chains = [model for model in cells.values() for _ in range(job.chains)]
-    keys = np.concatenate([job.keys(cell) for cell in cells])
-    with tqdm(total=plan.sweeps, desc="compiling", disable=not job.progress) as bar:
-        run = Run(chains, keys, plan, batch=job.batch)
-        run.start()
-        compiled = time.perf_counter()
+def bytes_per_draw(model: Model, plan: Plan) -> int:
+    return memory.size_of(shapes(model, plan)[1])
 
-        def show() -> None:
+
+class Job:
+    """The chains of models that share a program. A cell's number fixes its chains' keys."""
+
+    def __init__(self, cells: Mapping[int, Model], plan: Plan, *, part: int = 0) -> None:
+        self.cells, self.plan = dict(cells), plan
+        self._began, self._growths, self._checkpoint = time.perf_counter(), 0, None
+        if plan.checkpoint is not None:
+            path = Path(plan.checkpoint).expanduser()
+            for label, number in (("part", part), ("host", jax.process_index())):
+                path = path.with_name(f"{path.name}.{label}{number}") if number else path
+            self._checkpoint = Checkpoint(path, list(cells.values()), plan, jax.process_count())
+
+    def run(self, *, start: Progress | None = None, partial: bool = True) -> dict[int, Fit]:
+        """Sample to the end; with `partial`, Ctrl-C gives the draws so far."""
+        plan, growths = self.plan, 0
+        if self._checkpoint is not None:
+            start, growths = self._checkpoint.load()
+        for _ in range(hosts.largest(growths)):
+            self._grow()
+        start = start if growths == self._growths else None
+        hidden = not plan.progress or jax.process_index() > 0
+        with tqdm(total=plan.sweeps, unit=" sweeps", disable=hidden) as bar:
+            while True:
+                run = self._prepare(start, bar)
+                try:
+                    if self._sample(run, bar):
+                        break
+                except KeyboardInterrupt:
+                    self._save(run)
+                    if not (partial and plan.kept(run.iteration) and jax.process_count() == 1):
+                        raise
+                    warnings.warn(
+                        f"Interrupted after {plan.kept(run.iteration):,} of {plan.draws:,} draws. "
+                        "The fit holds those, and jc.extend(fit, draws=...) goes on from there.",
+                        ConvergenceWarning,
+                        stacklevel=4,
+                    )
+                    break
+                self._grow()
+                start = None
+        self._save(run)
+        return self._fits(hosts.gather(run.progress(), len(self.cells) * plan.chains))
+
+    def _grow(self) -> None:
+        self.cells = {cell: model.with_more_room() for cell, model in self.cells.items()}
+        self._growths += 1
+
+    def _prepare(self, start: Progress | None, bar: tqdm) -> Run:
+        plan = self.plan
+        bar.reset()
+        bar.set_description("compiling with more slots" if self._growths else "compiling")
+        models = [model for model in self.cells.values() for _ in range(plan.chains)]
+        memory.require_room(bytes_per_draw(models[0], plan), len(models), plan)
+        keys, own = np.concatenate([*map(plan.keys, self.cells)]), hosts.own_chains(len(models))
+        run = Run([models[chain] for chain in own], keys[own], plan)
+        if start is None:
+            run.start()
+        else:
+            run.resume(start)
+        self._sampling_began = time.perf_counter()
+        return run
+
+    def _sample(self, run: Run, bar: tqdm) -> bool:
+        """False if the chains must start again with more slots."""
+        plan = self.plan
+
+        def after_chunk() -> None:
             bar.set_description("warm-up" if run.iteration < plan.warmup else "sampling", False)
             bar.update(run.iteration - bar.n)
+            if self._checkpoint is not None and self._checkpoint.due:
+                self._save(run)
 
         # At fixed sweeps, so that the outcome does not depend on the machine's speed.
         for stop in (plan.warmup // 4, plan.warmup // 2, plan.warmup):
-            run.advance_in_chunks(stop, show)
-            states = run.states()
-            roomier = {cell: model.with_more_room(states) for cell, model in cells.items()}
-            if stop and all(model is not None for model in roomier.values()):
-                bar.set_description("starting again with more slots")
-                bar.close()
-                return _fit_together(roomier, job)  # type: ignore[arg-type]
-        run.advance_in_chunks(plan.sweeps, show)
-    settings = {"seed": job.seed, "chains": job.chains, **dataclasses.asdict(plan)}
-    settings |= {"seconds": time.perf_counter() - began, "compile_seconds": compiled - began}
-    return {
-        cell: run.fit(
-            slice(place * job.chains, (place + 1) * job.chains), settings | {"cell": cell}
-        )
-        for place, cell in enumerate(cells)
-    }
+            run.advance(stop, after_chunk)
+            here = 0 < stop == run.iteration
+            if hosts.largest(here and run.models[0].is_crowded(run.progress().states)):
+                return False
+        run.advance(plan.sweeps, after_chunk)
+        return True
+
+    def _save(self, run: Run) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(run.progress(), self._growths)
+
+    def _fits(self, progress: Progress) -> dict[int, Fit]:
+        plan, fits = self.plan, {}
+        settings = plan.identity() | {
+            "draws": plan.kept(progress.iteration),
+            "sweeps": progress.iteration,
+            "batch": plan.batch,
+            "seconds": time.perf_counter() - self._began,
+            "compile_seconds": self._sampling_began - self._began,
+        }
+        for place, (cell, model) in enumerate(self.cells.items()):
+            own = progress.of_chains(slice(place * plan.chains, (place + 1) * plan.chains))
+            draws = trim(model, own.draws)
+            fits[cell] = Fit(model, draws, own.acceptance, settings | {"cell": cell}, own.states)
+        return fits

@@ -1,110 +1,115 @@
-"""A set of independent chains in progress, spread over cores or devices."""
+"""Independent chains in progress on this host, spread over its cores or devices."""
 
 from __future__ import annotations
 
+import functools
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxclust.errors import SamplingError
+from jaxclust.inference import memory
+from jaxclust.inference.plan import Plan
 from jaxclust.inference.program import Span, compiled
+from jaxclust.inference.store import Store, trim
 from jaxclust.models.protocol import Model
-from jaxclust.posterior.fit import Fit
 
 _CHUNK_BYTES = 4 * 2**20
 _MOST_DRAWS_PER_CHUNK = 500
 _CHUNK_SECONDS = 1.0
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How long each chain runs, and in which precision."""
+class Progress(NamedTuple):
+    """All that chains have after `iteration` sweeps, as arrays with a leading chain axis."""
 
-    warmup: int
-    draws: int
-    thin: int
-    precision: str
+    iteration: int
+    states: Mapping[str, np.ndarray]
+    draws: Mapping[str, np.ndarray]
+    acceptance: Mapping[str, np.ndarray]
 
-    @property
-    def sweeps(self) -> int:
-        return self.warmup + self.draws * self.thin
-
-    def span(self, start: int, stop: int) -> Span:
-        return Span(*np.array([start, stop, self.warmup, self.thin], np.int32))
-
-    def kept(self, iteration: int) -> int:
-        return int(self.span(0, 0).kept_before(iteration))
-
-    def scope(self) -> Any:
-        """The precision switch, which each thread must enter for itself."""
-        return jax.enable_x64(self.precision == "float64")
+    def of_chains(self, chains: Any) -> Progress:
+        parts = ({name: values[chains] for name, values in part.items()} for part in self[1:])  # type: ignore[attr-defined]
+        return Progress(self.iteration, *parts)
 
 
-@dataclass
-class _Batch:
+class _Batch(NamedTuple):
     """Chains that are vmapped together. A short batch repeats its last chain."""
 
     chains: np.ndarray
     device: Any
     inputs: Any
-    states: Any = None
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _same_arrays(one: Any, other: Any) -> bool:
     return one is other or all(jax.tree.leaves(jax.tree.map(np.array_equal, one, other)))
 
 
+def _field_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
+    """Of one chain's state, and of what it keeps of a draw."""
+    with plan.scope():
+        priors = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.priors)
+        batch = compiled()[0].eval_shape(model, (None, priors), np.zeros((1, 2), np.uint32))
+        state = jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape[1:], one.dtype), batch)
+        return state, jax.eval_shape(type(model).record, model, state)
+
+
 class Run:
     """Chains of models that have the same options and shapes; chain i has `keys[i]`."""
 
-    def __init__(
-        self, models: Sequence[Model], keys: np.ndarray, plan: Plan, *, batch: int | None = None
-    ) -> None:
-        self.models, self.plan, self.iteration = models, plan, 0
+    def __init__(self, models: Sequence[Model], keys: np.ndarray, plan: Plan) -> None:
+        self.models, self.plan = models, plan
+        self._state_shape, draw_shape = shapes(models[0], plan)
+        self._capacity = int(
+            np.clip(_CHUNK_BYTES // memory.size_of(draw_shape), 1, _MOST_DRAWS_PER_CHUNK)
+        )
+        self._draws, self._acceptance = (Store(len(models), plan.draws) for _ in range(2))
         self._chunk_length = 2
-        self.acceptance: dict[str, np.ndarray] = {}
-        self._start, self._advance = compiled()
+        # The sweep number and each batch's states: one value, so that Ctrl-C cannot part them.
+        self._position: tuple[int, list[Any]] = 0, []
+
         devices = jax.local_devices()
         on_cpu = devices[0].platform == "cpu"
-        # On a CPU, vmapped chains would share one core and its cache.
-        width = min(batch or (1 if on_cpu else -(-len(models) // len(devices))), len(models))
-        starts = range(0, len(models), width)
-        self._workers = min(len(starts), max(len(devices), usable_cores() if on_cpu else 1))
+        width = plan.batch
+        if width is None:
+            # On a CPU, vmapped chains would share one core and its cache.
+            size = memory.size_of((models[0], self._state_shape))
+            share = -(-len(models) // len(devices))
+            width = 1 if on_cpu else min(share, memory.widest_batch(devices[0], size))
+        self._batches = self._place(keys, min(width, len(models)), devices)
+        self._workers = max(len(devices), usable_cores() if on_cpu else 1)
+
+    def _place(self, keys: np.ndarray, width: int, devices: Sequence[Any]) -> list[_Batch]:
+        models, batches = self.models, []
         same_data = all(_same_arrays(model.data, models[0].data) for model in models)
-        with plan.scope():
-            shared = [jax.device_put(models[0], device) for device in devices[: len(starts)]]
-            self._batches = []
-            for number, start in enumerate(starts):
+        on_device = functools.cache(lambda device: jax.device_put(models[0], device))
+        with self.plan.scope():
+            for number, start in enumerate(range(0, len(models), width)):
                 chains = np.minimum(np.arange(start, start + width), len(models) - 1)
                 parts = [(None if same_data else models[i].data, models[i].priors) for i in chains]
                 owns = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
                 device = devices[number % len(devices)]
-                inputs = (
-                    shared[number % len(devices)],
-                    *jax.device_put((owns, keys[chains]), device),
-                )
-                self._batches.append(_Batch(chains, device, inputs))
-            self._state_shapes = self._start.eval_shape(*self._batches[0].inputs)
-            one = jax.tree.map(
-                lambda s: jax.ShapeDtypeStruct(s.shape[1:], s.dtype), self._state_shapes
-            )
-            self._draw_shapes = jax.eval_shape(type(models[0]).record, shared[0], one)
-        self.draw_bytes = sum(s.size * s.dtype.itemsize for s in self._draw_shapes.values())
-        self._capacity = int(np.clip(_CHUNK_BYTES // self.draw_bytes, 1, _MOST_DRAWS_PER_CHUNK))
-        self.draws = {
-            name: np.empty((len(models), plan.draws, *shape.shape), shape.dtype)
-            for name, shape in self._draw_shapes.items()
-        }
+                inputs = on_device(device), *jax.device_put((owns, keys[chains]), device)
+                batches.append(_Batch(chains, device, inputs))
+        return batches
+
+    @property
+    def iteration(self) -> int:
+        return self._position[0]
 
     def _in_threads(self, tasks: Sequence[Callable[[], Any]], workers: int) -> list[Any]:
         """XLA releases the interpreter lock, so threads fill the cores with no JAX setting."""
@@ -116,40 +121,65 @@ class Run:
         with ThreadPoolExecutor(workers) as pool:
             return list(pool.map(scoped, tasks))
 
-    def start(self) -> None:
-        """Draw the starting states, and compile the sweep meanwhile."""
-        first = self._batches[0]
-
-        def start_chains() -> None:
-            for batch in self._batches:
-                batch.states = self._start(*batch.inputs)
-
-        def compile_sweep() -> None:
-            blank = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), self._state_shapes)
-            self._call(first, jax.device_put(blank, first.device), self.plan.span(0, 0))
-
-        self._in_threads([compile_sweep, start_chains], 2)
-
     def _call(self, batch: _Batch, states: Any, span: Span) -> Any:
-        chunk = self._advance(*batch.inputs, states, span, capacity=self._capacity)
+        chunk = compiled()[1](*batch.inputs, states, span, capacity=self._capacity)
         return jax.block_until_ready(chunk)
 
-    def advance(self, stop: int) -> None:
-        """Bring every chain up to sweep `stop`. If that is interrupted, nothing has changed."""
+    def _states_for(self, batch: _Batch, field: Callable[[str, Any], np.ndarray]) -> Any:
+        states = jax.tree.map_with_path(lambda p, s: field(_field_name(p), s), self._state_shape)
+        with self.plan.scope():
+            return jax.device_put(states, batch.device)
+
+    def start(self) -> None:
+        """Draw the starting states, and compile the sweep meanwhile."""
+        first, *others = self._batches
+
+        def compile_sweep() -> None:
+            lanes = len(first.chains)
+            blank = self._states_for(first, lambda _, s: np.zeros((lanes, *s.shape), s.dtype))
+            self._call(first, blank, self.plan.span(0, 0))
+
+        def start_batch(batch: _Batch) -> Any:
+            return jax.block_until_ready(compiled()[0](*batch.inputs))
+
+        def start_all() -> list[Any]:
+            # The first call compiles, which the others must not do again.
+            head = start_batch(first)
+            rest = [functools.partial(start_batch, batch) for batch in others]
+            return [head, *self._in_threads(rest, self._workers)]
+
+        self._position = 0, self._in_threads([compile_sweep, start_all], 2)[1]
+
+    def resume(self, progress: Progress) -> None:
+        """Go on from where these chains were."""
+        for chain in range(len(self.models)):
+            own = progress.of_chains(chain)
+            self._draws.write(chain, 0, own.draws)
+            self._acceptance.write(chain, 0, own.acceptance)
+        states = [
+            self._states_for(batch, lambda name, _, b=batch: progress.states[name][b.chains])  # type: ignore[misc]
+            for batch in self._batches
+        ]
+        with self.plan.scope():
+            self._call(self._batches[0], states[0], self.plan.span(0, 0))
+        self._position = progress.iteration, states
+
+    def _advance(self, stop: int) -> None:
         span = self.plan.span(self.iteration, stop)
-        tasks = [lambda b=batch: self._call(b, b.states, span) for batch in self._batches]
+        pairs = zip(self._batches, self._position[1], strict=True)
+        tasks = [functools.partial(self._call, batch, states, span) for batch, states in pairs]
         chunks = self._in_threads(tasks, self._workers)
         first, last = self.plan.kept(self.iteration), self.plan.kept(stop)
         for batch, chunk in zip(self._batches, chunks, strict=True):
             self._raise_on_failure(batch, np.asarray(chunk.failure))
-            for store, rows in ((self.draws, chunk.draws), (self.acceptance, chunk.acceptance)):
-                for name, values in rows.items():
-                    if name not in store:
-                        store[name] = np.empty((len(self.models), self.plan.draws), values.dtype)
-                    store[name][batch.chains, first:last] = np.asarray(values)[:, : last - first]
-        for batch, chunk in zip(self._batches, chunks, strict=True):
-            batch.states = chunk.state
-        self.iteration = stop
+            for place, chain in enumerate(batch.chains if last > first else ()):
+                draws, rates = (
+                    {name: np.asarray(rows)[place, : last - first] for name, rows in part.items()}
+                    for part in (chunk.draws, chunk.acceptance)
+                )
+                self._draws.write(chain, first, trim(self.models[chain], draws))
+                self._acceptance.write(chain, first, rates)
+        self._position = stop, [chunk.state for chunk in chunks]
 
     def _raise_on_failure(self, batch: _Batch, failures: np.ndarray) -> None:
         for chain, (sweep, block) in zip(batch.chains, failures, strict=True):
@@ -162,7 +192,7 @@ class Run:
                     f"in sweep {sweep + 1} of chain {chain}. {remedy}."
                 )
 
-    def advance_in_chunks(self, stop: int, after_chunk: Callable[[], None]) -> None:
+    def advance(self, stop: int, after_chunk: Callable[[], None]) -> None:
         """Bring every chain up to sweep `stop`, in chunks of about a second."""
         plan = self.plan
         # With many batches, longer chunks keep the cost of each call small.
@@ -170,25 +200,15 @@ class Run:
         while self.iteration < stop:
             room = plan.warmup + (plan.kept(self.iteration) + self._capacity) * plan.thin
             done, began = self.iteration, time.perf_counter()
-            self.advance(min(done + self._chunk_length, room, stop))
+            self._advance(min(done + self._chunk_length, room, stop))
             pace = (self.iteration - done) / (time.perf_counter() - began)
             self._chunk_length = int(np.clip(pace * seconds, 1, 8 * self._chunk_length))
             after_chunk()
 
-    def states(self) -> dict[str, np.ndarray]:
-        """The chains' current states, by field."""
-        stacked = jax.tree.map(lambda *s: np.concatenate(s), *(b.states for b in self._batches))
-        return {
-            jax.tree_util.keystr(path, simple=True, separator="."): leaf[: len(self.models)]
-            for path, leaf in jax.tree.leaves_with_path(stacked)
-        }
-
-    def fit(self, chains: slice, settings: dict[str, Any]) -> Fit:
-        """The draws so far of chains that share one model, without its padded slots."""
-        model, kept = self.models[chains][0], slice(self.plan.kept(self.iteration))
-        draws = {name: values[chains, kept] for name, values in self.draws.items()}
-        for name in draws.keys() & set(model.cluster_variables):
-            draws[name] = draws[name][:, :, : model.n_slots]
-        rates = {name: values[chains, kept] for name, values in self.acceptance.items()}
-        states = {name: values[chains] for name, values in self.states().items()}
-        return Fit(model, draws, rates, settings, states)
+    def progress(self) -> Progress:
+        """The draws are views of the run's own."""
+        iteration, states = self._position
+        stacked = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.models)], *states)
+        fields = {_field_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked)}
+        kept = self.plan.kept(iteration)
+        return Progress(iteration, fields, self._draws.read(kept), self._acceptance.read(kept))

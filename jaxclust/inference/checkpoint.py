@@ -1,0 +1,95 @@
+"""A run's progress on disk. docs/saved-format.md describes the file."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxclust.errors import InputError
+from jaxclust.inference.plan import Plan
+from jaxclust.inference.run import Progress
+from jaxclust.models.protocol import Model
+from jaxclust.posterior.archive import read_archive, write_archive
+
+FORMAT_VERSION = 1
+# Each save rewrites the file, so it waits until the run has gone on this many times as long.
+_PATIENCE = 10
+
+
+class Checkpoint:
+    """The file of one run, which refuses to serve another."""
+
+    def __init__(self, path: Path, models: Sequence[Model], plan: Plan, hosts: int) -> None:
+        self.path, self._plan, self._next_save = path, plan, 0.0
+        if not path.parent.is_dir():
+            raise InputError(
+                f"Cannot keep the checkpoint {path}: there is no folder {path.parent}."
+            )
+        digest, settings = hashlib.sha256(), []
+        for model in models:
+            arrays, saved = model.to_saved()
+            for name, values in sorted(arrays.items()):
+                digest.update(
+                    f"{name} {values.shape}".encode() + np.ascontiguousarray(values).tobytes()
+                )
+            digest.update(json.dumps(saved.get("study"), sort_keys=True).encode())
+            settings.append({"model": model.kind, **saved.get("settings", saved)})
+        self._identity = {
+            "data": digest.hexdigest(),
+            "settings": {**plan.identity(), "hosts": hosts, "models": settings},
+        }
+
+    def load(self) -> tuple[Progress | None, int]:
+        """The progress so far, if any, and how often the models had been given more slots."""
+        if not self.path.exists():
+            return None, 0
+        groups, saved = read_archive(self.path, content="checkpoint", version=FORMAT_VERSION)
+        remedy = "Give another path, or delete that file to start again."
+        if saved["data"] != self._identity["data"]:
+            raise InputError(f"The checkpoint {self.path} was made from other data. {remedy}")
+        for name, old, new in _differences("", saved["settings"], self._identity["settings"]):
+            raise InputError(
+                f"The checkpoint {self.path} was made with other settings: {name} was {old!r}, and "
+                f"is now {new!r}. {remedy}"
+            )
+        if saved["iteration"] > self._plan.sweeps:
+            raise InputError(
+                f"The checkpoint {self.path} is past draws={self._plan.draws}: it has "
+                f"{self._plan.kept(saved['iteration'])}. Ask for more draws, or give another path."
+            )
+        parts = groups["states"], groups["draws"], groups["acceptance"]
+        return Progress(saved["iteration"], *parts), saved["growths"]
+
+    @property
+    def due(self) -> bool:
+        return time.perf_counter() >= self._next_save
+
+    def save(self, progress: Progress, growths: int) -> None:
+        began = time.perf_counter()
+        groups = progress._asdict()
+        metadata = {**self._identity, "iteration": groups.pop("iteration"), "growths": growths}
+        write_archive(self.path, groups, metadata, content="checkpoint", version=FORMAT_VERSION)
+        self._next_save = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
+
+
+def _differences(name: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]:
+    """A default that follows the data may be rounded otherwise on another machine."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        # A setting that only one of two releases knows says nothing about the run.
+        for key in filter(new.__contains__, old):
+            yield from _differences(key, old[key], new[key])
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for pair in zip(old, new, strict=True):
+            yield from _differences(name, *pair)
+    elif isinstance(old, float) and isinstance(new, float):
+        if not math.isclose(old, new, rel_tol=1e-9):
+            yield name, old, new
+    elif old != new:
+        yield name, old, new
