@@ -1,0 +1,53 @@
+"""Split and merge, against all partitions of six items."""
+
+import numpy as np
+import pytest
+
+from tests.models.ppmx import chains, reference
+from tests.models.ppmx.chains import PRIORS, every_prior
+from tests.models.ppmx.reference import N_CLUSTERS
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@every_prior
+def test_split_and_merge_alone_keep_the_posterior(prior):
+    start = chains.exact_draws(prior, batches=4)
+    end, _ = chains.run(prior, start, ["split_merge"], sweeps=5)
+    assert not prior.misfits(end.labels, end.log_u)
+    change = N_CLUSTERS[reference.cell(end.labels)] - N_CLUSTERS[reference.cell(start.labels)]
+    assert min(np.mean(change > 0), np.mean(change < 0)) > 0.03
+    assert end.labels.max() < prior.max_clusters
+
+
+@every_prior
+def test_with_scans_they_keep_the_posterior(prior):
+    start = chains.exact_draws(prior, batches=3)
+    end, _ = chains.run(prior, start, ["split_merge", "labels", "u"], sweeps=2)
+    assert not prior.misfits(end.labels, end.log_u)
+
+
+def test_from_one_cluster_they_reach_the_posterior_without_scans():
+    prior = PRIORS["C"]
+    end, _ = chains.run(prior, chains.one_cluster(), ["split_merge", "u"], sweeps=100)
+    assert not prior.misfits(end.labels, end.log_u)
+
+
+@every_prior
+def test_apart_from_the_allocation_the_ratio_is_that_of_the_posterior(prior):
+    start = chains.exact_draws(prior, batches=1)
+    end, rates = chains.run(prior, start, ["split_merge"], sweeps=1, fault="allocation")
+    before, after = (
+        prior.log_density(labels, start.log_u) + reference.log_evidence()[reference.cell(labels)]
+        for labels in (start.labels, end.labels)
+    )
+    moved = np.any(end.labels != start.labels, axis=1)
+    assert np.sum(rates[moved] < 1) > 50
+    np.testing.assert_allclose(rates[moved], np.minimum(np.exp(after - before), 1)[moved], 1e-6)
+
+
+def test_a_dropped_allocation_probability_is_noticed():
+    prior = PRIORS["C"]
+    start = chains.exact_draws(prior, batches=4)
+    end, _ = chains.run(prior, start, ["split_merge"], sweeps=5, fault="allocation")
+    assert "clusters" in prior.misfits(end.labels)
