@@ -1,0 +1,198 @@
+"""The whole sweep against the joint distribution, and against all partitions of five subjects.
+
+A split takes the first empty slot, so the kernel keeps the posterior only up to the numbering of
+the global clusters. Every statistic here is blind to it.
+"""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import special
+
+from jaxclust.models.rpc import conditionals, split_merge
+from jaxclust.models.rpc.model import RPC
+from jaxclust.numerics import fusion
+from tests import geweke
+from tests.models.rpc import reference
+from tests.models.rpc.reference import FIVE, PARTITIONS, PRIORS, SEVEN
+
+pytestmark = pytest.mark.usefixtures("x64")
+both_priors = pytest.mark.parametrize("priors", [{}, PRIORS], ids=["default", "other"])
+both_capacities = pytest.mark.parametrize("slots", [3, 6])
+
+BATCH = 1000
+# Each fault, and a statistic that it disturbs.
+FAULTS = {"opening ratio": "location of clusters[0]", "Jacobian of nu": "spread of nu[0]"}
+
+
+@contextlib.contextmanager
+def dropping(dropped):
+    """Drop a term where its traced switch is 1, so that one compilation serves every fault."""
+    opening, nu_prior = split_merge.log_opening_ratio, conditionals.log_nu_prior
+
+    def faulty_opening(concentration, n_empty):
+        # A split still needs an empty slot.
+        keep = (dropped["opening ratio"] == 0) | (n_empty == 0)
+        return jnp.where(keep, opening(concentration, n_empty), 0)
+
+    def faulty_nu_prior(logit, beta):
+        jacobian = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
+        return nu_prior(logit, beta) - dropped["Jacobian of nu"] * jacobian
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(split_merge, "log_opening_ratio", faulty_opening)
+        patch.setattr(conditionals, "log_nu_prior", faulty_nu_prior)
+        yield
+
+
+def sweep(model, key, state, answers):
+    data = model.data._replace(answers=answers)
+    return RPC.assemble(data, model.priors, model.options, None).algorithm().step(key, state)
+
+
+@fusion.jit
+def sweep_together(model, keys, states, answers, dropped):
+    with dropping(dropped):
+        return jax.vmap(functools.partial(sweep, model))(keys, states, answers)
+
+
+@geweke.quick_jit
+def sweep_in_turn(model, keys, states, answers, dropped):
+    with dropping(dropped):
+        return lax.map(lambda inputs: sweep(model, *inputs), (keys, states, answers))
+
+
+@geweke.quick_jit
+def split_in_turn(model, keys, states, _, dropped):
+    with dropping(dropped):
+        return lax.map(lambda at: split_merge.split_or_merge(at[0], model, at[1]), (keys, states))
+
+
+def run(program, model, states, answers, sweeps, fault=None):
+    dropped = {name: np.float64(name == fault) for name in FAULTS}
+
+    def step(keys, states, answers, _):
+        return program(model, keys, jax.tree.map(np.asarray, states), answers, dropped)
+
+    return geweke.advance(step, states, answers, sweeps=sweeps, batch=BATCH)
+
+
+def statistics(survey, state, answers):
+    """Functions of the state and the data. G goes with no label, as a sweep leaves it outdated."""
+    labels, local, weights = state.labels, state.local, np.exp(state.log_weights)
+    members = reference.one_hot(labels, weights.shape[1])
+    levels = reference.one_hot(answers, survey.valid.shape[1])
+    first, second = np.triu_indices(labels.shape[1], 1)
+    together = labels[:, first] == labels[:, second]
+    agreement = np.sum(levels[:, first] * levels[:, second], axis=(2, 3))
+    fit = np.einsum("aijr,ajrk,aik->aij", levels, state.theta, members, optimize=True)
+    found = {
+        "clusters": members.any(axis=1).sum(axis=1),
+        "largest cluster": members.sum(axis=1).max(axis=1),
+        "together": together,
+        "together by agreement": np.sum(together * (agreement - 1), axis=1),
+        "sorted weights": np.sort(weights),
+        "own weights": np.take_along_axis(weights, labels, axis=1),
+        "mean theta": state.theta.mean(axis=3)[:, survey.valid],
+        "squared theta": np.sum(state.theta**2, axis=(2, 3)),
+        "fit": fit[:, survey.given],
+        "total fit": fit.sum(axis=(1, 2)),
+    }
+    if local is not None:
+        nu, deviates = special.expit(local.logit_nu), ~np.swapaxes(local.is_global, 1, 2)
+        profiles = np.einsum("asjrh,ash->asjr", local.theta, np.exp(local.log_weights))
+        local_fit = np.sum(levels * profiles[:, survey.groups], axis=3)
+        surprise = (deviates - 1 + nu[:, survey.groups]) * survey.given
+        found |= {
+            "nu": nu,
+            "mean nu": nu.mean(axis=(1, 2)),
+            "beta": np.log(local.beta),
+            "nu by beta": local.beta * special.log_expit(-local.logit_nu).sum(axis=2),
+            "nu by fit": np.sum(nu[:, survey.groups] * (fit - local_fit), axis=(1, 2)),
+            "local weights": np.exp(local.log_weights),
+            "local weights by counts": np.einsum(
+                "asjrh,ash->as", local.counts, np.exp(local.log_weights)
+            ),
+            "squared local theta": np.sum(local.theta**2, axis=(2, 3, 4)),
+            "local theta by counts": np.sum(local.theta * local.counts, axis=(1, 2, 3, 4)),
+            "local fit": local_fit[:, survey.given],
+            "deviations": deviates[:, survey.given],
+            "surprise of deviations": np.sum(surprise**2, axis=(1, 2)),
+        }
+    return found
+
+
+def before_and_after(local, priors, batches, fault=None):
+    survey, program = (SEVEN, sweep_together) if local else (FIVE, sweep_in_turn)
+    model = survey.model(max_clusters=3, max_local_clusters=2, local=local, **priors)
+    rng = np.random.default_rng(geweke.SEED)
+    start, answers, _ = reference.draw_joint(rng, survey, model, batches * BATCH)
+    end, info = run(program, model, start, survey.coded(answers), 3, fault)
+    assert (info.failed_block == -1).all()
+    return statistics(survey, start, answers), statistics(survey, end, answers)
+
+
+@both_priors
+@pytest.mark.parametrize(
+    "local", [pytest.param(True, marks=pytest.mark.versions), False], ids=["local", "latent class"]
+)
+def test_sweeps_keep_the_joint_distribution(local, priors):
+    before, after = before_and_after(local, priors, batches=6 if local else 3)
+    assert not geweke.drifts(before, after)
+    assert not geweke.stuck(before, after)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_dropped_term_makes_the_sweeps_drift(fault):
+    before, after = before_and_after(True, {}, batches=3, fault=fault)
+    assert FAULTS[fault] in geweke.drifts(before, after)
+
+
+def partition_misfits(program, model, sweeps, is_global=True, fault=None):
+    """Chains start from the exact posterior of the labels, and must move but stay in it."""
+    rng, count = np.random.default_rng(geweke.SEED), 3 * BATCH
+    labellings, chances = reference.labelled_posterior(FIVE, model, is_global)
+    start, *_ = reference.draw_joint(rng, FIVE, model, count)
+    # Both programs begin with π and θ₀ integrated out, so those may be anything.
+    start = start._replace(labels=rng.choice(labellings, count, p=chances))
+    if start.local is not None:
+        indicators = np.tile(is_global.T, (count, 1, 1))
+        start = start._replace(local=start.local._replace(is_global=indicators))
+    answers = np.tile(FIVE.coded(FIVE.answers), (count, 1, 1))
+    end, _ = run(program, model, start, answers, sweeps, fault)
+
+    first, last = (reference.partition_numbers(state.labels) for state in (start, end))
+    assert np.mean(first != last) > 0.3
+    assert end.labels.max() < model.options.slots
+    exact = np.bincount(reference.partition_numbers(labellings), chances, len(PARTITIONS))
+    return geweke.misfits(last, exact)
+
+
+def split_misfits(slots, priors, fault=None):
+    model = FIVE.model(max_clusters=slots, max_local_clusters=1, split_merge=3, **priors)
+    is_global = np.ones(FIVE.answers.shape, bool)
+    is_global[[0, 2, 2, 4], [1, 0, 3, 2]] = False
+    return partition_misfits(split_in_turn, model, 2, is_global, fault)
+
+
+@both_priors
+@both_capacities
+def test_splits_and_merges_keep_the_posterior_given_the_indicators(slots, priors):
+    assert not split_misfits(slots, priors)
+
+
+@both_capacities
+def test_splits_and_merges_leave_it_without_the_opening_ratio(slots):
+    assert split_misfits(slots, {"concentration": 0.1}, fault="opening ratio")
+
+
+@both_priors
+@both_capacities
+def test_latent_class_sweeps_keep_the_posterior(slots, priors):
+    model = FIVE.model(max_clusters=slots, max_local_clusters=2, local=False, **priors)
+    assert not partition_misfits(sweep_in_turn, model, sweeps=2)
