@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +19,34 @@ from benchmarks.common import (
     quiet_sample,
     run_named,
 )
+from jaxclust.numerics.partitions import adjusted_rand_index
 
 SCALARS = ["sigma2", "sigma2_spatial", "rho", "c"]
+PAPER_PRIORS = {
+    "sigma2_prior": (0.5, 0.5),
+    "sigma2_spatial_prior": (1, 1),
+    "rho_prior": (0.95, 1),
+    "c_prior": (0, 10),
+    "theta_beta_scale": 10,
+    "theta_gamma_scale": 10,
+}
+# The published posterior means: each β, then each γ.
+TABLE_T1 = np.array(
+    [
+        (0.488, 1.415, 0.483),
+        (1.460, 2.297, 1.985),
+        (2.532, 3.067, 3.449),
+        (0.293, 0.446, 0.531),
+        (1.368, 2.074, 2.019),
+        (0.098, 0.601, 0.525),
+        (1.820, 2.051, 2.004),
+        (3.566, 4.415, 3.457),
+        (0.005, 0.470, 0.459),
+        (1.747, 1.901, 2.005),
+        (3.177, 4.435, 3.457),
+        (4.542, 7.944, 5.009),
+    ]
+)
 
 
 def score(
@@ -78,14 +105,79 @@ def example() -> None:
         print(f"spatial={spatial}", score(quiet_sample(model), *truth, gamma), flush=True)
 
 
+def table_t1() -> None:
+    """Posterior means beside the paper's, and the site clusters beside Indep's (Figure F3)."""
+    truth = jc.BAREB.simulate()
+    for repulsive in (True, False):
+        model = jc.BAREB(
+            truth.y, truth.x, truth.z, n_clusters=3, repulsive=repulsive, **PAPER_PRIORS
+        )
+        fit = quiet_sample(model, chains=2, warmup=300, draws=1000)
+        clusters = [
+            found for _, found in sorted(match(truth.patient_labels, fit.partition())[0].items())
+        ]
+        counts = fit.results.draws["n_site_clusters"][:, :, clusters].reshape(-1, 3)
+        print(f"repulsive={repulsive}: P(D_s is the true one) {np.mean(counts == (2, 3, 4), 0)}")
+        if not repulsive:
+            break
+        means, sites = fit.summary()["mean"], fit.site_partition()
+        rows = [(f"beta[{found},", truth.beta[true]) for true, found in enumerate(clusters)]
+        for true, found in enumerate(clusters):
+            atoms = match(truth.site_labels[true], sites.loc[found])[0]
+            rows += [
+                (f"gamma[{found}.{atoms[d]},", atom) for d, atom in enumerate(truth.gamma[true])
+            ]
+        ours = np.array([means[means.index.str.startswith(prefix)] for prefix, _ in rows])
+        exact = np.array([values for _, values in rows])
+        parts = {"truth": exact, "jaxclust": ours, "paper, on its own set": TABLE_T1}
+        print(
+            pd.concat({name: pd.DataFrame(part) for name, part in parts.items()}, axis=1).round(2)
+        )
+        for name, part in list(parts.items())[1:]:
+            print(f"root mean square error, {name}: {np.sqrt(np.mean((part - exact) ** 2)):.3f}")
+
+
+def choose_s() -> None:
+    """The sweep over S on ten sets of the Section 4 design."""
+    for seed in range(10):
+        truth, began = jc.BAREB.simulate(seed=seed), time.perf_counter()
+        result = _sweep(jc.BAREB(truth.y, truth.x, truth.z, n_clusters=2), seed)
+        differences = result.table["difference"].round().tolist()
+        print(
+            seed,
+            result.best_params,
+            differences,
+            f"{time.perf_counter() - began:.0f} s",
+            flush=True,
+        )
+
+
+def _sweep(model: jc.BAREB, seed: int, **options: Any) -> Any:
+    options = {"chains": 4, "warmup": 300, "draws": 300, "progress": False} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.ConvergenceWarning)
+        return jc.sweep(model, n_clusters=range(2, 11), seed=seed, **options)
+
+
 def gaad() -> None:
-    began = time.perf_counter()
-    fit = quiet_sample(gaad_model(n_clusters=4))
-    print(
-        fit, fit.summary(["beta", *SCALARS]).round(3), fit.diagnose().agreement.round(2), sep="\n"
-    )
-    print(fit.waic(), fit.waic().per_chain.round().tolist())
-    print(f"{time.perf_counter() - began:.0f} s, from reading the file to the summary")
+    """Two calls with default settings."""
+    partitions = []
+    for seed in range(2):
+        began = time.perf_counter()
+        fit = quiet_sample(gaad_model(n_clusters=4), seed=seed)
+        print(fit, fit.summary(SCALARS).round(3), fit.diagnose().agreement.round(2), sep="\n")
+        print(fit.waic(), fit.waic().per_chain.round().tolist(), fit.loo(), sep="\n")
+        print(
+            f"{time.perf_counter() - began:.0f} s, from reading the file to the summary", flush=True
+        )
+        partitions.append(fit.partition())
+    print(f"adjusted Rand index between the calls: {adjusted_rand_index(*partitions):.3f}")
+
+
+def gaad_sweep() -> None:
+    """Short chains, as there are 18 fits."""
+    for seed in range(2):
+        print(_sweep(gaad_model(n_clusters=2), seed, chains=2, warmup=150, draws=100), flush=True)
 
 
 def nhanes() -> None:
@@ -93,7 +185,7 @@ def nhanes() -> None:
     began = time.perf_counter()
     frame = pd.read_csv(public_file("nhanes_perio_2009.csv"))
     model = jc.BAREB.from_nhanes(frame, covariates=["RIDAGEYR", "RIAGENDR"], n_clusters=4)
-    fit = quiet_sample(model, warmup=60, draws=40)
+    fit = quiet_sample(model, warmup=25, draws=25)
     print(fit, fit.waic(), sep="\n")
     per_draw = sum(values[0, 0].nbytes for values in fit.draws.values())
     print(f"{time.perf_counter() - began:.0f} s, peak {peak_gigabytes():.2f} GB")
@@ -101,4 +193,5 @@ def nhanes() -> None:
 
 
 if __name__ == "__main__":
-    run_named({"recovery": recovery, "example": example, "gaad": gaad, "nhanes": nhanes})
+    studies = recovery, example, table_t1, choose_s, gaad, gaad_sweep, nhanes
+    run_named({study.__name__: study for study in studies})

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
+import platform
 import resource
 import sys
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+from threadpoolctl import threadpool_limits
 
 import jaxclust as jc
+from jaxclust.inference.run import usable_cores
+from jaxclust.posterior.mixing import mixing
 
 
 def public_file(name: str) -> Path:
@@ -41,6 +49,49 @@ def match(truth: Any, estimate: Any) -> tuple[dict[int, int], float]:
 def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def smallest_ess(draws: np.ndarray) -> float:
+    """The least bulk ESS among the columns of one chain's draws."""
+    return float(np.nanmin(mixing(draws.T[:, None].astype(float))["ess_bulk"]))
+
+
+def _describe_hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    return (
+        f"{names[0] if names else platform.processor()}, {usable_cores()} cores; JAX "
+        f"{jax.__version__} on {jax.devices()[0].device_kind}; Python {platform.python_version()}"
+    )
+
+
+def hardware() -> str:
+    # In a process of its own, so that this one does not hold on to a GPU's memory.
+    return in_fresh_process(_describe_hardware)
+
+
+def _set_up(cache: str | None, cores: int | None) -> None:
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if cores and hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))[:cores]
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), allowed)
+        threadpool_limits(cores)
+
+
+def in_fresh_process(
+    function: Callable[..., Any],
+    *arguments: Any,
+    cache: str | None = None,
+    cores: int | None = None,
+) -> Any:
+    """So that compile time and peak memory are the call's own."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), _set_up, (cache, cores)
+    ) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def gaad_model(**options: Any) -> jc.BAREB:

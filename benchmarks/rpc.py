@@ -29,18 +29,16 @@ def example() -> None:
     found = {tuple(row) for row in fit.modal_patterns().to_numpy()}
     nu = fit.nu_table().to_numpy().T
     print("sizes", fit.partition().value_counts().tolist(), fit.waic())
-    print(
-        "true patterns:", found == {tuple(row) for row in truth.filter(like="pattern").to_numpy().T}
+    patterns, is_global, published = (
+        truth.filter(like=name).to_numpy() for name in ("pattern", "is_global", "published")
     )
-    print(
-        f"nu on its true side: {np.sum((nu > 0.5) == truth.filter(like='is_global').to_numpy())} of {nu.size}"
-    )
-    print(
-        f"mean distance from the published nu: {np.abs(nu - truth.filter(like='published').to_numpy()).mean():.3f}"
-    )
-    for start in ("spread", "prior"):
-        fit = quiet_sample(example_model(start=start), warmup=500, draws=500)
-        print(f"K = 50 from {start}: clusters by chain {fit.draws['n_clusters'].mean(axis=1)},")
+    print("true patterns:", found == {tuple(row) for row in patterns.T})
+    print(f"nu on its true side: {np.sum((nu > 0.5) == is_global)} of {nu.size}")
+    print(f"mean distance from the published nu: {np.abs(nu - published).mean():.3f}")
+    for start, moves in (("spread", 1), ("prior", 1), ("spread", 0)):
+        fit = quiet_sample(example_model(start=start, split_merge=moves), warmup=500, draws=500)
+        clusters = fit.draws["n_clusters"].mean(axis=1)
+        print(f"K = 50 from {start}, split_merge={moves}: clusters by chain {clusters},")
         print(
             f"  WAIC {fit.waic().waic:,.0f}, by chain {fit.waic().per_chain.round().tolist()}",
             flush=True,

@@ -135,7 +135,7 @@ class Encoder:
             values = table[column]
             require_present(values, values.isna().to_numpy())
             if levels:
-                parts.append(_level_codes(values, levels)[:, None] == np.arange(1, len(levels)))
+                parts.append(level_codes(values, levels)[:, None] == np.arange(1, len(levels)))
             else:
                 parts.append(values.to_numpy()[:, None])
         return np.hstack(parts, dtype=np.float64)
@@ -143,7 +143,7 @@ class Encoder:
     def codes(self, frame: Any, column: Hashable) -> np.ndarray:
         """Each row's position among the levels of one column, -1 where it is missing."""
         table = read_covariates(to_pandas(frame), [column], ["categorical"])
-        return _level_codes(table[column], self.levels[self.columns.index(column)])
+        return level_codes(table[column], self.levels[self.columns.index(column)])
 
     def to_json(self) -> dict[str, Any]:
         """The encoding as a dictionary that JSON can hold."""
@@ -163,7 +163,8 @@ class Encoder:
         )
 
 
-def _level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
+def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
+    """Each value's position among `levels`, -1 where it is missing. A new level is an error."""
     by_value = {level: code for code, level in enumerate(levels)}
     # Another file of the same study may hold 2 as "2", or the reverse.
     by_text = {str(level): code for code, level in enumerate(levels)}

@@ -1,11 +1,11 @@
 """Checks of scalar arguments. Each returns the value as a plain Python object."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from jaxclust.data.messages import show, suggestion
+from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
 
 Choice = TypeVar("Choice")
@@ -64,3 +64,19 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be True or False, not {show(value)}.")
     return value
+
+
+def probability_between(value: Any, name: str = "probability") -> float:
+    """The argument `name` as a float strictly between 0 and 1."""
+    number = finite_number(value, name)
+    if not 0 < number < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not be {show(value)}.")
+    return number
+
+
+def refuse_unknown(given: Iterable[str], known: Sequence[str], owner: str) -> None:
+    """Raise an InputError for the first name in `given` that `owner` has no option for."""
+    for name in given:
+        if name not in known:
+            hint = suggestion(name, known) or f" It has {listing(known, 30)}."
+            raise InputError(f"{owner} has no option {name!r}.{hint}")

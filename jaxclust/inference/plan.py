@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.data.messages import listing, suggestion
-from jaxclust.data.settings import flag, integer_in_range, one_of
+from jaxclust.data.settings import flag, integer_in_range, one_of, refuse_unknown
 from jaxclust.errors import InputError
 from jaxclust.inference.program import Span
 
@@ -50,10 +49,7 @@ class Plan:
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Plan:
-        for name in options:
-            if name not in cls.names():
-                hint = suggestion(name, cls.names()) or f" There are {listing(cls.names(), 12)}."
-                raise InputError(f"There is no sampling option {name!r}.{hint}")
+        refuse_unknown(options, cls.names(), "Sampling")
         return cls(**options)
 
     def identity(self) -> dict[str, Any]:

@@ -75,7 +75,8 @@ def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
     """
     if isinstance(models, Model):
         raise InputError("sample_many needs a list of models. For one model, use sample.")
-    plan, fits = Plan.from_options(options), {}
+    plan = Plan.from_options(options)
+    fits: dict[int, Fit] = {}
     for part, cells in enumerate(group_by_program(dict(enumerate(models)))):
         fits |= Job(cells, plan, part=part).run(partial=False)
     return [fits[cell] for cell in sorted(fits)]
@@ -88,7 +89,7 @@ def extend(fit: Fit, *, draws: int = 1000, progress: bool = True) -> Fit:
     settings = fit.settings
     total = settings["draws"] + integer_in_range(draws, "draws")
     given = {name: settings[name] for name in Plan.names() if name in settings}
-    plan = Plan(**given | {"draws": total, "progress": progress})
+    plan = Plan.from_options(given | {"draws": total, "progress": progress})
     done = Progress(settings["sweeps"], fit.final_state, fit.draws, fit.stats)
     job = Job({settings["cell"]: fit.model}, plan)
     (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()

@@ -49,10 +49,9 @@ class SweepResult:
 
     def __repr__(self) -> str:
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())
-        return (
-            f"{self.table.to_string(index=False, float_format='{:,.6g}'.format)}\n\nChosen: {chosen},"
-            f" the simplest model within noise of the best {self.criterion.upper()}."
-        )
+        table = self.table.to_string(index=False, float_format="{:,.6g}".format)
+        reason = f"the simplest model within noise of the best {self.criterion.upper()}"
+        return f"{table}\n\nChosen: {chosen}, {reason}."
 
 
 def sweep(model: Model, *, criterion: str = "waic", **options: Any) -> SweepResult:
@@ -108,7 +107,7 @@ def _grid(options: Mapping[str, Any]) -> list[dict[str, Any]]:
         for name, values in options.items()
         if isinstance(values, Iterable)
         and not isinstance(values, str | tuple)
-        and getattr(values, "ndim", 1)
+        and (not hasattr(values, "ndim") or values.ndim > 0)
     }
     if not axes or not all(axes.values()):
         raise InputError(

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import difflib
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jaxclust.data.settings import refuse_unknown
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
 
@@ -45,11 +45,7 @@ class ConfiguredModel(Model):
 
     def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
-        for name in given:
-            if name not in known:
-                nearest = difflib.get_close_matches(name, known, n=1)
-                hint = f"Did you mean {nearest[0]!r}?" if nearest else f"It has {', '.join(known)}."
-                raise InputError(f"{self.kind} has no option {name!r}. {hint}")
+        refuse_unknown(given, known, self.kind)
         *parts, settings = self.prepare(study, self.settings_type(**given))
         Model.__init__(self, *parts, Source(study, _plain(dict(given)), settings))  # type: ignore[call-arg]
 

@@ -40,6 +40,13 @@ def match_slots(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.n
     return orders
 
 
+def cluster_of_each_slot(overlap: np.ndarray) -> np.ndarray:
+    """In a relabelled draw. A slot without a match counts for most of its members' cluster."""
+    clusters, matched = overlap.argmax(axis=0), np.flatnonzero(overlap.diagonal())
+    clusters[matched] = matched
+    return clusters
+
+
 def dominant_slots(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The slot that holds most of each reference cluster's members, shaped (draws, clusters).
 

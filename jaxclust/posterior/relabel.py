@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxclust.numerics.partition_matching import match_slots, overlaps
+from jaxclust.numerics.partition_matching import cluster_of_each_slot, match_slots, overlaps
 
 
 def relabel(
@@ -37,9 +37,5 @@ def membership(labels: np.ndarray, partition: np.ndarray, n_slots: int) -> np.nd
     counts = np.zeros((len(partition), partition.max() + 1))
     starts = np.arange(len(partition)) * counts.shape[1]
     for draw, overlap in zip(flat, overlaps(flat, partition, n_slots), strict=True):
-        # A slot without a match counts for the cluster that most of its members belong to.
-        cluster_of_slot = overlap.argmax(axis=0)
-        matched = np.flatnonzero(overlap.diagonal())
-        cluster_of_slot[matched] = matched
-        counts.reshape(-1)[starts + cluster_of_slot.take(draw)] += 1
+        counts.reshape(-1)[starts + cluster_of_each_slot(overlap).take(draw)] += 1
     return counts / len(flat)

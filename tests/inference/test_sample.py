@@ -9,10 +9,7 @@ import jaxclust as jc
 from jaxclust.inference import run
 from tests.inference.mixture import two_groups
 
-pytestmark = [
-    pytest.mark.versions,
-    pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.versions
 
 
 def sample(model=None, **options):

@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.messages import listing, show, suggestion
-from jaxclust.data.settings import finite_number, integer_in_range, one_of
+from jaxclust.data.messages import listing
+from jaxclust.data.settings import (
+    integer_in_range,
+    one_of,
+    probability_between,
+    refuse_unknown,
+)
 from jaxclust.errors import InputError
 from jaxclust.models.bareb import predict
 from jaxclust.models.bareb.site_graph import SiteGraph
@@ -149,14 +154,14 @@ class BAREBResults(Results):
         measurements, `missing` is the model's chance of loss for a tooth in that state, and not
         the 0 or 1 that was seen.
         """
-        for name in unknown:
-            known = ("probability", "cutpoints", "draws", "seed")
-            hint = suggestion(name, known) or f" It has {listing(known)}."
-            raise InputError(f"predict has no option {name!r}.{hint}")
+        refuse_unknown(unknown, ("probability", "cutpoints", "draws", "seed"), "predict")
         study, rng = self._study, _generator(seed)
         if cutpoints is None and study.is_mouth:
             cutpoints = _CUTPOINTS
-        options = _probability(probability), None if cutpoints is None else _cutpoints(cutpoints)
+        options = (
+            probability_between(probability),
+            None if cutpoints is None else _cutpoints(cutpoints),
+        )
         ids, x, y = (study.patients, study.x, study.y) if new is None else study.read_new(new)
         thinned = self._thin(draws, repeat=y is not None)
         if y is None:
@@ -205,7 +210,7 @@ class BAREBResults(Results):
         -------
         A row for each missing (patient, site), with the columns mean, sd, lower and upper.
         """
-        study, rng, probability = self._study, _generator(seed), _probability(probability)
+        study, rng, probability = self._study, _generator(seed), probability_between(probability)
         table = predict.impute(rng, self._thin(draws), study.x, study.y, probability)
         return pd.DataFrame(table, _cells(study.patients, study.sites)[np.isnan(study.y).ravel()])
 
@@ -310,13 +315,6 @@ def _cells(patients: pd.Index, sites: pd.Index) -> pd.MultiIndex:
 
 def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(integer_in_range(seed, "seed", 0))
-
-
-def _probability(value: float) -> float:
-    number = finite_number(value, "probability")
-    if not 0 < number < 1:
-        raise InputError(f"probability must lie between 0 and 1, not be {show(value)}.")
-    return number
 
 
 def _cutpoints(values: Sequence[float]) -> np.ndarray:

@@ -107,4 +107,7 @@ class PartitionModel(ConfiguredModel):
 
 @jax.jit
 def _weigh_draws(model: PartitionModel, labels: Array, log_u: Array, new: Covariates) -> Array:
-    return jax.lax.map(lambda d: partition.allocation_weights(model, *d, new), (labels, log_u))
+    def weigh(draw: tuple[Array, Array]) -> Array:
+        return partition.allocation_weights(model, *draw, new)
+
+    return jax.lax.map(weigh, (labels, log_u))

@@ -62,7 +62,7 @@ def _propose(key: Array, model: Model, state: State, items: Moments) -> tuple[Ar
     present, merged = jnp.where(free, labels == second, anchored), jnp.where(members, 0, _OUTSIDE)
 
     # One loop runs the scans, and then scores the split and the merged cluster.
-    def scan(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], Array]:
+    def scan(carry: Any, inputs: Any) -> tuple[Any, Array]:
         (sides, split, last_chance), (number, key) = carry, inputs
         score, odds = _assess(model, items, state.log_u, sides)
         chance = jax.nn.sigmoid(odds)

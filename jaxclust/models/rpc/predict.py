@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxclust.models.rpc.study import Study
 from jaxclust.numerics.chunks import chunks
-from jaxclust.numerics.partition_matching import overlaps
+from jaxclust.numerics.partition_matching import cluster_of_each_slot, overlaps
 
 # Stored probabilities can round to 0, and an answer must not be impossible in every cluster.
 _SMALLEST = np.finfo(np.float32).tiny
@@ -92,13 +92,9 @@ def membership(study: Study, draws: Sequence[Draw], partition: np.ndarray) -> np
     total = np.zeros((len(study.ids), n_clusters))
     for draw in draws:
         (overlap,) = overlaps(draw.labels[None], partition, len(draw.pi))
-        # As in `Fit.membership`, a slot without a match counts for most of its members' cluster.
-        cluster_of_slot = overlap.argmax(axis=0)
-        matched = np.flatnonzero(overlap.diagonal())
-        cluster_of_slot[matched] = matched
         occupied = overlap.any(axis=0)
         # Sparse, because the threads of a dense product stall on busy cores.
-        pool = sparse.csr_array(np.eye(n_clusters)[cluster_of_slot[occupied]])
+        pool = sparse.csr_array(np.eye(n_clusters)[cluster_of_each_slot(overlap)[occupied]])
         for rows, shares, _ in answers.weigh(draw.pi[occupied], draw.chances(draw.theta[occupied])):
             total[rows] += shares @ pool
     return total / len(draws)

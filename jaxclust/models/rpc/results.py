@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.messages import show, suggestion
-from jaxclust.data.settings import finite_number, integer_in_range
+from jaxclust.data.settings import probability_between, (
+    integer_in_range,
+    refuse_unknown,
+)
 from jaxclust.errors import InputError
 from jaxclust.models.results import Results
 from jaxclust.models.rpc import predict
@@ -75,7 +76,7 @@ class RPCResults(Results):
 
         Each subject keeps their subpopulation, their sampled cluster and their missing answers.
         """
-        _refuse(unknown, "posterior_predictive", "draws", "seed")
+        refuse_unknown(unknown, ["draws", "seed"], "posterior_predictive")
         rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
         kept = predict.thin(self.draws, integer_in_range(draws, "draws"))
         values = np.empty((len(kept), *self._study.answers.shape), self._numbers.dtype)
@@ -98,7 +99,7 @@ class RPCResults(Results):
         draws
             The most posterior draws to use, evenly spaced.
         """
-        _refuse(unknown, "predict", "draws")
+        refuse_unknown(unknown, ["draws"], "predict")
         kept, study = self._thin(draws), self._study if new is None else self._read(new)
         shares = predict.membership(study, kept, self.partition)
         return pd.DataFrame(shares, study.ids, self._clusters)
@@ -166,7 +167,7 @@ class RPCResults(Results):
         The columns subpopulation, item, nu (the median), probability (that ν is below the
         threshold) and local_level (the modal level of the local profile).
         """
-        threshold, study = _fraction(threshold, "threshold"), self._study
+        threshold, study = probability_between(threshold, "threshold"), self._study
         medians = self.nu_table().to_numpy()
         groups, items = np.nonzero(medians < threshold)
         order = np.lexsort((medians[groups, items], groups))
@@ -271,7 +272,7 @@ class RPCResults(Results):
         return self._levels[np.arange(modes.shape[1]), modes]
 
     def _tidy(self, theta: np.ndarray, owners: pd.Index, probability: float) -> pd.DataFrame:
-        tail = (1 - _fraction(probability, "probability")) / 2
+        tail = (1 - probability_between(probability, "probability")) / 2
         items, parts = self._study.items[np.nonzero(self._valid)[0]], []
         # One owner at a time, because quantiles copy their input.
         for position in range(len(owners)):
@@ -294,16 +295,3 @@ class RPCResults(Results):
     def _thin(self, draws: int) -> list[Draw]:
         stored = self.draws["n_clusters"].size
         return predict.thin(self.draws, min(integer_in_range(draws, "draws"), stored))
-
-
-def _fraction(value: float, name: str) -> float:
-    number = finite_number(value, name)
-    if not 0 < number < 1:
-        raise InputError(f"{name} must lie between 0 and 1, not be {show(value)}.")
-    return number
-
-
-def _refuse(unknown: Mapping[str, Any], method: str, *known: str) -> None:
-    for name in unknown:
-        hint = suggestion(name, known) or f" It has {' and '.join(known)}."
-        raise InputError(f"{method} has no option {name!r} for an RPC fit.{hint}")

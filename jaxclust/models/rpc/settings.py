@@ -73,9 +73,10 @@ def _lay_out(study: Study, options: Options) -> Data:
     cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])
     if cells > _MOST_CELLS:
         raise InputError(
-            f"{options.n_subpopulations:,} subpopulations, {len(n_levels):,} items of up to {widest} "
-            f"levels and {max(options[:2])} clusters make {cells:,} probabilities; the limit is "
-            f"{_MOST_CELLS:,}. Pool small subpopulations or rare levels, or lower max_clusters."
+            f"{options.n_subpopulations:,} subpopulations, {len(n_levels):,} items of up to "
+            f"{widest} levels and {max(options[:2])} clusters make {cells:,} probabilities; "
+            f"the limit is {_MOST_CELLS:,}. Pool small subpopulations or rare levels, or lower "
+            "max_clusters."
         )
     groups = study.subpopulation * bool(options.local_slots)
     given = study.answers >= 0

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.columns import categorical_column, holds_numbers, numeric_column, require_present
-from jaxclust.data.encoding import _level_codes
+from jaxclust.data.encoding import level_codes
 from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
@@ -292,4 +292,4 @@ def _recode(table: pd.DataFrame, column: Hashable, levels: tuple[Any, ...]) -> n
     """Positions among the fitted `levels`, and -1 where missing."""
     numbers = all(isinstance(level, Real) and not isinstance(level, bool) for level in levels)
     values = _categories(table, column, numbers=numbers and holds_numbers(table[column]))
-    return _level_codes(pd.Series(values, table.index, name=column), levels)
+    return level_codes(pd.Series(values, table.index, name=column), levels)

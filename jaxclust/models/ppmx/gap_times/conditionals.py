@@ -83,7 +83,7 @@ class _Tabulated(NamedTuple):
 
 @fused
 def update_labels(key: Array, model: Model, state: State) -> State:
-    """Each subject's cluster in turn, by Algorithm 8 with the empty slots as re-used auxiliaries."""
+    """Each subject's cluster in turn, by Algorithm 8: empty slots are the re-used auxiliaries."""
     table = subject_log_likelihood(model.data, state)
     return partition.scan_items(key, model, state, _Tabulated(), table)
 

@@ -10,8 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.data.columns import require_present
-from jaxclust.data.messages import listing, show, suggestion
-from jaxclust.data.settings import finite_number, integer_in_range
+from jaxclust.data.messages import show
+from jaxclust.data.settings import (
+    integer_in_range,
+    probability_between,
+    refuse_unknown,
+)
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.predict import Predictor
 from jaxclust.models.ppmx.regression.study import INTERCEPT, NewItems, Study
@@ -73,8 +77,8 @@ class PPMxResults(PartitionResults):
         A row for each item, with the columns mean, lower and upper. Where the distribution has
         several peaks, the mean may lie between them: `predict_density` shows that.
         """
-        _refuse(unknown, "predict", ("probability", "draws"))
-        probability = _probability(probability)
+        refuse_unknown(unknown, ("probability", "draws"), "predict")
+        probability = probability_between(probability)
         items = None if new is None else self._study.read_new(new, response=False)
         table = self._predictor(draws).summarise(items, probability)
         ids = self._study.ids if items is None else items.ids
@@ -105,8 +109,8 @@ class PPMxResults(PartitionResults):
         -------
         A row for each (item, value of the response), with the columns density, lower and upper.
         """
-        _refuse(unknown, "predict_density", ("grid", "probability", "draws"))
-        probability = _probability(probability)
+        refuse_unknown(unknown, ("grid", "probability", "draws"), "predict_density")
+        probability = probability_between(probability)
         items = self._read(new, "predict_density", "Pass their covariates.", response=False)
         predictor = self._predictor(draws)
         points = self._default_grid(predictor, items) if grid is None else _checked_grid(grid)
@@ -128,7 +132,7 @@ class PPMxResults(PartitionResults):
         Each row is taken as the only new item. A draw's surplus cluster counts for the cluster
         that most of its members belong to.
         """
-        _refuse(unknown, "classify", ("draws",))
+        refuse_unknown(unknown, ("draws",), "classify")
         items = self._read(new, "classify", "fit.membership() has the fitted ones.")
         table = self._predictor(draws).classify(items, self.partition)
         clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
@@ -142,7 +146,7 @@ class PPMxResults(PartitionResults):
         new, draws
             As for `predict`, but every row needs its response.
         """
-        _refuse(unknown, "score", ("draws",))
+        refuse_unknown(unknown, ("draws",), "score")
         items = self._read(new, "score", "fit.lpml() scores the fitted ones.")
         response = self._study.response
         if items.y is None:
@@ -158,7 +162,7 @@ class PPMxResults(PartitionResults):
 
         The columns are the size, the mean of each number and the share of each category.
         """
-        _refuse(unknown, "cluster_table", ())
+        refuse_unknown(unknown, (), "cluster_table")
         study = self._study
         return self.describe_clusters(study.covariate_table(), {str(study.response): study.y})
 
@@ -166,7 +170,7 @@ class PPMxResults(PartitionResults):
         self, *, draws: int = 100, seed: int = 0, **unknown: Any
     ) -> xr.Dataset:
         """Replicates `y` (sample, item), in which items keep their covariates and clusters."""
-        _refuse(unknown, "posterior_predictive", ("draws", "seed"))
+        refuse_unknown(unknown, ("draws", "seed"), "posterior_predictive")
         rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
         values = self._predictor(draws).replicate(rng, int(draws))
         coords = {"sample": np.arange(len(values)), **self.observed().coords}
@@ -206,19 +210,6 @@ class PPMxResults(PartitionResults):
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
         return self._study.read_new(new, response=response)
-
-
-def _refuse(unknown: Mapping[str, Any], method: str, known: tuple[str, ...]) -> None:
-    if unknown:
-        name = next(iter(unknown))
-        hint = suggestion(name, known) or f" It has {listing(known)}."
-        raise InputError(f"{method} has no option {name!r}.{hint}")
-
-
-def _probability(value: Any) -> float:
-    if not 0 < finite_number(value, "probability") < 1:
-        raise InputError(f"probability must lie between 0 and 1, not be {show(value)}.")
-    return float(value)
 
 
 def _checked_grid(grid: Any) -> np.ndarray:

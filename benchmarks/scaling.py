@@ -1,0 +1,113 @@
+"""Subjects, chains and cores: `python -m benchmarks.scaling subjects`."""
+
+from __future__ import annotations
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxclust as jc
+from benchmarks import cases
+from benchmarks.common import hardware, in_fresh_process, peak_gigabytes, quiet_sample, run_named
+
+# The PPMx models have a fixed capacity here, because g_C would add clusters as n grows.
+MODELS: dict[str, tuple[Any, dict[str, Any], tuple[int, ...]]] = {
+    "BAREB": (cases.section_four, {}, (80, 800, 10_000)),
+    "PPMx": (cases.regression, {"max_clusters": 16}, (200, 2_000)),
+    "Gap times": (cases.gap_times, {"max_clusters": 32}, (3_000, 30_000)),
+    "RPC": (cases.survey, {}, (2_000, 20_000, 200_000)),
+}
+
+
+def _milliseconds(fit: jc.Fit) -> float:
+    settings = fit.settings
+    seconds = settings["seconds"] - settings["compile_seconds"]
+    return 1000 * seconds / settings["sweeps"] / settings["chains"]
+
+
+def at_size(name: str, size: int) -> str:
+    make, options, sizes = MODELS[name]
+    half = max(10, 100 * sizes[0] // size)
+    (fit,) = jc.sample_many(
+        [make(size, **options)], chains=1, warmup=half, draws=half, progress=False
+    )
+    began = time.perf_counter()
+    fit.diagnose(), fit.summary(), fit.waic()
+    return (
+        f"{name}, n = {size:,}: {_milliseconds(fit):.3g} ms/sweep, summaries of {half} draws "
+        f"{time.perf_counter() - began:.1f} s, peak {peak_gigabytes():.2f} GB"
+    )
+
+
+def subjects() -> None:
+    print(hardware())
+    for name, (_, _, sizes) in MODELS.items():
+        for size in sizes:
+            print(in_fresh_process(at_size, name, size, cores=1), flush=True)
+
+
+def with_chains(name: str, counts: tuple[int, ...], sweeps: int) -> dict[int, float]:
+    make, options, sizes = MODELS[name]
+    model, found = make(sizes[0], **options), {}
+    for count in counts:
+        half = max(10, sweeps // count // 2)
+        (fit,) = jc.sample_many([model], chains=count, warmup=half, draws=half, progress=False)
+        found[count] = float(f"{_milliseconds(fit):.3g}")
+    return found
+
+
+def chains() -> None:
+    """Wall time for each sweep of each chain, on all cores and on one."""
+    print(hardware())
+    for name, sweeps in (("BAREB", 800), ("PPMx", 12_000), ("Gap times", 400), ("RPC", 800)):
+        with tempfile.TemporaryDirectory() as cache:
+            shared = in_fresh_process(with_chains, name, (1, 4, 16, 64), sweeps, cache=cache)
+            alone = in_fresh_process(with_chains, name, (4,), sweeps, cache=cache, cores=1)
+        print(
+            f"{name}: ms by chains {shared};",
+            f"four chains run {alone[4] / shared[4]:.2f}× as fast as on one core",
+            flush=True,
+        )
+
+
+def _long_run(checkpoint: Path | None) -> jc.Fit:
+    return quiet_sample(
+        cases.regression(), chains=2, warmup=2000, draws=40_000, thin=2, checkpoint=checkpoint
+    )
+
+
+def killed() -> None:
+    """One run, killed at 20 random moments and resumed each time, against an unbroken one."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, kills = Path(folder, "run.nc"), 0
+        script = f"from benchmarks.scaling import _long_run as r; r({str(path)!r})"
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+        for _ in range(20):
+            before = path.stat().st_mtime_ns if path.exists() else 0
+            process = subprocess.Popen(
+                [sys.executable, "-c", script], env=environment, stdout=subprocess.DEVNULL
+            )
+            # The clock starts at the first save, so that every kill falls among sweeps and saves.
+            while (
+                process.poll() is None
+                and (path.stat().st_mtime_ns if path.exists() else 0) == before
+            ):
+                time.sleep(0.02)
+            time.sleep(random.uniform(0, 1.5))
+            process.kill()
+            kills += process.wait() == -signal.SIGKILL
+        resumed, whole = _long_run(path), _long_run(None)
+    same = all(np.array_equal(whole.draws[name], resumed.draws[name]) for name in whole.draws)
+    print(f"killed {kills} times; identical draws: {same}")
+
+
+if __name__ == "__main__":
+    run_named({study.__name__: study for study in (subjects, chains, killed)})
