@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.settings import probability_between, (
+from jaxclust.data.settings import (
     integer_in_range,
+    probability_between,
     refuse_unknown,
 )
 from jaxclust.errors import InputError
