@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
+from jaxclust.data.columns import distinct_values
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
@@ -29,6 +31,8 @@ _ARRAYS = {
     "next_w": float,
     "x": float,
 }
+_BAND = re.compile(r"\d+(\s*[-–]\s*\d+|\+)")
+_MOST_BANDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +89,12 @@ class _Read(NamedTuple):
     rows: pd.DataFrame
     dropped: pd.Series
 
-    def encode(self, fixed: Encoder, varying: Encoder) -> tuple[Any, ...]:
-        """The fields of `Subjects` but the guide."""
+    def encode(self, fixed: Encoder, varying: Encoder, guide: Guide) -> tuple[Any, ...]:
+        """The fields of `Subjects`."""
         gaps, w = self.gaps, varying.transform(self.rows)
         x = fixed.transform(self.baseline)
-        return self.ids, gaps.gap, gaps.censored, gaps.subject, w[gaps.row], w[gaps.last_row], x
+        history = gaps.gap, gaps.censored, gaps.subject
+        return self.ids, *history, w[gaps.row], w[gaps.last_row], x, guide
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +159,8 @@ class Study(Subjects):
         if not len(table):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
-        values = read_covariates(table, used)
+        banded = {column: "category" for column in used if _is_banded(table[column])}
+        values = read_covariates(table.astype(banded), used)
         read = _read(table, subject, columns, values, changing, dropping, need_gaps=True)
         if len(read.ids) < 2:
             raise InputError(
@@ -176,8 +182,8 @@ class Study(Subjects):
             Encoder.fit(read.rows, changing),
         )
         guide = Guide.from_frame(read.baseline, guiding)
-        parts = *read.encode(fixed.encoder, varying), guide, fixed, varying
-        study = cls(*parts, columns, dropping, read.dropped)  # type: ignore[call-arg]
+        fields = read.encode(fixed.encoder, varying, guide)
+        study = cls(*fields + (fixed, varying, columns, dropping, read.dropped))
         require_independent(study.x, study.x_names, unit="subject")
         return study
 
@@ -209,7 +215,7 @@ class Study(Subjects):
             gaps = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
             read = _Read(ids, gaps, values, values, self.dropped.iloc[:0])
         guide = Guide(self.guide.encoder, self.guide.read(read.baseline))
-        return Subjects(*read.encode(self.fixed.encoder, self.varying), guide)  # type: ignore[call-arg]
+        return Subjects(*read.encode(self.fixed.encoder, self.varying, guide))
 
     def covariate_table(self) -> pd.DataFrame:
         """The fixed covariates, then the similarity's other ones, in the user's terms."""
@@ -249,6 +255,16 @@ class Study(Subjects):
             ),
             **fields,
         )
+
+
+def _is_banded(column: pd.Series) -> bool:
+    """Whether a column is a grouped score like 0, "1-2", "3+", and not numbers with a typo."""
+    values = distinct_values(column)[1]
+    if len(values) > _MOST_BANDS:
+        return False
+    texts = [str(value).strip() for value in values]
+    others = [text for text in texts if text and not text.isdigit()]
+    return bool(others) and all(map(_BAND.fullmatch, others))
 
 
 def _check_roles(
