@@ -62,9 +62,7 @@ def against_numpyro() -> str:
         nuts.run(jax.random.key(2))
         draws = np.asarray(nuts.get_samples()["nu"]).reshape(400, -1)
     theirs = smallest_ess(draws) / (time.perf_counter() - began)
-    return (
-        f"RPC at K = 3, smallest ESS/s of nu: jaxclust {ours:.3g}, NumPyro's NUTS {theirs:.3g}"
-    )
+    return f"RPC at K = 3, least ESS/s of nu: jaxclust {ours:.3g}, NumPyro's NUTS {theirs:.3g}"
 
 
 def against_stepmix() -> str:

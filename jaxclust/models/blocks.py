@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxclust.numerics.counter import quick_key
 
@@ -72,7 +72,7 @@ class Sweep:
         self._names = names
         self._replacements = replacements
         # JAX's own split comes first: it is the safe one for keys as alike as 0, 1 and 2.
-        self._keys = jax.random.split(key, len(names))
+        self._keys = jax.random.split(key, len(names) + 1)
         self._acceptance: dict[str, Array] = {}
         self._failed = jnp.int32(-1)
 
@@ -97,6 +97,21 @@ class Sweep:
         broke = (self._failed < 0) & _any_broken(self.state, outcome)
         self._failed = jnp.where(broke, jnp.int32(position), self._failed)
         self.state = outcome
+
+    def repeat(self, times: int, blocks: Callable[[Sweep], None]) -> None:
+        """Run some blocks several times over, as one loop. A sweep can do this once."""
+        if times == 1:
+            return blocks(self)
+
+        def once(state: Any, key: Array) -> tuple[Any, Info]:
+            inner = Sweep(key, self.model, state, self._names, self._replacements, self.phase)
+            blocks(inner)
+            return inner.finish()
+
+        self.state, info = lax.scan(once, self.state, jax.random.split(self._keys[-1], times))
+        self._acceptance |= {name: rates.mean() for name, rates in info.acceptance.items()}
+        first = info.failed_block[jnp.argmax(info.failed_block >= 0)]
+        self._failed = jnp.where(self._failed < 0, first, self._failed)
 
     def finish(self) -> tuple[Any, Info]:
         return self.state, Info(self._acceptance, self._failed)

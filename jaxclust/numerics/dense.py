@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import fused, is_fusing
 
 Matrix = Float[Array, "*batch size size"]
 Vector = Float[Array, "*batch size"]
@@ -44,6 +44,23 @@ def diagonal(matrix: Float[Array, "*batch size columns"]) -> Vector:
 def product(matrix: Float[Array, "*batch rows size"], vector: Vector) -> Array:
     """A matrix times a vector."""
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def symmetric_product(matrix: Matrix, vector: Vector) -> Vector:
+    """`product` for a large symmetric matrix: a sum of its rows, which a fused kernel vectorises."""
+    size = matrix.shape[-1]
+    step = max(divisor for divisor in range(1, 9) if size % divisor == 0)
+    if not is_fusing() or size == step:
+        return product(matrix, vector)
+
+    def add(start: Array, total: Array) -> Array:
+        rows, weights = (
+            lax.dynamic_slice_in_dim(array, start * step, step, axis, allow_negative_indices=False)
+            for array, axis in ((matrix, -2), (vector, -1))
+        )
+        return total + sum(rows[..., k, :] * weights[..., k, None] for k in range(step))
+
+    return lax.fori_loop(0, size // step, add, jnp.zeros_like(vector))
 
 
 class Gaussian(NamedTuple):

@@ -72,6 +72,11 @@ def is_fusing() -> bool:
     return _fusing.value != "off"
 
 
+def computed_once(value: jax.Array) -> jax.Array:
+    """`value` over a 1 that XLA cannot see. It repeats cheap work for each use, but no division."""
+    return value / lax.optimization_barrier(jnp.ones_like(value)) if is_fusing() else value
+
+
 def fused(function: Function) -> Function:
     """Mark a function to become one kernel under `jit`.
 

@@ -10,16 +10,22 @@ from jax import Array, lax
 
 from jaxclust.numerics import random
 from jaxclust.numerics.special import log_ndtr, scaled_tail
-from jaxclust.numerics.transforms import positive_log
+from jaxclust.numerics.transforms import polynomial, positive_log
 
 _LEGENDRE = np.transpose(np.polynomial.legendre.leggauss(8)).tolist()
-_LAGUERRE = np.transpose(np.polynomial.laguerre.laggauss(10)).tolist()
+_LAGUERRE = np.transpose(np.polynomial.laguerre.laggauss(8)).tolist()
 # Beyond this product of height and slope, Owen's form would lose too much to cancellation.
 _FAR = 2.5
 
 
 def log_density(z: Array, slant: Array) -> Array:
     return 0.5 * math.log(2 / math.pi) - 0.5 * z * z + log_ndtr(slant * z)
+
+
+def _near_exp(x: Array) -> Array:
+    """exp(x) from −3.2 to 0, by a series that XLA fuses with its neighbours."""
+    series = polynomial([1 / math.factorial(power) for power in range(10, -1, -1)], (x + 1.6) / 4)
+    return math.exp(-1.6) * series**4
 
 
 def _wedge(height: Array, slope: Array, tail: Array) -> tuple[Array, Array]:
@@ -41,7 +47,9 @@ def _wedge(height: Array, slope: Array, tail: Array) -> tuple[Array, Array]:
     span = jnp.where(steep, 1 / jnp.maximum(slope, 1), slope)
     depth = jnp.minimum(jnp.where(steep, height, reach), _FAR)
     owen = (span / (2 * math.pi)) * sum(
-        weight * jnp.exp(-((depth * (node + 1)) ** 2) / 8) / (1 + (span * (node + 1) / 2) ** 2)
+        weight
+        * _near_exp(depth**2 * (-((node + 1) ** 2) / 8))
+        * (1 / (1 + (span * (node + 1) / 2) ** 2))
         for node, weight in _LEGENDRE
     )
     central = 1 - 2 * tail * jnp.exp(-0.5 * height**2)
@@ -51,7 +59,7 @@ def _wedge(height: Array, slope: Array, tail: Array) -> tuple[Array, Array]:
 
 
 def log_survival(z: Array, slant: Array) -> Array:
-    """log P(Z > z), to about 1e-8 in float64 however far out z lies."""
+    """log P(Z > z), to about 1e-7 in float64 however far out z lies."""
     height = jnp.where(z < 0, -z, z)
     tail = scaled_tail(height)
     factor, exponent = _wedge(height, jnp.where(slant < 0, -slant, slant), tail)
@@ -69,7 +77,8 @@ def draw_above(key: Array, lower: Array, slant: Array) -> Array:
     The function is log-concave, so Newton's method falls to the root from any point above it.
     """
     target = log_survival(lower, slant) + positive_log(random.uniform(key, lower.shape))
-    tolerance = 1e-6 if lower.dtype == jnp.float64 else 1e-3
+    # The error left is about the square of the last step.
+    tolerance = 1e-4 if lower.dtype == jnp.float64 else 1e-3
 
     def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, _, count = carry

@@ -28,7 +28,9 @@ def _mills_coefficients(degree: int) -> list[float]:
 def scaled_tail(x: Array) -> Array:
     """exp(x²/2) Φ(−x), for x ≥ 0."""
     t = 4 / (4 + x)
-    return t * polynomial(_mills_coefficients(20 if x.dtype == jnp.float64 else 10), 2 * t - 1)
+    series = polynomial(_mills_coefficients(20 if x.dtype == jnp.float64 else 10), 2 * t - 1)
+    # Ending on a division keeps XLA from repeating the series for each use.
+    return series / (1 + x / 4)
 
 
 @jax.custom_jvp

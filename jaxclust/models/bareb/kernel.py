@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxclust.models.bareb import conditionals, marginal, site_clusters, split_merge
+from jaxclust.models.bareb import conditionals, crossover, marginal, site_clusters, split_merge
 from jaxclust.models.blocks import Sweep
 
 BLOCKS = (
@@ -10,6 +10,7 @@ BLOCKS = (
     "coefficients",
     "site_labels",
     "site_split_merge",
+    "site_crossover",
     "site_birth_death",
     "theta_gamma",
     "theta_beta",
@@ -32,11 +33,18 @@ def sweep(run: Sweep) -> None:
         run("variances", conditionals.update_variances, adapting=adapting)
     factor = marginal.factorise(data, run.state)
     evidence = marginal.gather_evidence(data, run.state, factor)
-    run("coefficients", conditionals.update_coefficients, evidence)
-    run("site_labels", site_clusters.update_site_labels, evidence)
-    run("site_split_merge", split_merge.split_or_merge, evidence)
+
+    def site_moves(run: Sweep) -> None:
+        run("coefficients", conditionals.update_coefficients, evidence)
+        run("site_labels", site_clusters.update_site_labels, evidence)
+        run("site_split_merge", split_merge.split_or_merge, evidence)
+        if data.z.shape[1] > 1 and options.site_slots > 1:
+            run("site_crossover", crossover.cross_over, evidence)
+        if options.repulsive:
+            run("site_birth_death", site_clusters.birth_or_death, evidence)
+
+    run.repeat(options.site_rounds, site_moves)
     if options.repulsive:
-        run("site_birth_death", site_clusters.birth_or_death, evidence)
         run("theta_gamma", conditionals.update_theta_gamma, adapting=adapting)
     if run.state.theta_beta is not None:
         run("theta_beta", conditionals.update_theta_beta, adapting=adapting)

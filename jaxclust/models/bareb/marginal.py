@@ -18,7 +18,8 @@ from jaxtyping import Float
 from jaxclust.models.bareb.state import Data, SiteValues, State
 from jaxclust.numerics import banded
 from jaxclust.numerics.banded import BandFactor
-from jaxclust.numerics.dense import product
+from jaxclust.numerics.dense import product, symmetric_product
+from jaxclust.numerics.fusion import fused
 
 Means = Float[Array, "blocks rows candidates patients"]
 
@@ -119,7 +120,7 @@ class Evidence(NamedTuple):
     def weigh(self, vectors: Float[Array, "*batch sites"]) -> Float[Array, "*batch sites"]:
         """One cluster's site precision times each vector."""
         blocks = vectors.reshape(*vectors.shape[:-1], *self.site_precision.shape[:2])
-        return product(self.site_precision, blocks).reshape(vectors.shape)
+        return symmetric_product(self.site_precision, blocks).reshape(vectors.shape)
 
     def moved_to(self, beta: Array, site_means: Array) -> Evidence:
         """One cluster's quadratic, expanded about another point."""
@@ -177,4 +178,4 @@ def current_evidence(data: Data, state: State, evidence: Evidence | None) -> Evi
     """The evidence expanded about `state`; it is gathered anew if none is given."""
     if evidence is None:
         return gather_evidence(data, state, factorise(data, state))
-    return jax.vmap(Evidence.moved_to)(evidence, state.beta, site_means(data, state))
+    return fused(jax.vmap(Evidence.moved_to))(evidence, state.beta, site_means(data, state))

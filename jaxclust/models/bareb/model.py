@@ -46,6 +46,8 @@ class BAREB(ConfiguredModel):
         False gives independent priors and a Pólya urn, the paper's "Indep" model.
     max_site_clusters : int, default 10
         The most site clusters in one patient cluster.
+    site_rounds : int
+        Rounds of the site clusters' updates in each sweep; by default more in larger studies.
     max_clusters : int
         Pads the arrays to this many patient clusters, so that several S share one compilation.
     patient_concentration, site_concentration : float, default 1

@@ -30,6 +30,7 @@ class Settings:
     spatial: Any = None
     missingness: Any = None
     repulsive: Any = True
+    site_rounds: Any = None
     patient_concentration: Any = 1.0
     site_concentration: Any = 1.0
     beta_prior: Any = None
@@ -52,6 +53,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         spatial=options.spatial,
         missingness=options.missingness,
         repulsive=options.repulsive,
+        site_rounds=options.site_rounds,
         patient_concentration=priors.patient_concentration,
         site_concentration=priors.site_concentration,
         beta_prior=tuple(priors.beta),
@@ -98,7 +100,11 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
     missingness = has_loss if given.missingness is None else flag(given.missingness, "missingness")
     site_slots = integer_in_range(given.max_site_clusters, "max_site_clusters", 1, 100)
     repulsive = flag(given.repulsive, "repulsive")
-    return n_clusters, Options(slots, site_slots, spatial, missingness, repulsive)
+    # The rounds' cost does not grow with the patients; this gives them about a third of a sweep.
+    rounds = int(np.clip(n_patients // (12 * slots), 1, 12)) if spatial and n_patients > 100 else 1
+    if given.site_rounds is not None:
+        rounds = integer_in_range(given.site_rounds, "site_rounds")
+    return n_clusters, Options(slots, site_slots, spatial, missingness, repulsive, rounds)
 
 
 def _priors(study: Study, given: Settings, n_clusters: int) -> Priors:

@@ -8,7 +8,7 @@ so no move has a Jacobian.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import product
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.metropolis import acceptance_probability, select
 from jaxclust.priors import dpp
 from jaxclust.priors.normal import Normal
@@ -90,7 +90,17 @@ def in_each_cluster(
         state.theta_gamma,
         marginal.current_evidence(data, state, evidence),
     )
-    moved, rates = fused(jax.vmap(one))(inputs)
+
+    def in_turn(used: Array, inputs: Any) -> tuple[SiteClusters, Array]:
+        def skip(own: Any) -> tuple[SiteClusters, Array]:
+            return own[1], jnp.zeros((), state.gamma.dtype)
+
+        return lax.map(lambda own: lax.cond(own[0], one, skip, own[1]), (used, inputs))
+
+    # On a CPU, taking the clusters in turn costs nothing, and lets padding be skipped.
+    moved, rates = (
+        fused(in_turn)(patient_mask(model), inputs) if is_fusing() else jax.vmap(one)(inputs)
+    )
     state = state._replace(
         site_labels=moved.labels[:, data.rank], site_active=moved.active, gamma=moved.gamma
     )

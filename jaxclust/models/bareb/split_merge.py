@@ -27,12 +27,17 @@ _REFINEMENTS = 4
 _LARGEST_LOG_ODDS = 6.0
 
 
-def _step_conditional(precision: Array, score: Array, base: Normal, origin: Array) -> Gaussian:
+def step_conditional(precision: Array, score: Array, base: Normal, origin: Array) -> Gaussian:
     """Of the step of one or two atoms from `origin`, given their likelihood's quadratic."""
     centre, scale, origin = (jnp.tile(a, score.shape[-1] // len(origin)) for a in (*base, origin))
     return Gaussian.from_information(
         precision + jnp.diag(scale**-2), score + (centre - origin) / scale**2
     )
+
+
+def gain(step: Array, precision: Array, score: Array) -> Array:
+    """The change in the log likelihood."""
+    return jnp.sum(step * (score - 0.5 * product(precision, step)))
 
 
 def _allocation_odds(
@@ -99,7 +104,7 @@ def _split_or_merge(
     design = members * z.T
     weighted = evidence.weigh(design)
     merged_precision, merged_score = product(design, weighted), product(design, score)
-    merged = _step_conditional(merged_precision, merged_score, prior.base, origin)
+    merged = step_conditional(merged_precision, merged_score, prior.base, origin)
     best_score = score - product(weighted.T, merged.transform(0.0))
     odds = _allocation_odds(evidence, best_score, z, anchors, members, prior.base)
 
@@ -111,7 +116,7 @@ def _split_or_merge(
     design = jnp.concatenate([(members & ~moving) * z.T, moving * z.T])
     weighted = jnp.concatenate([weighted - moving_weighted, moving_weighted])
     split_precision, split_score = product(design, weighted), product(design, score)
-    split = _step_conditional(split_precision, split_score, prior.base, origin)
+    split = step_conditional(split_precision, split_score, prior.base, origin)
 
     merged_step = jnp.where(splitting, 0, merged.transform(noise[:size]))
     present_step = jnp.concatenate([jnp.zeros_like(origin), gamma[second] - origin])
@@ -127,9 +132,6 @@ def _split_or_merge(
     together = SiteClusters(
         joined, active & (slots != second), jnp.where(is_first, origin + merged_step, gamma)
     )
-
-    def gain(step: Array, precision: Array, score: Array) -> Array:
-        return jnp.sum(step * (score - 0.5 * product(precision, step)))
 
     log_ratio = (
         gain(split_step, split_precision, split_score)

@@ -24,6 +24,7 @@ class Options(NamedTuple):
     spatial: bool
     missingness: bool
     repulsive: bool
+    site_rounds: int
 
 
 class Teeth(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import random
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import computed_once, fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
 
@@ -57,12 +57,14 @@ def scan_items(
         toggled = similarity.toggle(
             geometry, place, own, (covariates, labels, positions != position)
         )
-        toggled_g = prior.log_g(similarity, *toggled)
+        toggled_g = computed_once(prior.log_g(similarity, *toggled))
         pull = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
         fit, work = likelihood.score(item, own, others)
-        logits = jnp.stack([pull, pull + fit])
-        tops = logits.max(axis=1)
-        weights = prior.masses(others, new_mass) * jnp.exp(logits - tops[:, None])
+        masses, logits = prior.masses(others, new_mass), (pull, computed_once(pull + fit))
+        tops = [part.max() for part in logits]
+        weights = [
+            computed_once(masses * jnp.exp(a - b)) for a, b in zip(logits, tops, strict=True)
+        ]
         label = random.choose_weighted(uniform, weights[1])
 
         change = (slots == label).astype(log_g.dtype) - own
@@ -73,7 +75,7 @@ def scan_items(
             jnp.where(change != 0, toggled_g, log_g),
             likelihood.move(work, change, geometry.sizes),
         )
-        return carry, (weights.sum(axis=1), tops)
+        return carry, ([part.sum() for part in weights], tops)
 
     geometry = similarity.measure(covariates, state.labels, len(slots))
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
@@ -81,7 +83,7 @@ def scan_items(
     (labels, *_), (sums, tops) = lax.scan(
         visit, (state.labels, geometry, log_g, likelihood), inputs
     )
-    log_predictive = jnp.log(sums[:, 1] / sums[:, 0]) + tops[:, 1] - tops[:, 0]
+    log_predictive = jnp.log(sums[1] / sums[0]) + tops[1] - tops[0]
     return state._replace(labels=labels, log_predictive=log_predictive)
 
 

@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 from scipy import linalg, special
 
-from jaxclust.models.bareb import marginal, site_clusters, split_merge
+from jaxclust.models.bareb import crossover, marginal, site_clusters, split_merge
 from jaxclust.numerics import fusion
 from tests import geweke
 from tests.models.bareb import reference
@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 SLOTS, THETA, BATCH = 4, 0.8, 2000
 MOVES = ("labels", "split or merge", "birth or death")
+BLOCKS = ("crossover", *MOVES)
 FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom")
 PAIRS = np.triu_indices(DESIGN.n_sites, 1)
 PARTITIONS = [
@@ -159,6 +160,7 @@ def drop_terms(patch, dropped):
 @fusion.jit
 def move_each(model, state, evidence, keys, clusters, move, dropped):
     blocks = [
+        lambda *arguments: crossover.cross_over(*arguments).state,
         site_clusters.update_site_labels,
         lambda *arguments: split_merge.split_or_merge(*arguments).state,
         lambda *arguments: site_clusters.birth_or_death(*arguments).state,
@@ -169,7 +171,7 @@ def move_each(model, state, evidence, keys, clusters, move, dropped):
         start = state._replace(
             site_labels=labels[None], site_active=active[None], gamma=gamma[None]
         )
-        end = lax.switch(move, blocks[: 2 + model.options.repulsive], key, model, start, evidence)
+        end = lax.switch(move, blocks[: 3 + model.options.repulsive], key, model, start, evidence)
         return end.site_labels[0], end.site_active[0], end.gamma[0]
 
     with pytest.MonkeyPatch.context() as patch:
@@ -191,7 +193,7 @@ def run(repulsive, clusters, moves, *, fault=None, likelihood=True):
     dropped = {name: jnp.float64(name == fault) for name in FAULTS}
 
     def step(keys, clusters, _, sweep):
-        move = MOVES.index(moves[sweep])
+        move = BLOCKS.index(moves[sweep])
         clusters = jax.tree.map(np.asarray, clusters)
         return move_each(model, state, evidence, keys, clusters, move, dropped), None
 
@@ -205,7 +207,7 @@ def one_cluster(count):
 
 
 @pytest.mark.parametrize(
-    ("repulsive", "move"), [*product([True], MOVES), *product([False], MOVES[:2])]
+    ("repulsive", "move"), [*product([True], BLOCKS), *product([False], BLOCKS[:3])]
 )
 def test_each_move_keeps_the_exact_posterior(repulsive, move):
     cells, probabilities = enumerate_posterior(repulsive)

@@ -19,7 +19,7 @@ from jaxclust.models.ppmx.conjugate import Moments, Posterior, VariancePrior
 from jaxclust.models.ppmx.regression.state import State
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import computed_once, fused
 from jaxclust.numerics.transforms import positive_log
 
 
@@ -47,7 +47,7 @@ class RunningRegressions(NamedTuple):
     def score(self, item: Array, own: Array, others: Array) -> tuple[Array, Any]:
         """Student t densities. The item's own slot is scored without it, by the same formulas."""
         x, y = item[:-1], item[-1]
-        gain: Any = sum(self.covariance[k] * x[k] for k in range(len(x)))
+        gain = computed_once(jnp.asarray(sum(self.covariance[k] * x[k] for k in range(len(x)))))
         leverage = sum(gain[k] * x[k] for k in range(len(x)))
         error = y - sum(self.mean[k] * x[k] for k in range(len(x)))
         sign = jnp.where(own, -1.0, 1.0)
