@@ -1,6 +1,7 @@
 """Reading one column as numbers or as categories."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable
 from decimal import Decimal
 from numbers import Real
@@ -9,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.frames import require_columns
-from jaxclust.data.labels import sort_labels
-from jaxclust.data.messages import first_row, show
+from jaxclust.data.labels import sort_labels, spelling_key
+from jaxclust.data.messages import first_row, show, warn_about_data
 from jaxclust.errors import InputError
 
 _MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "<na>", "null"})
 # Stricter than float(), which reads "1_0" as ten.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,[\d.]+)+")
+_QUANTITY = re.compile(r"[<>~$€£¥]? ?[+-]?\d[\d.,]*\s?(%|€|°?[^\W\dA-Z]{1,5}(/\w{1,3})?)?")
+_MOST_DOSES = 12
+_LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 
 
 def distinct_values(column: pd.Series) -> tuple[np.ndarray, list]:
@@ -53,14 +57,24 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is meant as numbers, though it may be text and hold stray words.
 
     It is if numbers make up at least half of its filled cells, or most of its distinct values.
+    So is one with many values like "54.1 kg"; a few, such as doses, are categories.
     """
     if column.dtype.kind in "iuf":
         return True
     codes, values = distinct_values(column)
     rows = np.bincount(codes[codes >= 0], minlength=len(values))
     parsed = [0.0 if _has_comma(value) else _as_number(value) for value in values]
+    # Alone, "20-" and "30-" are age groups. Among numbers, "(0.5)" and "0.5-" are negative.
+    if any(number is not None and not np.isnan(number) for number in parsed):
+        parsed = [
+            0.0 if _LEDGER_NEGATIVE.fullmatch(str(value).strip()) else number
+            for value, number in zip(values, parsed, strict=True)
+        ]
     words = np.array([number is None for number in parsed], dtype=bool)
     numbers = ~np.isnan(np.array(parsed, dtype=float))
+    quantities = sum(isinstance(v, str) and bool(_QUANTITY.fullmatch(v.strip())) for v in values)
+    if quantities > max(_MOST_DOSES, len(values) / 2):
+        return True
     return bool(rows[numbers].sum() >= rows[words].sum() or numbers.sum() > words.sum())
 
 
@@ -120,7 +134,8 @@ def categorical_column(frame: pd.DataFrame, column: Hashable) -> pd.Categorical:
     """A column as categories, of which only those that occur are kept.
 
     A pandas categorical keeps its order; other values are sorted. Spaces around text are
-    ignored, and blank text is missing.
+    ignored, and blank text is missing. Other than in a pandas categorical, spellings of one word
+    ("male", "Male") become the commonest of them, with a warning.
     """
     require_columns(frame, [column])
     series = frame[column]
@@ -131,11 +146,33 @@ def categorical_column(frame: pd.DataFrame, column: Hashable) -> pd.Categorical:
     if isinstance(series.dtype, pd.CategoricalDtype):
         ordered = [cleaned.get(value) for value in series.cat.categories.tolist()]
     else:
+        cleaned = _merge_spellings(series, codes, cleaned)
         ordered = sort_labels(value for value in cleaned.values() if value is not None)
     levels = [level for level in dict.fromkeys(ordered) if level is not None]
     position = {level: code for code, level in enumerate(levels)}
     recoded = np.array([*(position.get(cleaned[value], -1) for value in values), -1])[codes]
     return pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+
+def _merge_spellings(series: pd.Series, codes: np.ndarray, cleaned: dict) -> dict:
+    """`cleaned`, whose items are in the order of `codes`, with one spelling for each word."""
+    rows = np.bincount(codes[codes >= 0], minlength=len(cleaned))
+    totals: Counter = Counter()
+    for label, number in zip(cleaned.values(), rows, strict=True):
+        totals[label] += number
+    usual: dict = {}
+    for label in sorted(totals, key=lambda label: (-totals[label], str(label))):
+        usual.setdefault(spelling_key(label), label)
+    merged = {value: usual[spelling_key(label)] for value, label in cleaned.items()}
+    changed = [code for code, value in enumerate(cleaned) if merged[value] != cleaned[value]]
+    if changed:
+        value = list(cleaned)[changed[0]]
+        warn_about_data(
+            f"Column {show(series.name)} has {show(value)} in "
+            f"{first_row(series.index, np.isin(codes, changed))}, which was taken as "
+            f"{show(merged[value])}. To keep such spellings apart, use astype('category')."
+        )
+    return merged
 
 
 def require_present(column: pd.Series, missing: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Covariate columns as a numeric matrix, in a way that can be repeated on new rows."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -14,7 +15,7 @@ from jaxclust.data.columns import (
     require_present,
 )
 from jaxclust.data.frames import column_names, require_columns, to_pandas
-from jaxclust.data.labels import label_from_json, label_to_json
+from jaxclust.data.labels import label_from_json, label_to_json, spelling_key
 from jaxclust.data.messages import first_row, listing, show
 from jaxclust.errors import InputError
 
@@ -168,7 +169,13 @@ def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
     by_value = {level: code for code, level in enumerate(levels)}
     # Another file of the same study may hold 2 as "2", or the reverse.
     by_text = {str(level): code for code, level in enumerate(levels)}
-    known = [by_value.get(found, by_text.get(str(found), -2)) for found in values.cat.categories]
+    keys = [spelling_key(level) for level in levels]
+    shared = Counter(keys)
+    by_key = {key: code for code, key in enumerate(keys) if shared[key] == 1}
+    known = [
+        by_value.get(found, by_text.get(str(found), by_key.get(spelling_key(found), -2)))
+        for found in values.cat.categories
+    ]
     codes = np.array([*known, -1])[values.cat.codes.to_numpy()]
     unseen = codes == -2
     if unseen.any():

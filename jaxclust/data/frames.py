@@ -1,5 +1,6 @@
 """Taking in a user's table, and finding columns in it."""
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,6 +9,9 @@ import pandas as pd
 
 from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
+
+# The key in `DataFrame.attrs` that marks a table whose names were typed into a file.
+FROM_FILE = "jaxclust.from_file"
 
 
 def is_frame(value: object) -> bool:
@@ -74,8 +78,30 @@ def column_names(columns: Any, name: str) -> tuple[Hashable, ...]:
     return names
 
 
+def _name_key(name: object) -> str:
+    return re.sub(r"[\s_]+", "", str(name)).casefold()
+
+
+def match_columns(frame: pd.DataFrame, columns: Iterable[object]) -> None:
+    """In a table from `read_table`, respell in place the names that are asked for.
+
+    A name that is absent takes the only column that differs from it just in case, spaces or
+    underscores. Other frames are left alone: their names are exact, as everywhere in pandas.
+    """
+    if not frame.attrs.get(FROM_FILE):
+        return
+    wanted = [column for column in columns if isinstance(column, str)]
+    for column in wanted:
+        if column not in frame.columns:
+            near = [name for name in frame.columns if _name_key(name) == _name_key(column)]
+            if len(near) == 1 and near[0] not in wanted:
+                frame.columns = pd.Index([column if n == near[0] else n for n in frame.columns])
+
+
 def require_columns(frame: pd.DataFrame, columns: Iterable[Hashable]) -> None:
-    """Raise an InputError unless the frame has each of the columns exactly once."""
+    """Raise an InputError unless the frame has each column exactly once, after `match_columns`."""
+    columns = list(columns)
+    match_columns(frame, columns)
     repeated = set(frame.columns[frame.columns.duplicated()])
     for column in columns:
         if not isinstance(column, Hashable):

@@ -2,6 +2,8 @@
 
 import datetime
 import math
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -20,6 +22,16 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
         return sorted(labels)
     except TypeError:
         return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
+
+
+def spelling_key(label: Any) -> Any:
+    """What labels share if they differ only in case, spaces, letter forms or a final period."""
+    if not isinstance(label, str):
+        return label
+    text = " ".join(unicodedata.normalize("NFKC", label).split())
+    key = text.casefold().removesuffix(".")
+    # In genotypes such as AA, Aa and aa, the case is the meaning.
+    return text if re.fullmatch(r"(([a-z])[/|]?\2)+", key) else key
 
 
 def label_to_json(label: Any) -> Any:

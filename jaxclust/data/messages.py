@@ -1,10 +1,15 @@
 """Pieces of error messages, so that all of them name values and rows in the same way."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from jaxclust.errors import DataWarning
 
 
 def show(value: object) -> str:
@@ -46,3 +51,12 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     folded = {str(choice).strip().casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
     return f" Did you mean {show(folded[nearest[0]])}?" if nearest else ""
+
+
+def warn_about_data(message: str) -> None:
+    """Give a DataWarning that points at the user's own line, however deep the call is."""
+    package = Path(__file__).parents[1]
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -1,18 +1,15 @@
 """Tables with several rows for each subject, and the subjects that are left out."""
 
-import inspect
-import warnings
 from collections.abc import Hashable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.columns import distinct_values, require_present
 from jaxclust.data.frames import require_columns
-from jaxclust.data.labels import sort_labels
-from jaxclust.data.messages import count, listing, row_name, show
-from jaxclust.errors import DataWarning, InputError
+from jaxclust.data.labels import sort_labels, spelling_key
+from jaxclust.data.messages import count, listing, row_name, show, warn_about_data
+from jaxclust.errors import InputError
 
 
 def subject_ids(frame: pd.DataFrame, column: Hashable) -> tuple[pd.Index, np.ndarray]:
@@ -22,6 +19,15 @@ def subject_ids(frame: pd.DataFrame, column: Hashable) -> tuple[pd.Index, np.nda
     blank = [isinstance(value, str) and not value.strip() for value in values]
     require_present(frame[column], np.array([*blank, True])[codes])
     ids = sort_labels(values)
+    spellings: dict = {}
+    for value in ids:
+        # Unlike categories they are not merged, since some systems do tell ids apart by case.
+        if (other := spellings.setdefault(spelling_key(value), value)) != value:
+            warn_about_data(
+                f"Column {show(column)} has the ids {show(other)} and {show(value)}, which were "
+                "kept apart. If they are one subject, spell them alike."
+            )
+            break
     position = {value: code for code, value in enumerate(ids)}
     recode = np.array([position[value] for value in values], dtype=np.intp)
     return pd.Index(ids, name=column, tupleize_cols=False), recode[codes]
@@ -68,15 +74,6 @@ def one_row_each(
             )
         reduced[column] = series.array.take(source, allow_fill=True)
     return pd.DataFrame(reduced, index=ids)
-
-
-def warn_about_data(message: str) -> None:
-    """Give a DataWarning that points at the user's own line, however deep the call is."""
-    package = Path(__file__).parents[1]
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def warn_dropped(reasons: pd.Series, total: int, unit: str = "subject", more: str = "") -> None:

@@ -1,0 +1,216 @@
+"""`read_table`: its options, and the way from a file to a frame."""
+
+import os
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxclust.data.files import cells
+from jaxclust.data.files.decoding import decode
+from jaxclust.data.files.delimited import split_rows
+from jaxclust.data.files.layout import find_table
+from jaxclust.data.files.numerals import to_number
+from jaxclust.data.files.source import load, require_cells
+from jaxclust.data.files.typed import read_typed
+from jaxclust.data.files.workbook import sheet_rows
+from jaxclust.data.frames import FROM_FILE, column_names, require_columns
+from jaxclust.data.messages import show, warn_about_data
+from jaxclust.data.settings import flag
+from jaxclust.errors import InputError
+
+_GRID_OPTIONS = {"decimal", "dayfirst", "header", "footer", "text"}
+_OPTIONS = {
+    "text": {"encoding", "separator", *_GRID_OPTIONS},
+    "xlsx": {"sheet", *_GRID_OPTIONS},
+    "RData": {"sheet", "encoding"},
+    "RDS": {"sheet", "encoding"},
+    "Parquet": set(),
+    "Stata": set(),
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    header: int | None = None,
+    footer: int | None = None,
+    text: str | Iterable[str] | None = None,
+    labels: bool = True,
+    line_numbers: bool = False,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, SAS, Stata, SPSS or R file, which may be compressed.
+
+    The format and the options are told from the content. Where that is ambiguous, the error
+    names the option to give.
+
+    Parameters
+    ----------
+    path
+        A local file of up to 512 MiB unpacked, and 50 million cells.
+    sheet
+        The sheet of a workbook, data frame of an R file or member of a zip archive: its name, or
+        its number from 1.
+    encoding
+        That of text without a byte-order mark, such as "cp1251".
+    separator, decimal
+        The character between values, and the decimal mark: "." or ",".
+    dayfirst
+        Whether 03/04/2024 is in April.
+    missing
+        Words or numbers that stand for a missing value, besides "NA", "." and the like.
+    header
+        The line that names the columns, from 1.
+    footer
+        How many filled lines at the end to leave out.
+    text
+        Columns to keep as they are written, such as ids like 1.10 or the country code NA.
+    labels
+        Whether the value labels of Stata and SPSS replace their codes.
+    line_numbers
+        Index the rows by their line in the file and not from 0, so that the row in any later
+        error is that line.
+
+    Returns
+    -------
+    DataFrame
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, ambiguous or too large, or its reader is not installed.
+
+    Warns
+    -----
+    DataWarning
+        For lines that were skipped, a code page that was guessed, and words among numbers.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    options: dict[str, Any] = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "separator": "\t" if separator in ("\\t", "tab") else separator,
+        "decimal": decimal,
+        "dayfirst": None if dayfirst is None else flag(dayfirst, "dayfirst"),
+        "header": header,
+        "footer": footer,
+        "text": column_names(text, "text") or None,
+    }
+    _check(options)
+    marks = _marks(missing)
+    labels, line_numbers = flag(labels, "labels"), flag(line_numbers, "line_numbers")
+    notes: list[str] = []
+    try:
+        frame = _read(Path(path).expanduser(), options, marks, labels, notes)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise InputError(
+            f"{os.fspath(path)}: The file cannot be read ({type(error).__name__}: {error}). "
+            "If it is damaged or incomplete, save or copy it again."
+        ) from error
+    for note in notes:
+        warn_about_data(f"{Path(path).name}: {note}")
+    frame = frame.rename_axis("line") if line_numbers else frame.reset_index(drop=True)
+    frame.attrs = {FROM_FILE: True}
+    return frame
+
+
+def _check(options: dict[str, Any]) -> None:
+    def require(name: str, valid: bool, what: str) -> None:
+        if options[name] is not None and not valid:
+            raise InputError(f"{name} must be {what}, not {show(options[name])}.")
+
+    sheet, separator = options["sheet"], options["separator"]
+    require("sheet", isinstance(sheet, str) or type(sheet) is int, "a name or a number")
+    single = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
+    require("separator", single, "one character, such as ';'")
+    require("decimal", options["decimal"] in (".", ","), "'.' or ','")
+    for name, least in (("header", 1), ("footer", 0)):
+        valid = type(options[name]) is int and options[name] >= least
+        require(name, valid, f"a whole number from {least}")
+    try:
+        "".encode(options["encoding"] or "utf-8")
+    except (LookupError, TypeError):
+        require("encoding", False, "the name of one, such as 'utf-8' or 'cp1252'")
+
+
+def _marks(missing: Any) -> frozenset[str]:
+    if missing is None:
+        return frozenset()
+    single = isinstance(missing, str) or not isinstance(missing, Iterable)
+    marks = [missing] if single else list(missing)
+    if isinstance(missing, dict) or not all(isinstance(mark, str | Real) for mark in marks):
+        raise InputError("missing must be a list of words and numbers, such as ['NA', -99].")
+    return frozenset(str(mark).strip() for mark in marks)
+
+
+def _read(
+    path: Path,
+    options: dict[str, Any],
+    missing: frozenset[str],
+    labels: bool,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The table, indexed by line, or by record from 1 where a format has no lines."""
+    data, kind, sheet = load(path, options["sheet"])
+    for name, value in (options | {"sheet": sheet}).items():
+        if value is not None and name not in _OPTIONS.get(kind, {"encoding"}):
+            raise InputError(f"{name}= does not apply to {kind} files. Leave it out.")
+    if kind in ("text", "xlsx"):
+        return _read_grid(data, kind, options | {"sheet": sheet}, missing, notes)
+    frame = read_typed(data, kind, notes, sheet=sheet, encoding=options["encoding"], labels=labels)
+    if frame.empty:
+        raise InputError("The table has no rows.")
+    if missing:
+        codes = [code for mark in missing if (code := to_number(mark, ".")) is not None]
+        frame = frame.mask(frame.isin([*missing, *codes]))
+    frame.columns = pd.Index([cells.clean(str(name)) for name in frame.columns])
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def _read_grid(
+    data: bytes,
+    kind: str,
+    options: dict[str, Any],
+    missing: frozenset[str],
+    notes: list[str],
+) -> pd.DataFrame:
+    if kind == "xlsx":
+        rows, separator = sheet_rows(data, options["sheet"], notes), None
+    else:
+        rows, separator = split_rows(decode(data, options["encoding"], notes), options["separator"])
+    require_cells(len(rows) * max((len(row.cells) for row in rows), default=0))
+    names, lines, grid = find_table(
+        rows, notes, header=options["header"], footer=options["footer"], separator=separator
+    )
+    names = [cells.clean(name) for name in names]
+    verbatim, missing = options["text"] or (), missing | cells.MISSING
+    columns = [
+        cells.make_column(name, values, lines, frozenset() if name in verbatim else missing)
+        for name, values in zip(names, grid, strict=True)
+    ]
+    require_columns(pd.DataFrame(columns=names), verbatim)
+    typed = [column for column in columns if column.name not in verbatim]
+    decimal, dayfirst = options["decimal"], options["dayfirst"]
+    marks = iter([decimal] * len(typed) if decimal else cells.decimal_marks(typed, separator))
+    if dayfirst is None:
+        dayfirst = cells.is_day_first(typed)
+    series = [
+        cells.as_text(column)
+        if column.name in verbatim
+        else cells.convert(column, notes, decimal=next(marks), dayfirst=dayfirst, missing=missing)
+        for column in columns
+    ]
+    return pd.concat(series, axis=1).set_axis(names, axis=1).set_axis(lines)
