@@ -7,7 +7,7 @@ import itertools
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, requir
 from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model
 from jaxclust.posterior.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # On the deviance scale, a difference below this is not worth a more complex model.
 _NEGLIGIBLE = 4.0
@@ -46,6 +49,12 @@ class SweepResult:
     best: Fit
     best_params: dict[str, Any]
     fits: list[Fit | None]
+
+    def plot(self) -> Figure:
+        """The criterion of each model, with the error of its difference from the best."""
+        from jaxclust.report.criterion import criterion
+
+        return criterion(self)
 
     def __repr__(self) -> str:
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())

@@ -6,18 +6,20 @@ import os
 import textwrap
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.settings import probability_between
 from jaxclust.errors import InputError
 from jaxclust.numerics import partitions
 from jaxclust.posterior import criteria, diagnostics, relabel
 from jaxclust.posterior.summary import count_scalars, summarise
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     import xarray as xr
 
     from jaxclust.models.protocol import Model
@@ -139,8 +141,7 @@ class Fit:
         A row for each scalar, such as "beta[0, Age]", with the columns mean, sd, lower, upper,
         ess_bulk, ess_tail and r_hat.
         """
-        if not (isinstance(probability, Real) and 0 < probability < 1):
-            raise InputError(f"probability must lie between 0 and 1, not be {probability!r}.")
+        probability = probability_between(probability)
         known = [str(name) for name in self._posterior.data_vars]
         if variables is None:
             variables = known
@@ -197,6 +198,27 @@ class Fit:
         from jaxclust.posterior.storage import save
 
         save(self, path)
+
+    @property
+    def plot(self) -> Any:
+        """The plots, such as `fit.plot.coclustering()`. Print it to see those of this model."""
+        from jaxclust.report.plots import plots_of
+
+        return plots_of(self)
+
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write one self-contained HTML page, and return its path.
+
+        Parameters
+        ----------
+        path
+            The file to write. After a failure it holds what it held before.
+        overwrite
+            Whether an existing file may be replaced.
+        """
+        from jaxclust.report.page import write_report
+
+        return write_report(self, path, overwrite)
 
     def __getattr__(self, name: str) -> Any:
         # Python also comes here when a property raises AttributeError: let that one be seen.

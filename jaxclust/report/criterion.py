@@ -1,0 +1,49 @@
+"""The criterion of each model in a sweep."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxclust.inference.sweep import SweepResult
+from jaxclust.report import style
+
+
+@style.styled
+def criterion(result: SweepResult) -> Figure:
+    table, name = result.table, result.criterion.upper()
+    options = [option for option in result.best_params if table[option].astype(str).nunique() > 1]
+    options = options or list(result.best_params)
+    labels = [", ".join(row) for row in zip(*(map(str, table[o]) for o in options), strict=True)]
+    values, places = table[result.criterion].to_numpy(float), np.arange(len(table))
+    is_lpml = result.criterion == "lpml"
+    # The table's errors are on the deviance scale, which is -2 times that of LPML.
+    errors = table["se_difference"].to_numpy(float) * (1 if is_lpml else 2)
+
+    chosen = ", ".join(f"{option} = {result.best_params[option]}" for option in options)
+    width = float(np.clip(0.25 * len(table), 6.5, 14))
+    figure = style.new_figure(f"Chosen by {name}: {style.text(chosen, 50)}", 4.4, width=width)
+    axes = figure.subplots()
+    if len(options) == 1:
+        axes.plot(places, values, color=style.PALE, zorder=1)
+    bars = "±2 s.e. of the difference from the best"
+    axes.errorbar(places, values, errors, fmt="none", ecolor=style.GREY, lw=1, label=bars)
+    axes.axhline(values[table["difference"].argmin()], color=style.GREY, lw=0.7, ls=":")
+    converged = table["converged"].to_numpy(bool)
+    marks: list[tuple[str, np.ndarray, dict[str, Any]]] = [
+        ("Converged", converged, {"mfc": style.INK}),
+        ("Convergence in doubt", ~converged, {"mfc": "white"}),
+        ("Chosen", table["chosen"].to_numpy(bool), {"mfc": "none", "ms": 14, "mew": 1.5}),
+    ]
+    for label, rows, look in marks:
+        if rows.any():
+            axes.plot(places[rows], values[rows], "o", color=style.INK, label=label, **look)
+    crowded = len(labels) * (max(map(len, labels)) + 2) > 10 * width
+    style.name_ticks(axes.xaxis, labels, rotation=90 * crowded)
+    axes.set_xlabel(", ".join(options))
+    axes.set_ylabel(f"{name} ({'higher' if is_lpml else 'lower'} is better)")
+    axes.margins(0.08)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure

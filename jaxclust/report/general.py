@@ -1,0 +1,188 @@
+"""Plots of the partition and of the chains, for any model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import islice, zip_longest
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from jaxclust.data.messages import count, listing, suggestion
+from jaxclust.errors import InputError
+from jaxclust.models.configured import ConfiguredModel
+from jaxclust.numerics import partitions
+from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
+from jaxclust.report import style
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A heat map has no pixels for more.
+_MOST_ROWS = 600
+_MOST_TRACES = 24
+_DEFAULT_TRACES = 8
+
+
+def study_of(fit: Fit) -> Any:
+    """The checked input of a built-in model; None for a model that keeps none."""
+    return fit.model.study if isinstance(fit.model, ConfiguredModel) else None
+
+
+def ordered_items(fit: Fit, within: np.ndarray) -> np.ndarray:
+    """Positions sorted by cluster and then by `within`; an even spread, if there are many."""
+    order = np.lexsort((within, fit.results.partition))
+    # No cluster may fall between two picks.
+    firsts = np.unique(fit.results.partition[order], return_index=True)[1]
+    kept = evenly_spaced(len(order), _MOST_ROWS)
+    missed = np.setdiff1d(np.arange(len(firsts)), fit.results.partition[order[kept]])
+    return order[np.union1d(kept, firsts[missed])]
+
+
+def rows_label(fit: Fit, n_shown: int) -> str:
+    """The name of an axis of `ordered_items`."""
+    nouns = f"{fit.model.item_dim}s"
+    spread = style.shown(n_shown, len(fit.model.ids), nouns, "an even spread of")
+    return f"{nouns.capitalize()} by cluster{spread}"
+
+
+def certainty(fit: Fit) -> np.ndarray:
+    """Each item's probability of the cluster that it is estimated to be in."""
+    partition = fit.results.partition
+    return fit.membership().to_numpy()[np.arange(len(partition)), partition]
+
+
+def chosen_variables(fit: Fit, names: str | Iterable[str]) -> list[xr.DataArray]:
+    """The named posterior variables."""
+    posterior = fit._posterior
+    known = [str(name) for name in posterior.data_vars]
+    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not wanted:
+        raise InputError(f"variables is empty. Choose among {listing(known, 20)}.")
+    for name in wanted:
+        if name not in known:
+            hint = suggestion(name, known) or f" It has {listing(known, 20)}."
+            raise InputError(f"This fit has no variable {name!r}.{hint}")
+    return [posterior[name] for name in wanted]
+
+
+@style.styled
+def coclustering(fit: Fit) -> Figure:
+    order = ordered_items(fit, -certainty(fit))
+    labels = fit.draws["labels"][..., order].reshape(-1, len(order))
+    figure = style.new_figure(f"Which {fit.model.item_dim}s cluster together", 6.2, width=7.2)
+    axes = figure.subplot_mosaic(
+        [["left", "matrix"], [".", "below"]], width_ratios=(1, 26), height_ratios=(26, 1)
+    )
+    matrix = partitions.coclustering(labels)
+    places = _seriate(matrix, fit.results.partition[order])
+    order, matrix = order[places], matrix[np.ix_(places, places)]
+    # With many clusters all probabilities are small, and a linear scale would show blank paper.
+    image = axes["matrix"].imshow(matrix, "Greys", PowerNorm(0.6, 0, 1), aspect="auto")
+    axes["matrix"].set(xticks=[], yticks=[])
+    axes["matrix"].spines[:].set(visible=True, color=style.GREY)
+    if len(order) <= 30:
+        style.name_ticks(axes["matrix"].yaxis, fit.model.ids[order], fontsize=8)
+    style.cluster_strip(axes["left"], fit.results.partition[order])
+    style.cluster_strip(axes["below"], fit.results.partition[order], vertical=False)
+    axes["below"].set_xlabel(rows_label(fit, len(order)))
+    figure.colorbar(image, ax=axes["matrix"], shrink=0.6, label="Probability of sharing a cluster")
+    return figure
+
+
+@style.styled
+def traces(fit: Fit, variables: str | Iterable[str] | None) -> Figure:
+    if variables is None:
+        series, note = _usual_traces(fit), ""
+    else:
+        chosen = chosen_variables(fit, variables)
+        series = list(islice((one for v in chosen for one in _scalars(v)), _MOST_TRACES))
+        note = style.shown(len(series), sum(map(count_scalars, chosen)), "values")
+    figure, axes = style.panels(f"Traces{note}", len(series), columns=2, height=1.45)
+    n_chains, n_draws = fit.draws["labels"].shape[:2]
+    # Not the clusters' colours, since a chain is no cluster.
+    colours = mpl.colormaps["inferno"](np.linspace(0.1, 0.78, n_chains))
+    kept = evenly_spaced(n_draws, 2000)
+    for panel, (name, values) in zip(axes, series, strict=True):
+        for chain, colour in zip(values, colours, strict=True):
+            marker = "." if n_draws == 1 else ""
+            panel.plot(kept, chain[kept], color=colour, lw=0.7, alpha=0.8, marker=marker)
+        panel.set_title(style.text(name, 50), loc="left")
+        panel.margins(x=0)
+        style.whole_ticks(panel.xaxis)
+        if (values == np.round(values)).all():
+            style.whole_ticks(panel.yaxis)
+    for panel in axes[-2:]:
+        panel.set_xlabel("Draw")
+    if 1 < n_chains <= 16:
+        style.colour_key(figure, ((f"Chain {i}", colour) for i, colour in enumerate(colours)))
+    return figure
+
+
+@style.styled
+def n_clusters(fit: Fit) -> Figure:
+    occupied, sizes = _occupied(fit), np.bincount(fit.results.partition)
+    figure, (left, right) = style.panels("Number and size of clusters", 2, columns=2, height=2.8)
+    values, counts = np.unique(occupied, return_counts=True)
+    left.bar(values, counts / occupied.size, color=style.NEUTRAL, label="All chains")
+    if len(occupied) > 1:
+        shares = (occupied[..., None] == values).mean(axis=1)
+        places = values + np.linspace(-0.2, 0.2, len(shares))[:, None]
+        left.plot(places.ravel(), shares.ravel(), "o", ms=3, color=style.INK, label="Each chain")
+        left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0.1)
+    left.set(xlabel="Occupied clusters in a draw", ylabel="Posterior probability")
+    left.set_xlim(max(values[0] - 1.6, 0.4), values[-1] + 1.6)
+    style.whole_ticks(left.xaxis)
+
+    bars = right.bar(
+        range(len(sizes)), sizes, color=[*map(style.cluster_colour, range(len(sizes)))]
+    )
+    if len(sizes) <= 12:
+        right.bar_label(bars, fmt="{:,.0f}", fontsize=8)
+    right.margins(y=0.1)
+    right.set(xlabel="Cluster", ylabel=f"{fit.model.item_dim.capitalize()}s")
+    right.set_title(f"The estimated partition has {count(len(sizes), 'cluster')}")
+    style.name_ticks(right.xaxis, range(len(sizes)), most=15)
+    style.whole_ticks(right.yaxis)
+    return figure
+
+
+def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Within each cluster, put like beside like: a cluster that pools several then shows them."""
+    parts = []
+    for cluster in np.unique(labels):
+        members = np.flatnonzero(labels == cluster)
+        if len(members) > 2:
+            distances = 1 - matrix[np.ix_(members, members)][np.triu_indices(len(members), 1)]
+            members = members[leaves_list(linkage(distances, "average"))[::-1]]
+        parts.append(members)
+    return np.concatenate(parts)
+
+
+def _occupied(fit: Fit) -> np.ndarray:
+    labels = fit.draws["labels"]
+    slots = int(labels.max()) + 1
+    return np.count_nonzero([partitions.slot_sizes(chain, slots) for chain in labels], axis=-1)
+
+
+def _scalars(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:
+    positions = np.arange(min(count_scalars(variable), _MOST_TRACES))
+    values = (one for block in scalar_draws(variable, positions) for one in block)
+    return zip(scalar_names(variable, positions), values, strict=True)
+
+
+def _usual_traces(fit: Fit) -> list[tuple[str, np.ndarray]]:
+    """Two quantities that need no labels, then the model's main variables in turn."""
+    series = [("Log likelihood", fit.draws["log_likelihood"].sum(axis=-1, dtype=float))]
+    if not fit.model.fixed_clusters:
+        series.append(("Occupied clusters", _occupied(fit)))
+    posterior = fit._posterior
+    names = [name for name in fit.results.headline if name in posterior] or [*map(str, posterior)]
+    turns = zip_longest(*(_scalars(posterior[name]) for name in names if name != "n_clusters"))
+    return [*series, *(one for turn in turns for one in turn if one)][:_DEFAULT_TRACES]

@@ -1,0 +1,147 @@
+"""The report: one HTML page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+
+from jaxclust.data.messages import count
+from jaxclust.data.settings import flag
+from jaxclust.errors import InputError
+from jaxclust.posterior.fit import Fit
+from jaxclust.report import style, tables
+from jaxclust.report.plots import plots_of
+
+# Twice the density of a plain screen would double the file for little gain.
+_DPI, _SCREEN_DPI = 140, 96
+
+# By section, each plot with how to read it. A fit shows those that it has.
+_PLOTS = {
+    "trust": {
+        "traces": "The chains should overlap, and should not drift.",
+        "predictive_check": "Where the data stray from their replicates, the model misses "
+        "something. Replicates keep the sampled clusters, so this is a lenient check.",
+    },
+    "clusters": {
+        "n_clusters": "Draws often hold a few more clusters than the estimated partition: small "
+        "ones that come and go. If they hold many more, the partition pools clusters that overlap.",
+        "coclustering": "Black blocks on the diagonal are firm clusters. Grey outside them marks "
+        "members that could belong elsewhere.",
+        "biclusters": "Each row is a patient and each column a site. Every patient cluster has "
+        "its own site clusters, and so its own order of columns.",
+        "mouth": "A site shows the letter of its site cluster, from A for the lowest mean. Colours "
+        "can be compared between the charts; letters cannot. Means include the fitted values of "
+        "lost teeth, and # is the label in fit.site_partition().",
+        "covariates": "Boxes span the middle half of a cluster's members, and bars give the "
+        "share of each category.",
+        "density": "The response of a new item with these covariates, which may join any cluster.",
+        "survival": "The sooner a curve falls, the sooner that cluster has its first event.",
+        "patterns": "Each column is the pattern of one global cluster.",
+        "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
+        "the global cluster.",
+    },
+    "parameters": {
+        "coefficients": "The circle is the median, the thick line holds 50% of the posterior, and "
+        "the thin line 95%.",
+    },
+}
+
+
+class Image(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    width: int
+    data: str
+
+
+def write_report(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Write the page in one step: after any failure, `path` holds what it held before."""
+    overwrite = flag(overwrite, "overwrite")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f'The report needs a file name, such as "report.html", not {path!r}.')
+    # Resolved, so that a link keeps pointing at the page.
+    target = Path(path).expanduser().resolve()
+    _require_free(target, overwrite)
+    page = render(fit)
+    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("x", encoding="utf-8", errors="replace") as stream:
+            stream.write(page)
+            stream.flush()
+            os.fsync(stream.fileno())
+        # Drawing takes long enough for a file to have appeared.
+        _require_free(target, overwrite)
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+    return target
+
+
+def render(fit: Fit) -> str:
+    """The text of the page."""
+    source = resources.files("jaxclust.report").joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    checks, model = fit.diagnose(), fit.model
+    return environment.from_string(source).render(
+        title=f"{model.kind} fit to {count(len(model.ids), model.item_dim)}",
+        n_clusters=count(int(fit.results.partition.max()) + 1, "cluster"),
+        verdict=repr(checks).splitlines()[0],
+        level="bad" if not checks.converged else "doubt" if checks.problems else "good",
+        problems=checks.problems,
+        facts=tables.facts(fit),
+        settings=tables.settings(fit),
+        dropped=tables.dropped(fit),
+        mixing=tables.mixing(fit),
+        criteria=tables.criteria(fit),
+        clusters=tables.clusters(fit),
+        profile=tables.profile(fit),
+        parameters=tables.parameters(fit),
+        images={section: list(_images(fit, plots)) for section, plots in _PLOTS.items()},
+        colour=style.cluster_colour,
+        version=_version(),
+    )
+
+
+def _require_free(target: Path, overwrite: bool) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write the report to {target}: it is no file. Add a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write the report: there is no folder {target.parent}. Create it.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
+
+
+def _images(fit: Fit, captions: Mapping[str, str]) -> Iterator[Image]:
+    plots: Any = plots_of(fit)
+    for name, caption in captions.items():
+        if not hasattr(plots, name):
+            continue
+        try:
+            figure = getattr(plots, name)()
+        except (InputError, NotImplementedError) as error:
+            # Such as a mouth chart of sites that are no mouth. The page says what is missing.
+            yield Image(name, "", str(error) or "The model does not provide for it.", 0, "")
+            continue
+        data = base64.b64encode(style.png(figure, dpi=_DPI)).decode()
+        width = round(figure.get_figwidth() * _SCREEN_DPI)
+        yield Image(name, figure.get_suptitle(), caption, width, data)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("jaxclust")
+    except metadata.PackageNotFoundError:
+        return ""

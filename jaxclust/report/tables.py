@@ -1,0 +1,180 @@
+"""The report's tables, as plain text that the template escapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.messages import count, listing
+from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.configured import ConfiguredModel
+from jaxclust.models.ppmx.gap_times.model import GapTimes
+from jaxclust.models.ppmx.regression.model import PPMx
+from jaxclust.models.rpc.model import RPC
+from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.summary import count_scalars, summarise
+from jaxclust.report.bareb import response_name
+from jaxclust.report.general import certainty, study_of
+
+_MOST_NAMES = 30
+_MOST_SCALARS = 150
+_WORST = 8
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def number(value: Any) -> str:
+    """About three significant digits, and no exponent for numbers of everyday size."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return str(value)
+    if np.isnan(float(value)):
+        return "–"
+    if isinstance(value, Integral) or 100 <= abs(float(value)) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.3g}"
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """The data and the run. Paths among the settings stay out, since a report is passed on."""
+    model, study = fit.model, study_of(fit)
+    found = {"Model": model.kind, "Data": count(len(model.ids), model.item_dim)}
+    if isinstance(model, BAREB):
+        missing = np.isnan(study.y).mean()
+        found["Data"] += f" × {count(len(study.sites), 'site')}, {missing:.1%} missing"
+        found["Response"] = response_name(fit)
+        found["Covariates"] = _names(study.x_names)
+        found["Site covariates"] = _names(study.z_names)
+    elif isinstance(model, PPMx | GapTimes):
+        if isinstance(model, PPMx):
+            found["Response"] = str(study.response)
+        else:
+            found["Data"] += f", {count(len(study.gap), 'gap')}, {study.censored.sum():,} censored"
+            found["Time-varying covariates"] = _names(study.w_names)
+        found["Covariates"] = _names(study.x_names)
+        if model.settings["similarity"] is not None:
+            found["Covariates of the similarity"] = _names(study.guide.encoder.columns)
+    elif isinstance(model, RPC):
+        missing = (study.answers < 0).mean()
+        found["Data"] += f" × {count(len(study.items), 'item')}, {missing:.1%} missing"
+        found["Items"] = _names(study.items)
+        found["Subpopulations"] = _names(study.subpopulations)
+    n_chains, n_draws = fit.draws["labels"].shape[:2]
+    run = [
+        f"{name} {fit.settings[name]}"
+        for name in ("warmup", "thin", "seed")
+        if name in fit.settings
+    ]
+    found["Sampling"] = ", ".join([f"{count(n_chains, 'chain')} of {count(n_draws, 'draw')}", *run])
+    return found
+
+
+def settings(fit: Fit) -> dict[str, str]:
+    """The model's options and priors."""
+    given = fit.model.settings if isinstance(fit.model, ConfiguredModel) else {}
+    return {name: _setting(value) for name, value in given.items()}
+
+
+def dropped(fit: Fit) -> Table | None:
+    """How many items were left out, by reason. Their ids stay out of the page."""
+    reasons = getattr(study_of(fit), "dropped", None)
+    if reasons is None or not len(reasons):
+        return None
+    counts = reasons.value_counts()
+    rows = [[str(reason), number(n)] for reason, n in counts.iloc[:_MOST_NAMES].items()]
+    note = f"{count(len(reasons), fit.model.item_dim)} left out in all."
+    return Table(["Left out because", f"{fit.model.item_dim.capitalize()}s"], rows, note)
+
+
+def mixing(fit: Fit) -> Table:
+    """The quantities that mixed worst."""
+    table = fit.diagnose().table.sort_values("r_hat", ascending=False).iloc[:_WORST]
+    table = table.assign(r_hat=table["r_hat"].map(_r_hat))
+    note = "The highest R-hat comes first. It should be near 1, and the ESS above 100."
+    return _table(table.round(), ["Quantity", "R-hat", "Bulk ESS", "Tail ESS"], note)
+
+
+def criteria(fit: Fit) -> str:
+    """The WAIC in a sentence."""
+    waic = fit.waic()
+    return (
+        f"WAIC is {waic.waic:,.1f} (standard error {waic.se:,.1f}), with"
+        f" {waic.effective_parameters:,.1f} effective parameters. Of two fits to the same data,"
+        " the lower predicts better."
+    )
+
+
+def clusters(fit: Fit) -> Table:
+    """The size of each cluster, and how firmly its members belong."""
+    groups = pd.Series(certainty(fit)).groupby(fit.results.partition)
+    total, nouns = len(fit.model.ids), f"{fit.model.item_dim.capitalize()}s"
+    rows = [
+        [str(k), f"{len(p):,}", f"{len(p) / total:.1%}", f"{p.mean():.2f}", f"{(p < 0.8).sum():,}"]
+        for k, p in groups
+    ]
+    note = (
+        "Certainty is a member's posterior probability of being in this cluster. It flatters a"
+        " cluster that pools several, which the co-clustering plot shows."
+    )
+    return Table(["Cluster", nouns, "Share", "Mean certainty", "Certainty below 0.8"], rows, note)
+
+
+def profile(fit: Fit) -> Table | None:
+    """What the members of each cluster are like, with a column for each cluster."""
+    study, partition = study_of(fit), fit.results.partition
+    if isinstance(fit.model, PPMx | GapTimes):
+        table = fit.cluster_table().iloc[:, 1:]
+    elif isinstance(fit.model, BAREB | RPC):
+        if isinstance(fit.model, BAREB):
+            y = pd.DataFrame(study.y)
+            values = np.column_stack([y.mean(axis=1), y.isna().mean(axis=1), study.x])
+            names = [response_name(fit), "Share of sites missing", *study.x_names]
+        elif len(names := list(study.subpopulations)) > 1:
+            values = np.eye(len(names))[study.subpopulation]
+        else:
+            return None
+        frame = pd.DataFrame(values, columns=names)
+        table = pd.concat([frame.groupby(partition).mean(), frame.mean().to_frame("all").T])
+    else:
+        return None
+    note = "Means of numbers, and shares of categories, among each cluster's members."
+    return _table(table.T, ["Cluster", *map(str, table.index)], note)
+
+
+def parameters(fit: Fit) -> Table:
+    """`fit.summary()`, less the variables that are too large to read."""
+    variables = list(fit._posterior.data_vars.values())
+    large = [v.name for v in variables if count_scalars(v) > _MOST_SCALARS]
+    table = summarise([v for v in variables if v.name not in large], 0.95)
+    table = table.assign(ess_bulk=table["ess_bulk"].round(), r_hat=table["r_hat"].map(_r_hat))
+    header = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "Bulk ESS", "R-hat"]
+    note = f"Too large for this page, and in fit.summary(): {listing(large)}." if large else ""
+    return _table(table.drop(columns="ess_tail"), header, note)
+
+
+def _table(frame: pd.DataFrame, header: list[str], note: str) -> Table:
+    rows = [[str(name), *map(number, row)] for name, *row in frame.itertuples(name=None)]
+    return Table(header, rows, note)
+
+
+def _r_hat(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:.2f}"
+
+
+def _names(labels: Iterable[object]) -> str:
+    names = [str(label) for label in labels]
+    more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more or "none"
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_setting, value[:12]))}{', …' * (len(value) > 12)}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
