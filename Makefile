@@ -3,13 +3,24 @@ VENV := .venv
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: test demo lint install
+.PHONY: test demo lint install bench papers
 
 test: $(STAMP)
 	$(BIN)/python -m pytest -n auto
 
 demo: $(STAMP)
-	$(BIN)/python -m jaxclust.demo
+	$(BIN)/python -m jaxclust demo --force
+
+bench: $(STAMP)
+	$(BIN)/python -m pip install -q -e ".[bench]"
+	$(BIN)/python -m benchmarks.speed
+
+papers: $(STAMP)
+	$(BIN)/python -m pip install -q -e ".[bench]"
+	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.bareb table_t1
+	$(BIN)/python -m benchmarks.ppmx appendix_e table_s1
+	$(BIN)/python -m benchmarks.rpc example
 
 lint: $(STAMP)
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ _MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "<na>", "null"})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,[\d.]+)+")
 _QUANTITY = re.compile(r"[<>~$€£¥]? ?[+-]?\d[\d.,]*\s?(%|€|°?[^\W\dA-Z]{1,5}(/\w{1,3})?)?")
+_BAND = re.compile(r"\d+(\s*[-–]\s*\d+|\+)")
 _MOST_DOSES = 12
 _LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 
@@ -57,12 +58,16 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is meant as numbers, though it may be text and hold stray words.
 
     It is if numbers make up at least half of its filled cells, or most of its distinct values.
-    So is one with many values like "54.1 kg"; a few, such as doses, are categories.
+    So is one with many values like "54.1 kg"; a few, such as doses, are categories, and so is a
+    grouped score like 0, "1-2", "3+".
     """
     if column.dtype.kind in "iuf":
         return True
     codes, values = distinct_values(column)
     rows = np.bincount(codes[codes >= 0], minlength=len(values))
+    others = [text for value in values if (text := str(value).strip()) and not text.isdigit()]
+    if others and len(values) <= _MOST_DOSES and all(map(_BAND.fullmatch, others)):
+        return False
     parsed = [0.0 if _has_comma(value) else _as_number(value) for value in values]
     # Alone, "20-" and "30-" are age groups. Among numbers, "(0.5)" and "0.5-" are negative.
     if any(number is not None and not np.isnan(number) for number in parsed):

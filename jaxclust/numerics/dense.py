@@ -47,7 +47,7 @@ def product(matrix: Float[Array, "*batch rows size"], vector: Vector) -> Array:
 
 
 def symmetric_product(matrix: Matrix, vector: Vector) -> Vector:
-    """`product` for a large symmetric matrix: a sum of its rows, which a fused kernel vectorises."""
+    """`product` for a large symmetric matrix: a sum of rows, which a fused kernel vectorises."""
     size = matrix.shape[-1]
     step = max(divisor for divisor in range(1, 9) if size % divisor == 0)
     if not is_fusing() or size == step:

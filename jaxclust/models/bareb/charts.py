@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxclust.data.columns import categorical_column, numeric_column, require_present
 from jaxclust.data.encoding import Encoder, read_covariates
-from jaxclust.data.frames import column_names, require_columns, to_pandas
+from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.messages import count, first_row, listing, row_name, show, suggestion
 from jaxclust.data.settings import flag, one_of
 from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
@@ -131,6 +131,9 @@ def read_nhanes(
 def read_new_chart(frame: Any, layout: Mapping[str, Any], encoder: Encoder) -> NewPatients:
     """`Study.read_new` for a frame, when the study came from a chart with this layout."""
     table = _table(frame)
+    match_columns(table, [layout.get(part) for part in ("patient", "tooth", "response")])
+    if layout["format"] == "nhanes":
+        match_columns(table, _nhanes_columns(layout["measure"]))
     covariates = read_covariates(table, encoder.columns, encoder.kinds)
     is_long = layout["format"] == "long"
     responses = [layout["response"]] if is_long else _nhanes_columns(layout["measure"])
@@ -279,6 +282,7 @@ def _nhanes_chart(table: pd.DataFrame, measure: str) -> _Chart:
             f"{first_row(table.index, repeated)}. Keep one row for each; a join may have added it."
         )
     columns = _nhanes_columns(measure)
+    match_columns(table, [*columns, "OHDPDSTS"])
     absent = [column for column in columns if column not in table]
     if absent:
         raise InputError(
@@ -296,6 +300,7 @@ def _site_covariates(
     table: pd.DataFrame, chart: _Chart, names: tuple[Hashable, ...]
 ) -> pd.DataFrame:
     built_in = mouth.site_indicators()
+    match_columns(table, [name for name in names if name not in built_in])
     z = pd.DataFrame({"intercept": 1.0}, index=built_in.index)
     for name in names:
         if name == "intercept":

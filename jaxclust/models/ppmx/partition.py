@@ -120,8 +120,7 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
     features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-30)
     values = jnp.column_stack([model.data.covariates.points, features])
     count = min(_STARTING_CLUSTERS, (model.options.slots + 1) // 2)
-    mask = jnp.ones(count, bool)
-    labels = kmeans(key, values, jnp.ones_like(values), mask, restarts=1, iterations=2)
+    labels = kmeans(key, values, count)
     kappa, sigma = model.priors.partition.cohesion
     # Near the mode of log u: where (1 + u)^σ is about σk/κ, and no lower than u = n/κ allows.
     far = jnp.log1p(sigma * count / kappa) / jnp.maximum(sigma, 1e-3)

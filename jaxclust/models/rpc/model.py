@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.special import xlogy
 
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.configured import ConfiguredModel
@@ -115,7 +114,7 @@ class RPC(ConfiguredModel):
         def log_profiles(concentration: Array, theta: Array) -> Array:
             return jnp.sum((concentration - 1) * jnp.log(jnp.where(valid, theta, 1)))
 
-        total = xlogy(counts, jnp.where(counts > 0, jnp.add(*state.parts()), 1)).sum()
+        total = jnp.sum(counts * jnp.log(jnp.where(counts > 0, jnp.add(*state.parts()), 1)))
         total += state.log_weights[state.labels].sum()
         total += (priors.concentration - 1) * state.log_weights.sum()
         total += log_profiles(priors.theta_concentration, state.theta)

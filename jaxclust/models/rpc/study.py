@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxclust.data.columns import categorical_column, holds_numbers, numeric_column, require_present
 from jaxclust.data.encoding import level_codes
-from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
+from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
 from jaxclust.data.messages import count, first_row, show
@@ -129,6 +129,7 @@ class Study:
         table = as_table(answers, "new", "subjects × items")
         if not len(table):
             raise InputError("new has no rows. Give at least one subject.")
+        match_columns(table, [*self.items, self.id_column, self.subpopulation_column])
         named = is_labelled(self.items.rename(None)) or self.items.isin(table.columns).all()
         if not (is_frame(answers) and named):
             if table.shape[1] != len(self.items):

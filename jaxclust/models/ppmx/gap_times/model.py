@@ -84,7 +84,8 @@ class GapTimes(PartitionModel):
         start, stop
             Or the two ends of each gap, as numbers or dates.
         date, end
-            Or the date of each event, and the end of the subject's follow-up.
+            Or the date of each event, and the end of the subject's follow-up. The first date opens
+            the first gap, unless `start` gives the subject's entry.
         event
             False or 0 marks a censored last gap.
         covariates, time_varying

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -11,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
-from jaxclust.data.columns import distinct_values
 from jaxclust.data.encoding import Encoder, read_covariates
-from jaxclust.data.frames import column_names, require_columns, to_pandas
+from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import count, first_row, show
@@ -31,8 +29,6 @@ _ARRAYS = {
     "next_w": float,
     "x": float,
 }
-_BAND = re.compile(r"\d+(\s*[-–]\s*\d+|\+)")
-_MOST_BANDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +155,7 @@ class Study(Subjects):
         if not len(table):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
-        banded = {column: "category" for column in used if _is_banded(table[column])}
-        values = read_covariates(table.astype(banded), used)
+        values = read_covariates(table, used)
         read = _read(table, subject, columns, values, changing, dropping, need_gaps=True)
         if len(read.ids) < 2:
             raise InputError(
@@ -199,6 +194,7 @@ class Study(Subjects):
         table, subject = to_pandas(new, "new"), self.ids.name
         if not len(table):
             raise InputError("new has no rows. Give at least one subject.")
+        match_columns(table, [subject, *self.columns.given.values()])
         encoders = self.fixed.encoder, self.guide.encoder, self.varying
         kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
         values = read_covariates(table, kinds, kinds.values())
@@ -255,16 +251,6 @@ class Study(Subjects):
             ),
             **fields,
         )
-
-
-def _is_banded(column: pd.Series) -> bool:
-    """Whether a column is a grouped score like 0, "1-2", "3+", and not numbers with a typo."""
-    values = distinct_values(column)[1]
-    if len(values) > _MOST_BANDS:
-        return False
-    texts = [str(value).strip() for value in values]
-    others = [text for text in texts if text and not text.isdigit()]
-    return bool(others) and all(map(_BAND.fullmatch, others))
 
 
 def _check_roles(

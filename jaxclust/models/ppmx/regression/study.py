@@ -12,7 +12,7 @@ import pandas as pd
 from jaxclust.data.collinearity import require_independent
 from jaxclust.data.columns import numeric_column
 from jaxclust.data.encoding import Encoder, read_covariates
-from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
+from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
 from jaxclust.data.messages import count, first_row, listing, show
@@ -162,6 +162,7 @@ class Study:
         table = self._new_table(new)
         if not len(table):
             raise InputError("new has no rows. Give at least one item.")
+        match_columns(table, [self.id_column, self.response])
         has_ids = self.id_column is not None and self.id_column in table.columns
         has_response = response and self.response in table.columns
         return NewItems(

@@ -1,0 +1,51 @@
+"""The command line: a thin layer over `read_table`, the models, `sample` and `sweep`."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxclust.cli.parser import build_parser
+from jaxclust.errors import InputError, SamplingError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for bad input, 1 for a failure and 130 after Ctrl-C."""
+    options = build_parser().parse_args(arguments)
+    _use_compilation_cache()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
+    except InputError as error:
+        return _fail(error, 2)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (SamplingError, OSError, MemoryError) as error:
+        return _fail(str(error) or "There is not enough memory.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    return 0
+
+
+def _use_compilation_cache() -> None:
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+        jax.config.update("jax_compilation_cache_dir", str(home / "jaxclust"))
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    print(f"jaxclust: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"jaxclust: error: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,130 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxclust as jc
+from jaxclust import cli
+from jaxclust.cli import commands
+from jaxclust.data.spreadsheet import to_csv
+from jaxclust.models.bareb import mouth
+
+SHORT = ["--chains", "2", "--warmup", "40", "--draws", "30"]
+REGRESSION = ["--response", "y", "--covariates", "x1,x2,x3,x4", "--id", "code"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
+    frame = jc.PPMx.simulate().frame
+    frame["code"] = ["=1+1", *(f"{number:04}" for number in range(1, len(frame)))]
+    frame.to_csv("births.csv", index=False, sep=";", decimal=",")
+
+
+class Built(Exception):
+    pass
+
+
+def built_model(monkeypatch, *arguments):
+    """The model and the options that a command would sample with."""
+
+    def stop(model, **options):
+        raise Built(model, options)
+
+    monkeypatch.setattr(commands, "sample", stop)
+    monkeypatch.setattr(commands, "sweep", stop)
+    with pytest.raises(Built) as built:
+        cli.main(arguments)
+    return built.value.args
+
+
+def test_from_a_file_to_a_report_and_predictions(tmp_path, capsys):
+    assert (
+        cli.main(["fit", "ppmx", "births.csv", *REGRESSION, *SHORT, "--set", "lam=[0.3,0.5]"]) == 0
+    )
+    printed = capsys.readouterr()
+    assert "Chosen: lam=" in printed.out
+    assert "70/70" in printed.err
+    fit, labels = (
+        jc.load("births-fit/fit.nc"),
+        pd.read_csv("births-fit/labels.csv", dtype={"code": str}),
+    )
+    assert labels["code"].tolist()[:2] == ["'=1+1", "0001"]
+    assert labels["cluster"].tolist() == fit.partition().tolist()
+    assert pd.read_csv("births-fit/sweep.csv")["lam"].tolist() == [0.3, 0.5]
+    assert "PPMx" in (tmp_path / "births-fit/report.html").read_text()
+
+    assert cli.main(["predict", "births-fit/fit.nc", "births.csv", "--set", "draws=20"]) == 0
+    means = pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"]
+    np.testing.assert_allclose(means, fit.predict(jc.read_table("births.csv"), draws=20)["mean"])
+    assert cli.main(["report", "births-fit/fit.nc"]) == 0
+    assert (tmp_path / "births-fit/fit.html").exists()
+    assert cli.main(["report", "births-fit/fit.nc", "-o", "births-fit/fit.nc", "--force"]) == 2
+
+
+def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):
+    (tmp_path / "births-fit").mkdir()
+    (tmp_path / "births-fit/labels.csv").write_text("mine")
+    assert cli.main(["fit", "ppmx", "births.csv", *REGRESSION]) == 2
+    assert "labels.csv exists" in capsys.readouterr().err
+    assert (tmp_path / "births-fit/labels.csv").read_text() == "mine"
+    assert built_model(monkeypatch, "fit", "ppmx", "births.csv", *REGRESSION, "--force")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit ppmx nowhere.csv --response y", "nowhere.csv"),
+        ("fit ppmx births.csv --response y --covariates x11", "Did you mean 'x1'"),
+        ("fit ppmx births.csv --response y --set kapa=1", "Did you mean 'kappa'"),
+        ("fit ppmx births.csv --response y --read shet=1", "Did you mean 'sheet'"),
+        ("fit ppmx births.csv --response y --chains 0", "chains must be"),
+        ("fit bareb births.csv --clusters 2 --patient code", "--tooth, --site, --response"),
+        ("report births.csv", "not a fit"),
+    ],
+)
+def test_errors_have_a_message_and_no_traceback(capsys, arguments, message):
+    assert cli.main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err
+    assert "Traceback" not in printed.err
+    assert not printed.out
+
+
+def test_a_range_of_clusters_runs_the_sweep(monkeypatch):
+    sites = mouth.site_table().reset_index(drop=True)
+    frame = pd.concat(sites.assign(id=i, cal=np.arange(168) * i % 5) for i in range(1, 5))
+    frame.to_csv("teeth.csv", index=False)
+    columns = "--patient id --tooth tooth --site side,surface --response cal --clusters 2-4"
+    arguments = ["fit", "bareb", "teeth.csv", *columns.split(), "--set", "rho_prior=(0.8,1)"]
+    model, options = built_model(monkeypatch, *arguments)
+    assert options["n_clusters"] == range(2, 5)
+    assert model.settings["rho_prior"] == [0.8, 1]
+
+
+def test_items_by_run_or_by_default(monkeypatch):
+    jc.RPC.simulate(n_subjects=200, n_items=6).frame.to_csv("diet.csv", index=False)
+    start = "fit", "rpc", "diet.csv", "--subpopulation", "subpopulation"
+    chosen, _ = built_model(monkeypatch, *start, "--items", "item2..item4,item6")
+    assert chosen.study.items.tolist() == ["item2", "item3", "item4", "item6"]
+    assert len(built_model(monkeypatch, *start)[0].study.items) == 6
+
+
+def test_gap_times_and_the_demo_build_their_models(monkeypatch):
+    jc.GapTimes.simulate(n_subjects=30).frame.to_csv("stays.csv", index=False)
+    columns = "--subject id --gap gap --event event --time-varying dose --set similarity=none"
+    model, _ = built_model(monkeypatch, "fit", "gap-times", "stays.csv", *columns.split())
+    assert (len(model.ids), model.study.w_names, model.settings["similarity"]) == (
+        30,
+        ("dose",),
+        None,
+    )
+    assert built_model(monkeypatch, "demo")[0].study.y.shape == (80, 168)
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    index = pd.Index(["@a", "-3", " =b"], name="+id")
+    table = pd.DataFrame({"=x": [-1.5, 2, 3], "kind": pd.Categorical(["-a", "b", "b"])}, index)
+    assert to_csv(table).splitlines() == ["'+id,'=x,kind", "'@a,-1.5,'-a", "-3,2.0,b", "' =b,3.0,b"]
