@@ -114,6 +114,9 @@ class Model(ABC):
     def algorithm(self, *, blocks: Mapping[str, Block | None] | None = None) -> Algorithm:
         """The sampler as pure `init(key)` and `step(key, state)` functions.
 
+        `init(position, key)`, as BlackJAX calls it, starts from a state or from a dictionary of
+        some of its fields, and draws the rest.
+
         Parameters
         ----------
         blocks
@@ -124,8 +127,10 @@ class Model(ABC):
         if unknown:
             raise InputError(f"{self.kind} has no block {unknown[0]!r}; it has {self.blocks}.")
 
-        def init(key: Array) -> State:
-            return self.as_jax().initial_state(key)
+        def init(key: Any, rng_key: Array | None = None) -> State:
+            # BlackJAX calls init(position, rng_key).
+            position, key = ({}, key) if rng_key is None else (key, rng_key)
+            return _start_at(self.as_jax().initial_state(key), position)
 
         def step(key: Array, state: State) -> tuple[State, Info]:
             return self.transition(key, state, blocks=blocks)
@@ -207,6 +212,23 @@ class Model(ABC):
     @abstractmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
         """The inverse of `to_saved`."""
+
+
+def _start_at(state: State, position: Any) -> State:
+    """`state` with the fields that `position` gives, and no weak type to compile twice for."""
+    given = position._asdict() if isinstance(position, type(state)) else position
+    if not isinstance(given, Mapping) or not set(given) <= set(state._fields):
+        raise InputError(
+            f"A position is a state, or a dictionary of some of its fields {state._fields}."
+        )
+
+    def checked(path: Any, drawn: Array, value: Any) -> Array:
+        if (value := jnp.asarray(value)).shape != drawn.shape:
+            name = "position" + jax.tree_util.keystr(path)
+            raise InputError(f"{name} must have the shape {drawn.shape}, not {value.shape}.")
+        return jax.lax.convert_element_type(value, drawn.dtype)
+
+    return jax.tree.map_with_path(checked, state, state._replace(**given))
 
 
 def compact_labels(labels: Array, n_slots: int) -> Array:

@@ -1,0 +1,123 @@
+"""The adapters to NumPyro. `compose` imports this module late, since it imports NumPyro."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array, lax
+from numpyro.distributions import Distribution, constraints
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from jaxclust.errors import InputError
+from jaxclust.models.blocks import Phase
+from jaxclust.models.protocol import Model, State
+
+
+class KernelState(NamedTuple):
+    """A chain as NumPyro carries it; `z` is the model's own state."""
+
+    z: State
+    phase: Phase
+    acceptance: dict[str, Array]
+    failed_block: Array
+    rng_key: Array
+
+
+class Kernel(MCMCKernel):
+    """One sweep for each of NumPyro's steps."""
+
+    sample_field = "z"
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> KernelState:
+        """`init_params` is a state, or some of its fields by name."""
+        if model_args or model_kwargs:
+            raise InputError("The model holds its data already: call mcmc.run(key) without any.")
+        return _each_chain(_start, rng_key)(self._model, num_warmup, (rng_key, init_params))
+
+    def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
+        return _each_chain(_step, state.rng_key)(self._model, None, state)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[State], Any]:
+        return self._model.record
+
+
+def _each_chain(function: Callable[..., KernelState], key: Array) -> Callable[..., KernelState]:
+    # With chain_method="vectorized", NumPyro leaves the vmap to the kernel.
+    return function if is_prng_key(key) else jax.vmap(function, (None, None, 0))
+
+
+@jax.jit
+def _start(model: Model, warmup: Array, chain: tuple[Array, Any]) -> KernelState:
+    key, start_key = jax.random.split(chain[0])
+    state = model.algorithm().init({} if chain[1] is None else chain[1], start_key)
+    rates = jax.eval_shape(model.transition, key, state)[1].acceptance
+    phase = Phase(jnp.int32(0), jnp.int32(warmup))
+    return KernelState(state, phase, jax.tree.map(jnp.zeros_like, rates), jnp.int32(-1), key)
+
+
+@jax.jit
+def _step(model: Model, _: None, chain: KernelState) -> KernelState:
+    key, sweep_key = jax.random.split(chain.rng_key)
+    state, info = model.transition(sweep_key, chain.z, chain.phase)
+    phase = chain.phase._replace(iteration=chain.phase.iteration + 1)
+    # The first failure stays, or one in warm-up would go unseen.
+    failed = jnp.where(chain.failed_block >= 0, chain.failed_block, info.failed_block)
+    return KernelState(state, phase, info.acceptance, failed, key)
+
+
+class _Carried(Distribution):
+    """Flat, and sampled only for a chain's start."""
+
+    support = constraints.real_vector
+    pytree_aux_fields = ("start",)
+
+    def __init__(self, start: Callable[[Array], Array], size: int) -> None:
+        self.start = start
+        super().__init__(event_shape=(size,))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.broadcast_to(self.start(key), (*sample_shape, *self.event_shape))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return jnp.zeros(jnp.shape(value)[:-1])
+
+
+class Site:
+    """A state packed in one vector of floats, which hold labels and counts exactly."""
+
+    def __init__(self, init: Callable[[Array], State], name: str) -> None:
+        self.name = name
+        init = jax.jit(init)
+        self._leaves, self._structure = jax.tree.flatten(jax.eval_shape(init, jax.random.key(0)))
+        self._ends = np.cumsum([leaf.size for leaf in self._leaves])
+        self._start = jax.jit(lambda key: self.write(init(key))[name])
+
+    def sample(self) -> State:
+        """Declare the site in a NumPyro model, and return the present state."""
+        packed = numpyro.sample(self.name, _Carried(self._start, int(self._ends[-1])))
+        return self.read({self.name: packed})
+
+    def read(self, sites: Mapping[str, Any]) -> State:
+        """The state in `gibbs_sites`; or the states in `mcmc.get_samples()`, with leading axes."""
+        parts = jnp.split(sites[self.name], self._ends[:-1], axis=-1)
+        leaves = [
+            lax.convert_element_type(part.reshape(part.shape[:-1] + like.shape), like.dtype)
+            for part, like in zip(parts, self._leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def write(self, state: State) -> dict[str, Array]:
+        """What a `gibbs_fn` returns for this state."""
+        leaves = jax.tree.leaves(state)
+        return {self.name: jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])}

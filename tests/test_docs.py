@@ -1,0 +1,66 @@
+"""The Python examples of the README and the docs, run as a reader would run them."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+import jaxclust as jc
+from jaxclust.models.protocol import MODELS
+
+ROOT = Path(__file__).parent.parent
+FENCE = re.compile(r"^(<!-- not run -->\n)?```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+class Example(NamedTuple):
+    page: Path
+    source: str
+    line: int
+    runs: bool
+
+    def compile(self):
+        # Padded, so that a traceback points at the line of the page.
+        return compile("\n" * (self.line - 1) + self.source, str(self.page), "exec")
+
+
+def examples(page):
+    text = page.read_text(encoding="utf-8")
+    return [
+        Example(page, found[2], text.count("\n", 0, found.start(2)) + 1, not found[1])
+        for found in FENCE.finditer(text)
+    ]
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+SHORT = {"chains": 1, "warmup": 40, "draws": 40, "progress": False}
+
+
+def shortened(function):
+    return lambda *arguments, **options: function(*arguments, **options | SHORT)
+
+
+@pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("sample", "sample_many", "sweep"):
+        monkeypatch.setattr(jc, name, shortened(getattr(jc, name)))
+    namespace, kinds = {"__name__": "__main__"}, set(MODELS)
+    try:
+        for example in examples(page):
+            code = example.compile()
+            if example.runs:
+                exec(code, namespace)
+    finally:
+        for kind in set(MODELS) - kinds:
+            del MODELS[kind]
+
+
+def test_only_marked_examples_are_skipped(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("<!-- not run -->\n```python\na\n```\n```sh\nb\n```\n```python\nc\n```\n")
+    assert [(found.source, found.line, found.runs) for found in examples(page)] == [
+        ("a\n", 3, False),
+        ("c\n", 9, True),
+    ]
