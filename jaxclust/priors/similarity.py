@@ -88,7 +88,7 @@ class Similarity(NamedTuple):
         centres = (geometry.sums / jnp.maximum(geometry.sizes, 1)).T
         squares = jnp.sum((covariates.points.T - centres[:, :, None]) ** 2, axis=1)
         modes = geometry.counts.argmax(axis=1).T
-        differing = jnp.sum(covariates.codes.T != modes[:, :, None], axis=1)
+        differing = jnp.sum(modes[:, :, None] != covariates.codes.T, axis=1)
         return self.spread(self.transform(squares), differing)
 
     def toggle(
