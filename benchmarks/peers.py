@@ -77,6 +77,6 @@ def against_stepmix() -> str:
     labels = peer.fit(model.study.answers).predict(model.study.answers)
     return (
         f"Three latent classes: jaxclust's 500 sweeps {_sampling_seconds(fit):.2f} s after "
-        f"compiling, StepMix's three EM starts {time.perf_counter() - began:.2f} s; the partitions' "
+        f"compiling, StepMix's 3 EM starts {time.perf_counter() - began:.2f} s; their "
         f"adjusted Rand index is {adjusted_rand_index(labels, fit.partition()):.3f}"
     )

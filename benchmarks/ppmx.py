@@ -69,7 +69,7 @@ def donors_model(frame: pd.DataFrame, **options: object) -> jc.GapTimes:
 def donors() -> None:
     """Recovery on a simulated study of the paper's size."""
     truth = jc.GapTimes.simulate()
-    for label, options in (("defaults", {}), ("g = 1", {"similarity": None})):
+    for label, options in (("g_A, lam=3", {"similarity": "A", "lam": 3}), ("defaults", {})):
         fit = quiet_sample(donors_model(truth.frame, **options), chains=2, warmup=500, draws=500)
         table, partition = fit.summary(), fit.partition().to_numpy()
         # Each estimated cluster is compared with the true one that most of its members are in.
@@ -83,7 +83,7 @@ def donors() -> None:
             inside = (rows["lower"] <= values) & (values <= rows["upper"])
             worst = np.max(np.abs(rows["mean"] - values) / rows["sd"])
             print(f"  {name}: {inside.sum()} of {len(rows)} covered, largest |z| {worst:.1f}")
-        print(fit.diagnose(), flush=True)
+        print(fit.lpml(), fit.diagnose(), sep="\n", flush=True)
 
 
 def readmission() -> None:

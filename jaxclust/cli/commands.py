@@ -47,7 +47,7 @@ def fit(options: Namespace) -> None:
     if options.model == "bareb":
         settings["n_clusters"] = options.clusters
     # Lists of column names, such as site_covariates, belong to the reading of the table.
-    grid = {
+    grid: dict[str, Any] = {
         name: values
         for name, values in settings.items()
         if isinstance(values, list | range) and len(values) and not name.endswith("covariates")
@@ -84,9 +84,9 @@ def predict(options: Namespace) -> None:
 
 
 def _read(options: Namespace) -> pd.DataFrame:
-    known, given = list(inspect.signature(read_table).parameters)[1:], dict(options.read)
-    refuse_unknown(given, known, "--read")
-    return read_table(options.file, **{"line_numbers": True} | given)
+    given: dict[str, Any] = {"line_numbers": True, **dict(options.read)}
+    refuse_unknown(given, list(inspect.signature(read_table).parameters)[1:], "--read")
+    return read_table(options.file, **given)
 
 
 def _model(options: Namespace, settings: dict[str, Any]) -> Model:
