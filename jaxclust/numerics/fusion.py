@@ -25,7 +25,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The mark is internal to XLA, so it is used only with releases that it was tested on.
 _FIRST_UNTESTED_JAX = (0, 13)
 # Library calls cannot stand inside a kernel, and XLA would turn sums and products into them.
-_NEEDED_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_NEEDED_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA stops at 256 bits even where the processor has wider vectors.
+_NEEDED_OPTIONS["xla_cpu_prefer_vector_width"] = 512
 # Halves the time to compile, in the releases that have it. Long formulas then vectorise only
 # inside a fused kernel.
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}

@@ -1,14 +1,17 @@
 """RPC's updates. Each maps `(key, model, state)` to a new state.
 
 `update_labels` and `walk_nu` sum the indicators G and L out, so `update_indicators` must run after
-them and before anything that conditions on those.
+them and before anything that conditions on those. Likewise `update_local` must follow `walk_beta`.
 """
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 from jaxtyping import Float, Int
 
 from jaxclust.models.blocks import Moved
@@ -23,7 +26,7 @@ from jaxclust.numerics.transforms import positive_log
 # The scores of this many subjects stay in the processor's cache while the items are added up.
 _CHUNK = 128
 _ITEMS_PER_PASS = 8
-_NU_STEPS = 2
+_WALK_STEPS = 4
 
 
 def _log_probability(probability: Array) -> Array:
@@ -100,28 +103,36 @@ def update_labels(key: Array, model: Model, state: State) -> State:
     return state._replace(labels=labels, log_likelihood=fit)
 
 
-def log_nu_prior(logit_nu: Array, beta: Array) -> Array:
-    """Of the logit of ν, so with its Jacobian; up to a factor that depends on β."""
-    return jax.nn.log_sigmoid(logit_nu) + beta[:, None] * jax.nn.log_sigmoid(-logit_nu)
+def log_nu_prior(position: Array, beta: Array) -> Array:
+    """Of log(−log(1 − ν)), so with its Jacobian; up to a factor that depends on β."""
+    return position - beta[:, None] * jnp.exp(position)
 
 
 @fused
 def walk_nu(key: Array, model: Model, state: State) -> Moved:
-    """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
+    """Random walks on each ν with G summed out, which move much further than its conjugate draw.
+
+    A small β piles the prior up at ν = 1. On the complementary log-log scale, that spike is one
+    step away from the values below it.
+    """
     assert state.local is not None
     local, (step_key, accept_key) = state.local, jax.random.split(key)
     counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
     profiles = local.profiles()[..., None]
 
-    def log_density(logit: Array) -> Array:
-        nu, rest = (jax.nn.sigmoid(sign * logit)[:, :, None, None] for sign in (1, -1))
-        fit = counts * _log_probability(nu * state.theta + rest * profiles)
-        return fit.sum(axis=(2, 3)) + log_nu_prior(logit, local.beta)
+    def log_density(position: Array) -> Array:
+        log_rest = -jnp.exp(position)[:, :, None, None]
+        chances = jnp.exp(log_rest) * profiles - jnp.expm1(log_rest) * state.theta
+        fit = jnp.sum(counts * _log_probability(chances), axis=(2, 3))
+        return fit + log_nu_prior(position, local.beta)
 
-    # The logit is sharp in the middle and loose near 0 and 1, so steps come in many sizes.
-    noise = random.normal(step_key, (2, _NU_STEPS, *local.logit_nu.shape))
+    # The posterior is sharp in the middle and loose near 0 and 1, so steps come in many sizes.
+    noise = random.normal(step_key, (2, _WALK_STEPS, *local.logit_nu.shape))
     steps = noise[0] * jnp.exp(noise[1]) * 30 * lax.rsqrt(counts.sum(axis=(2, 3)) + 16)
-    logit_nu, rates = walk_each(accept_key, local.logit_nu, steps, log_density)
+    start = _log_probability(jax.nn.softplus(local.logit_nu))
+    position, rates = walk_each(accept_key, start, steps, log_density)
+    depth = jnp.exp(position)
+    logit_nu = depth + _log_probability(-jnp.expm1(-depth))
     return Moved(state._replace(local=local._replace(logit_nu=logit_nu)), rates.mean())
 
 
@@ -158,6 +169,27 @@ def update_global(key: Array, model: Model, state: State) -> State:
     )
     log_weights = random.log_dirichlet(weight_key, priors.concentration + sizes)
     return state._replace(log_weights=log_weights, theta=theta)
+
+
+def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
+    """Of log β given how many answers are local, with ν integrated out."""
+    priors, beta = model.priors, jnp.exp(log_beta)
+    ends = gammaln(beta[:, None] + jnp.stack([n_local, 1 + model.data.answered]))
+    prior = (priors.beta_shape + n_local.shape[1]) * log_beta - priors.beta_rate * beta
+    return prior + jnp.sum(ends[0] - ends[1], axis=1)
+
+
+@fused
+def walk_beta(key: Array, model: Model, state: State) -> Moved:
+    """Random walks on each log β with ν integrated out: values of ν near 1 would hold it fast."""
+    assert state.local is not None
+    local, (step_key, accept_key) = state.local, jax.random.split(key)
+    n_local = local.counts.sum(axis=(2, 3))
+    informed = jnp.sum(n_local > 0, axis=1) + model.priors.beta_shape
+    steps = 2.4 * lax.rsqrt(informed) * random.normal(step_key, (_WALK_STEPS, len(informed)))
+    density = functools.partial(log_beta_marginal, model, n_local)
+    log_beta, rates = walk_each(accept_key, jnp.log(local.beta), steps, density)
+    return Moved(state._replace(local=local._replace(beta=jnp.exp(log_beta))), rates.mean())
 
 
 @fused

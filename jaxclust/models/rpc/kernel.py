@@ -5,13 +5,14 @@ from __future__ import annotations
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.rpc import conditionals, split_merge
 
-BLOCKS = ("nu", "indicators", "local", "beta", "split_merge", "global", "labels")
+BLOCKS = ("nu", "indicators", "beta_walk", "local", "beta", "split_merge", "global", "labels")
 
 
 def sweep(run: Sweep) -> None:
     if run.state.local is not None:
         run("nu", conditionals.walk_nu)
         run("indicators", conditionals.update_indicators)
+        run("beta_walk", conditionals.walk_beta)
         run("local", conditionals.update_local)
         run("beta", conditionals.update_beta)
     if run.model.options.split_merge:

@@ -27,26 +27,34 @@ both_capacities = pytest.mark.parametrize("slots", [3, 6])
 
 BATCH = 1000
 # Each fault, and a statistic that it disturbs.
-FAULTS = {"opening ratio": "location of clusters[0]", "Jacobian of nu": "spread of nu[0]"}
+FAULTS = {
+    "opening ratio": "location of clusters[0]",
+    "Jacobian of nu": "location of nu[0]",
+    "Jacobian of beta": "location of beta[0]",
+}
 
 
 @contextlib.contextmanager
 def dropping(dropped):
     """Drop a term where its traced switch is 1, so that one compilation serves every fault."""
     opening, nu_prior = split_merge.log_opening_ratio, conditionals.log_nu_prior
+    beta_marginal = conditionals.log_beta_marginal
 
     def faulty_opening(concentration, n_empty):
         # A split still needs an empty slot.
         keep = (dropped["opening ratio"] == 0) | (n_empty == 0)
         return jnp.where(keep, opening(concentration, n_empty), 0)
 
-    def faulty_nu_prior(logit, beta):
-        jacobian = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        return nu_prior(logit, beta) - dropped["Jacobian of nu"] * jacobian
+    def faulty_nu_prior(position, beta):
+        return nu_prior(position, beta) - dropped["Jacobian of nu"] * position
+
+    def faulty_beta_marginal(model, n_local, log_beta):
+        return beta_marginal(model, n_local, log_beta) - dropped["Jacobian of beta"] * log_beta
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(split_merge, "log_opening_ratio", faulty_opening)
         patch.setattr(conditionals, "log_nu_prior", faulty_nu_prior)
+        patch.setattr(conditionals, "log_beta_marginal", faulty_beta_marginal)
         yield
 
 
