@@ -65,12 +65,12 @@ def _quantities(model: Any, draws: dict[str, Any]) -> dict[str, np.ndarray]:
 
 def calibrate(simulate: Callable[[np.random.Generator], tuple[list[Any], Any]]) -> None:
     rng = np.random.default_rng(0)
-    models, states = simulate(rng)
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
     run = functools.partial(jc.compose.sample, warmup=200, draws=DRAWS, thin=15)
     with jax.enable_x64(True):
+        models, states = simulate(rng)
+        stacked = jc.compose.stack(models)
         keys = jax.random.split(jax.random.key(0), REPLICATES)
-        draws = jc.jit(lambda *inputs: jax.vmap(run)(*inputs))(keys, stacked)
+        draws = jc.jit(jax.vmap(run))(keys, stacked).draws
         truth = jc.jit(jax.vmap(lambda model, state: model.record(state)))(stacked, states)
     truth = _quantities(models[0], jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], truth))
     results = {}

@@ -67,8 +67,8 @@ CASES = {
     "BAREB, Section 4": Case(section_four, _BETA, plain_bareb.sweeps, 200, 1000),
     "PPMx, n = 200": Case(regression, _entropy, plain_ppmx.regression_sweeps, 500, 5000),
     "PPMx, n = 2,000": Case(
-        lambda: regression(2000), _entropy, plain_ppmx.regression_sweeps, 300, 800
+        lambda: regression(2000), _entropy, plain_ppmx.regression_sweeps, 1000, 3000
     ),
-    "Gap times, n = 2,900": Case(gap_times, _entropy_and_beta, plain_ppmx.gap_sweeps, 200, 400),
+    "Gap times, n = 2,900": Case(gap_times, _entropy_and_beta, plain_ppmx.gap_sweeps, 400, 800),
     "RPC, authors' set, K = 50": Case(rpc.example_model, _NU, plain_rpc.sweeps, 200, 1000),
 }

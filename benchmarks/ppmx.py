@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,24 +34,35 @@ def appendix_e() -> None:
 
 
 def table_s1() -> None:
-    """Root MSE of E(y | x) over 100 subsamples of 200, fitted as one vmapped batch."""
+    """Root MSE of E(y | x) over 100 subsamples of 200, fitted as one vmapped batch.
+
+    The paper has epsilon = 0.1. The error on the 800 other rows compares it with a stronger guide,
+    and needs no knowledge of the truth.
+    """
     frame, truth = (pd.read_csv(public_file(name)) for name in ("mueller.csv", "mueller_truth.csv"))
-    covariates, began = ["TS", "DS", "ER"], time.perf_counter()
+    covariates = ["TS", "DS", "ER"]
     samples = [frame.sample(200, random_state=seed) for seed in range(100)]
-    models = [
-        jc.PPMx.from_frame(rows, response="y", covariates=covariates, kappa=0.001, sigma=0.2)
-        for rows in samples
-    ]
-    fits = jc.sample_many(models, chains=1, warmup=300, draws=500, batch=100, progress=False)
-    ours = [fit.predict(truth[covariates])["mean"] for fit in fits]
-    design = truth[covariates].assign(one=1).to_numpy()
-    lines = [design @ np.linalg.lstsq(s[covariates].assign(one=1), s["y"])[0] for s in samples]
-    table = truth[covariates].copy()
-    for name, means in (("jaxclust", ours), ("least squares", lines)):
-        table[name] = np.sqrt(np.mean((np.array(means) - truth["mean"].to_numpy()) ** 2, axis=0))
-    table["paper"] = TABLE_S1
+    points = pd.concat([truth, frame])[covariates].drop_duplicates(ignore_index=True)
+    places = frame.merge(points.reset_index(), how="left")["index"].to_numpy()
+    table = truth[covariates].assign(paper=TABLE_S1)
+
+    def assess(name: str, means: np.ndarray) -> None:
+        table[name] = np.sqrt(np.mean((means[:, : len(truth)] - truth["mean"].values) ** 2, axis=0))
+        errors = [(frame["y"] - m[places]).drop(s.index) for m, s in zip(means, samples, strict=True)]
+        print(f"{name}: held-out mean squared error {np.mean(np.square(errors)):.1f}", flush=True)
+
+    lines = [np.linalg.lstsq(s[covariates].assign(one=1), s["y"])[0] for s in samples]
+    assess("least squares", lines @ points.assign(one=1).to_numpy().T)
+    for epsilon in (0.1, 1):
+        options: dict[str, Any] = {"kappa": 0.001, "sigma": 0.2, "epsilon": epsilon}
+        models = [
+            jc.PPMx.from_frame(rows, response="y", covariates=covariates, **options)
+            for rows in samples
+        ]
+        fits = jc.sample_many(models, chains=1, warmup=300, draws=500, batch=100, progress=False)
+        assess(f"epsilon={epsilon}", np.array([fit.predict(points)["mean"] for fit in fits]))
+        print(f"  the batch took {fits[0].settings['seconds']:.0f} s")
     print(table.round(1), table.iloc[:, 3:].mean().round(2).to_string(), sep="\n")
-    print(f"{time.perf_counter() - began:.0f} s")
 
 
 def donors_model(frame: pd.DataFrame, **options: object) -> jc.GapTimes:
@@ -67,7 +78,7 @@ def donors_model(frame: pd.DataFrame, **options: object) -> jc.GapTimes:
 
 
 def donors() -> None:
-    """Recovery on a simulated study of the paper's size."""
+    """Recovery on a simulated study of the paper's size; clusters under 1% are not scored."""
     truth = jc.GapTimes.simulate()
     for label, options in (("g_A, lam=3", {"similarity": "A", "lam": 3}), ("defaults", {})):
         fit = quiet_sample(donors_model(truth.frame, **options), chains=2, warmup=500, draws=500)
@@ -76,10 +87,14 @@ def donors() -> None:
         home = pd.crosstab(partition, truth.labels).to_numpy().argmax(axis=1)
         print(f"{label}: sizes {np.bincount(partition).tolist()},", end=" ")
         print(f"{np.mean(home[partition] == truth.labels):.1%} in a cluster of their own kind")
+        large = np.bincount(partition) >= 0.01 * len(partition)
         for name in ("beta", "beta_gap", "alpha", "psi", "sigma2"):
             rows = table[table.index.str.startswith(f"{name}[")]
             values = np.ravel(getattr(truth, name))
-            values = values[: len(rows)] if name.startswith("beta") else values[home]
+            if name.startswith("beta"):
+                values = values[: len(rows)]
+            else:
+                rows, values = rows[large], values[home[large]]
             inside = (rows["lower"] <= values) & (values <= rows["upper"])
             worst = np.max(np.abs(rows["mean"] - values) / rows["sd"])
             print(f"  {name}: {inside.sum()} of {len(rows)} covered, largest |z| {worst:.1f}")

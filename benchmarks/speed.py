@@ -1,4 +1,4 @@
-"""Time every model beside its peers: `make bench`, or `python -m benchmarks.speed [WORD]`.
+"""Time every model beside its peers: `make bench`, or `python -m benchmarks.speed`.
 
 Each case runs in two fresh processes that share a compilation cache. The first only compiles. The
 second is held to one core, runs one chain in float64, and then runs the plain NumPy sampler.
@@ -6,22 +6,25 @@ second is held to one core, runs one chain in float64, and then runs the plain N
 
 from __future__ import annotations
 
+import argparse
 import itertools
 import os
-import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxclust as jc
-from benchmarks import peers
+from benchmarks import chart, peers
 from benchmarks.cases import CASES
 from benchmarks.common import hardware, in_fresh_process, peak_gigabytes, smallest_ess
 
-PLAIN_SECONDS = 10
+PLAIN_SECONDS = 15
+# In a shorter run, the estimate of ESS follows the length of the run and not its mixing.
+FEWEST_DRAWS = 200
 
 
 def _fit(model: jc.Model, warmup: int, draws: int) -> jc.Fit:
@@ -48,13 +51,14 @@ def timed(name: str) -> dict[str, float]:
     began = time.perf_counter()
     sweeps = case.plain(fit, np.random.default_rng(0))
     draws = list(itertools.takewhile(lambda _: time.perf_counter() < began + PLAIN_SECONDS, sweeps))
+    plain_ess = smallest_ess(np.array(draws)) if len(draws) >= FEWEST_DRAWS else np.nan
     return row | {
         "NumPy ms/sweep": 1000 * PLAIN_SECONDS / len(draws),
-        "NumPy ESS/s": smallest_ess(np.array(draws)) / PLAIN_SECONDS,
+        "NumPy ESS/s": plain_ess / PLAIN_SECONDS,
     }
 
 
-def main(word: str = "") -> None:
+def main(word: str, picture: Path | None) -> None:
     print(hardware(), flush=True)
     rows: dict[str, Any] = {}
     for name in CASES:
@@ -67,11 +71,18 @@ def main(word: str = "") -> None:
             rows[name] = in_fresh_process(cold, name, cache=cache)
             rows[name] |= in_fresh_process(timed, name, cache=cache, cores=1)
         print(name, {key: float(f"{value:.3g}") for key, value in rows[name].items()}, flush=True)
-    print(pd.DataFrame(rows).T.to_string(float_format="{:.3g}".format))
+    table = pd.DataFrame(rows).T
+    print(table.to_string(float_format="{:.3g}".format))
+    if picture and rows:
+        chart.draw(table, picture)
     if word in "peers":
         print(in_fresh_process(peers.against_numpyro, cores=1))
         print(in_fresh_process(peers.against_stepmix, cores=1))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("word", nargs="?", default="", help='part of a case\'s name, or "peers"')
+    parser.add_argument("--chart", type=Path, help="an image file to draw the table in")
+    options = parser.parse_args()
+    main(options.word, options.chart)
