@@ -48,7 +48,9 @@ def table_s1() -> None:
 
     def assess(name: str, means: np.ndarray) -> None:
         table[name] = np.sqrt(np.mean((means[:, : len(truth)] - truth["mean"].values) ** 2, axis=0))
-        errors = [(frame["y"] - m[places]).drop(s.index) for m, s in zip(means, samples, strict=True)]
+        errors = [
+            (frame["y"] - m[places]).drop(s.index) for m, s in zip(means, samples, strict=True)
+        ]
         print(f"{name}: held-out mean squared error {np.mean(np.square(errors)):.1f}", flush=True)
 
     lines = [np.linalg.lstsq(s[covariates].assign(one=1), s["y"])[0] for s in samples]

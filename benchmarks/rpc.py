@@ -35,10 +35,11 @@ def example() -> None:
     print("true patterns:", found == {tuple(row) for row in patterns.T})
     print(f"nu on its true side: {np.sum((nu > 0.5) == is_global)} of {nu.size}")
     print(f"mean distance from the published nu: {np.abs(nu - published).mean():.3f}")
-    for start, moves in (("spread", 1), ("prior", 1), ("spread", 0)):
-        fit = quiet_sample(example_model(start=start, split_merge=moves), warmup=500, draws=500)
+    for start in ("spread", "prior"):
+        fit = quiet_sample(example_model(start=start), warmup=500, draws=500)
         clusters = fit.draws["n_clusters"].mean(axis=1)
-        print(f"K = 50 from {start}, split_merge={moves}: clusters by chain {clusters},")
+        print(f"K = 50 from {start}: clusters by chain {clusters}, sizes", end=" ")
+        print(np.bincount(fit.partition()).tolist())
         print(
             f"  WAIC {fit.waic().waic:,.0f}, by chain {fit.waic().per_chain.round().tolist()}",
             flush=True,

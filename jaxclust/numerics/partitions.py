@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
-from jaxclust.numerics.partition_matching import dominant_slots, match_slots
+from jaxclust.numerics.partition_matching import dominant_slots, match_slots, overlaps
 from jaxclust.numerics.partition_search import search
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "match_slots",
     "point_estimate",
     "slot_sizes",
+    "without_strays",
 ]
 
 
@@ -66,6 +67,28 @@ def point_estimate(
         max_clusters = int(labels.max()) + 1
     kept = evenly_spaced(n_draws, min(max(4_000_000 // n_items, 100), 400))
     return _number_by_size(search(labels[kept], loss, max_clusters))
+
+
+def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
+    """Put each item that is alone in `partition`, but not in most draws, in its likeliest cluster.
+
+    The variation of information isolates an item that lies between two clusters, which would read
+    as one more cluster.
+    """
+    labels = labels[evenly_spaced(len(labels), 400)]
+    lone = np.flatnonzero(np.bincount(partition)[partition] == 1)
+    if not len(lone):
+        return partition
+    tables = overlaps(labels, partition, int(labels.max()) + 1)
+    company = np.stack([table[:, draw[lone]] for table, draw in zip(tables, labels, strict=True)])
+    sizes = company.sum(axis=1, keepdims=True)
+    stray = np.mean(sizes == 1, axis=(0, 1)) < 0.5
+    shares = np.mean(company / sizes, axis=0)
+    shares[partition[lone[stray]]] = 0
+    stray &= shares.any(axis=0)
+    partition = partition.copy()
+    partition[lone[stray]] = shares.argmax(axis=0)[stray]
+    return _number_by_size(partition)
 
 
 def adjusted_rand_index(a: np.ndarray, b: np.ndarray) -> float:

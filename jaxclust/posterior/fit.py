@@ -78,8 +78,8 @@ class Fit:
         ----------
         loss
             "vi" minimises the expected variation of information, and numbers the clusters of all
-            other summaries. "squares" is Dahl's least-squares estimate, which tends to put
-            uncertain items in small clusters of their own.
+            other summaries; it leaves an item alone only if most draws do. "squares" is Dahl's
+            least-squares estimate, which tends to put uncertain items in clusters of their own.
         """
         if loss not in ("vi", "squares"):
             raise InputError(f'loss must be "vi" or "squares", not {loss!r}.')
@@ -250,8 +250,10 @@ class Fit:
 
     def _point_estimate(self, loss: str) -> np.ndarray:
         if loss not in self._partitions:
-            self._partitions[loss] = partitions.point_estimate(
-                self._pooled_labels, loss, max_clusters=self._n_slots
+            labels = self._pooled_labels
+            best = partitions.point_estimate(labels, loss, max_clusters=self._n_slots)
+            self._partitions[loss] = (
+                partitions.without_strays(labels, best) if loss == "vi" else best
             )
         return self._partitions[loss]
 

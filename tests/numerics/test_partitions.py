@@ -10,6 +10,7 @@ from jaxclust.numerics.partitions import (
     dominant_slots,
     match_slots,
     point_estimate,
+    without_strays,
 )
 
 
@@ -124,3 +125,17 @@ def test_match_slots_is_the_best_assignment():
 def test_dominant_slots_may_coincide():
     labels = np.array([[3, 3, 1, 3, 3], [0, 2, 2, 1, 1]], dtype=np.int8)
     assert dominant_slots(labels, np.array([0, 0, 0, 1, 1])).tolist() == [[3, 3], [2, 1]]
+
+
+def test_an_item_is_left_alone_only_if_most_draws_leave_it_so():
+    labels = np.tile(np.repeat([0, 1, 2, 3, 4], [30, 20, 10, 1, 1]), (100, 1))
+    labels[:, -2] = np.repeat([0, 1, 2], [30, 40, 30])
+    labels[:20, -1] = 0
+    best = point_estimate(labels)
+    assert np.bincount(best).tolist() == [30, 20, 10, 1, 1]
+    assert without_strays(labels, best).tolist() == [*best[:-2], 1, 3]
+
+
+def test_strays_stay_if_there_is_no_cluster_to_join():
+    labels = np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0]])
+    assert without_strays(labels, np.arange(3)).tolist() == [0, 1, 2]

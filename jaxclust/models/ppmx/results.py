@@ -42,6 +42,6 @@ class PartitionResults(Results):
         if share == 0 or not 1 < slots < len(self.partition):
             return []
         return [
-            f"The clusters fill the capacity of {slots} in {share:.1%} of the draws, so the "
-            f"posterior is cut off there. Fit again with max_clusters={2 * slots}."
+            f"The clusters fill the capacity of {slots} in {100 * share:.3g}% of the draws, so "
+            f"the posterior is cut off there. Fit again with max_clusters={2 * slots}."
         ]

@@ -162,11 +162,15 @@ def _draw_profiles(key: Array, model: Model, prior: Array, counts: Array) -> Arr
 @fused
 def update_global(key: Array, model: Model, state: State) -> State:
     """The global weights π and profiles θ₀, from their Dirichlet conditionals."""
+    return draw_global(key, model, state, global_counts(model, state))
+
+
+@fused
+def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
+    """π and θ₀, given the answers that follow each global cluster."""
     priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
     sizes = tally(state.labels, model.options.slots)
-    theta = _draw_profiles(
-        theta_key, model, priors.theta_concentration, global_counts(model, state)
-    )
+    theta = _draw_profiles(theta_key, model, priors.theta_concentration, counts)
     log_weights = random.log_dirichlet(weight_key, priors.concentration + sizes)
     return state._replace(log_weights=log_weights, theta=theta)
 

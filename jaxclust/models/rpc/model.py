@@ -39,7 +39,8 @@ class RPC(ConfiguredModel):
         Whether items may deviate; by default if there are several subpopulations. Otherwise this
         is an overfitted latent class model, and ν is 1.
     start : "spread" or "prior", default "spread"
-        Subjects begin spread over all global clusters, or as the prior would place them.
+        Subjects begin spread over all global clusters, from where a short search picks a mode; or
+        as the prior would place them, which tends to leave too few clusters.
     split_merge : int, default 1
         Split or merge proposals in each sweep.
     concentration, local_concentration : float, default 1 / the bound

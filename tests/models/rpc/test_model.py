@@ -11,6 +11,7 @@ from scipy import special
 import jaxclust as jc
 from jaxclust.models.rpc import conditionals
 from jaxclust.models.rpc.state import Local, State
+from jaxclust.numerics.partitions import adjusted_rand_index
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import SEVEN
@@ -156,3 +157,17 @@ def test_the_default_priors_are_the_papers():
 def test_a_bad_setting_is_named(name, value):
     with pytest.raises(jc.InputError, match=rf"\b{name}\b"):
         SEVEN.model(**{name: value})
+
+
+def test_the_spread_start_finds_clusters_that_exist_in_one_subpopulation_only():
+    """Read as local deviations, they leave a mode of two clusters that no move escapes."""
+    rng = np.random.default_rng(geweke.SEED)
+    place, shared, own = np.indices((2, 2, 2)).reshape(3, -1).repeat(100, axis=1)
+    modes = np.repeat(shared[:, None], 40, axis=1)
+    modes[place == 1, 20:] = 2 + own[place == 1, None]
+    answers = np.where(rng.random(modes.shape) < 0.7, modes, rng.integers(4, size=modes.shape))
+    model = jc.RPC(answers, place, max_clusters=20, max_local_clusters=2)
+    with jax.enable_x64(True):
+        state = jc.jit(lambda key: model.algorithm().init(key))(jax.random.key(geweke.SEED))
+    truth = shared + 2 * place * (1 + own)
+    assert adjusted_rand_index(state.labels[place == 1], truth[place == 1]) > 0.8

@@ -1,0 +1,89 @@
+"""A short search between RPC's two readings of a subpopulation's habits, to start a chain from.
+
+They can be local deviations (low ν) or global clusters of their own (high ν). No move of the sampler
+passes between the two, and the first sweeps decide: a free ν falls before any clusters have formed.
+So the search runs once with ν free and once with ν held high at first, and keeps the more probable
+end. It steers only the start, and so can use point estimates of ν and φ.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln, xlogy
+
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc import conditionals
+from jaxclust.models.rpc.state import State
+from jaxclust.numerics.fusion import fused
+
+_SWEEPS = 60
+_HELD_SWEEPS = 0, 20
+_HELD_LOGIT = 3.0
+_EM_STEPS = 8
+
+# A state, and the expected counts that its θ₀ and φ rest on.
+_Fit = tuple[State, Array, Array]
+
+
+def smoothed(model: Model, counts: Array) -> Array:
+    """Answer probabilities, from counts shaped (..., items, levels, slots)."""
+    counts = model.data.valid[..., None] * (counts + 1.0)
+    return counts / counts.sum(axis=-2, keepdims=True)
+
+
+def _divide(state: State, counts: Array) -> tuple[Array, Array]:
+    """The expected counts of global answers, and of local ones."""
+    own, local = state.parts()
+    shared = counts * own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny)
+    return shared, jnp.maximum(counts - shared, 0).sum(axis=-1, keepdims=True)
+
+
+@fused
+def _fit_local(model: Model, fit: _Fit, held: Array) -> _Fit:
+    """EM steps for ν and φ, given the labels."""
+    counts = conditionals.count_answers(model, fit[0].labels, model.options.slots)
+
+    def step(_: Array, fit: _Fit) -> _Fit:
+        state = fit[0]
+        assert state.local is not None
+        shared, own = _divide(state, counts)
+        odds = (shared.sum(axis=(2, 3)) + 1) / (own.sum(axis=(2, 3)) + 1)
+        logit = jnp.where(held, _HELD_LOGIT, jnp.log(odds))
+        local = state.local._replace(logit_nu=logit, theta=smoothed(model, own))
+        return state._replace(local=local), shared.sum(axis=0), own
+
+    return lax.fori_loop(0, _EM_STEPS, step, fit)
+
+
+def _complexity(model: Model, counts: Array, profiles: Array, prior: Array) -> Array:
+    """The log of posterior over prior density: what these profiles cost the marginal likelihood."""
+    total = prior * model.data.valid.sum(axis=1)[:, None]
+    by_level = xlogy(counts, profiles + 1e-30) - gammaln(prior + counts) + gammaln(prior)
+    return by_level.sum() + jnp.sum(gammaln(total + counts.sum(axis=-2)) - gammaln(total))
+
+
+def search(key: Array, model: Model, start: State) -> State:
+    """From `start`, which has one local cluster."""
+
+    def sweep(fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, None]:
+        global_key, label_key = jax.random.split(inputs[0])
+        state, shared, own = _fit_local(model, fit, inputs[1])
+        state = conditionals.draw_global(
+            global_key, model, state, jnp.round(shared).astype(jnp.int32)
+        )
+        return (conditionals.update_labels(label_key, model, state), shared, own), None
+
+    def run(inputs: tuple[Array, Array]) -> tuple[State, Array]:
+        keys, held = jax.random.split(inputs[0], _SWEEPS), jnp.arange(_SWEEPS) < inputs[1]
+        assert start.local is not None
+        blank = start, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
+        (state, shared, own), _ = lax.scan(sweep, blank, (keys, held))
+        assert state.local is not None
+        cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
+        cost += _complexity(model, own, state.local.theta, model.priors.local_theta_concentration)
+        return state, state.log_likelihood.sum() - cost
+
+    ends, scores = lax.map(run, (jax.random.split(key, len(_HELD_SWEEPS)), jnp.array(_HELD_SWEEPS)))
+    return jax.tree.map(lambda both: both[jnp.argmax(scores)], ends)
