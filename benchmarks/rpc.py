@@ -53,12 +53,15 @@ def recovery() -> None:
         jc.RPC.from_frame(study.frame, items=study.items, subpopulation="subpopulation")
         for study in studies
     ]
-    fits, right = jc.sample_many(models, chains=2, warmup=300, draws=200, progress=False), 0
+    fits, right = jc.sample_many(models, chains=2, warmup=300, draws=500, progress=False), []
     for study, fit in zip(studies, fits, strict=True):
-        found, index = fit.partition().nunique(), adjusted_rand_index(study.labels, fit.partition())
-        right += found == len(study.pi) and index >= 0.95
-        print(f"true {len(study.pi)}, found {found}, adjusted Rand index {index:.3f}")
-    print(f"right in {right} of {len(studies)}")
+        sizes = np.bincount(fit.partition())
+        index = adjusted_rand_index(study.labels, fit.partition())
+        right.append(
+            [np.sum(sizes >= least) == len(study.pi) and index >= 0.95 for least in (1, 2)]
+        )
+        print(f"true {len(study.pi)}, sizes {sizes.tolist()}, adjusted Rand index {index:.3f}")
+    print("right in {} of 10; in {} if a lone subject is no cluster".format(*np.sum(right, axis=0)))
 
 
 def _diet(*, women: bool) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """A short search between RPC's two readings of a subpopulation's habits, to start a chain from.
 
-They can be local deviations (low ν) or global clusters of their own (high ν). No move of the sampler
-passes between the two, and the first sweeps decide: a free ν falls before any clusters have formed.
-So the search runs once with ν free and once with ν held high at first, and keeps the more probable
-end. It steers only the start, and so can use point estimates of ν and φ.
+They can be local deviations (low ν) or global clusters of their own (high ν). No move passes
+between the two, and the first sweeps decide: a free ν falls before any clusters have formed. So
+the search makes several runs, some with ν held high at first, and keeps the most probable end. It
+steers only the start, and so can use point estimates of ν and φ.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from jaxclust.models.rpc.state import State
 from jaxclust.numerics.fusion import fused
 
 _SWEEPS = 60
-_HELD_SWEEPS = 0, 20
+_HELD_SWEEPS = 0, 0, 15, 20, 25
 _HELD_LOGIT = 3.0
 _EM_STEPS = 8
 
@@ -86,4 +86,4 @@ def search(key: Array, model: Model, start: State) -> State:
         return state, state.log_likelihood.sum() - cost
 
     ends, scores = lax.map(run, (jax.random.split(key, len(_HELD_SWEEPS)), jnp.array(_HELD_SWEEPS)))
-    return jax.tree.map(lambda both: both[jnp.argmax(scores)], ends)
+    return jax.tree.map(lambda each: each[jnp.argmax(scores)], ends)
