@@ -42,7 +42,8 @@ def at_size(name: str, size: int) -> str:
     began = time.perf_counter()
     fit.diagnose(), fit.summary(), fit.waic()
     return (
-        f"{name}, n = {size:,}: {_milliseconds(fit):.3g} ms/sweep, summaries of {half} draws "
+        f"{name}, n = {size:,}: {_milliseconds(fit):.3g} ms/sweep after "
+        f"{fit.settings['compile_seconds']:.0f} s to compile and start, summaries of {half} draws "
         f"{time.perf_counter() - began:.1f} s, peak {peak_gigabytes():.2f} GB"
     )
 

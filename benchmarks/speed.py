@@ -40,10 +40,12 @@ def timed(name: str) -> dict[str, float]:
     case = CASES[name]
     cached = _fit(case.model(), 0, 1).settings["compile_seconds"]
     fit = _fit(case.model(), case.warmup, case.draws)
-    seconds = fit.settings["seconds"] - fit.settings["compile_seconds"]
+    # This call compiles nothing, so the time before its first sweep is the search for a start.
+    seconds, start = fit.settings["seconds"], fit.settings["compile_seconds"]
     row = {
-        "cached s": cached,
-        "ms/sweep": 1000 * seconds / (case.warmup + case.draws),
+        "cached s": cached - start,
+        "start s": start,
+        "ms/sweep": 1000 * (seconds - start) / (case.warmup + case.draws),
         "ESS/s": smallest_ess(case.watched(fit)) / seconds,
         "peak GB": peak_gigabytes(),
         "slots": fit.model.n_slots,

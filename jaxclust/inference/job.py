@@ -92,7 +92,9 @@ class Job:
     def _prepare(self, start: Progress | None, bar: tqdm) -> Run:
         plan = self.plan
         bar.reset()
-        bar.set_description("compiling with more slots" if self._growths else "compiling")
+        bar.set_description(
+            "starting again with more slots" if self._growths else "compiling, starting"
+        )
         models = [model for model in self.cells.values() for _ in range(plan.chains)]
         memory.require_room(bytes_per_draw(models[0], plan), len(models), plan)
         keys, own = np.concatenate([*map(plan.keys, self.cells)]), hosts.own_chains(len(models))

@@ -70,7 +70,7 @@ def point_estimate(
 
 
 def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
-    """Put each item that is alone in `partition`, but not in most draws, in its likeliest cluster.
+    """Move a lone item to its likeliest cluster, if the draws mostly put it among their members.
 
     The variation of information isolates an item that lies between two clusters, which would read
     as one more cluster.
@@ -81,11 +81,9 @@ def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
         return partition
     tables = overlaps(labels, partition, int(labels.max()) + 1)
     company = np.stack([table[:, draw[lone]] for table, draw in zip(tables, labels, strict=True)])
-    sizes = company.sum(axis=1, keepdims=True)
-    stray = np.mean(sizes == 1, axis=(0, 1)) < 0.5
-    shares = np.mean(company / sizes, axis=0)
-    shares[partition[lone[stray]]] = 0
-    stray &= shares.any(axis=0)
+    shares = np.mean(company / company.sum(axis=1, keepdims=True), axis=0)
+    shares[partition[lone]] = 0
+    stray = shares.sum(axis=0) > 0.5
     partition = partition.copy()
     partition[lone[stray]] = shares.argmax(axis=0)[stray]
     return _number_by_size(partition)

@@ -78,7 +78,7 @@ class Fit:
         ----------
         loss
             "vi" minimises the expected variation of information, and numbers the clusters of all
-            other summaries; it leaves an item alone only if most draws do. "squares" is Dahl's
+            other summaries; it leaves only outliers alone. "squares" is Dahl's
             least-squares estimate, which tends to put uncertain items in clusters of their own.
         """
         if loss not in ("vi", "squares"):

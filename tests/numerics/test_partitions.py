@@ -136,6 +136,8 @@ def test_an_item_is_left_alone_only_if_most_draws_leave_it_so():
     assert without_strays(labels, best).tolist() == [*best[:-2], 1, 3]
 
 
-def test_strays_stay_if_there_is_no_cluster_to_join():
-    labels = np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0]])
-    assert without_strays(labels, np.arange(3)).tolist() == [0, 1, 2]
+def test_outliers_that_only_meet_each_other_join_no_cluster():
+    outliers = np.array([[1, 1, 2], [1, 2, 1], [2, 1, 1]] * 30 + [[0, 0, 0]])
+    labels = np.hstack([np.zeros((len(outliers), 20), int), outliers])
+    partition = np.append(np.zeros(20, int), [1, 2, 3])
+    assert np.array_equal(without_strays(labels, partition), partition)

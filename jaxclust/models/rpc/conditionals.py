@@ -11,7 +11,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import betaln
 from jaxtyping import Float, Int
 
 from jaxclust.models.blocks import Moved
@@ -178,9 +178,10 @@ def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
 def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
     """Of log β given how many answers are local, with ν integrated out."""
     priors, beta = model.priors, jnp.exp(log_beta)
-    ends = gammaln(beta[:, None] + jnp.stack([n_local, 1 + model.data.answered]))
+    # Differences of log gamma functions would cancel badly in float32.
+    ends = betaln(beta[:, None], jnp.stack([1 + model.data.answered, jnp.maximum(n_local, 1)]))
     prior = (priors.beta_shape + n_local.shape[1]) * log_beta - priors.beta_rate * beta
-    return prior + jnp.sum(ends[0] - ends[1], axis=1)
+    return prior + jnp.sum(ends[0] - (n_local > 0) * ends[1], axis=1)
 
 
 @fused

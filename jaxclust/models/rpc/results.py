@@ -105,10 +105,9 @@ class RPCResults(Results):
         shares = predict.membership(study, kept, self.partition)
         return pd.DataFrame(shares, study.ids, self._clusters)
 
-    def classify(self, new: Any, *, draws: int = 200) -> pd.Series:
-        """The most probable cluster of each new subject. The arguments are those of `predict`."""
-        shares = self.predict(new, draws=draws)
-        return pd.Series(shares.to_numpy().argmax(axis=1), shares.index, name="cluster")
+    def classify(self, new: Any, *, draws: int = 200) -> pd.DataFrame:
+        """Cluster probabilities, as every model's `classify` gives. Here it equals `predict`."""
+        return self.predict(new, draws=draws)
 
     def score(self, new: Any, *, draws: int = 200) -> pd.Series:
         """The log predictive probability of each new subject's answers; higher is better.

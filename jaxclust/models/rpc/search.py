@@ -19,7 +19,9 @@ from jaxclust.models.rpc.state import State
 from jaxclust.numerics.fusion import fused
 
 _SWEEPS = 60
-_HELD_SWEEPS = 0, 0, 15, 20, 25
+# For each run: the sweeps with ν held, and whether each cluster begins within one subpopulation.
+_HELD_SWEEPS = 0, 0, 20, 20, 20
+_NESTED = False, False, False, True, True
 _HELD_LOGIT = 3.0
 _EM_STEPS = 8
 
@@ -75,15 +77,20 @@ def search(key: Array, model: Model, start: State) -> State:
         )
         return (conditionals.update_labels(label_key, model, state), shared, own), None
 
-    def run(inputs: tuple[Array, Array]) -> tuple[State, Array]:
+    groups = model.options.n_subpopulations
+    nested = (start.labels // groups * groups + model.data.subpopulation) % model.options.slots
+
+    def run(inputs: tuple[Array, Array, Array]) -> tuple[State, Array]:
         keys, held = jax.random.split(inputs[0], _SWEEPS), jnp.arange(_SWEEPS) < inputs[1]
         assert start.local is not None
-        blank = start, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
+        state = start._replace(labels=jnp.where(inputs[2], nested, start.labels))
+        blank = state, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
         (state, shared, own), _ = lax.scan(sweep, blank, (keys, held))
         assert state.local is not None
         cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
         cost += _complexity(model, own, state.local.theta, model.priors.local_theta_concentration)
         return state, state.log_likelihood.sum() - cost
 
-    ends, scores = lax.map(run, (jax.random.split(key, len(_HELD_SWEEPS)), jnp.array(_HELD_SWEEPS)))
+    keys = jax.random.split(key, len(_NESTED))
+    ends, scores = lax.map(run, (keys, jnp.array(_HELD_SWEEPS), jnp.array(_NESTED)))
     return jax.tree.map(lambda each: each[jnp.argmax(scores)], ends)

@@ -224,3 +224,18 @@ def test_walks_keep_the_conditional_of_nu():
     assert np.all(np.mean(end != start, axis=0) > 0.5)
     quantiles = [np.interp(logits, grid, cdf) for logits, cdf in zip(end.T, cdfs, strict=True)]
     assert not uneven(np.transpose(quantiles))
+
+
+def test_the_marginal_of_beta_is_accurate_in_float32_for_a_large_survey():
+    model, *_ = problem("other")
+    answered = np.full((1, 1000), 50_000, np.int32)
+    n_local = np.arange(1000, dtype=np.int32)[None] % 2 * 700
+    data = model.data._replace(answered=answered)
+    model = model.assemble(data, model.priors, model.options, None)
+    betas = np.array([0.1, 0.11])
+    with jax.enable_x64(False):
+        found = [conditionals.log_beta_marginal(model, n_local, np.log([b]))[0] for b in betas]
+    prior = stats.gamma(model.priors.beta_shape, scale=1 / model.priors.beta_rate).logpdf(betas)
+    given = stats.betabinom(50_000, betas, 1).logpmf(n_local.T).sum(axis=0)
+    exact = np.diff(prior + np.log(betas) + given)
+    assert np.diff(found) == pytest.approx(exact, abs=0.02)

@@ -86,7 +86,7 @@ def test_membership_and_score_equal_brute_force(local, keep_empty, monkeypatch):
     new = frame[::-1] if local else frame[::-1].drop(columns="site")
     assert_allclose(fit.predict(new), shares[::-1], rtol=1e-5)
     assert_allclose(fit.score(new), np.log(scores[::-1]), atol=1e-5)
-    assert fit.classify(new).to_dict() == dict(zip(frame.index, shares.argmax(1), strict=True))
+    pd.testing.assert_frame_equal(fit.classify(new), fit.predict(new))
 
 
 def test_tables_follow_the_clusters_in_the_users_labels():
