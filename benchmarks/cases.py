@@ -69,7 +69,14 @@ CASES = {
     "PPMx, n = 2,000": Case(
         lambda: regression(2000), _entropy, plain_ppmx.regression_sweeps, 1000, 3000
     ),
-    "Gap times, n = 2,900": Case(gap_times, _entropy_and_beta, plain_ppmx.gap_sweeps, 400, 800),
+    "Gap times, n = 2,900": Case(
+        # The slots that warm-up would grow to, so that no restart is timed.
+        lambda: gap_times(initial_slots=64),
+        _entropy_and_beta,
+        plain_ppmx.gap_sweeps,
+        400,
+        800,
+    ),
     "RPC, n = 2,000, K = 50": Case(survey, _NU, plain_rpc.sweeps, 200, 1000),
     "RPC, authors' set, K = 50": Case(rpc.example_model, _NU, plain_rpc.sweeps, 200, 1000),
 }

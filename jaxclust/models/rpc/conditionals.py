@@ -1,7 +1,8 @@
 """RPC's updates. Each maps `(key, model, state)` to a new state.
 
-`update_labels` and `walk_nu` sum the indicators G and L out, so `update_indicators` must run after
-them and before anything that conditions on those. Likewise `update_local` must follow `walk_beta`.
+`update_labels`, `walk_nu` and the ridge move sum the indicators G and L out, so `update_indicators`
+must run after them and before anything that conditions on those. Likewise `update_local` must
+follow `walk_beta`.
 """
 
 from __future__ import annotations
@@ -29,7 +30,8 @@ _ITEMS_PER_PASS = 8
 _WALK_STEPS = 4
 
 
-def _log_probability(probability: Array) -> Array:
+def log_probability(probability: Array) -> Array:
+    """The logarithm, kept finite at 0."""
     return positive_log(jnp.maximum(probability, jnp.finfo(probability.dtype).tiny))
 
 
@@ -59,7 +61,7 @@ def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"
 
 def label_table(state: State) -> Float[Array, "cells slots"]:
     """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
-    return _by_cell(_log_probability(jnp.add(*state.parts())), 0.0)
+    return _by_cell(log_probability(jnp.add(*state.parts())), 0.0)
 
 
 def _draw_labels(
@@ -123,16 +125,16 @@ def walk_nu(key: Array, model: Model, state: State) -> Moved:
     def log_density(position: Array) -> Array:
         log_rest = -jnp.exp(position)[:, :, None, None]
         chances = jnp.exp(log_rest) * profiles - jnp.expm1(log_rest) * state.theta
-        fit = jnp.sum(counts * _log_probability(chances), axis=(2, 3))
+        fit = jnp.sum(counts * log_probability(chances), axis=(2, 3))
         return fit + log_nu_prior(position, local.beta)
 
     # The posterior is sharp in the middle and loose near 0 and 1, so steps come in many sizes.
     noise = random.normal(step_key, (2, _WALK_STEPS, *local.logit_nu.shape))
     steps = noise[0] * jnp.exp(noise[1]) * 30 * lax.rsqrt(counts.sum(axis=(2, 3)) + 16)
-    start = _log_probability(jax.nn.softplus(local.logit_nu))
+    start = log_probability(jax.nn.softplus(local.logit_nu))
     position, rates = walk_each(accept_key, start, steps, log_density)
     depth = jnp.exp(position)
-    logit_nu = depth + _log_probability(-jnp.expm1(-depth))
+    logit_nu = depth + log_probability(-jnp.expm1(-depth))
     return Moved(state._replace(local=local._replace(logit_nu=logit_nu)), rates.mean())
 
 

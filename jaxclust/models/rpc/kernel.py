@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.rpc import conditionals, split_merge
+from jaxclust.models.rpc import conditionals, ridge, split_merge
 
-BLOCKS = ("nu", "indicators", "beta_walk", "local", "beta", "split_merge", "global", "labels")
+BLOCKS = (
+    "ridge",
+    "nu",
+    "indicators",
+    "beta_walk",
+    "local",
+    "beta",
+    "split_merge",
+    "global",
+    "labels",
+)
 
 
 def sweep(run: Sweep) -> None:
     if run.state.local is not None:
+        run("ridge", ridge.slide_on_ridge)
         run("nu", conditionals.walk_nu)
         run("indicators", conditionals.update_indicators)
         run("beta_walk", conditionals.walk_beta)
