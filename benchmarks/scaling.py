@@ -25,6 +25,8 @@ MODELS: dict[str, tuple[Any, dict[str, Any], tuple[int, ...]]] = {
     "Gap times": (cases.gap_times, {"max_clusters": 32}, (3_000, 30_000)),
     "RPC": (cases.survey, {}, (2_000, 20_000, 200_000)),
 }
+# Over all chains together: a few seconds of work.
+SWEEPS = {"BAREB": 800, "PPMx": 12_000, "Gap times": 400, "RPC": 800}
 
 
 def _milliseconds(fit: jc.Fit) -> float:
@@ -66,15 +68,24 @@ def with_chains(name: str, counts: tuple[int, ...], sweeps: int) -> dict[int, fl
 
 
 def chains() -> None:
-    """Wall time for each sweep of each chain, on all cores and on one."""
+    """Wall time for each sweep of each chain, on all cores."""
     print(hardware())
-    for name, sweeps in (("BAREB", 800), ("PPMx", 12_000), ("Gap times", 400), ("RPC", 800)):
+    for name, sweeps in SWEEPS.items():
+        print(name, in_fresh_process(with_chains, name, (1, 4, 16, 64), sweeps), flush=True)
+
+
+def cores() -> None:
+    """Four chains on all cores and on one, in turn, as a shared machine's speed drifts."""
+    print(hardware())
+    for name, sweeps in SWEEPS.items():
         with tempfile.TemporaryDirectory() as cache:
-            shared = in_fresh_process(with_chains, name, (1, 4, 16, 64), sweeps, cache=cache)
-            alone = in_fresh_process(with_chains, name, (4,), sweeps, cache=cache, cores=1)
+            times = [
+                in_fresh_process(with_chains, name, (4,), 2 * sweeps, cache=cache, cores=count)[4]
+                for count in (None, 1) * 3
+            ]
+        ratios = np.divide(times[1::2], times[::2])
         print(
-            f"{name}: ms by chains {shared};",
-            f"four chains run {alone[4] / shared[4]:.2f}× as fast as on one core",
+            f"{name}: {np.median(ratios):.2f}× one core, the median of {ratios.round(2)}",
             flush=True,
         )
 
@@ -111,4 +122,4 @@ def killed() -> None:
 
 
 if __name__ == "__main__":
-    run_named({study.__name__: study for study in (subjects, chains, killed)})
+    run_named({study.__name__: study for study in (subjects, chains, cores, killed)})
