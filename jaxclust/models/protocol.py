@@ -234,3 +234,8 @@ def _start_at(state: State, position: Any) -> State:
 def compact_labels(labels: Array, n_slots: int) -> Array:
     """Labels in the smallest type that holds them, for `Model.record`."""
     return labels.astype(jnp.int8 if n_slots <= 127 else jnp.int16)
+
+
+def occupied(model: Model, labels: Array) -> Array:
+    """A mask over `model.options.slots`: those that hold an item."""
+    return jnp.any(labels[:, None] == jnp.arange(model.options.slots), axis=0)

@@ -15,7 +15,7 @@ from jaxclust.data.settings import finite_number, integer_in_range, positive_num
 from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma
-from jaxclust.models.protocol import State, compact_labels
+from jaxclust.models.protocol import State, compact_labels, occupied
 from jaxclust.priors import ngg
 from jaxclust.priors.similarity import Covariates
 
@@ -100,7 +100,7 @@ class PartitionModel(ConfiguredModel):
         return {
             "labels": compact_labels(state.labels, self.options.slots),
             "log_likelihood": state.log_predictive,
-            "n_clusters": partition.occupied(self, state.labels).sum(dtype=jnp.int32),
+            "n_clusters": occupied(self, state.labels).sum(dtype=jnp.int32),
             "log_u": state.log_u,
         }
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model, State
+from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import computed_once, fused
 from jaxclust.numerics.kmeans import kmeans
@@ -85,11 +85,6 @@ def scan_items(
     )
     log_predictive = jnp.log(sums[1] / sums[0]) + tops[1] - tops[0]
     return state._replace(labels=labels, log_predictive=log_predictive)
-
-
-def occupied(model: Model, labels: Array) -> Array:
-    """A mask over the slots."""
-    return jnp.any(labels[:, None] == jnp.arange(model.options.slots), axis=0)
 
 
 def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:

@@ -15,8 +15,7 @@ from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.conjugate import Moments, plug_in_log_likelihood
-from jaxclust.models.ppmx.partition import occupied
-from jaxclust.models.protocol import Model, State
+from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability

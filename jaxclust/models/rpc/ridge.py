@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, occupied
 from jaxclust.models.rpc.conditionals import log_probability
 from jaxclust.models.rpc.state import State
 from jaxclust.numerics import random
@@ -81,7 +81,7 @@ def _slide(key: Array, model: Model, state: State, used: Array) -> tuple[State, 
 @fused
 def slide_on_ridge(key: Array, model: Model, state: State) -> Moved:
     """Several slides of every item, each towards a random level."""
-    used = jnp.any(state.labels[:, None] == jnp.arange(model.options.slots), axis=0)
+    used = occupied(model, state.labels)
     state, rates = lax.scan(
         lambda state, key: _slide(key, model, state, used), state, jax.random.split(key, _ROUNDS)
     )

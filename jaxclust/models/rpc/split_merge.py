@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, occupied
 from jaxclust.models.rpc.state import State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
@@ -70,7 +70,7 @@ def _propose(key: Array, model: Model, labels: Array, answers: Array) -> tuple[A
 
     prior, anchors = priors.theta_concentration * valid, (indicators(one), indicators(other))
     alone, together = log_predictive(jnp.stack([prior, prior + anchors[0]]), anchors[1])
-    used = jnp.any(labels[:, None] == jnp.arange(model.options.slots), axis=0)
+    used = occupied(model, labels)
     n_empty = jnp.sum(~used) + ~splitting
     start = (
         prior + jnp.stack([*anchors, anchors[0] + anchors[1]]),

@@ -15,6 +15,7 @@ from jaxclust.models.ppmx.gap_times import kernel, settings, simulate
 from jaxclust.models.ppmx.gap_times.state import State
 from jaxclust.models.ppmx.gap_times.study import Study
 from jaxclust.models.ppmx.model import PartitionModel
+from jaxclust.models.protocol import occupied
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
@@ -148,7 +149,7 @@ class GapTimes(PartitionModel):
         location = dist.Normal(priors.location.centre, spread[:, None] * priors.location.scale)
         base = location.log_prob(jnp.stack([state.alpha, state.psi], axis=1)).sum(axis=1)
         base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
-        total += jnp.sum(base, where=partition.occupied(model, state.labels))
+        total += jnp.sum(base, where=occupied(model, state.labels))
         total += priors.beta.log_density(state.beta)
         total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
         total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()

@@ -16,6 +16,7 @@ from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.regression import kernel, settings, simulate
 from jaxclust.models.ppmx.regression.state import State
 from jaxclust.models.ppmx.regression.study import Study
+from jaxclust.models.protocol import occupied
 from jaxclust.numerics.imports import late_import
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class PPMx(PartitionModel):
         base = dist.Normal(0, spread).log_prob(standard).sum(axis=0)
         base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
         base -= jnp.log(jnp.diag(priors.beta_root)).sum()
-        total += jnp.sum(base, where=partition.occupied(model, state.labels))
+        total += jnp.sum(base, where=occupied(model, state.labels))
         return total + partition.log_partition_prior(model, state)
 
     def record(self, state: State) -> dict[str, Array]:
