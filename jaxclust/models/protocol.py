@@ -170,6 +170,13 @@ class Model(ABC):
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")
 
+    def subset(self, positions: np.ndarray) -> Self:
+        """The same priors, options and encodings on the items at `positions`, in that order.
+
+        Subsets with equally many items should have equal shapes, so that they share a program.
+        """
+        raise NotImplementedError(f"{self.kind} has no method subset(positions).")
+
     @abstractmethod
     def initial_state(self, key: Array) -> State:
         """A random starting point."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -66,6 +66,17 @@ class Results(ABC):
     def concerns(self) -> list[str]:
         """Doubts that are particular to the model, each a sentence that says what to do."""
         return []
+
+    def held_out_scores(self, held_out: Any) -> np.ndarray:
+        """The log predictive value of each item of a model that `Model.subset` made."""
+        raise NotImplementedError(f"{type(self).__name__} has no method held_out_scores(held_out).")
+
+    def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
+        """Further named draws, shaped (chain, draw, ...), that must mix for a verdict to be good.
+
+        The keys are among "predictions", "parameters" and "clusters".
+        """
+        return {}
 
     @cached_property
     def _dominant(self) -> np.ndarray:

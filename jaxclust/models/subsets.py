@@ -1,0 +1,71 @@
+"""Models of some of another model's items, which keep its priors, options and encodings."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxclust.errors import InputError
+from jaxclust.models.configured import ConfiguredModel
+
+
+class _Part(NamedTuple):
+    """A `Source`, and where it was cut from."""
+
+    study: Any
+    given: dict[str, Any]
+    settings: Any
+    whole: Any
+    positions: np.ndarray
+
+
+class DivisibleModel(ConfiguredModel):
+    """Gives a model `subset`.
+
+    A subset alone could not give the encodings and default priors again, since it may lack a
+    level. So it is remade, and saved, as the whole model and its positions.
+    """
+
+    @abstractmethod
+    def take(self, positions: np.ndarray) -> tuple[Any, Any]:
+        """The `data` and the `study` of these items, encoded as they are here."""
+
+    def subset(self, positions: np.ndarray) -> Self:
+        positions, whole = checked_positions(positions, len(self.ids)), self
+        if isinstance(self.source, _Part):
+            positions, whole = self.source.positions[positions], self.source.whole
+        data, study = whole.take(positions)
+        source = _Part(study, self.source.given, self.source.settings, whole, positions)
+        return self.assemble(data, self.priors, self.options, source)
+
+    def replace(self, **changes: Any) -> Self:
+        if isinstance(self.source, _Part):
+            return self.source.whole.replace(**changes).subset(self.source.positions)
+        return super().replace(**changes)
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        if not isinstance(self.source, _Part):
+            return super().to_saved()
+        arrays, settings = self.source.whole.to_saved()
+        return arrays | {"subset_positions": self.source.positions}, settings
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        model = super().from_saved(arrays, settings)
+        return model.subset(arrays["subset_positions"]) if "subset_positions" in arrays else model
+
+
+def checked_positions(positions: Any, n_items: int) -> np.ndarray:
+    """The argument of `subset`, as distinct integers in range."""
+    values = np.asarray(positions)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iu":
+        raise InputError(
+            "positions must be a vector of one or more integers. For a mask, pass "
+            "numpy.flatnonzero(mask)."
+        )
+    if values.min() < 0 or values.max() >= n_items or len(np.unique(values)) < len(values):
+        raise InputError(f"positions must be distinct, and from 0 to {n_items - 1}.")
+    return values.astype(np.int64)
