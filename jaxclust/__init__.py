@@ -3,6 +3,7 @@
 from jaxclust.data.files import read_table
 from jaxclust.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from jaxclust.inference import compose
+from jaxclust.inference.cross_validation import cross_validate
 from jaxclust.inference.sample import extend, sample, sample_many
 from jaxclust.inference.sweep import sweep
 from jaxclust.models.bareb.model import BAREB
@@ -26,6 +27,7 @@ __all__ = [
     "PPMx",
     "SamplingError",
     "compose",
+    "cross_validate",
     "extend",
     "jit",
     "load",

@@ -28,6 +28,7 @@ from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.storage import load
 
 _RESULTS = "fit.nc", "labels.csv", "report.html"
+DEMO_RUN: dict[str, Any] = {"warmup": 200, "draws": 400}
 
 
 def demo(options: Namespace) -> None:
@@ -35,35 +36,46 @@ def demo(options: Namespace) -> None:
     truth = BAREB.simulate()
     print("Simulated: 80 patients × 168 sites, in 3 patient clusters of 2, 3 and 4 site clusters,")
     print("with sigma2 = 1, sigma2_spatial = 4, rho = 0.96 and c = (-0.1, -0.2).\n", flush=True)
-    result = sample(BAREB(truth.y, truth.x, truth.z, n_clusters=3), **_sampling(options))
+    sampling = DEMO_RUN | _sampling(options)
+    if options.draws is None and (options.target_ess or options.max_seconds):
+        del sampling["draws"]
+    result = sample(BAREB(truth.y, truth.x, truth.z, n_clusters=3), **sampling)
     print(result, "\nPatients by true and estimated cluster:", sep="\n")
     labels = truth.patient_labels, result.partition().to_numpy()
     print(pd.crosstab(*labels, rownames=["true"], colnames=["estimated"]))
-    _write_results(result, folder, options)
+    _write_results(result, folder)
 
 
 def fit(options: Namespace) -> None:
     settings = dict(options.set)
     if options.model == "bareb":
         settings["n_clusters"] = options.clusters
+        if options.robust:
+            settings["robust"] = True
     # Lists of column names, such as site_covariates, belong to the reading of the table.
     grid: dict[str, Any] = {
         name: values
         for name, values in settings.items()
         if isinstance(values, list | range) and len(values) and not name.endswith("covariates")
     }
+    choice = _given(options, "criterion", "folds")
+    if choice and not grid:
+        raise InputError(
+            f"--{next(iter(choice))} is for choosing among models. Give a range, as in --clusters "
+            '1-5, or a list, as in --set "kappa=[0.1,1]".'
+        )
     model = _model(options, settings | {name: values[0] for name, values in grid.items()})
     folder = options.out or Path(f"{options.file.name.split('.')[0]}-fit")
     _claim_folder(folder, [*_RESULTS, *["sweep.csv"] * bool(grid)], options)
     if grid:
-        ranking = sweep(model, **grid, **_sampling(options))
+        ranking = sweep(model, **grid, **choice, **_sampling(options))
         result = ranking.best
         write_csv(ranking.table, folder / "sweep.csv", index=False)
         print(ranking, end="\n\n")
     else:
         result = sample(model, **_sampling(options))
     print(result)
-    _write_results(result, folder, options)
+    _write_results(result, folder)
 
 
 def report(options: Namespace) -> None:
@@ -122,8 +134,13 @@ def _expand(frame: pd.DataFrame, names: list[str]) -> list[Any]:
 
 
 def _sampling(options: Namespace) -> dict[str, Any]:
-    names = "seed", "chains", "warmup", "draws", "thin", "checkpoint"
-    return {name: getattr(options, name) for name in names} | {"progress": not options.quiet}
+    names = "seed", "chains", "warmup", "draws", "thin", "checkpoint", "target_ess", "max_seconds"
+    return _given(options, *names) | {"progress": not options.quiet}
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Flags that were left out keep the library's defaults, which are shorter for folds."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _claim(paths: Iterable[Path], options: Namespace) -> None:
@@ -148,7 +165,7 @@ def _claim_folder(folder: Path, names: Iterable[str], options: Namespace) -> Pat
     return folder
 
 
-def _write_results(result: Fit, folder: Path, options: Namespace) -> None:
+def _write_results(result: Fit, folder: Path) -> None:
     saved, labels, page = (folder / name for name in _RESULTS)
     result.save(saved)
     partition, membership = result.partition(), result.membership().to_numpy()
@@ -156,5 +173,5 @@ def _write_results(result: Fit, folder: Path, options: Namespace) -> None:
     write_csv(table.rename_axis(partition.index.name or result.model.item_dim), labels)
     result.report(page, overwrite=True)
     print(f"\nWrote {saved} and {labels}. The report is {page}")
-    if result.settings["draws"] < options.draws:
+    if result.settings.get("stopped_by") == "interrupt":
         raise KeyboardInterrupt

@@ -62,9 +62,14 @@ def _add_sampling(parser: argparse.ArgumentParser, *, warmup: int, draws: int) -
         ("draws", draws, "draws kept from each chain"),
         ("thin", 1, "sweeps for each draw"),
     ):
-        group.add_argument(
-            f"--{name}", type=int, default=default, metavar="N", help=f"{description} ({default})"
-        )
+        group.add_argument(f"--{name}", type=int, metavar="N", help=f"{description} ({default})")
+    group.add_argument(
+        "--target-ess",
+        type=float,
+        metavar="N",
+        help="sample until the effective sample size is N; --draws is then the most to take",
+    )
+    group.add_argument("--max-seconds", type=float, metavar="T", help="stop after about T seconds")
     group.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="save as it goes, and resume"
     )
@@ -130,12 +135,22 @@ def _add_model(models: Any, name: str) -> None:
             type=_sizes,
             required=True,
             metavar="S",
-            help="the number of patient clusters; a range such as 2-10 chooses by WAIC",
+            help="the number of patient clusters; a range such as 2-10 chooses by --criterion",
         )
         group.add_argument("--nhanes", action="store_true", help="the file is a wide NHANES table")
+        group.add_argument(
+            "--robust", action="store_true", help="the model for real mouths, not the paper's"
+        )
     _add_assignments(
         group, "--set", "any other option, such as max_clusters=20; a [list] of values runs a sweep"
     )
+    group.add_argument(
+        "--criterion",
+        type=str.lower,
+        choices=["waic", "loo", "lpml", "cv"],
+        help="how a sweep chooses; cv scores held-out items (waic)",
+    )
+    group.add_argument("--folds", type=int, metavar="K", help="the folds of --criterion cv (5)")
     _add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")
     _add_sampling(parser, warmup=1000, draws=1000)
     parser.set_defaults(run=commands.fit, model=name, columns=[*needed, *optional, *lists])
@@ -155,7 +170,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = add("demo", "fit a simulated periodontal study, and write its report")
     _add_output(demo, "the folder for the results (jaxclust-demo)")
-    _add_sampling(demo, warmup=200, draws=400)
+    _add_sampling(demo, **commands.DEMO_RUN)
     demo.set_defaults(run=commands.demo)
 
     models = add("fit", "fit a model to a file").add_subparsers(

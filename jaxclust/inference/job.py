@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from tqdm.auto import tqdm
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.inference import hosts, memory
 from jaxclust.inference.checkpoint import Checkpoint
+from jaxclust.inference.goal import FEWEST_DRAWS, Goal
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, Run, shapes
 from jaxclust.inference.store import trim
@@ -43,10 +45,23 @@ def bytes_per_draw(model: Model, plan: Plan) -> int:
 
 
 class Job:
-    """The chains of models that share a program. A cell's number fixes its chains' keys."""
+    """The chains of models that share a program. A cell's number fixes its chains' keys.
 
-    def __init__(self, cells: Mapping[int, Model], plan: Plan, *, part: int = 0) -> None:
-        self.cells, self.plan = dict(cells), plan
+    With a `goal`, the plan's draws are only the most that the run may take.
+    """
+
+    def __init__(
+        self,
+        cells: Mapping[int, Model],
+        plan: Plan,
+        *,
+        part: int = 0,
+        stacked: bool = False,
+        goal: Goal | None = None,
+    ) -> None:
+        self.cells, self.plan, self._stacked, self._goal = dict(cells), plan, stacked, goal
+        self._ending: dict[str, Any] = dataclasses.asdict(goal) if goal else {}
+        self._checked: dict[int, Fit] = {}
         self._began, self._growths, self._checkpoint = time.perf_counter(), 0, None
         if plan.checkpoint is not None:
             path = Path(plan.checkpoint).expanduser()
@@ -63,7 +78,7 @@ class Job:
             self._grow()
         start = start if growths == self._growths else None
         hidden = not plan.progress or jax.process_index() > 0
-        with tqdm(total=plan.sweeps, unit=" sweeps", disable=hidden) as bar:
+        with tqdm(total=None if self._goal else plan.sweeps, unit=" sweeps", disable=hidden) as bar:
             while True:
                 run = self._prepare(start, bar)
                 try:
@@ -71,10 +86,12 @@ class Job:
                         break
                 except KeyboardInterrupt:
                     self._save(run)
+                    plan, self._ending["stopped_by"] = self.plan, "interrupt"
                     if not (partial and plan.kept(run.iteration) and jax.process_count() == 1):
                         raise
+                    asked = "" if self._goal else f" of {plan.draws:,}"
                     warnings.warn(
-                        f"Interrupted after {plan.kept(run.iteration):,} of {plan.draws:,} draws. "
+                        f"Interrupted after {plan.kept(run.iteration):,}{asked} draws. "
                         "The fit holds those, and jc.extend(fit, draws=...) goes on from there.",
                         ConvergenceWarning,
                         stacklevel=4,
@@ -83,7 +100,12 @@ class Job:
                 self._grow()
                 start = None
         self._save(run)
-        return self._fits(hosts.gather(run.progress(), len(self.cells) * plan.chains))
+        fits = self._checked or self._fits(run)
+        for fit in fits.values():
+            fit.settings |= self._ending | {"seconds": time.perf_counter() - self._began}
+            if self._goal:
+                fit.settings["ess"] = fit.diagnose().smallest_ess
+        return fits
 
     def _grow(self) -> None:
         self.cells = {cell: model.with_more_room() for cell, model in self.cells.items()}
@@ -98,7 +120,13 @@ class Job:
         models = [model for model in self.cells.values() for _ in range(plan.chains)]
         memory.require_room(bytes_per_draw(models[0], plan), len(models), plan)
         keys, own = np.concatenate([*map(plan.keys, self.cells)]), hosts.own_chains(len(models))
-        run = Run([models[chain] for chain in own], keys[own], plan)
+        run = Run(
+            [models[chain] for chain in own],
+            keys[own],
+            plan,
+            stacked=self._stacked,
+            open_ended=self._goal is not None,
+        )
         if start is None:
             run.start()
         else:
@@ -108,34 +136,88 @@ class Job:
 
     def _sample(self, run: Run, bar: tqdm) -> bool:
         """False if the chains must start again with more slots."""
-        plan = self.plan
+        warmup = self.plan.warmup
 
         def after_chunk() -> None:
-            bar.set_description("warm-up" if run.iteration < plan.warmup else "sampling", False)
+            bar.set_description("warm-up" if run.iteration < run.plan.warmup else "sampling", False)
             bar.update(run.iteration - bar.n)
             if self._checkpoint is not None and self._checkpoint.due:
                 self._save(run)
 
+        if self._goal:
+            # Hosts may resume from different sweeps, and must decide in step from here on.
+            run.advance(hosts.largest(run.iteration), after_chunk)
+        first = run.iteration
         # At fixed sweeps, so that the outcome does not depend on the machine's speed.
-        for stop in (plan.warmup // 4, plan.warmup // 2, plan.warmup):
-            run.advance(stop, after_chunk)
+        for stop in (warmup // 4, warmup // 2, warmup):
+            if not self._advance(run, stop, after_chunk, lambda: self._overruns(run, first)):
+                self._end_warmup(run)
+                break
             here = 0 < stop == run.iteration
             if hosts.largest(here and run.models[0].is_crowded(run.progress().states)):
                 return False
-        run.advance(plan.sweeps, after_chunk)
+        if self._goal:
+            self._ending["stopped_by"] = self._pursue(self._goal, run, after_chunk)
+        else:
+            run.advance(self.plan.sweeps, after_chunk)
         return True
+
+    def _advance(
+        self, run: Run, stop: int, after_chunk: Callable[[], None], late: Callable[[], bool]
+    ) -> bool:
+        """Go on to sweep `stop`. False if the time limit ended that first."""
+        if self._goal is None or self._goal.max_seconds is None:
+            run.advance(stop, after_chunk)
+        while run.iteration < stop:
+            if hosts.largest(late()):
+                return False
+            run.advance(min(hosts.largest(run.next_stop), stop), after_chunk)
+        return True
+
+    def _seconds_left(self) -> float:
+        limit = self._goal and self._goal.max_seconds
+        return (limit or np.inf) - (time.perf_counter() - self._began)
+
+    def _overruns(self, run: Run, first: int) -> bool:
+        """Whether warm-up has had half of the time, and at its pace would take all the rest."""
+        left, spent = self._seconds_left(), time.perf_counter() - self._sampling_began
+        needed = spent * (self.plan.warmup - run.iteration) / max(run.iteration - first, 1)
+        return left <= min(spent, needed)
+
+    def _end_warmup(self, run: Run) -> None:
+        # The checkpoint stays in warm-up, so that the same call can go on to finish it.
+        self._save(run)
+        self._checkpoint, self._ending["warmup_asked"] = None, self.plan.warmup
+        self.plan = run.plan = dataclasses.replace(self.plan, warmup=run.iteration)
+
+    def _pursue(self, goal: Goal, run: Run, after_chunk: Callable[[], None]) -> str:
+        """Sample until the goal or the plan's last draw, and say which ended the run."""
+        plan = self.plan
+        run.advance(plan.warmup + min(FEWEST_DRAWS, plan.draws) * plan.thin, after_chunk)
+        for draws in goal.checks(plan, plan.kept(run.iteration)):
+            stop = plan.warmup + draws * plan.thin
+            if not self._advance(run, stop, after_chunk, lambda: self._seconds_left() <= 0):
+                return "max_seconds"
+            if goal.target_ess is not None:
+                fits = self._fits(run)
+                least = np.min([fit.diagnose().smallest_ess for fit in fits.values()])
+                if not hosts.largest(not least >= goal.target_ess):
+                    self._checked = fits
+                    return "target_ess"
+                del fits
+        return "draws"
 
     def _save(self, run: Run) -> None:
         if self._checkpoint is not None:
             self._checkpoint.save(run.progress(), self._growths)
 
-    def _fits(self, progress: Progress) -> dict[int, Fit]:
+    def _fits(self, run: Run) -> dict[int, Fit]:
         plan, fits = self.plan, {}
+        progress = hosts.gather(run.progress(), len(self.cells) * plan.chains)
         settings = plan.identity() | {
             "draws": plan.kept(progress.iteration),
             "sweeps": progress.iteration,
             "batch": plan.batch,
-            "seconds": time.perf_counter() - self._began,
             "compile_seconds": self._sampling_began - self._began,
         }
         for place, (cell, model) in enumerate(self.cells.items()):

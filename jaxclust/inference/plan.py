@@ -16,7 +16,7 @@ from jaxclust.errors import InputError
 from jaxclust.inference.program import Span
 
 # Sweeps are counted in 32 bits.
-_MOST_SWEEPS = 2**31 - 2
+MOST_SWEEPS = 2**31 - 2
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Plan:
     def __post_init__(self) -> None:
         for name, least in (("seed", 0), ("chains", 1), ("warmup", 0), ("draws", 1), ("thin", 1)):
             setattr(self, name, integer_in_range(getattr(self, name), name, least))
-        integer_in_range(self.sweeps, "warmup + draws × thin", 1, _MOST_SWEEPS)
+        integer_in_range(self.sweeps, "warmup + draws × thin", 1, MOST_SWEEPS)
         self.precision = one_of(self.precision, "precision", ("float64", "float32"))
         self.batch = None if self.batch is None else integer_in_range(self.batch, "batch")
         self.progress = flag(self.progress, "progress")

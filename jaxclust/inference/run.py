@@ -69,15 +69,29 @@ def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
 
 
 class Run:
-    """Chains of models that have the same options and shapes; chain i has `keys[i]`."""
+    """Chains of models that have the same options and shapes; chain i has `keys[i]`.
 
-    def __init__(self, models: Sequence[Model], keys: np.ndarray, plan: Plan) -> None:
-        self.models, self.plan = models, plan
+    With `stacked`, each chain is handed its own data even if all have the same, so that the
+    program also serves runs in which they differ.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        keys: np.ndarray,
+        plan: Plan,
+        *,
+        stacked: bool = False,
+        open_ended: bool = False,
+    ) -> None:
+        self.models, self.plan, self._stacked = models, plan, stacked
         self._state_shape, draw_shape = shapes(models[0], plan)
         self._capacity = int(
             np.clip(_CHUNK_BYTES // memory.size_of(draw_shape), 1, _MOST_DRAWS_PER_CHUNK)
         )
-        self._draws, self._acceptance = (Store(len(models), plan.draws) for _ in range(2))
+        self._draws, self._acceptance = (
+            Store(len(models), plan.draws, open_ended=open_ended) for _ in range(2)
+        )
         self._chunk_length = 2
         # The sweep number and each batch's states: one value, so that Ctrl-C cannot part them.
         self._position: tuple[int, list[Any]] = 0, []
@@ -95,7 +109,9 @@ class Run:
 
     def _place(self, keys: np.ndarray, width: int, devices: Sequence[Any]) -> list[_Batch]:
         models, batches = self.models, []
-        same_data = all(_same_arrays(model.data, models[0].data) for model in models)
+        same_data = not self._stacked and all(
+            _same_arrays(model.data, models[0].data) for model in models
+        )
         on_device = functools.cache(lambda device: jax.device_put(models[0], device))
         with self.plan.scope():
             for number, start in enumerate(range(0, len(models), width)):
@@ -110,6 +126,11 @@ class Run:
     @property
     def iteration(self) -> int:
         return self._position[0]
+
+    @property
+    def next_stop(self) -> int:
+        """Where a chunk of the usual length would end."""
+        return self.iteration + self._chunk_length
 
     def _in_threads(self, tasks: Sequence[Callable[[], Any]], workers: int) -> list[Any]:
         """XLA releases the interpreter lock, so threads fill the cores with no JAX setting."""

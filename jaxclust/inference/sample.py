@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from jaxclust.data.settings import integer_in_range
-from jaxclust.errors import InputError
+from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.inference import hosts
-from jaxclust.inference.job import Job, group_by_program, require_model
+from jaxclust.inference.goal import Goal, refuse_goal
+from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress
 from jaxclust.models.protocol import Model
+from jaxclust.posterior import ending
 from jaxclust.posterior.fit import Fit
 
 
@@ -22,12 +26,14 @@ def sample(
     seed: int = 0,
     chains: int = 4,
     warmup: int = 1000,
-    draws: int = 1000,
+    draws: int | None = None,
     thin: int = 1,
     precision: str = "float64",
     batch: int | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Fit:
     """Draw from a model's posterior with independent chains.
 
@@ -37,7 +43,8 @@ def sample(
         The same seed gives the same draws, however many cores there are.
     chains, warmup, draws, thin
         Each chain tunes itself for `warmup` sweeps, and then keeps every `thin`-th sweep of an
-        exact kernel until it has `draws`.
+        exact kernel until it has `draws`: by default 1,000. With `target_ess` or `max_seconds`,
+        `draws` is the most to take, and by default is high.
     precision
         "float64" or "float32". It holds for this call alone.
     batch
@@ -47,6 +54,11 @@ def sample(
         Whether to show a bar on standard error.
     checkpoint
         A file to save the run in as it goes. The same call resumes from it, to the same draws.
+    target_ess
+        Stop once every quantity that `Fit.diagnose` checks has this bulk effective sample size.
+    max_seconds
+        Stop after about this long, compilation included. A warm-up that would take all of the
+        time is cut short. `fit.settings["stopped_by"]` says what ended the run.
 
     Raises
     ------
@@ -58,12 +70,27 @@ def sample(
     Warns
     -----
     ConvergenceWarning
-        For each doubt that `Fit.diagnose` has, and if Ctrl-C cut the draws short.
+        For each doubt that `Fit.diagnose` has, and if the run fell short of what was asked.
     """
     require_model(model)
-    plan = Plan(seed, chains, warmup, draws, thin, precision, batch, progress, checkpoint)
-    fit = Job({0: model}, plan).run()[0]
-    fit.diagnose().warn(stacklevel=2)
+    length = Plan.draws if draws is None else draws
+    plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint)
+    goal = Goal.of(target_ess, max_seconds)
+    if goal and draws is None:
+        plan = open_ended(model, plan, goal)
+    return diagnosed(Job({0: model}, plan, goal=goal).run()[0])
+
+
+def open_ended(model: Model, plan: Plan, goal: Goal, done: int = 0) -> Plan:
+    """The plan with as many draws as the goal may take, where the user set no limit."""
+    return dataclasses.replace(plan, draws=goal.most_draws(plan, bytes_per_draw(model, plan), done))
+
+
+def diagnosed(fit: Fit, *, stacklevel: int = 2) -> Fit:
+    """Warn of the fit's shortfalls and problems, where `stacklevel` 1 blames the caller."""
+    for shortfall in ending.shortfalls(fit.settings):
+        warnings.warn(shortfall, ConvergenceWarning, stacklevel=stacklevel + 1)
+    fit.diagnose().warn(stacklevel=stacklevel + 1)
     return fit
 
 
@@ -71,10 +98,12 @@ def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
     """Fit several models, such as simulated or resampled data sets, as one job.
 
     Models with the same options and shapes share one compiled program, and `batch` of their chains
-    are vmapped together. The options are those of `sample`. Nothing is diagnosed until you ask.
+    are vmapped together. The options are those of `sample` for a run of fixed length.
+    Nothing is diagnosed until you ask.
     """
     if isinstance(models, Model):
         raise InputError("sample_many needs a list of models. For one model, use sample.")
+    refuse_goal(options, "sample_many")
     plan = Plan.from_options(options)
     fits: dict[int, Fit] = {}
     for part, cells in enumerate(group_by_program(dict(enumerate(models)))):
@@ -82,16 +111,29 @@ def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
     return [fits[cell] for cell in sorted(fits)]
 
 
-def extend(fit: Fit, *, draws: int = 1000, progress: bool = True) -> Fit:
-    """A new fit with `draws` more in each chain: the same as if the run had not stopped."""
+def extend(
+    fit: Fit,
+    *,
+    draws: int | None = None,
+    progress: bool = True,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
+) -> Fit:
+    """A new fit with more draws in each chain: the same as if the run had not stopped.
+
+    `draws` (by default 1,000), `target_ess` and `max_seconds` are as for `sample`. The target
+    counts the old draws too; the other two count only what is added.
+    """
     if not isinstance(fit, Fit) or fit.final_state is None:
         raise InputError("extend needs a fit that sample, sample_many, sweep or load returned.")
     settings = fit.settings
-    total = settings["draws"] + integer_in_range(draws, "draws")
+    total = settings["draws"] + integer_in_range(Plan.draws if draws is None else draws, "draws")
     given = {name: settings[name] for name in Plan.names() if name in settings}
     plan = Plan.from_options(given | {"draws": total, "progress": progress})
     done = Progress(settings["sweeps"], fit.final_state, fit.draws, fit.stats)
-    job = Job({settings["cell"]: fit.model}, plan)
+    goal = Goal.of(target_ess, max_seconds)
+    if goal and draws is None:
+        plan = open_ended(fit.model, plan, goal, settings["draws"])
+    job = Job({settings["cell"]: fit.model}, plan, goal=goal)
     (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()
-    longer.diagnose().warn(stacklevel=2)
-    return longer
+    return diagnosed(longer)

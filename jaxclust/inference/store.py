@@ -14,19 +14,25 @@ class Store:
     """Arrays shaped (chain, draw, ...), made when they are first written.
 
     Cluster variables hold only the slots that some model asked to keep, and widen when needed.
+    A run that may end long before `n_draws` is `open_ended`: its arrays lengthen as they fill.
     """
 
-    def __init__(self, n_chains: int, n_draws: int) -> None:
-        self.shape = n_chains, n_draws
+    def __init__(self, n_chains: int, n_draws: int, *, open_ended: bool = False) -> None:
+        self.shape, self._most = (n_chains, 0 if open_ended else n_draws), n_draws
         self.arrays: dict[str, np.ndarray] = {}
 
     def write(self, chain: int, first: int, rows: Mapping[str, np.ndarray]) -> None:
         for name, values in rows.items():
+            if (needed := first + len(values)) > self.shape[1]:
+                self.shape = self.shape[0], min(needed + needed // 2, self._most)
             old = self.arrays.get(name)
-            if old is None or old.shape[2:] < values.shape[1:]:
-                self.arrays[name] = np.zeros(self.shape + values.shape[1:], values.dtype)
+            shape = self.shape + max(values.shape[1:], () if old is None else old.shape[2:])
+            if old is None or old.shape != shape:
+                # Filled before it is stored, so that Ctrl-C cannot lose the draws.
+                new = np.zeros(shape, values.dtype)
                 if old is not None:
-                    self.arrays[name][:, :, : old.shape[2]] = old
+                    new[tuple(map(slice, old.shape))] = old
+                self.arrays[name] = new
             place: Any = (chain, slice(first, first + len(values)), *map(slice, values.shape[1:]))
             self.arrays[name][place] = values
 

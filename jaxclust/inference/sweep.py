@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import textwrap
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,9 +16,14 @@ import pandas as pd
 from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.inference import memory
+from jaxclust.inference.cross_validation import fold_plan, validate
+from jaxclust.inference.folds import Folds
+from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
+from jaxclust.inference.sample import diagnosed, open_ended
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.partitions import mean_occupied
 from jaxclust.posterior.fit import Fit
 
 if TYPE_CHECKING:
@@ -25,6 +31,10 @@ if TYPE_CHECKING:
 
 # On the deviance scale, a difference below this is not worth a more complex model.
 _NEGLIGIBLE = 4.0
+# An item's term is unreliable above these (Vehtari, Gelman and Gabry, 2017).
+_LARGEST_VARIANCE, _LARGEST_K = 0.4, 0.7
+# So many unreliable terms are strays: this number, or this share of the items.
+_STRAYS, _STRAY_SHARE = 2, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,11 +47,16 @@ class SweepResult:
         A row for each model: its hyperparameters and its criterion; `difference` from the best
         value and `se_difference`, both on the deviance scale; `chain_spread`, the range of the
         chains' own criteria; the mean number of `occupied` clusters; `r_hat` and `converged`; and
-        whether it is `within_noise` of the best value, and is the `chosen` one.
+        whether it is `within_noise` of the best value, and is the `chosen` one. `unreliable`
+        counts the items whose terms cannot be relied on. With "cv", `stable` (whether the chains
+        of every fold predict alike) takes the place of the columns on chains and terms.
     best, best_params
         The simplest model within noise of the best value, and its hyperparameters.
     fits
-        The fit of each row, or None where memory did not allow keeping it.
+        The fit of each row, or None where memory did not allow keeping it. With "cv", only the
+        chosen row has a fit.
+    caution
+        Why the criterion is unreliable here; empty if nothing shows that.
     """
 
     table: pd.DataFrame
@@ -49,6 +64,7 @@ class SweepResult:
     best: Fit
     best_params: dict[str, Any]
     fits: list[Fit | None]
+    caution: str = ""
 
     def plot(self) -> Figure:
         """The criterion of each model, with the error of its difference from the best."""
@@ -60,16 +76,23 @@ class SweepResult:
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())
         table = self.table.to_string(index=False, float_format="{:,.6g}".format)
         reason = f"the simplest model within noise of the best {self.criterion.upper()}"
-        return f"{table}\n\nChosen: {chosen}, {reason}."
+        caution = textwrap.fill(self.caution, 100)
+        return f"{table}\n\nChosen: {chosen}, {reason}.\n{caution}".rstrip()
 
 
-def sweep(model: Model, *, criterion: str = "waic", **options: Any) -> SweepResult:
+def sweep(
+    model: Model, *, criterion: str = "waic", folds: Any = None, **options: Any
+) -> SweepResult:
     """Fit every combination of some of a model's options, and rank them.
 
     Parameters
     ----------
     criterion
-        "waic", "loo" or "lpml".
+        "waic", "loo" or "lpml"; or "cv", the held-out log score of `cross_validate`. With "cv",
+        only the chosen model is fitted to all the data, and `target_ess` and `max_seconds` are
+        for that fit.
+    folds
+        For "cv", as in `cross_validate`: by default 5. All models have the same folds.
     **options
         The model's options, each with a list or range of values to try; a single value, or a tuple
         such as a prior's two numbers, holds for all. Also any option of `sample`.
@@ -80,9 +103,14 @@ def sweep(model: Model, *, criterion: str = "waic", **options: Any) -> SweepResu
     errors, which count the variation between items and that between chains.
     """
     require_model(model)
-    criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml"))
-    plan = Plan(**{name: options.pop(name) for name in Plan.names() if name in options})
-    grid = _grid(options)
+    criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml", "cv"))
+    sampling = {name: options.pop(name) for name in Plan.names() if name in options}
+    if criterion == "cv":
+        return _by_cross_validation(model, 5 if folds is None else folds, sampling, options)
+    if folds is not None:
+        raise InputError(f'folds is for criterion="cv", but the criterion is "{criterion}".')
+    refuse_goal(options, f'A sweep by "{criterion}"')
+    plan, grid = Plan(**sampling), _grid(options)
     models = dict(enumerate(model.variants([options | cell for cell in grid])))
     waves, keep = _waves(models, plan)
 
@@ -97,16 +125,88 @@ def sweep(model: Model, *, criterion: str = "waic", **options: Any) -> SweepResu
     again = dataclasses.replace(plan, checkpoint=None)
     fit = fits[best] = fits[best] or Job({best: models[best]}, again).run(partial=False)[best]
 
-    if len(doubtful := table.index[~table["converged"]]):
-        cells = "; ".join(", ".join(f"{k}={v}" for k, v in grid[cell].items()) for cell in doubtful)
+    if cells := _name_cells(grid, ~table["converged"]):
         warnings.warn(
             f"The chains disagree or mix poorly for {cells}. Their criterion is unreliable, and is "
             "too pessimistic where chain_spread is large. Use a longer warm-up and more draws.",
             ConvergenceWarning,
             stacklevel=2,
         )
+    if caution := _caution(criterion, grid, table["unreliable"], len(model.ids)):
+        warnings.warn(caution, ConvergenceWarning, stacklevel=2)
     return SweepResult(
-        table=table, criterion=criterion, best=fit, best_params=grid[best], fits=list(fits.values())
+        table=table,
+        criterion=criterion,
+        best=fit,
+        best_params=grid[best],
+        fits=list(fits.values()),
+        caution=caution,
+    )
+
+
+def _by_cross_validation(
+    model: Model, folds: Any, sampling: Mapping[str, Any], options: dict[str, Any]
+) -> SweepResult:
+    goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
+    plan, grid = Plan(**sampling), _grid(options)
+    split = Folds.of(model, folds, plan.seed)
+    models = model.variants([options | cell for cell in grid])
+    # With a goal, draws is only a limit, and would be far too many for the folds.
+    for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}
+    scored = validate(models, split, fold_plan(for_folds), first_part=1)
+    rows = [
+        {
+            "cv": one.scores.sum(),
+            "occupied": one.occupied,
+            "stable": one.stable,
+            "_variance": 0.0,
+            "_slots": variant.n_slots * variant.fixed_clusters,
+        }
+        for variant, one in zip(models, scored, strict=True)
+    ]
+    table = pd.DataFrame([cell | row for cell, row in zip(grid, rows, strict=True)])
+    best = _choose(table, np.stack([-2 * one.scores for one in scored]), "cv")
+    caution = ""
+    if cells := _name_cells(grid, ~table["stable"]):
+        caution = (
+            f"In some folds the chains predict differently for {cells}, so those scores may change "
+            "with the seed. If the choice is close, use a longer warm-up and more draws."
+        )
+        warnings.warn(caution, ConvergenceWarning, stacklevel=3)
+
+    # Alone, it needs no padding to the size of the others.
+    (chosen,) = model.variants([options | grid[best]])
+    if goal and "draws" not in sampling:
+        plan = open_ended(chosen, plan, goal)
+    fit = diagnosed(Job({0: chosen}, plan, goal=goal).run(partial=False)[0], stacklevel=3)
+    fits = [fit if cell == best else None for cell in range(len(grid))]
+    return SweepResult(
+        table=table, criterion="cv", best=fit, best_params=grid[best], fits=fits, caution=caution
+    )
+
+
+def _name_cells(grid: list[dict[str, Any]], marked: pd.Series) -> str:
+    cells = itertools.compress(grid, marked)
+    return "; ".join(", ".join(f"{k}={v}" for k, v in cell.items()) for cell in cells)
+
+
+def _count_unreliable(fit: Fit, criterion: str) -> int:
+    variance = fit.waic().variance.to_numpy()
+    # A term that does not vary has no tail to fit, and needs none.
+    doubtful = (fit.loo().pareto_k.to_numpy() > _LARGEST_K) & (variance > 1e-12)
+    if criterion == "waic":
+        doubtful |= variance > _LARGEST_VARIANCE
+    return int(doubtful.sum())
+
+
+def _caution(criterion: str, grid: list[dict[str, Any]], counts: pd.Series, n_items: int) -> str:
+    if not (cells := _name_cells(grid, counts > max(_STRAYS, _STRAY_SHARE * n_items))):
+        return ""
+    sign = f"a pointwise variance above {_LARGEST_VARIANCE} or " * (criterion == "waic")
+    return (
+        f"{criterion.upper()} is unreliable for {cells}: up to {counts.max():,} of {n_items:,} "
+        f"items have {sign}a Pareto k above {_LARGEST_K}. It may then favour too complex a model. "
+        'Choose on held-out items, with criterion="cv" (--criterion cv on the command line).'
     )
 
 
@@ -145,14 +245,13 @@ def _assess(fit: Fit, criterion: str) -> tuple[dict[str, Any], np.ndarray]:
     result, report = getattr(fit, criterion)(), fit.diagnose()
     to_deviance = -2 if criterion == "lpml" else 1
     chains = to_deviance * result.per_chain.to_numpy()
-    labels = fit.draws["labels"]
-    thinned = labels[:, :: -(-labels.shape[1] // 100)].reshape(-1, labels.shape[-1])
     row = {
         criterion: getattr(result, criterion),
         "chain_spread": np.ptp(chains),
-        "occupied": np.mean([np.count_nonzero(np.bincount(draw)) for draw in thinned]),
+        "occupied": mean_occupied(fit.draws["labels"]),
         "r_hat": report.table["r_hat"].max(),
         "converged": report.converged,
+        "unreliable": _count_unreliable(fit, criterion),
         "_variance": chains.var(ddof=1) / len(chains) if len(chains) > 1 else 0.0,
         "_slots": fit.model.n_slots * fit.model.fixed_clusters,
     }

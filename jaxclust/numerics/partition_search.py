@@ -17,12 +17,12 @@ import numpy as np
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 
 # Smaller changes are rounding error, and following them could cycle.
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
 # Up to this size every start is tried; above it, two that end alike are enough.
 _FEW_UNITS = 50
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     """Items that are together in every draw count as one unit, with a weight."""
 
     cells: np.ndarray  # (units, draws): the table row of the unit's slot in each draw
@@ -31,10 +31,10 @@ class _Problem(NamedTuple):
     cost: np.ndarray  # cost(x) for every count x
 
 
-class _Estimate:
+class Estimate:
     """A partition of the units, with its table of overlaps."""
 
-    def __init__(self, problem: _Problem, labels: np.ndarray, capacity: int) -> None:
+    def __init__(self, problem: Problem, labels: np.ndarray, capacity: int) -> None:
         self.problem = problem
         self.labels = labels.astype(np.intp)
         self.sizes = np.bincount(labels, problem.weights, capacity).astype(np.intp)
@@ -66,29 +66,29 @@ class _Estimate:
 
 def search(labels: np.ndarray, loss: str, max_clusters: int) -> np.ndarray:
     """Improve the best of the sampled partitions by item moves, merges and splits."""
-    problem, unit_of_item = _collapse(labels, loss)
+    problem, unit_of_item = collapse(labels, loss)
     n_units, n_draws = problem.cells.shape
     capacity = min(max_clusters, n_units)
     # Small problems can afford more starts, and need them: their losses are more rugged.
     work = problem.cells.size + problem.n_cells * (problem.n_cells // n_draws)
     n_starts = min(max(1_000_000 // work, 1), 8)
     sampled = evenly_spaced(n_draws, min(max(5_000_000 // work, 6), 100))
-    candidates = [_starting_labels(problem, draw, capacity) for draw in sampled]
-    losses = [_Estimate(problem, start, start.max() + 1).loss() for start in candidates]
+    candidates = [starting_labels(problem, draw, capacity) for draw in sampled]
+    losses = [Estimate(problem, start, start.max() + 1).loss() for start in candidates]
     found: list[tuple[float, np.ndarray]] = []
     for start in np.unique(np.round(losses, 6), return_index=True)[1][:n_starts]:
-        estimate = _descend(_Estimate(problem, candidates[start], capacity))
+        estimate = _descend(Estimate(problem, candidates[start], capacity))
         found.append((round(estimate.loss(), 6), estimate.labels))
         if len(found) == 2 and found[0][0] == found[1][0] and n_units > _FEW_UNITS:
             break
     # A single cluster can beat all of those when the posterior is diffuse.
-    lumped = _Estimate(problem, np.zeros(n_units, dtype=np.intp), capacity)
+    lumped = Estimate(problem, np.zeros(n_units, dtype=np.intp), capacity)
     if n_units <= _FEW_UNITS or lumped.loss() < min(value for value, _ in found):
         found.append((round(_descend(lumped).loss(), 6), lumped.labels))
     return min(found, key=lambda result: result[0])[1][unit_of_item]
 
 
-def _collapse(labels: np.ndarray, loss: str) -> tuple[_Problem, np.ndarray]:
+def collapse(labels: np.ndarray, loss: str) -> tuple[Problem, np.ndarray]:
     n_draws, n_items = labels.shape
     histories = np.ascontiguousarray(labels.T)
     keys = histories.view(f"V{n_draws * histories.itemsize}").ravel()
@@ -104,17 +104,17 @@ def _collapse(labels: np.ndarray, loss: str) -> tuple[_Problem, np.ndarray]:
     # Twice the items: a unit is also priced for joining the cluster that it is already in.
     counts = np.arange(2 * n_items + 1, dtype=float)
     cost = counts * np.log(np.maximum(counts, 1)) if loss == "vi" else counts**2 / n_items
-    return _Problem(np.ascontiguousarray(cells.T), weights, n_cells, cost), unit_of_item
+    return Problem(np.ascontiguousarray(cells.T), weights, n_cells, cost), unit_of_item
 
 
-def _starting_labels(problem: _Problem, draw: int, capacity: int) -> np.ndarray:
+def starting_labels(problem: Problem, draw: int, capacity: int) -> np.ndarray:
     """One draw, with its smallest clusters pooled if it has more than `capacity`."""
     slots = problem.cells[:, draw] - problem.cells[:, draw].min()
     rank = np.argsort(np.argsort(-np.bincount(slots, problem.weights), kind="stable"))
     return np.minimum(rank, capacity - 1)[slots]
 
 
-def _descend(estimate: _Estimate) -> _Estimate:
+def _descend(estimate: Estimate) -> Estimate:
     unsplittable: set[bytes] = set()
     # The limits on rounds keep the time linear in the items; later rounds gain next to nothing.
     for _ in range(12):
@@ -127,20 +127,20 @@ def _descend(estimate: _Estimate) -> _Estimate:
     return estimate
 
 
-def _move_units(estimate: _Estimate, rounds: int) -> None:
+def _move_units(estimate: Estimate, rounds: int) -> None:
     everyone = np.arange(len(estimate.labels))
     for _ in range(rounds):
-        targets, changes = _best_moves(estimate, everyone)
-        if not _apply_moves(estimate, everyone, targets, changes):
+        targets, changes = best_moves(estimate, everyone)
+        if not apply_moves(estimate, everyone, targets, changes):
             return
         # Only units near a boundary are likely to follow, so price just those for a while.
         near = np.argsort(changes, kind="stable")[: max(len(everyone) // 10, 100)]
         for _ in range(8):
-            if not _apply_moves(estimate, near, *_best_moves(estimate, near)):
+            if not apply_moves(estimate, near, *best_moves(estimate, near)):
                 break
 
 
-def _best_moves(estimate: _Estimate, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def best_moves(estimate: Estimate, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's best other cluster (-1 for a new one), and the change in loss if it goes."""
     from scipy.sparse import csr_array
 
@@ -172,11 +172,11 @@ def _best_moves(estimate: _Estimate, units: np.ndarray) -> tuple[np.ndarray, np.
     return targets, changes
 
 
-def _apply_moves(
-    estimate: _Estimate, units: np.ndarray, targets: np.ndarray, changes: np.ndarray
+def apply_moves(
+    estimate: Estimate, units: np.ndarray, targets: np.ndarray, changes: np.ndarray
 ) -> bool:
     """Make all the good moves at once; if they spoil each other, the better half, and so on."""
-    order = np.argsort(changes, kind="stable")[: np.count_nonzero(changes < -_TOLERANCE)]
+    order = np.argsort(changes, kind="stable")[: np.count_nonzero(changes < -TOLERANCE)]
     units, targets = units[order], targets[order]
     founders, free = np.flatnonzero(targets < 0), np.flatnonzero(estimate.sizes == 0)
     targets[founders[: len(free)]] = free[: len(founders)]
@@ -186,14 +186,14 @@ def _apply_moves(
     before = estimate.loss(touched)
     estimate.assign(units, targets)
     count = len(units)
-    while count and estimate.loss(touched) > before - _TOLERANCE:
+    while count and estimate.loss(touched) > before - TOLERANCE:
         estimate.assign(units[count // 2 : count], origins[count // 2 : count])
         count //= 2
     return count > 0
 
 
-def _merge(estimate: _Estimate) -> bool:
-    """Make the best merges of disjoint pairs, whose effects on the loss simply add."""
+def best_merges(estimate: Estimate) -> list[tuple[float, int, int]]:
+    """For each cluster but the last: the change in loss, itself and its best later partner."""
     cells, _, _, cost = estimate.problem
     occupied = np.flatnonzero(estimate.sizes)
     merges = []
@@ -203,17 +203,21 @@ def _merge(estimate: _Estimate) -> bool:
         gained = (cost[ours + theirs] - cost[ours] - cost[theirs]).sum(axis=1) / cells.shape[1]
         size, sizes = estimate.sizes[cluster], estimate.sizes[others]
         changes = cost[size + sizes] - cost[size] - cost[sizes] - 2 * gained
-        if changes.min() < -_TOLERANCE:
-            merges.append((changes.min(), cluster, others[changes.argmin()]))
+        merges.append((changes.min(), cluster, others[changes.argmin()]))
+    return merges
+
+
+def _merge(estimate: Estimate) -> bool:
+    """Make the best merges of disjoint pairs, whose effects on the loss simply add."""
     used: set[int] = set()
-    for _, cluster, other in sorted(merges):
-        if used.isdisjoint((cluster, other)):
+    for change, cluster, other in sorted(best_merges(estimate)):
+        if change < -TOLERANCE and used.isdisjoint((cluster, other)):
             used.update((cluster, other))
             estimate.assign(np.flatnonzero(estimate.labels == other), cluster)
     return bool(used)
 
 
-def _split(estimate: _Estimate, unsplittable: set[bytes]) -> bool:
+def _split(estimate: Estimate, unsplittable: set[bytes]) -> bool:
     """Split each cluster that gains by it, while there is room."""
     changed = False
     for cluster in np.argsort(-estimate.sizes, kind="stable")[: np.count_nonzero(estimate.sizes)]:
@@ -231,7 +235,7 @@ def _split(estimate: _Estimate, unsplittable: set[bytes]) -> bool:
     return changed
 
 
-def _find_split(estimate: _Estimate, cluster: np.intp, members: np.ndarray) -> np.ndarray | None:
+def _find_split(estimate: Estimate, cluster: np.intp, members: np.ndarray) -> np.ndarray | None:
     """Cut a cluster where some draws cut it, and polish the cut; None if that is no gain."""
     cells, weights, _, cost = estimate.problem
     overlap, size = estimate.table[cluster], estimate.sizes[cluster]
@@ -240,16 +244,16 @@ def _find_split(estimate: _Estimate, cluster: np.intp, members: np.ndarray) -> n
     if len(members) < 3 or not len(cuts):
         return None
     renumbered = np.cumsum(overlap > 0, dtype=np.int32) - 1
-    inside = _Problem(renumbered[cells[members]], weights[members], int(renumbered[-1]) + 1, cost)
+    inside = Problem(renumbered[cells[members]], weights[members], int(renumbered[-1]) + 1, cost)
     # A split that pays is made by a good share of the draws, so look beyond the most even cut.
     ranks = np.minimum(np.array([0, cells.shape[1] // 4, cells.shape[1]]), len(cuts) - 1)
     everyone = np.arange(len(members))
     for cut in cuts[np.unique(ranks)]:
-        halves = _Estimate(inside, (inside.cells == renumbered[cut]).any(axis=1).astype(np.intp), 2)
+        halves = Estimate(inside, (inside.cells == renumbered[cut]).any(axis=1).astype(np.intp), 2)
         for _ in range(3):
-            moved = _apply_moves(halves, everyone, *_best_moves(halves, everyone))
+            moved = apply_moves(halves, everyone, *best_moves(halves, everyone))
             if not (moved and halves.sizes.all()):
                 break
-        if halves.loss() < estimate.loss(np.array([cluster])) - _TOLERANCE:
+        if halves.loss() < estimate.loss(np.array([cluster])) - TOLERANCE:
             return members[halves.labels == 1]
     return None

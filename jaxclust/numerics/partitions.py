@@ -7,13 +7,16 @@ import numpy as np
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 from jaxclust.numerics.partition_matching import dominant_slots, match_slots, overlaps
 from jaxclust.numerics.partition_search import search
+from jaxclust.numerics.partition_sized import search_sized
 
 __all__ = [
     "adjusted_rand_index",
     "coclustering",
     "dominant_slots",
     "match_slots",
+    "mean_occupied",
     "point_estimate",
+    "sized_estimate",
     "slot_sizes",
     "without_strays",
 ]
@@ -62,11 +65,19 @@ def point_estimate(
     if loss not in ("vi", "squares"):
         raise ValueError(f'loss must be "vi" or "squares", not {loss!r}.')
     labels = np.asarray(labels)
-    n_draws, n_items = labels.shape
     if max_clusters is None:
         max_clusters = int(labels.max()) + 1
-    kept = evenly_spaced(n_draws, min(max(4_000_000 // n_items, 100), 400))
-    return _number_by_size(search(labels[kept], loss, max_clusters))
+    return _number_by_size(search(_thinned(labels), loss, max_clusters))
+
+
+def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
+    """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
+    return _number_by_size(search_sized(_thinned(np.asarray(labels)), loss, n_clusters))
+
+
+def _thinned(labels: np.ndarray) -> np.ndarray:
+    n_draws, n_items = labels.shape
+    return labels[evenly_spaced(n_draws, min(max(4_000_000 // n_items, 100), 400))]
 
 
 def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
@@ -105,6 +116,12 @@ def adjusted_rand_index(a: np.ndarray, b: np.ndarray) -> float:
 def slot_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
     """The number of items in each slot, shaped (draws, n_slots)."""
     return np.stack([np.bincount(draw, minlength=n_slots) for draw in labels])
+
+
+def mean_occupied(labels: np.ndarray) -> float:
+    """The mean number of clusters in labels shaped (chain, draw, item), from a sample of draws."""
+    thinned = labels[:, :: -(-labels.shape[1] // 100)].reshape(-1, labels.shape[-1])
+    return float(np.mean([np.count_nonzero(np.bincount(draw)) for draw in thinned]))
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
 if TYPE_CHECKING:
     import xarray as xr
 
+COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 _R_HAT = 1.05
 _ESS_BULK = 100
 _ESS_TAIL = 50
@@ -22,26 +24,35 @@ _SPREAD = 300
 _WORST = 15
 
 
-def check_convergence(variables: list[xr.DataArray]) -> tuple[pd.DataFrame, list[str]]:
-    """A table of R-hat and ESS, and a sentence for each way in which it falls short."""
-    n_chains, n_draws = variables[0].sizes["chain"], variables[0].sizes["draw"]
-    tables = [_measure(variable) for variable in variables if variable.size]
+def measure(variables: Sequence[xr.DataArray]) -> list[pd.DataFrame]:
+    """For each variable: `COLUMNS`, and whether each scalar is "settled" or "broken"."""
+    return [_measure(variable) for variable in variables if variable.size]
+
+
+def too_short(n_chains: int, n_draws: int) -> bool:
+    return n_draws < 5 * MIN_DRAWS or n_chains * n_draws < _ESS_BULK
+
+
+def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str]:
+    """How these tables fall short. Chance is reckoned `among` all the variables looked at."""
+    if not tables:
+        return []
+    n_chains, n_draws = among[0].sizes["chain"], among[0].sizes["draw"]
     table = pd.concat(tables)
-    public = table[["r_hat", "ess_bulk", "ess_tail"]]
     problems = []
     if table["broken"].any():
         problems.append(
             f"Some draws of {_list(table[table['broken']])} are not finite. Check the data for"
             " extreme values, and the priors for extreme scales."
         )
-    if n_draws < 5 * MIN_DRAWS or n_chains * n_draws < _ESS_BULK:
-        return public, [
+    if too_short(n_chains, n_draws):
+        return [
             *problems,
             f"With {n_draws} draw{'s' * (n_draws != 1)} per chain, convergence cannot be judged."
             " Sample again with several hundred draws or more.",
         ]
 
-    limit = _r_hat_limit(sum(map(count_scalars, variables)), n_chains, n_draws)
+    limit = _r_hat_limit(sum(map(count_scalars, among)), n_chains, n_draws)
     unmixed = table[~table["settled"] & (table["r_hat"] > limit)]
     if len(unmixed):
         subject = "The chains disagree" if n_chains > 1 else "The halves of the chain disagree"
@@ -59,7 +70,7 @@ def check_convergence(variables: list[xr.DataArray]) -> tuple[pd.DataFrame, list
             f" sample size is as low as {slow[['ess_bulk', 'ess_tail']].min(axis=None):.0f}."
             " Sample again with more draws, and use thin= if memory is short."
         )
-    return public, problems
+    return problems
 
 
 def _measure(variable: xr.DataArray) -> pd.DataFrame:

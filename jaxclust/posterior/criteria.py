@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,13 @@ class WAIC(_Criterion):
         The sum over items of the posterior variance of the log likelihood.
     pointwise, per_chain
         Each item's term of `waic`, and the criterion from each chain alone.
+    variance
+        Each item's term of `effective_parameters`. Above 0.4, its term of `waic` is unreliable.
     """
 
     waic: float
     effective_parameters: float
+    variance: pd.Series = field(default_factory=pd.Series)
 
     def __repr__(self) -> str:
         return _describe("WAIC", self.waic, self.se, self.effective_parameters)
@@ -103,6 +106,7 @@ def waic(log_likelihood: np.ndarray, ids: pd.Index) -> WAIC:
         effective_parameters=float(penalty.sum()),
         pointwise=pd.Series(values, ids, name="waic"),
         per_chain=per_chain.rename("waic"),
+        variance=pd.Series(penalty, ids, name="variance"),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxclust.errors import ConvergenceWarning
 from jaxclust.numerics.partitions import slot_sizes
+from jaxclust.posterior import convergence, verdicts
 from jaxclust.posterior.agreement import check_agreement
-from jaxclust.posterior.convergence import check_convergence
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,6 +30,11 @@ class Diagnostics:
 
     Attributes
     ----------
+    trusted
+        For "predictions", "parameters" and "clusters": whether another seed would give the same
+        answer, within Monte Carlo error. It does not say that the model suits the data.
+    doubts
+        For each question that is not trusted, the reason and the next step.
     converged
         Whether the chains mixed and agree. Empty, overlapping or duplicate clusters and the
         model's own concerns are `problems`, but leave this True.
@@ -43,6 +48,8 @@ class Diagnostics:
         The clusters that were asked for, and have no member in the estimated partition.
     near_duplicates
         Pairs of clusters that predict nearly the same.
+    smallest_ess
+        The least bulk ESS in `table`, apart from quantities that hardly ever change.
     """
 
     converged: bool
@@ -51,6 +58,12 @@ class Diagnostics:
     agreement: pd.DataFrame
     empty_clusters: list[int]
     near_duplicates: list[tuple[int, int]]
+    doubts: dict[str, str] = field(default_factory=dict)
+    smallest_ess: float = float("nan")
+
+    @property
+    def trusted(self) -> dict[str, bool]:
+        return {question: question not in self.doubts for question in verdicts.QUESTIONS}
 
     def warn(self, *, stacklevel: int = 1) -> None:
         """Raise each problem as a `ConvergenceWarning`; `stacklevel` 1 blames the caller."""
@@ -58,6 +71,10 @@ class Diagnostics:
             warnings.warn(problem, ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def __repr__(self) -> str:
+        return "\n".join([*verdicts.lines(self.doubts), *self.findings()])
+
+    def findings(self) -> list[str]:
+        """A line on convergence, and then one for each problem."""
         if not self.converged:
             verdict = "Convergence is in doubt."
         elif len(self.agreement) == 1:
@@ -69,7 +86,7 @@ class Diagnostics:
                 f" Largest R-hat {self.table['r_hat'].max():.2f},"
                 f" smallest bulk ESS {self.table['ess_bulk'].min():,.0f}."
             )
-        return "\n".join([verdict, *(f"- {problem}" for problem in self.problems)])
+        return [verdict, *(f"- {problem}" for problem in self.problems)]
 
 
 def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnostics:
@@ -78,8 +95,12 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
     # Sorted, so that one partition has one entropy to the last bit.
     counts = np.sort([slot_sizes(chain, model.n_slots) for chain in results.draws["labels"]])
     shares = counts / sizes.sum()
-    variables = _label_free(results, shares) + _parameters(model, posterior, sizes)
-    table, unmixed = check_convergence(variables)
+    total, *of_partition = _label_free(results, shares)
+    groups = [total], of_partition, _parameters(model, posterior, sizes)
+    variables = [variable for group in groups for variable in group]
+    of_total, of_clusters, of_parameters = map(convergence.measure, groups)
+    tables = of_total + of_clusters + of_parameters
+    table, unmixed = pd.concat(tables), convergence.judge(tables, variables)
     agreement, apart = check_agreement(results.draws["labels"])
     problems = apart + unmixed
 
@@ -100,10 +121,18 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
         problems.append(
             f"Clusters {pairs}{more} predict nearly the same. Read each pair as one group{remedy}."
         )
+    doubts = verdicts.find_doubts(
+        results,
+        likelihood=convergence.judge(of_total, variables),
+        parameters=convergence.judge(of_parameters, variables),
+        clusters=apart + convergence.judge(of_clusters, variables) + blurred,
+    )
     return Diagnostics(
+        doubts=doubts,
+        smallest_ess=float(table["ess_bulk"][~table["settled"].to_numpy()].min()),
         converged=not (apart or unmixed),
         problems=problems + list(results.concerns()),
-        table=table,
+        table=table[convergence.COLUMNS],
         agreement=agreement,
         empty_clusters=empty,
         near_duplicates=duplicates,

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import probability_between
+from jaxclust.data.settings import integer_in_range, probability_between
 from jaxclust.errors import InputError
 from jaxclust.numerics import partitions
-from jaxclust.posterior import criteria, diagnostics, relabel
+from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
 from jaxclust.posterior.summary import count_scalars, summarise
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class Fit:
         draws = relabel.relabel(self.draws, partition, self._n_slots, self.model.cluster_variables)
         return self.model.results(draws, partition)
 
-    def partition(self, loss: str = "vi") -> pd.Series:
+    def partition(self, loss: str = "vi", *, n_clusters: int | None = None) -> pd.Series:
         """The estimated cluster of each item, indexed by the user's ids; 0 is the largest.
 
         Parameters
@@ -80,10 +80,19 @@ class Fit:
             "vi" minimises the expected variation of information, and numbers the clusters of all
             other summaries; it leaves only outliers alone. "squares" is Dahl's
             least-squares estimate, which tends to put uncertain items in clusters of their own.
+        n_clusters
+            Gives the best partition with exactly so many clusters. Beyond the number that the
+            draws support, the further ones tend to be single items. Other summaries keep the
+            numbering of the default partition.
         """
         if loss not in ("vi", "squares"):
             raise InputError(f'loss must be "vi" or "squares", not {loss!r}.')
-        return pd.Series(self._point_estimate(loss), self.model.ids, name="cluster", copy=True)
+        ids = self.model.ids
+        if n_clusters is None:
+            return pd.Series(self._point_estimate(loss), ids, name="cluster", copy=True)
+        size = integer_in_range(n_clusters, "n_clusters", 1, len(ids))
+        labels = partitions.sized_estimate(self._pooled_labels, size, loss)
+        return pd.Series(labels, ids, name="cluster")
 
     def coclustering(self, items: Iterable[Hashable] | None = None) -> pd.DataFrame:
         """The posterior probability that two items are in the same cluster.
@@ -180,7 +189,7 @@ class Fit:
         return pd.DataFrame(rates, pd.Index(list(self.stats), name="move"), chains, dtype=float)
 
     def diagnose(self) -> diagnostics.Diagnostics:
-        """Check mixing, agreement between the chains, and empty or duplicate clusters."""
+        """Whether to trust the predictions, the parameters and the clusters, and why not."""
         return self._diagnostics
 
     def to_arviz(self) -> Any:
@@ -237,6 +246,9 @@ class Fit:
         lines = [
             f"{self.model.kind} fit to {_count(n_items, self.model.item_dim)}:"
             f" {_count(n_chains, 'chain')} of {_count(n_draws, 'draw')}",
+            *map(_wrap, verdicts.lines(self.diagnose().doubts)),
+            *map(_wrap, ending.describe(self.settings)),
+            "",
             _wrap(f"{_count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
         ]
         shown = [self._posterior[name] for name in self.results.headline if name in self._posterior]
@@ -246,7 +258,7 @@ class Fit:
             lines += ["", text]
         if hidden := sum(map(count_scalars, shown)) - len(table):
             lines.append(f"and {hidden:,} more in fit.summary()")
-        return "\n".join([*lines, "", *map(_wrap, repr(self.diagnose()).splitlines())])
+        return "\n".join([*lines, "", *map(_wrap, self.diagnose().findings())])
 
     def _point_estimate(self, loss: str) -> np.ndarray:
         if loss not in self._partitions:

@@ -18,9 +18,9 @@ def criterion(result: SweepResult) -> Figure:
     options = options or list(result.best_params)
     labels = [", ".join(row) for row in zip(*(map(str, table[o]) for o in options), strict=True)]
     values, places = table[result.criterion].to_numpy(float), np.arange(len(table))
-    is_lpml = result.criterion == "lpml"
-    # The table's errors are on the deviance scale, which is -2 times that of LPML.
-    errors = table["se_difference"].to_numpy(float) * (1 if is_lpml else 2)
+    is_score = result.criterion in ("lpml", "cv")
+    # The table's errors are on the deviance scale, which is -2 times that of a log score.
+    errors = table["se_difference"].to_numpy(float) * (1 if is_score else 2)
 
     chosen = ", ".join(f"{option} = {result.best_params[option]}" for option in options)
     width = float(np.clip(0.25 * len(table), 6.5, 14))
@@ -31,10 +31,13 @@ def criterion(result: SweepResult) -> Figure:
     bars = "±2 s.e. of the difference from the best"
     axes.errorbar(places, values, errors, fmt="none", ecolor=style.GREY, lw=1, label=bars)
     axes.axhline(values[table["difference"].argmin()], color=style.GREY, lw=0.7, ls=":")
-    converged = table["converged"].to_numpy(bool)
+    column, good, bad = "converged", "Converged", "Convergence in doubt"
+    if result.criterion == "cv":
+        column, good, bad = "stable", "Chains predict alike", "Chains predict differently"
+    converged = table[column].to_numpy(bool)
     marks: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("Converged", converged, {"mfc": style.INK}),
-        ("Convergence in doubt", ~converged, {"mfc": "white"}),
+        (good, converged, {"mfc": style.INK}),
+        (bad, ~converged, {"mfc": "white"}),
         ("Chosen", table["chosen"].to_numpy(bool), {"mfc": "none", "ms": 14, "mew": 1.5}),
     ]
     for label, rows, look in marks:
@@ -43,7 +46,7 @@ def criterion(result: SweepResult) -> Figure:
     crowded = len(labels) * (max(map(len, labels)) + 2) > 10 * width
     style.name_ticks(axes.xaxis, labels, rotation=90 * crowded)
     axes.set_xlabel(", ".join(options))
-    axes.set_ylabel(f"{name} ({'higher' if is_lpml else 'lower'} is better)")
+    axes.set_ylabel(f"{name} ({'higher' if is_score else 'lower'} is better)")
     axes.margins(0.08)
     figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -16,6 +16,7 @@ import jinja2
 from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
 from jaxclust.errors import InputError
+from jaxclust.posterior import ending
 from jaxclust.posterior.fit import Fit
 from jaxclust.report import style, tables
 from jaxclust.report.plots import plots_of
@@ -98,7 +99,10 @@ def render(fit: Fit) -> str:
     return environment.from_string(source).render(
         title=f"{model.kind} fit to {count(len(model.ids), model.item_dim)}",
         n_clusters=count(int(fit.results.partition.max()) + 1, "cluster"),
-        verdict=repr(checks).splitlines()[0],
+        trusted=checks.trusted,
+        doubts=checks.doubts,
+        ending=ending.describe(fit.settings),
+        verdict=checks.findings()[0],
         level="bad" if not checks.converged else "doubt" if checks.problems else "good",
         problems=checks.problems,
         facts=tables.facts(fit),

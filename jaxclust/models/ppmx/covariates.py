@@ -19,11 +19,13 @@ from jaxclust.errors import InputError
 class Guide:
     """One row for each item and one column for each covariate; categories are held as codes.
 
-    A numeric column with just two values counts as categorical.
+    A numeric column with just two values counts as categorical. In a subset, `whole` holds the
+    values of all the items, which fix the encoding.
     """
 
     encoder: Encoder
     values: np.ndarray
+    whole: np.ndarray | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, columns: Any) -> Self:
@@ -34,10 +36,18 @@ class Guide:
                 raise InputError(f"Covariate {show(column)} is constant. Leave it out.")
         return guide
 
+    def take(self, positions: np.ndarray) -> Guide:
+        """Some of the items, encoded as before."""
+        return Guide(self.encoder, self.values[positions], self._reference)
+
+    @property
+    def _reference(self) -> np.ndarray:
+        return self.values if self.whole is None else self.whole
+
     def read(self, frame: pd.DataFrame) -> np.ndarray:
         """The `values` of new items."""
         values = _read(self.encoder, frame)
-        for column, old, new in zip(self.encoder.columns, self.values.T, values.T, strict=True):
+        for column, old, new in zip(self.encoder.columns, self._reference.T, values.T, strict=True):
             known = np.unique(old)
             if len(known) == 2 and (other := ~np.isin(new, known)).any():
                 raise InputError(
@@ -51,16 +61,16 @@ class Guide:
     @property
     def categorical(self) -> np.ndarray:
         """A mask over the columns."""
-        pairs = zip(self.encoder.levels, self.values.T, strict=True)
+        pairs = zip(self.encoder.levels, self._reference.T, strict=True)
         return np.array([bool(levels) or len(np.unique(v)) == 2 for levels, v in pairs], bool)
 
     def coordinates(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Continuous values whitened by the fitted sample's covariance, and codes from 0."""
-        categorical = self.categorical
+        categorical, reference = self.categorical, self._reference
         codes = np.zeros((len(values), categorical.sum()), np.int32)
         for place, column in enumerate(np.flatnonzero(categorical)):
-            codes[:, place] = np.searchsorted(np.unique(self.values[:, column]), values[:, column])
-        fitted = self.values[:, ~categorical]
+            codes[:, place] = np.searchsorted(np.unique(reference[:, column]), values[:, column])
+        fitted = reference[:, ~categorical]
         centre, scale = fitted.mean(axis=0), fitted.std(axis=0, ddof=1)
         standard = (fitted - centre) / scale
         spreads, axes = np.linalg.eigh(standard.T @ standard / (len(fitted) - 1))

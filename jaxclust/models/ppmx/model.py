@@ -12,17 +12,17 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma
 from jaxclust.models.protocol import State, compact_labels, occupied
+from jaxclust.models.subsets import DivisibleModel
 from jaxclust.priors import ngg
 from jaxclust.priors.similarity import Covariates
 
 _CROWDED_SHARE = 0.75
 
 
-class PartitionModel(ConfiguredModel):
+class PartitionModel(DivisibleModel):
     """A mixture whose prior favours clusters of items with similar covariates.
 
     Parameters

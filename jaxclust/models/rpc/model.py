@@ -12,11 +12,11 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.rpc import conditionals, kernel, settings, simulate, start
-from jaxclust.models.rpc.state import State
+from jaxclust.models.rpc.state import Data, State
 from jaxclust.models.rpc.study import Study
+from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import tally
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxclust.models.rpc.results import RPCResults
 
 
-class RPC(ConfiguredModel):
+class RPC(DivisibleModel):
     """Global clusters of categorical answers, from which each subpopulation may deviate by item.
 
     Parameters
@@ -99,6 +99,10 @@ class RPC(ConfiguredModel):
 
     def slots_to_keep(self, labels: np.ndarray) -> int:
         return self.n_slots if self.options.keep_empty else int(labels.max(initial=0)) + 1
+
+    def take(self, positions: np.ndarray) -> tuple[Data, Study]:
+        study = self.study.take(positions)
+        return settings.lay_out(study, self.options), study
 
     def initial_state(self, key: Array) -> State:
         return start.initial_state(key, self)

@@ -120,6 +120,9 @@ class RPCResults(Results):
             predict.log_score(study, kept, self.model.n_slots), study.ids, name="score"
         )
 
+    def held_out_scores(self, held_out: Any) -> np.ndarray:
+        return predict.log_score(held_out.study, self._thin(200), self.model.n_slots)
+
     def modal_patterns(self) -> pd.DataFrame:
         """The level with the highest posterior mean probability, as clusters × items."""
         modes = self._modal_levels(self._theta)
@@ -188,7 +191,7 @@ class RPCResults(Results):
         """The global part of each answer's probability, in a few draws of each chain."""
         kept = evenly_spaced(self._theta.shape[1], _PROFILE_DRAWS)
         # Clusters that differ only in items which nobody answers globally predict the same.
-        sizes = np.bincount(self._study.subpopulation)
+        sizes = np.bincount(self._study.subpopulation, minlength=len(self._study.subpopulations))
         nu = np.average(self._nu[:, kept], axis=2, weights=sizes).astype(np.float32)
         # The spread of a yes-or-no observation is at most 1/2.
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]

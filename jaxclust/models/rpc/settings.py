@@ -64,10 +64,10 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
     values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
     filled = Settings(slots, local_slots, local, *options[3:], **concentrations, beta_prior=beta)
-    return Prepared(_lay_out(study, options), Priors(*values), options, filled)
+    return Prepared(lay_out(study, options), Priors(*values), options, filled)
 
 
-def _lay_out(study: Study, options: Options) -> Data:
+def lay_out(study: Study, options: Options) -> Data:
     n_levels = np.array([len(levels) for levels in study.levels])
     widest = int(n_levels.max())
     cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])

@@ -149,6 +149,11 @@ class Study:
             subpopulation=groups.astype(np.int32),
         )
 
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the subjects, with the levels and subpopulations of all."""
+        names = "ids", "answers", "subpopulation"
+        return replace(self, **{name: getattr(self, name)[positions] for name in names})
+
     def _new_groups(self, table: pd.DataFrame, given: Any) -> np.ndarray:
         groups, column = _as_groups(given, table.index), self.subpopulation_column
         if groups is None and column is not None and column in table.columns:

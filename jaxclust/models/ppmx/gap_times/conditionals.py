@@ -66,9 +66,9 @@ def _residuals(data: Data, state: State) -> list[Array]:
 def subject_log_likelihood(data: Data, state: State) -> Array:
     """Of each subject's log gaps in each slot, with the latents integrated out."""
     shapes = Shapes.of(state.alpha, state.psi, state.sigma2)
-    (complete, waited), subjects = _residuals(data, state), _split_gaps(data, data.subject)
-    densities = segment_sum(shapes.log_density(complete[:, None]), subjects[0], len(data.x))
-    return densities + segment_sum(shapes.log_survival(waited[:, None]), subjects[1], len(data.x))
+    complete, waited = _residuals(data, state)
+    terms = shapes.log_density(complete[:, None]), shapes.log_survival(waited[:, None])
+    return data.sum_gaps(*terms, data.subject, len(data.x))
 
 
 class _Tabulated(NamedTuple):
@@ -110,15 +110,16 @@ def update_shapes(key: Array, model: Model, state: State) -> Moved:
     data, priors, n_slots = model.data, model.priors, model.options.slots
     labels = state.labels[data.subject]
     (complete, waited), owners = _residuals(data, state), _split_gaps(data, labels)
-    counts = segment_sum(jnp.ones_like(state.eta), labels, n_slots)[:, None]
-    spread = jnp.concatenate([data.log_complete, data.log_waited]).std()
+    counts = segment_sum(data.masked(jnp.ones_like(state.eta)), labels, n_slots)[:, None]
+    spread = jnp.concatenate([data.log_complete, data.log_waited]).std(where=data.real)
     scales = jnp.stack([spread / 2, 0.7, 5.0]) * lax.rsqrt(counts + 4)
 
     def log_density(position: Array) -> Array:
         alpha, psi, sigma2 = _from_moments(position)
         shapes = Shapes.of(alpha, psi, sigma2)
-        total = segment_sum(shapes.take(owners[0]).log_density(complete), owners[0], n_slots)
-        total += segment_sum(shapes.take(owners[1]).log_survival(waited), owners[1], n_slots)
+        densities = shapes.take(owners[0]).log_density(complete)
+        survivals = shapes.take(owners[1]).log_survival(waited)
+        total = data.sum_gaps(densities, survivals, labels, n_slots)
         standard = (jnp.stack([alpha, psi], 1) - priors.location.centre) / priors.location.scale
         total -= (priors.sigma2.scale + jnp.sum(standard**2, axis=1) / 2) / sigma2
         return total - (priors.sigma2.shape + 2) * jnp.log(sigma2) + log_shape_jacobian(psi, sigma2)
@@ -158,13 +159,19 @@ def whitened_rows(model: Model, state: State) -> Array:
     data, (centre, scale) = model.data, model.priors.location
     residuals = jnp.concatenate([data.log_complete, state.log_censored]) - data.offsets(state)
     residuals -= centre[0] + centre[1] * state.eta
-    return jnp.stack([jnp.full_like(state.eta, scale[0]), scale[1] * state.eta, residuals], axis=1)
+    rows = jnp.stack([jnp.full_like(state.eta, scale[0]), scale[1] * state.eta, residuals], axis=1)
+    return data.masked(rows)
+
+
+def _moments(data: Data, rows: Array) -> Moments:
+    moments = Moments.of_rows(rows)
+    return moments._replace(counts=data.masked(moments.counts))
 
 
 def split_or_merge(key: Array, model: Model, state: State) -> Moved:
     """Propose to split a cluster or to merge two, given the latents."""
     data = model.data
-    moments = Moments.of_rows(whitened_rows(model, state)).grouped(data.subject, len(data.x))
+    moments = _moments(data, whitened_rows(model, state)).grouped(data.subject, len(data.x))
     return split_merge.split_or_merge(key, model, state, moments)
 
 
@@ -204,7 +211,7 @@ def update_coefficients(key: Array, model: Model, state: State) -> State:
     variance_key, noise_key = jax.random.split(key)
     priors, n_slots = model.priors, model.options.slots
     rows = whitened_rows(model, state)
-    moments = Moments.of_rows(rows).grouped(state.labels[model.data.subject], n_slots)
+    moments = _moments(model.data, rows).grouped(state.labels[model.data.subject], n_slots)
     posterior = priors.sigma2.update(moments)
     sigma2 = fused(type(posterior).draw_variances)(posterior, variance_key)
     n_shared = state.beta.size + state.beta_gap.size

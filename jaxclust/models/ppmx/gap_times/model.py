@@ -12,7 +12,7 @@ from jax import Array
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.gap_times import kernel, settings, simulate
-from jaxclust.models.ppmx.gap_times.state import State
+from jaxclust.models.ppmx.gap_times.state import Data, State
 from jaxclust.models.ppmx.gap_times.study import Study
 from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.protocol import occupied
@@ -115,19 +115,23 @@ class GapTimes(PartitionModel):
         )
         return cls._from_study(study, options)
 
+    def take(self, positions: np.ndarray) -> tuple[Data, Study]:
+        study = self.study.take(positions)
+        return settings.lay_out_part(self.data, study, positions, self.options.gap_numbers), study
+
     def initial_state(self, key: Array) -> State:
         data, priors, slots = self.data, self.priors, self.options.slots
         log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
         rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
-        sums = segment_sum(rows, data.subject, len(data.x))
+        sums = segment_sum(data.masked(rows), data.subject, len(data.x))
         shared = partition.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
         sums = segment_sum(sums, shared["labels"], slots)
         return State(
             **shared,
-            alpha=(sums[:, 0] + log_gaps.mean()) / (sums[:, 1] + 1),
+            alpha=(sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1),
             psi=jnp.zeros(slots),
             # Empty slots start far too wide to attract anyone.
-            sigma2=(log_gaps.var() + 0.01) * jnp.where(sums[:, 1] > 0, 1, 1e4),
+            sigma2=(log_gaps.var(where=data.real) + 0.01) * jnp.where(sums[:, 1] > 0, 1, 1e4),
             beta=jnp.zeros_like(priors.beta.centre),
             beta_gap=jnp.zeros((self.options.gap_numbers, data.w.shape[1])),
             xi2=priors.xi2.scale / priors.xi2.shape,
@@ -145,7 +149,8 @@ class GapTimes(PartitionModel):
         labels = state.labels[data.subject]
         means = data.offsets(state) + state.alpha[labels] + state.psi[labels] * state.eta
         log_gaps = jnp.concatenate([data.log_complete, state.log_censored])
-        total = jnp.sum(dist.Normal(means, spread[labels]).log_prob(log_gaps) - state.eta**2 / 2)
+        terms = dist.Normal(means, spread[labels]).log_prob(log_gaps) - state.eta**2 / 2
+        total = jnp.sum(data.masked(terms))
         location = dist.Normal(priors.location.centre, spread[:, None] * priors.location.scale)
         base = location.log_prob(jnp.stack([state.alpha, state.psi], axis=1)).sum(axis=1)
         base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)

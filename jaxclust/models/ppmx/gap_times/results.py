@@ -218,6 +218,9 @@ class GapTimesResults(PartitionResults):
             )
         return pd.Series(self._predictor(draws).score(subjects), subjects.ids, name="log_density")
 
+    def held_out_scores(self, held_out: Any) -> np.ndarray:
+        return self._predictor(_DRAWS).score(held_out.study)
+
     def cluster_table(self, **unknown: Any) -> pd.DataFrame:
         """The clusters of `partition()`, and "all" subjects, by their covariates and gaps.
 

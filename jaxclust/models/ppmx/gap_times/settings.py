@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxclust.data.settings import finite_number, flag, integer_in_range, positive_number
@@ -74,6 +75,33 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
     return Prepared(
         Data(*arrays), priors, options._replace(gap_numbers=distinct), Settings(**filled)
+    )
+
+
+def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int) -> Data:
+    """The data of some subjects, padded to the gaps of all: equal numbers have equal shapes."""
+    n_complete, n_gaps = len(whole.log_complete), len(whole.subject)
+    places = np.where(
+        part.censored, n_complete + np.cumsum(part.censored), np.cumsum(~part.censored)
+    )
+
+    def padded(values: np.ndarray, filler: Any = 0) -> Any:
+        rows = np.full((n_gaps, *values.shape[1:]), filler, values.dtype)
+        rows[places - 1] = values
+        return rows
+
+    # A typical length keeps the padding's latents out of the far tails.
+    log_gaps = padded(np.log(part.gap), np.log(part.gap).mean())
+    return Data(
+        log_gaps[:n_complete],
+        log_gaps[n_complete:],
+        padded(part.subject.astype(np.int32)),
+        padded(np.minimum(part.number, distinct - 1).astype(np.int32)),
+        padded(part.w),
+        whole.x[positions],
+        whole.x_centre,
+        jax.tree.map(lambda rows: rows[positions], whole.covariates),
+        padded(np.ones(len(part.gap), bool)),
     )
 
 

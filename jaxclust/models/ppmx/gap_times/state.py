@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.conjugate import VariancePrior
 from jaxclust.models.ppmx.prior import PartitionPrior
 from jaxclust.numerics.metropolis import Tuning
+from jaxclust.numerics.segments import segment_sum
 from jaxclust.priors.normal import Normal
 from jaxclust.priors.similarity import Covariates
 
@@ -18,7 +19,8 @@ from jaxclust.priors.similarity import Covariates
 class Data(NamedTuple):
     """Gaps lie flat, so that a long history pads no other: first the complete, then the censored.
 
-    `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`.
+    `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`. In a subset,
+    the gaps that are not `real` are padding, whose `w` is 0.
     """
 
     log_complete: Float[Array, " complete"]
@@ -29,6 +31,21 @@ class Data(NamedTuple):
     x: Float[Array, "subjects fixed"]
     x_centre: Float[Array, " fixed"]
     covariates: Covariates
+    real: Bool[Array, " gaps"] | None = None
+
+    def masked(self, values: Array, gaps: slice = slice(None)) -> Array:
+        """`values`, which have a row for each of these gaps, with 0 for the padding."""
+        if self.real is None:
+            return values
+        return jnp.where(jnp.expand_dims(self.real[gaps], range(1, values.ndim)), values, 0)
+
+    def sum_gaps(
+        self, complete: Array, censored: Array, groups: Int[Array, " gaps"], n_groups: int
+    ) -> Array:
+        """Each group's sum of the terms of its complete and its censored gaps."""
+        first, rest = slice(len(complete)), slice(len(complete), None)
+        total = segment_sum(self.masked(complete, first), groups[first], n_groups)
+        return total + segment_sum(self.masked(censored, rest), groups[rest], n_groups)
 
     def offsets(self, state: State) -> Float[Array, " gaps"]:
         """The covariates' part of each log gap."""

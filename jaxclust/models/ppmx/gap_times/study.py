@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -212,6 +212,21 @@ class Study(Subjects):
             read = _Read(ids, gaps, values, values, self.dropped.iloc[:0])
         guide = Guide(self.guide.encoder, self.guide.read(read.baseline))
         return Subjects(*read.encode(self.fixed.encoder, self.varying, guide))
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the subjects with all their gaps, encoded as before."""
+        places = np.full(len(self.ids), -1)
+        places[positions] = np.arange(len(positions))
+        owners = places[self.subject]
+        gaps = np.argsort(owners, kind="stable")[np.count_nonzero(owners < 0) :]
+        return replace(
+            self,
+            subject=owners[gaps],
+            guide=self.guide.take(positions),
+            fixed=self.fixed.take(positions),
+            **{name: getattr(self, name)[gaps] for name in ("gap", "censored", "w")},
+            **{name: getattr(self, name)[positions] for name in ("ids", "next_w", "x")},
+        )
 
     def covariate_table(self) -> pd.DataFrame:
         """The fixed covariates, then the similarity's other ones, in the user's terms."""

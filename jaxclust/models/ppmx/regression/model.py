@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.regression import kernel, settings, simulate
-from jaxclust.models.ppmx.regression.state import State
+from jaxclust.models.ppmx.regression.state import Data, State
 from jaxclust.models.ppmx.regression.study import Study
 from jaxclust.models.protocol import occupied
 from jaxclust.numerics.imports import late_import
@@ -94,6 +95,9 @@ class PPMx(PartitionModel):
             drop_incomplete=drop_incomplete,
         )
         return cls._from_study(study, options)
+
+    def take(self, positions: np.ndarray) -> tuple[Data, Study]:
+        return jax.tree.map(lambda rows: rows[positions], self.data), self.study.take(positions)
 
     def initial_state(self, key: Array) -> State:
         slots, priors = self.options.slots, self.priors

@@ -157,6 +157,11 @@ class PPMxResults(PartitionResults):
             self._predictor(draws).score(items, items.y), items.ids, name="log_density"
         )
 
+    def held_out_scores(self, held_out: Any) -> np.ndarray:
+        study = held_out.study
+        items = NewItems(study.ids, study.x, study.guide.values, study.y)
+        return self._predictor(_DRAWS).score(items, study.y)
+
     def cluster_table(self, **unknown: Any) -> pd.DataFrame:
         """The clusters of `partition()`, and "all" items, by their covariates and response.
 

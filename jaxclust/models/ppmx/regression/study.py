@@ -201,6 +201,11 @@ class Study:
             table.columns = pd.Index(fitted[name], tupleize_cols=False)
         return _join(tables)
 
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the items, encoded as before."""
+        ids, y, x = self.ids[positions], self.y[positions], self.x[positions]
+        return replace(self, ids=ids, y=y, x=x, guide=self.guide.take(positions))
+
     def covariate_table(self) -> pd.DataFrame:
         """The covariates of the regression, then those of the similarity, in the user's terms."""
         values, start = np.empty((len(self.y), len(self.encoder.columns))), 0

@@ -1,0 +1,188 @@
+"""`cross_validate`: score each item by a fit that has not seen it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
+from jaxclust.inference import hosts, memory
+from jaxclust.inference.folds import Folds
+from jaxclust.inference.goal import refuse_goal
+from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
+from jaxclust.inference.plan import Plan
+from jaxclust.models.protocol import Model
+from jaxclust.numerics.partitions import mean_occupied
+from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.mixing import MIN_DRAWS
+from jaxclust.posterior.verdicts import predictive_disagreement
+
+# A sum of scores over many items needs far fewer draws than a parameter's interval does.
+_SHORT_RUN = {"chains": 2, "warmup": 300, "draws": 300}
+# For the same reason, a fold's chains may differ by this multiple of what a fit's verdict allows.
+_SLACK = 2.0
+# The draws, data and states of the folds that run together.
+_WAVE_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CrossValidation:
+    """Held-out log scores; higher is better.
+
+    Attributes
+    ----------
+    pointwise
+        Each item's log predictive value, from the fit that left its fold out.
+    total, se
+        Their sum, and its standard error over items. To compare two models, take the difference of
+        their `pointwise`: its error is usually far smaller.
+    folds
+        Each item's fold.
+    stable
+        Whether the chains of every fold predict alike.
+    """
+
+    pointwise: pd.Series
+    folds: pd.Series
+    stable: bool
+
+    @property
+    def total(self) -> float:
+        return float(self.pointwise.to_numpy().sum())
+
+    @property
+    def se(self) -> float:
+        return float(np.sqrt(len(self.pointwise) * self.pointwise.to_numpy().var()))
+
+    def __repr__(self) -> str:
+        n_items = len(self.pointwise)
+        return (
+            f"Held-out log score {self.total:,.1f} (standard error {self.se:,.1f}) over "
+            f"{n_items:,} items in {self.folds.nunique():,} folds, {self.total / n_items:,.3f} "
+            "each; higher is better"
+        ) + "\nIn some folds the chains predict differently." * (not self.stable)
+
+
+def cross_validate(
+    model: Model, folds: Any = 5, *, seed: int = 0, **options: Any
+) -> CrossValidation:
+    """Fit the model without each fold of its items in turn, and score that fold.
+
+    Parameters
+    ----------
+    folds
+        Their number; or a label for each item, where a Series is matched by id.
+    seed
+        Of the folds and of the chains. Models of the same items get the same folds.
+    **options
+        Those of `sample` for a run of fixed length. By default each fold has 2 chains, with 300
+        sweeps of warm-up and 300 draws.
+
+    Notes
+    -----
+    Every fold keeps the whole model's encodings, options and priors. So that they share one
+    compilation, all train on n − ⌈n / folds⌉ items: a smaller fold leaves one more item out of its
+    training. Labelled folds whose sizes differ by more train on all the rest, and compile for each
+    size. Every item is scored exactly once.
+    """
+    require_model(model)
+    refuse_goal(options, "cross_validate")
+    plan = fold_plan(options | {"seed": seed})
+    split = Folds.of(model, folds, plan.seed)
+    (scored,) = validate([model], split, plan)
+    if not scored.stable:
+        warnings.warn(
+            "In some folds the chains predict differently, so the score may change with the seed. "
+            "Use a longer warm-up and more draws.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    pointwise = pd.Series(scored.scores, model.ids, name="log_score")
+    return CrossValidation(pointwise=pointwise, folds=split.labels, stable=scored.stable)
+
+
+def fold_plan(options: Mapping[str, Any]) -> Plan:
+    return Plan.from_options({**_SHORT_RUN, **options})
+
+
+@dataclass
+class Scored:
+    """What is kept of one model's folds. `occupied` is their mean number of clusters."""
+
+    scores: np.ndarray
+    occupied: float = 0.0
+    stable: bool = True
+
+
+def validate(
+    models: Sequence[Model], folds: Folds, plan: Plan, *, first_part: int = 0
+) -> list[Scored]:
+    """Cross-validate models of the same items, dropping each fit once it is scored."""
+    n_folds = len(folds.training)
+    scored = [Scored(np.full(len(folds.labels), np.nan)) for _ in models]
+    for part, wave in enumerate(_waves(models, folds, plan), first_part):
+        fits = Job(wave, plan, part=part, stacked=True).run(partial=False)
+        for cell in wave:
+            place, fold = divmod(cell, n_folds)
+            fit, positions, one = fits.pop(cell), folds.held_out[fold], scored[place]
+            one.scores[positions] = _score(fit, _subset(models[place], positions))
+            one.occupied += mean_occupied(fit.draws["labels"]) / n_folds
+            one.stable &= (
+                plan.draws >= MIN_DRAWS
+                and predictive_disagreement(fit.draws["log_likelihood"]) <= _SLACK
+            )
+            del fit
+    return scored
+
+
+def _waves(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[int, Model]]:
+    """Folds that share a program and fit in memory together. Each is cut only when it is due."""
+    room, n_folds = min(_WAVE_BYTES, memory.room_for_draws()), len(folds.training)
+    for group in group_by_program(dict(enumerate(models))):
+        cells = [place * n_folds + fold for place in group for fold in range(n_folds)]
+        whole = next(iter(group.values()))
+        first = _subset(whole, folds.training[0])
+        size = plan.chains * (plan.draws * bytes_per_draw(first, plan) + 4 * memory.size_of(first))
+        step = -hosts.largest(-max(room // size, 1))
+        for start in range(0, len(cells), step):
+            due = cells[start : start + step]
+            yield from group_by_program(
+                {c: _subset(models[c // n_folds], folds.training[c % n_folds]) for c in due}
+            )
+
+
+def _subset(model: Model, positions: np.ndarray) -> Model:
+    try:
+        return model.subset(positions)
+    except NotImplementedError as error:
+        raise _unsupported(model, error) from error
+
+
+def _score(fit: Fit, held_out: Model) -> np.ndarray:
+    try:
+        scores = np.asarray(fit.results.held_out_scores(held_out), float)
+    except NotImplementedError as error:
+        raise _unsupported(held_out, error) from error
+    if scores.shape != (len(held_out.ids),):
+        raise InputError(
+            f"held_out_scores must give a value for each of the {len(held_out.ids)} items, but "
+            f"gave the shape {scores.shape}."
+        )
+    if (broken := ~np.isfinite(scores)).any():
+        raise SamplingError(
+            f"The held-out score of {held_out.item_dim} {held_out.ids[broken].tolist()[0]!r} is "
+            f"{scores[broken][0]}. Check its data for extreme values."
+        )
+    return scores
+
+
+def _unsupported(model: Model, error: NotImplementedError) -> InputError:
+    return InputError(
+        f"Cannot cross-validate: {error} A {model.kind} model needs Model.subset and "
+        "Results.held_out_scores for that; see docs/new-model.md."
+    )

@@ -1,0 +1,85 @@
+"""Which items each fold of a cross-validation scores, and which it trains on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.messages import count, show
+from jaxclust.data.settings import integer_in_range
+from jaxclust.errors import InputError
+from jaxclust.models.protocol import Model
+
+_FEWEST_TO_TRAIN = 2
+
+
+class Folds(NamedTuple):
+    """Each item's fold, and for each fold the positions that it trains on and that it scores."""
+
+    labels: pd.Series
+    training: list[np.ndarray]
+    held_out: list[np.ndarray]
+
+    @classmethod
+    def of(cls, model: Model, folds: Any, seed: int) -> Folds:
+        """From the argument `folds`. Only the seed and the items decide, never the model."""
+        ids, unit = model.ids, model.item_dim
+        order = _in_order_of_id(ids)[np.random.default_rng(seed).permutation(len(ids))]
+        if pd.api.types.is_list_like(folds):
+            labels = _read_labels(folds, ids, unit)
+        else:
+            number = integer_in_range(folds, "folds", 2)
+            if number > len(ids):
+                raise InputError(
+                    f"There are more folds ({number:,}) than {unit}s ({len(ids):,}). Use at most "
+                    f"folds={len(ids)}, which leaves out one at a time."
+                )
+            labels = pd.Series(np.argsort(order) % number, ids, name="fold")
+        codes, names = pd.factorize(labels)
+        sizes = np.bincount(codes)
+        if len(sizes) < 2:
+            raise InputError(f"folds puts every {unit} in one fold. Give at least 2 labels.")
+        if (fewest := len(ids) - sizes.max()) < _FEWEST_TO_TRAIN:
+            raise InputError(
+                f"Fold {show(names[sizes.argmax()])} leaves {count(fewest, unit)} to train on, "
+                f"and clustering needs {_FEWEST_TO_TRAIN}. Use more folds, or more data."
+            )
+        # Equal training sets share a program, which is worth one item but no more.
+        most = fewest if np.ptp(sizes) <= 1 else None
+        training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
+        return cls(labels, training, [np.flatnonzero(codes == fold) for fold in range(len(sizes))])
+
+
+def _in_order_of_id(ids: pd.Index) -> np.ndarray:
+    """So that models which hold the same items in another order get the same folds."""
+    return np.argsort(np.array([str(name) for name in ids]), kind="stable")
+
+
+def _read_labels(folds: Any, ids: pd.Index, unit: str) -> pd.Series:
+    if isinstance(folds, dict):
+        folds = pd.Series(folds)
+    if isinstance(folds, pd.Series):
+        if not folds.index.equals(ids):
+            if folds.index.has_duplicates:
+                repeated = folds.index[folds.index.duplicated()][0]
+                raise InputError(f"folds names {unit} {show(repeated)} twice. Give each one label.")
+            if len(absent := ids[~ids.isin(folds.index)]):
+                raise InputError(
+                    f"folds has no label for {unit} {show(absent[0])}. Index it by the ids in "
+                    "model.ids, or pass folds.to_numpy() to match by position."
+                )
+            folds = folds.reindex(ids)
+    elif (shape := np.array(folds, dtype=object).shape) != (len(ids),):
+        raise InputError(
+            f"folds must be a number, or a label for each of the {count(len(ids), unit)}, but its "
+            f"shape is {shape}."
+        )
+    labels = pd.Series(list(folds), ids, name="fold")
+    if labels.isna().any():
+        raise InputError(
+            f"The fold of {unit} {show(ids[labels.isna().to_numpy()][0])} is missing. Give every "
+            f"{unit} a label."
+        )
+    return labels
