@@ -17,3 +17,11 @@ def public_data():
     if not folder:
         pytest.skip("set JAXCLUST_DATA to the folder of public data sets to run this test")
     return Path(folder)
+
+
+@pytest.fixture
+def quick_compile():
+    """For a few sweeps on tiny data, where optimising the program would take most of the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -44,7 +44,7 @@ def shortened(function):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("sample", "sample_many", "sweep"):
+    for name in ("sample", "sample_many", "sweep", "cross_validate"):
         monkeypatch.setattr(jc, name, shortened(getattr(jc, name)))
     namespace, kinds = {"__name__": "__main__"}, set(MODELS)
     try:

@@ -114,7 +114,7 @@ class Job:
     def _prepare(self, start: Progress | None, bar: tqdm) -> Run:
         plan = self.plan
         bar.reset()
-        bar.set_description(
+        bar.set_description_str(
             "starting again with more slots" if self._growths else "compiling, starting"
         )
         models = [model for model in self.cells.values() for _ in range(plan.chains)]
@@ -139,7 +139,7 @@ class Job:
         warmup = self.plan.warmup
 
         def after_chunk() -> None:
-            bar.set_description("warm-up" if run.iteration < run.plan.warmup else "sampling", False)
+            bar.set_description_str("warm-up" if run.iteration < run.plan.warmup else "sampling", False)
             bar.update(run.iteration - bar.n)
             if self._checkpoint is not None and self._checkpoint.due:
                 self._save(run)

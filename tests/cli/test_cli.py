@@ -82,6 +82,9 @@ def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):
         ("fit ppmx births.csv --response y --read shet=1", "Did you mean 'sheet'"),
         ("fit ppmx births.csv --response y --chains 0", "chains must be"),
         ("fit bareb births.csv --clusters 2 --patient code", "--tooth, --site, --response"),
+        ("fit ppmx births.csv --response y --criterion cv", "choosing among models"),
+        ("fit ppmx births.csv --response y --set kappa=[1,2] --folds 3", "folds is for"),
+        ("fit ppmx births.csv --response y --target-ess 0", "target_ess must be"),
         ("report births.csv", "not a fit"),
     ],
 )
@@ -128,3 +131,17 @@ def test_text_stays_text_in_a_spreadsheet():
     index = pd.Index(["@a", "-3", " =b"], name="+id")
     table = pd.DataFrame({"=x": [-1.5, 2, 3], "kind": pd.Categorical(["-a", "b", "b"])}, index)
     assert to_csv(table).splitlines() == ["'+id,'=x,kind", "'@a,-1.5,'-a", "-3,2.0,b", "' =b,3.0,b"]
+
+
+def test_flags_for_choosing_and_stopping_are_passed_on_and_others_keep_defaults(monkeypatch):
+    flags = "--set kappa=[1,2] --criterion cv --folds 3 --target-ess 200 --max-seconds 9.5"
+    _, options = built_model(monkeypatch, "fit", "ppmx", "births.csv", *REGRESSION, *flags.split())
+    expected = {"criterion": "cv", "folds": 3, "target_ess": 200, "max_seconds": 9.5}
+    assert options == expected | {"kappa": [1, 2], "progress": True}
+
+
+@pytest.mark.parametrize(("flags", "expected"), [([], None), (["--robust"], True)])
+def test_robust_reaches_the_model(monkeypatch, flags, expected):
+    monkeypatch.setattr(jc.BAREB, "from_nhanes", lambda frame, **options: options)
+    arguments = "fit", "bareb", "births.csv", "--nhanes", "--clusters", "2", *flags
+    assert built_model(monkeypatch, *arguments)[0].get("robust") is expected

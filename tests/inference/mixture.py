@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special, stats
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.configured import ConfiguredModel, Prepared
@@ -69,6 +70,10 @@ class MixtureResults(Results):
     def observed(self):
         return xr.Dataset({"y": ("item", self.model.data)})
 
+    def held_out_scores(self, held_out):
+        terms = stats.norm.logpdf(held_out.data, self.draws["means"].reshape(-1, 1))
+        return special.logsumexp(terms, axis=0) - np.log(len(terms))
+
     def predict(self, new=None):
         raise NotImplementedError
 
@@ -96,6 +101,9 @@ class Mixture(ConfiguredModel):
 
     ids = property(lambda self: pd.RangeIndex(len(self.data)))
     n_slots = property(lambda self: int(self.priors["n_clusters"]))
+
+    def subset(self, positions):
+        return Mixture(self.data[positions], **self.source.given)
 
     def initial_state(self, key):
         levels = (jnp.arange(self.options) + 0.5) / self.priors["n_clusters"]

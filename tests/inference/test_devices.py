@@ -8,7 +8,7 @@ import pytest
 
 import jaxclust as jc
 from tests.inference.mixture import two_groups
-from tests.inference.worker import OPTIONS
+from tests.inference.worker import AIMED, OPTIONS
 
 WORKER = [sys.executable, "-m", "tests.inference.worker"]
 ROOT = Path(__file__).parents[2]
@@ -18,7 +18,8 @@ OWN_NETWORK = ["unshare", "--user", "--map-root-user", "--net"]
 @pytest.fixture(scope="module")
 def alone():
     table = jc.sweep(two_groups(), n_clusters=[1, 2], **OPTIONS).table
-    return {"means": jc.sample(two_groups(), **OPTIONS).draws["means"], "waic": table["waic"]}
+    means, aimed = (jc.sample(two_groups(), **run).draws["means"] for run in (OPTIONS, AIMED))
+    return {"means": means, "waic": table["waic"], "aimed": aimed}
 
 
 def check(path, alone):

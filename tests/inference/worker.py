@@ -14,6 +14,7 @@ import jaxclust as jc
 from tests.inference.mixture import two_groups
 
 OPTIONS = {"chains": 3, "warmup": 20, "draws": 30, "seed": 3, "progress": False}
+AIMED = OPTIONS | {"draws": None, "target_ess": 100, "max_seconds": 1e6}
 COORDINATOR = "127.0.0.1:7701"
 
 
@@ -29,7 +30,8 @@ def sample_and_save(path):
     fit = jc.sample(two_groups(), **OPTIONS)
     placed = sorted(used)
     table = jc.sweep(two_groups(), n_clusters=[1, 2], **OPTIONS).table
-    np.savez(path, means=fit.draws["means"], placed=placed, waic=table["waic"])
+    aimed = jc.sample(two_groups(), **AIMED).draws["means"]
+    np.savez(path, means=fit.draws["means"], placed=placed, waic=table["waic"], aimed=aimed)
 
 
 def start_hosts(folder):

@@ -68,10 +68,10 @@ def test_search_splits_and_merges_where_no_single_move_helps(loss, start):
     if start == "halved":
         first = 2 * truth + np.arange(120) // 20 % 2
         labels[:20] = first
-    problem, unit_of_item = partition_search._collapse(labels, loss)
+    problem, unit_of_item = partition_search.collapse(labels, loss)
     units = np.empty(len(problem.weights), dtype=int)
     units[unit_of_item] = first
-    estimate = partition_search._descend(partition_search._Estimate(problem, units, 6))
+    estimate = partition_search._descend(partition_search.Estimate(problem, units, 6))
     assert adjusted_rand_index(estimate.labels[unit_of_item], truth) == 1
 
 

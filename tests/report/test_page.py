@@ -54,6 +54,8 @@ def test_a_users_own_model_gets_a_whole_page_that_fetches_nothing(tmp_path):
     assert "PosteriorToy fit to 60 patients" in found.text
     assert "0 30 50.0%" in found.text and "beta[2, Age]" in found.text
     assert ("p", {"class": "verdict good"}) in found.tags
+    opening = found.text[: found.text.index("The estimated partition has")]
+    assert "Predictions: trusted. Parameters: trusted. Clusters: trusted." in opening
     assert "url(" not in found.text and "@import" not in found.text
     for _, attributes in found.tags:
         assert attributes.get("href", "#").startswith("#")
@@ -80,6 +82,7 @@ def test_each_model_has_its_plots_and_labels_stay_text(make, own, phrase, figure
     assert "someone" not in found.text
     assert ("p", {"class": "verdict bad"}) in found.tags
     assert all(problem in found.text for problem in fit.diagnose().problems)
+    assert f"Clusters: in doubt. {fit.diagnose().doubts['clusters']}" in found.text
     labels = [t for figure in figures for t in figure.findobj(Text) if MATH in t.get_text()]
     assert labels
     for label in labels:
