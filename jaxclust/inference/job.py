@@ -139,7 +139,8 @@ class Job:
         warmup = self.plan.warmup
 
         def after_chunk() -> None:
-            bar.set_description_str("warm-up" if run.iteration < run.plan.warmup else "sampling", False)
+            stage = "warm-up" if run.iteration < run.plan.warmup else "sampling"
+            bar.set_description_str(stage, False)
             bar.update(run.iteration - bar.n)
             if self._checkpoint is not None and self._checkpoint.due:
                 self._save(run)
