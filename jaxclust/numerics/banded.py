@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.transforms import positive_log
@@ -48,22 +49,36 @@ def _padded(array: Array, before: int, after: int) -> Array:
 
 @fused
 def factorise(
-    shared: Float[Array, "blocks rows width+1"], diagonal: Float[Array, "blocks rows lanes"]
+    shared: Float[Array, "blocks rows width+1"],
+    diagonal: Float[Array, "blocks rows lanes"],
+    weighted: tuple[Float[Array, "blocks rows width+1"], Float[Array, "blocks rows lanes"]]
+    | None = None,
 ) -> BandFactor:
-    """Factorise A + diag(`diagonal`) for each lane, where `shared[:, j, k]` is A[j, j + k]."""
+    """Factorise A + diag(`diagonal`) for each lane, where `shared[:, j, k]` is A[j, j + k].
+
+    `weighted` adds a second band, whose rows have a weight in each lane.
+    """
     blocks, rows, lanes = diagonal.shape
     width = shared.shape[-1] - 1
     on_diagonal = jnp.arange(width + 1)[:, None] == 0
 
-    def eliminate(j: Array, columns: Array) -> Array:
-        column = _cut(shared, j, 1)[:, 0, :, None] + jnp.where(on_diagonal, _cut(diagonal, j, 1), 0)
-        earlier = _cut(columns, j, width)
+    def reduced(j: Array, earlier: Array, count: int) -> Array:
+        """The first `count` entries of column j, less what the earlier columns explain."""
+        column = _cut(shared, j, 1)[:, 0, :count, None]
+        column += jnp.where(on_diagonal[:count], _cut(diagonal, j, 1), 0)
+        if weighted is not None:
+            column += _cut(weighted[0], j, 1)[:, 0, :count, None] * _cut(weighted[1], j, 1)
         for k in range(1, width + 1):
-            overlap = earlier[:, width - k, k:]
-            column -= _padded(overlap * overlap[:, :1], 0, k)
-        return _put(
-            columns, jnp.where(on_diagonal, 1, column) * lax.rsqrt(column[:, :1]), j + width
-        )
+            overlap = earlier[:, width - k, k : k + count]
+            column -= _padded(overlap * overlap[:, :1], 0, count - overlap.shape[1])
+        return column
+
+    def eliminate(j: Array, columns: Array) -> Array:
+        earlier = _cut(columns, j, width)
+        # A quotient, which XLA computes once and not anew for each entry of the column.
+        reciprocal = 1 / jnp.sqrt(reduced(j, earlier, 1))
+        column = jnp.where(on_diagonal, 1, reduced(j, earlier, width + 1))
+        return _put(columns, column * reciprocal, j + width)
 
     empty = jnp.zeros((blocks, width + rows, width + 1, lanes), diagonal.dtype)
     return BandFactor(lax.fori_loop(0, rows, eliminate, empty))
@@ -116,6 +131,41 @@ def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sid
 
 
 @fused
+def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right lanes"]:
+    """Of each vector of `left` with each of `right`, in each lane."""
+
+    def add(j: Array, total: Array) -> Array:
+        products = _cut(left, j, 1)[:, 0, :, None] * _cut(right, j, 1)[:, 0, None]
+        return total + products
+
+    lanes = max(left.shape[-1], right.shape[-1])
+    empty = jnp.zeros((len(left), left.shape[2], right.shape[2], lanes), left.dtype)
+    return lax.fori_loop(0, left.shape[1], add, empty).sum(axis=0)
+
+
+def to_dense(band: Float[Array, "blocks rows width+1"]) -> Float[Array, "blocks rows rows"]:
+    """The symmetric blocks with this upper band."""
+    row, column = np.ogrid[: band.shape[1], : band.shape[1]]
+    offset = np.minimum(abs(row - column), band.shape[2])
+    return jnp.pad(band, ((0, 0), (0, 0), (0, 1)))[:, np.minimum(row, column), offset]
+
+
+def outer_band(
+    vectors: Float[Array, "blocks rows lanes"], width: int
+) -> Float[Array, "blocks rows width+1 lanes"]:
+    """The upper band of v vᵀ."""
+    rows, padded = vectors.shape[1], _padded(vectors, 0, width)
+    return vectors[:, :, None] * jnp.stack([padded[:, k : k + rows] for k in range(width + 1)], 2)
+
+
+def row_sums(band: Float[Array, "blocks rows width+1 lanes"]) -> Float[Array, "blocks rows lanes"]:
+    """Of the symmetric matrices with this upper band."""
+    rows = band.shape[1]
+    below = (_padded(band[:, :, k], k, 0)[:, :rows] for k in range(1, band.shape[2]))
+    return band.sum(axis=2) + sum(below)
+
+
+@fused
 def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
     reciprocals = factor.columns[:, _shape(factor)[1] :, 0]
     # Adding 0 × the value lets a NaN through, which the quick logarithm does not.
@@ -123,11 +173,16 @@ def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
 
 
 def summed_inverses(
-    factor: BandFactor, groups: Int[Array, " lanes"], n_groups: int
+    factor: BandFactor,
+    groups: Int[Array, " lanes"],
+    n_groups: int,
+    weights: Float[Array, " lanes"] | None = None,
 ) -> Float[Array, "groups blocks rows rows"]:
-    """The sum of Q⁻¹ over the lanes of each group, in memory that does not grow with the lanes."""
+    """The weighted sum of Q⁻¹ over each group's lanes, in memory that does not grow with them."""
     rows, width = _shape(factor)
     chunks = _chunks(groups, n_groups)
+    if weights is not None:
+        chunks = chunks._replace(filled=chunks.filled * weights[chunks.lanes])
     if width > _WIDEST_RECURRENCE:
 
         def by_solving(weights: Array, columns: Array) -> Array:
@@ -146,7 +201,7 @@ class _Chunks(NamedTuple):
     """The lanes in chunks of one group each. The first `n_used` chunks are in use."""
 
     lanes: Int[Array, "chunks size"]
-    filled: Bool[Array, "chunks size"]
+    filled: Shaped[Array, "chunks size"]
     groups: Int[Array, " chunks"]
     n_used: Int[Array, ""]
 
@@ -187,9 +242,12 @@ def _sum_over_chunks(
     return (sequential_vmap(total) if is_fusing() else total)(chunks, arrays)
 
 
-def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
+@fused
+def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
     """Entry [:, j, k] is Q⁻¹[j, j + k], by Takahashi's recurrence from the last row up."""
     rows, width = _shape(factor)
+    if width > _WIDEST_RECURRENCE:
+        return _wide_inverse_band(factor)
 
     def add_row(step: Array, band: Array) -> Array:
         j = rows - 1 - step
@@ -203,6 +261,23 @@ def _inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes
         return _put(band, jnp.stack([column[:, 0] * centre, *beside], axis=1), j)
 
     return lax.fori_loop(0, rows, add_row, jnp.zeros_like(factor.columns))[:, :rows]
+
+
+def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
+    """The same recurrence on a dense window of Q⁻¹, in code that does not grow with the band."""
+    width = _shape(factor)[1]
+
+    def add_row(window: Array, column: Array) -> tuple[Array, Array]:
+        pivot, below = column[:, :1], column[:, 1:]
+        beside = -pivot * jnp.sum(below[:, :, None] * window, axis=1)
+        centre = pivot * (pivot - jnp.sum(below * beside, axis=1, keepdims=True))
+        row = jnp.concatenate([centre, beside], axis=1)
+        rest = jnp.concatenate([beside[:, :, None], window], axis=2)
+        return jnp.concatenate([row[:, None], rest], axis=1)[:, :width, :width], row
+
+    columns = factor.columns[:, width:].swapaxes(0, 1)
+    start = jnp.zeros((columns.shape[1], width, width, columns.shape[3]), columns.dtype)
+    return lax.scan(add_row, start, columns, reverse=True)[1].swapaxes(0, 1)
 
 
 @fused
@@ -236,6 +311,6 @@ def _summed_diagonals(
         return jax.vmap(weigh)(band), far
 
     multipliers = -columns[:, :, 1:] * columns[:, :, :1]
-    parts = _sum_over_chunks(of_chunk, chunks, n_groups, _inverse_band(factor), multipliers)
+    parts = _sum_over_chunks(of_chunk, chunks, n_groups, inverse_band(factor), multipliers)
     diagonals = jnp.concatenate(parts, axis=1)
     return diagonals.reshape(*diagonals.shape[:2], -1, rows)

@@ -60,6 +60,13 @@ def log_symmetric_polynomials(
     return lax.scan(add_dimension, jnp.where(orders <= 1, 0, nothing), scales)[0]
 
 
+def log_normaliser(
+    scales: Float[Array, " size"], theta: Float[Array, ""], slots: int
+) -> Float[Array, ""]:
+    """Of a set of 1…`slots` atoms whose number is free."""
+    return logsumexp(log_symmetric_polynomials(scales, theta, slots)[1:])
+
+
 def log_repulsion(
     atoms: Float[Array, "slots size"],
     active: Bool[Array, " slots"],
@@ -72,6 +79,8 @@ def log_repulsion(
 
     With `free_count`, the number of atoms has the prior p(D) ∝ e_D on 1…slots.
     """
-    log_polynomials = log_symmetric_polynomials(scales, theta, len(atoms))
-    normaliser = logsumexp(log_polynomials[1:]) if free_count else log_polynomials[active.sum()]
+    if free_count:
+        normaliser = log_normaliser(scales, theta, len(atoms))
+    else:
+        normaliser = log_symmetric_polynomials(scales, theta, len(atoms))[active.sum()]
     return log_determinant(atoms, active, theta) - normaliser

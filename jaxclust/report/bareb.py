@@ -11,8 +11,6 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxclust.data.messages import count
-from jaxclust.models.bareb.thinned import site_means
-from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.posterior.fit import Fit
 from jaxclust.report import checks, style
 from jaxclust.report.general import ordered_items, rows_label, study_of
@@ -44,16 +42,8 @@ class SiteClusters(NamedTuple):
 
 def site_clusters(fit: Fit) -> list[SiteClusters]:
     """One entry for each patient cluster."""
-    study, results, found = study_of(fit), fit.results, []
-    kept = evenly_spaced(results.draws["labels"].shape[1], 100)
-    for cluster, labels in enumerate(fit.site_partition().to_numpy()):
-        gamma, sites = (results.draws[name][:, kept, cluster] for name in ("gamma", "site_labels"))
-        means = site_means(study.z, gamma, sites).mean(axis=(0, 1))
-        if study.x_names:
-            beta = results.draws["beta"][:, kept, cluster].mean(axis=(0, 1))
-            means += study.x[results.partition == cluster].mean(axis=0) @ beta
-        found.append(SiteClusters(labels, np.bincount(labels, means) / np.bincount(labels)))
-    return found
+    pairs = zip(fit.site_partition().to_numpy(), fit.results.expected_values(), strict=True)  # type: ignore[attr-defined]
+    return [SiteClusters(own, np.bincount(own, means) / np.bincount(own)) for own, means in pairs]
 
 
 def response_name(fit: Fit) -> str:

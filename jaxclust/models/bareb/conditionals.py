@@ -2,7 +2,8 @@
 
 The updates of the variances, the coefficients and the labels integrate the spatial effects out,
 so `update_spatial_effects` must run after them and before anything that conditions on ν. Likewise
-`update_c` integrates the tooth latents out, and `update_tooth_latents` must follow it.
+`update_c` integrates the tooth latents out, and `update_tooth_latents` must follow it. The updates
+of a noise model are in its own file; the paper's can be imported from here too.
 """
 
 from __future__ import annotations
@@ -13,15 +14,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logit
 
-from jaxclust.models.bareb import marginal
+from jaxclust.models.bareb import gaussian, marginal, means
+from jaxclust.models.bareb.gaussian import Factor
 from jaxclust.models.bareb.marginal import Evidence
-from jaxclust.models.bareb.state import InverseGamma, State
+from jaxclust.models.bareb.noise import noise_of
+from jaxclust.models.bareb.noise.paper import update_sigma2 as update_sigma2
+from jaxclust.models.bareb.noise.paper import update_sigma2_spatial as update_sigma2_spatial
+from jaxclust.models.bareb.noise.paper import update_variances as update_variances
+from jaxclust.models.bareb.state import State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import banded, random
-from jaxclust.numerics.banded import BandFactor
+from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, independence_step
@@ -43,12 +47,13 @@ def update_weights(key: Array, model: Model, state: State) -> State:
 
 
 def update_patient_labels(
-    key: Array, model: Model, state: State, factor: BandFactor | None = None, *, power: Any = 1.0
+    key: Array, model: Model, state: State, factor: Factor | None = None, *, power: Any = 1.0
 ) -> State:
     """Every patient's cluster at once, with ν integrated out."""
     data = model.data
-    factor = marginal.factorise(data, state) if factor is None else factor
-    fit = marginal.log_kernel(data, state, marginal.cluster_means(data, state), factor)
+    system = noise_of(data).system(data, state)
+    factor = gaussian.factorise(system) if factor is None else factor
+    fit = -gaussian.squares(system, factor, means.cluster_means(data, state)) / 2
     labels = random.categorical(key, power * fit.T + state.log_weights, patient_mask(model))
     return state._replace(patient_labels=labels)
 
@@ -60,7 +65,7 @@ def coefficient_system(
     data, priors, n_slots = model.data, model.priors, len(gamma)
     members = jax.nn.one_hot(site_labels[data.order.ravel()], n_slots, dtype=gamma.dtype)
     design = (members[:, :, None] * data.z[:, None]).reshape(len(members), -1)
-    weighted = evidence.site_precision @ design.reshape(*data.order.shape, -1)
+    weighted = evidence.site_precision @ design.reshape(*evidence.site_precision.shape[:2], -1)
     cross = evidence.cross_precision @ design
     precision = jnp.block(
         [[evidence.beta_precision, cross], [cross.T, design.T @ weighted.reshape(design.shape)]]
@@ -159,74 +164,18 @@ def update_theta_gamma(key: Array, model: Model, state: State, *, adapting: Any 
     return Moved(state, jnp.mean(rates, where=patient_mask(model)))
 
 
-def unconstrain_variances(model: Model, state: State) -> Array:
-    """log σ², log σ²_sp and the logit of ρ's place between its bounds."""
-    assert state.rho is not None and state.sigma2_spatial is not None
-    low, high = model.priors.rho
-    place = logit((state.rho - low) / (high - low))
-    return jnp.stack([jnp.log(state.sigma2), jnp.log(state.sigma2_spatial), place])
-
-
-def update_variances(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
-    """σ², σ²_sp and ρ as one block, with ν integrated out."""
-    data, priors = model.data, model.priors
-    means = marginal.own_means(data, state)[:, :, None]
-    low, high = priors.rho
-
-    def at(position: Array) -> State:
-        rho = low + (high - low) * jax.nn.sigmoid(position[2])
-        sigma2, spatial = jnp.exp(position[:2])
-        return state._replace(sigma2=sigma2, sigma2_spatial=spatial, rho=rho)
-
-    def log_density(position: Array) -> Array:
-        moved = at(position)
-        total = marginal.log_likelihood(data, moved, means).sum()
-        # Each prior term includes the Jacobian of its transformation.
-        for value, prior in zip(position[:2], (priors.sigma2, priors.sigma2_spatial), strict=True):
-            total -= prior.shape * value + prior.scale * jnp.exp(-value)
-        total += jax.nn.log_sigmoid(position[2]) + jax.nn.log_sigmoid(-position[2])
-        # Once ρ has rounded to a bound, it has no logit to start the next step from.
-        return jnp.where((low < moved.rho) & (moved.rho < high), total, -jnp.inf)
-
-    assert state.tuning.variances is not None
-    start = unconstrain_variances(model, state)
-    position, tuning, rate = adaptive_step(
-        key, start, log_density, state.tuning.variances, adapting=adapting, jump=True
-    )
-    return Moved(at(position)._replace(tuning=state.tuning._replace(variances=tuning)), rate)
-
-
 def update_spatial_effects(
-    key: Array, model: Model, state: State, factor: BandFactor | None = None
+    key: Array, model: Model, state: State, factor: Factor | None = None
 ) -> State:
-    """Every patient's ν, from its Gaussian conditional."""
+    """Every patient's ν, with any effects of their own, from their Gaussian conditional."""
     data = model.data
-    factor = marginal.factorise(data, state) if factor is None else factor
-    assert factor is not None
-    pull, _ = marginal.residuals(data, state, marginal.own_means(data, state)[:, :, None])
-    effects = banded.solve(factor, pull, random.normal(key, pull.shape))
-    return state._replace(spatial_effects=data.to_columns(effects[:, :, 0]))
-
-
-@fused
-def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) -> Array:
-    return (prior.scale + squares / 2) / random.gamma(key, prior.shape + count / 2)
-
-
-def update_sigma2(key: Array, model: Model, state: State) -> State:
-    """The noise variance given ν, from its inverse gamma conditional."""
-    data = model.data
-    squares = jnp.sum(data.observed * (data.y - marginal.full_means(data, state)) ** 2)
-    sigma2 = _draw_variance(key, model.priors.sigma2, data.observed.sum(), squares)
-    return state._replace(sigma2=sigma2)
-
-
-def update_sigma2_spatial(key: Array, model: Model, state: State) -> State:
-    """The spatial variance given ν, from its inverse gamma conditional."""
-    effects = model.data.to_blocks(state.spatial_effects)
-    squares = jnp.sum(effects * model.data.car.multiply(state.rho, effects))
-    variance = _draw_variance(key, model.priors.sigma2_spatial, effects.size, squares)
-    return state._replace(sigma2_spatial=variance)
+    system = noise_of(data).system(data, state)
+    factor = gaussian.factorise(system) if factor is None else factor
+    total, own = gaussian.deviations(system, factor, means.own_means(data, state), key)
+    if own is not None:
+        total -= means.combine(data.loadings[..., None], own.T)
+    spatial = None if system.spatial is None else data.to_columns(total)
+    return state._replace(spatial_effects=spatial, patient_effects=own)
 
 
 def probit_conditional(prior: Normal, tooth_means: Array, latents: Array) -> Gaussian:
@@ -245,7 +194,7 @@ def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -
     assert state.tooth_latents is not None and state.tuning.c is not None
     draw_key, walk_key = jax.random.split(key)
     teeth, prior = model.data.teeth, model.priors.c
-    tooth_means = teeth.average(marginal.full_means(model.data, state))
+    tooth_means = teeth.average(means.full_means(model.data, state))
     conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T)
     c = conditional.transform(random.normal(draw_key, (2,)))
 
@@ -261,9 +210,5 @@ def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -
 
 def update_tooth_latents(key: Array, model: Model, state: State) -> State:
     """The probit latents g: positive for a missing tooth, negative for a present one."""
-    assert state.c is not None
-    teeth = model.data.teeth
-    score = state.c[0] + state.c[1] * teeth.average(marginal.full_means(model.data, state))
-    sign = jnp.where(teeth.missing, 1.0, -1.0)
-    latents = score + sign * random.truncated_normal(key, -sign * score)
+    latents = model.data.teeth.draw_latents(key, means.probits(model.data, state))
     return state._replace(tooth_latents=latents.T)

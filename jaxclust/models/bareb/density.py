@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxclust.models.bareb import marginal
+from jaxclust.models.bareb import frailty
 from jaxclust.models.bareb.conditionals import patient_mask
+from jaxclust.models.bareb.means import full_means, probits
+from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.state import State
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.imports import late_import
@@ -16,28 +18,32 @@ from jaxclust.priors import dpp
 
 
 def log_likelihood(model: Model, state: State) -> Array:
-    """log p(y, g, ν | the rest), up to a constant; -inf if a latent contradicts its tooth."""
+    """log p(y, g, ν, a | the rest), up to a constant; -inf if a latent contradicts the data."""
     data, dist = model.data, late_import("numpyro.distributions")
-    means = marginal.full_means(data, state)
-    total = jnp.sum(data.observed * dist.Normal(means, jnp.sqrt(state.sigma2)).log_prob(data.y))
-    if state.spatial_effects is not None and state.sigma2_spatial is not None:
+    means, system = full_means(data, state), noise_of(data).system(data, state)
+    precision = system.per_scale(jnp.where(data.observed > 0, system.precision, 1))
+    total = jnp.sum(data.observed * dist.Normal(means, precision**-0.5).log_prob(system.values))
+    if data.robust is not None and data.robust.lower is not None:
+        inside = (data.robust.lower <= system.values) & (system.values <= data.robust.upper)
+        total = jnp.where(jnp.all(inside, where=data.observed > 0), total, -jnp.inf)
+    scales = jnp.ones(len(data.x)) if system.scales is None else system.scales
+    if (spatial := system.spatial) is not None:
         effects = data.to_blocks(state.spatial_effects)
-        total -= (
-            0.5 * jnp.sum(effects * data.car.multiply(state.rho, effects)) / state.sigma2_spatial
-        )
-        total += 0.5 * len(data.x) * data.car.log_determinant(state.rho, state.sigma2_spatial)
+        total -= 0.5 * jnp.sum(effects * spatial.multiply(effects) / scales)
+        total += 0.5 * jnp.sum(spatial.log_determinant - len(data.z) * jnp.log(scales))
+    if system.effects is not None:
+        spreads = jnp.sqrt(scales[:, None] * system.effects.variances)
+        total += dist.Normal(0, spreads).log_prob(state.patient_effects).sum()
     if state.c is not None and state.tooth_latents is not None:
         latents = state.tooth_latents.T
-        total += (
-            dist.Normal(state.c[0] + state.c[1] * data.teeth.average(means)).log_prob(latents).sum()
-        )
+        total += dist.Normal(probits(data, state)).log_prob(latents).sum()
         consistent = jnp.where(data.teeth.missing, latents >= 0, latents <= 0)
         total = jnp.where(consistent.all(), total, -jnp.inf)
     return total
 
 
 def log_prior(model: Model, state: State) -> Array:
-    """Of all but ν and g. Each cluster's atoms count as a set, and φ is integrated out."""
+    """Of all but ν, a and g. Each cluster's atoms count as a set, and φ is integrated out."""
     dist = late_import("numpyro.distributions")
     priors, mask = model.priors, patient_mask(model)
     log_weights = jnp.where(mask, state.log_weights, 0)
@@ -45,17 +51,21 @@ def log_prior(model: Model, state: State) -> Array:
     total += log_weights[state.patient_labels].sum()
     total += jnp.sum(dist.Normal(*priors.beta).log_prob(state.beta), where=mask[:, None])
     total += jnp.sum(_log_site_prior(model, state), where=mask)
-    total += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
+    total += noise_of(model.data).log_prior(model, state)
     if state.theta_beta is not None:
         total += dist.HalfNormal(priors.theta_beta_scale).log_prob(state.theta_beta)
         total += dpp.log_repulsion(
             state.beta, mask, state.theta_beta, priors.beta.scale, free_count=False
         )
-    if state.rho is not None:
-        total += dist.InverseGamma(*priors.sigma2_spatial).log_prob(state.sigma2_spatial)
-        total += jnp.where((priors.rho[0] < state.rho) & (state.rho < priors.rho[1]), 0, -jnp.inf)
+    if state.sigma2_site is not None:
+        # The square of a half-normal.
+        square = dist.Gamma(0.5, 0.5 / priors.robust.site_effect_scale**2)
+        effects = dist.Normal(0, jnp.sqrt(state.sigma2_site)).log_prob(state.site_effects.T)
+        total += jnp.sum(square.log_prob(state.sigma2_site) + effects.sum(axis=0), where=mask)
     if state.c is not None:
         total += dist.Normal(*priors.c).log_prob(state.c).sum()
+    if state.frailties is not None:
+        total += frailty.log_prior(model, state)
     return total
 
 

@@ -2,7 +2,17 @@
 
 from __future__ import annotations
 
-from jaxclust.models.bareb import conditionals, crossover, marginal, site_clusters, split_merge
+from jaxclust.models.bareb import (
+    conditionals,
+    crossover,
+    frailty,
+    free_effects,
+    marginal,
+    regroup,
+    site_clusters,
+    split_merge,
+)
+from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.blocks import Sweep
 
 BLOCKS = (
@@ -22,17 +32,37 @@ BLOCKS = (
     "c",
     "tooth_latents",
 )
+ROBUST_BLOCKS = (
+    BLOCKS[0],
+    "site_regroup",
+    *BLOCKS[1:6],
+    "sigma2_site",
+    "site_effects",
+    *BLOCKS[6:8],
+    "sigma2_patient",
+    *BLOCKS[8:11],
+    "unrounded",
+    "patient_scales",
+    "df",
+    "approximation",
+    *BLOCKS[13:],
+)
 
 
 def sweep(run: Sweep) -> None:
-    data, options = run.model.data, run.model.options
-    adapting = run.adapting
+    model, adapting = run.model, run.adapting
+    data, options, noise = model.data, model.options, noise_of(model.data)
 
     # ν is integrated out from here…
-    if options.spatial:
-        run("variances", conditionals.update_variances, adapting=adapting)
+    noise.update_marginally(run)
     factor = marginal.factorise(data, run.state)
     evidence = marginal.gather_evidence(data, run.state, factor)
+    evidence = of_sites = free_effects.without_common_shifts(model, run.state, evidence)
+    if run.state.site_effects is not None:
+        of_sites = free_effects.about_no_site_effects(model, run.state, evidence)
+        if options.repulsive:
+            run("site_regroup", regroup.regroup_sites, of_sites)
+        evidence = free_effects.without_site_effects(run.state, of_sites)
 
     def site_moves(run: Sweep) -> None:
         run("coefficients", conditionals.update_coefficients, evidence)
@@ -44,18 +74,24 @@ def sweep(run: Sweep) -> None:
             run("site_birth_death", site_clusters.birth_or_death, evidence)
 
     run.repeat(options.site_rounds, site_moves)
+    if run.state.site_effects is not None:
+        run("sigma2_site", free_effects.update_sigma2_site, of_sites, adapting=adapting)
+        run("site_effects", free_effects.update_site_effects, of_sites)
     if options.repulsive:
         run("theta_gamma", conditionals.update_theta_gamma, adapting=adapting)
     if run.state.theta_beta is not None:
         run("theta_beta", conditionals.update_theta_beta, adapting=adapting)
-    run("patient_labels", conditionals.update_patient_labels, factor)
-    run("weights", conditionals.update_weights)
+    noise.update_before_labels(run, factor)
+    if options.slots > 1:
+        run("patient_labels", conditionals.update_patient_labels, factor)
+        run("weights", conditionals.update_weights)
 
     # …to here, where it is drawn for the blocks that condition on it.
-    if options.spatial:
+    if options.spatial or data.loadings is not None:
         run("spatial_effects", conditionals.update_spatial_effects, factor)
-        run("sigma2_spatial", conditionals.update_sigma2_spatial)
-    run("sigma2", conditionals.update_sigma2)
-    if options.missingness:
+    noise.update_given_effects(run)
+    if run.state.frailties is not None:
+        run("c", frailty.update_tooth_loss)
+    elif options.missingness:
         run("c", conditionals.update_c, adapting=adapting)
         run("tooth_latents", conditionals.update_tooth_latents)

@@ -9,13 +9,15 @@ chain for each patient and draw. Arrays are (sites or teeth, patients, clusters,
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, softmax
 
 from jaxclust.models.bareb.site_graph import Factor
-from jaxclust.models.bareb.thinned import Thinned
+
+if TYPE_CHECKING:
+    from jaxclust.models.bareb.thinned import Thinned
 
 # The share of its distance from the starting point that a chain may still have at its end.
 _REMAINDER = 0.01
@@ -43,21 +45,21 @@ def condition(
     factor, centres, unexplained = None, means, errors
     if graph.spatial:
         factor = draws.factorise(observed)
-        effects = factor.solve(errors / draws.sigma2)
+        effects = factor.solve(errors / draws.noise)
         centres, unexplained = means + effects, errors - effects
-    scores = log_weights - 0.5 * np.einsum("j...,j...->...", errors, unexplained) / draws.sigma2
+    scores = log_weights - 0.5 * np.einsum("j...,j...->...", errors, unexplained) / draws.noise
 
     if draws.missingness:
         signs = np.where(graph.average(observed.astype(float)) > 0, -1.0, 1.0)[:, :, None, None]
-        probits = draws.intercept + draws.slope * graph.average(centres)
+        probits = draws.probits(centres)
         if factor is not None:
             sweeps = _count_sweeps(draws, factor, means[:, :, :1].shape)
             factor = draws.factorise(observed, latents=True)
             probabilities, labels, pull = _gibbs(rng, draws, factor, signs, probits, scores, sweeps)
-            return Conditional(probabilities, _pick(centres, labels) + factor.solve(pull), factor)
+            return Conditional(probabilities, pick(centres, labels) + factor.solve(pull), factor)
         scores = scores + log_ndtr(signs * probits).sum(axis=0)
     probabilities = softmax(scores, axis=1)
-    return Conditional(probabilities, _pick(centres, _choose(rng, probabilities)), factor)
+    return Conditional(probabilities, pick(centres, choose(rng, probabilities)), factor)
 
 
 def _count_sweeps(draws: Thinned, factor: Factor, shape: tuple[int, ...]) -> int:
@@ -102,10 +104,10 @@ def _gibbs(
         log_masses = log_ndtr(margins)
         terms = log_masses - forces * (modes / 2 + offset)
         probabilities = softmax(scores + terms.sum(axis=0), axis=1)
-        labels = _choose(rng, probabilities)
-        mode = _pick(modes, labels)
+        labels = choose(rng, probabilities)
+        mode = pick(modes, labels)
         # Inverting the distribution function in logs holds far into the tail.
-        noise = -ndtri_exp(_pick(log_masses, labels) - rng.standard_exponential(offset.shape))
+        noise = -ndtri_exp(pick(log_masses, labels) - rng.standard_exponential(offset.shape))
         pull = graph.distribute(slope * (mode + offset + signs * noise))
         if sweep < sweeps:
             deviation = factor.solve(pull, rng.standard_normal(pull.shape))
@@ -113,7 +115,7 @@ def _gibbs(
     return probabilities, labels, pull
 
 
-def _choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+def choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
     """Labels (patients, 1, draws), stratified over the draws so that their shares vary little."""
     n_patients, _, n_draws = probabilities.shape
     strata = rng.permuted(np.tile(np.arange(n_draws), (n_patients, 1, 1)), axis=-1)
@@ -122,7 +124,8 @@ def _choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
     return np.sum(totals[:, :-1] <= levels, axis=1, keepdims=True)
 
 
-def _pick(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def pick(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The entries of the clusters that `choose` gave."""
     if values.shape[2] == 1:
         return values
     n_patients, _, n_draws = labels.shape

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxclust.models.bareb.state import Data, Options, Teeth
+from jaxclust.models.bareb.mouth import Anatomy
+from jaxclust.models.bareb.response import ResponseScale
+from jaxclust.models.bareb.state import Data, Options, Parts, RobustData, Teeth
 from jaxclust.numerics.ordering import block_order, diagonal_blocks, upper_band
 from jaxclust.priors.car import CAR
 
@@ -18,8 +20,10 @@ def lay_out(
     adjacency: np.ndarray | None,
     groups: np.ndarray,
     options: Options,
+    scale: ResponseScale | None = None,
+    anatomy: Anatomy | None = None,
 ) -> Data:
-    """The data in block order, as NumPy arrays."""
+    """The data in block order, as NumPy arrays. `scale` and `anatomy` are the robust model's."""
     n_sites = y.shape[1]
     links = np.eye(n_sites, dtype=bool)
     if options.spatial:
@@ -42,7 +46,52 @@ def lay_out(
         car,
         _teeth(observed, groups, order, width) if options.missingness else None,
     )
-    return Data(*arrays)
+    data = Data(*arrays)
+    if options.robust is None:
+        return data
+    return _with_robust_parts(data, adjacency, options.robust, scale or ResponseScale(), anatomy)
+
+
+def loadings(n_sites: int, parts: Parts, anatomy: Anatomy | None) -> list[np.ndarray]:
+    """The columns of F, in groups that share a variance."""
+    groups = [np.ones((n_sites, 1))] if parts.patient_intercept else []
+    return groups if anatomy is None else [*groups, anatomy.contrasts]
+
+
+def link_graphs(adjacency: np.ndarray, anatomy: Anatomy) -> np.ndarray:
+    """The adjacency matrix of each kind of link that occurs."""
+    kinds = np.unique(anatomy.link_kinds[adjacency > 0])
+    return adjacency * (anatomy.link_kinds == kinds[:, None, None]).astype(float)
+
+
+def _with_robust_parts(
+    data: Any,
+    adjacency: np.ndarray | None,
+    parts: Parts,
+    scale: ResponseScale,
+    anatomy: Anatomy | None,
+) -> Data:
+    y, order, seen = data.y, data.order, data.observed > 0
+    found: dict[str, Any] = dict.fromkeys(RobustData._fields)
+    found["log_jacobian"] = np.sum(scale.log_jacobian(y), axis=(0, 1), where=seen)
+    if scale.rounded:
+        found |= {"lower": scale.threshold(y - 1), "upper": scale.threshold(y)}
+    if groups := loadings(order.size, parts, anatomy):
+        sizes = [group.shape[1] for group in groups]
+        found["effect_kinds"] = np.repeat(np.eye(len(groups)), sizes, axis=0)
+        data = data._replace(loadings=np.hstack(groups)[order])
+    if anatomy is not None:
+        found["mid_sites"] = anatomy.mid_sites[order].astype(float)
+        if data.car is not None and adjacency is not None:
+            blocks = [diagonal_blocks(graph, order) for graph in link_graphs(adjacency, anatomy)]
+            width = data.car.links.shape[-1] - 1
+            found["links"] = np.stack([upper_band(graph, width) for graph in blocks])
+            found["degrees"] = np.sum(blocks, axis=-1)
+    if parts.frailty:
+        ones = np.ones((len(data.teeth.missing), 1))
+        contrasts = ones[:, :0] if anatomy is None else anatomy.tooth_contrasts
+        found["tooth_loadings"] = np.hstack([ones, contrasts])
+    return data._replace(y=scale.forward(y), robust=RobustData(**found))
 
 
 def missing_teeth(observed: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -11,7 +11,9 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.models.bareb import charts, density, kernel, marginal, settings, simulate, start
-from jaxclust.models.bareb.state import State
+from jaxclust.models.bareb.noise import noise_of
+from jaxclust.models.bareb.robust_settings import RobustSettings, wants_tooth_ends
+from jaxclust.models.bareb.state import LOSS_VARIABLES, State
 from jaxclust.models.bareb.study import Study
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.configured import ConfiguredModel
@@ -19,6 +21,18 @@ from jaxclust.models.protocol import compact_labels
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.results import BAREBResults
+
+
+class _Blocks:
+    """The robust model has more blocks than the paper's, which the class itself shows."""
+
+    def __get__(self, model: BAREB | None, _: type) -> tuple[str, ...]:
+        robust = model is not None and model.options.robust is not None
+        return kernel.ROBUST_BLOCKS if robust else kernel.BLOCKS
+
+
+def _with_tooth_ends(options: dict[str, Any], tooth_ends: bool | None) -> dict[str, Any]:
+    return options if tooth_ends is None else {**options, "tooth_ends": tooth_ends}
 
 
 class BAREB(ConfiguredModel):
@@ -35,10 +49,30 @@ class BAREB(ConfiguredModel):
     adjacency, groups
         For any other matrix: which columns are neighbours (0/1), and an integer for each column
         that marks those that go missing together.
-    tooth_ends
-        In a mouth, also link the buccal and lingual sites at each end of a tooth.
     n_clusters : int
         The number of patient clusters, S.
+    robust : bool, default False
+        The model for real mouths: it turns on each of the following parts that applies. False is
+        the paper's model. A part can also be set by itself.
+    patient_scale, patient_intercept : bool
+        A factor on all of a patient's variances, and a level of the patient's own.
+    site_effects : bool
+        Each site deviates from its site cluster by an effect of its own.
+    frailty : bool
+        Each tooth and each patient has a propensity to tooth loss that the response does not show.
+    tooth_ends : bool
+        In a mouth, also link the buccal and lingual sites at each end of a tooth.
+    anatomy : bool
+        In a mouth, learn the weight of each kind of neighbour, the noise of the mid sites, and
+        each patient's contrasts: between four types of site, and in frailty between the jaws and
+        from front to back.
+    transform : "auto", "log" or "identity"
+        The model describes shift × log(1 + y / shift), or y. "auto" chooses from the data.
+    shift : float
+        Of the logarithm; by default chosen from the data.
+    rounded, floor : bool
+        Whether values were recorded as whole numbers, and whether 0 then stands for anything
+        below it. With `robust`, each is on where the data fit that description.
     spatial, missingness : bool
         The CAR term and the probit of tooth loss. By default each is on where the data allow it:
         given neighbours, and given at least one missing tooth.
@@ -60,6 +94,11 @@ class BAREB(ConfiguredModel):
         Inverse gamma priors.
     rho_prior : (lowest, highest), default (0, 1)
         A uniform prior.
+    df_prior : (shape, rate), default (2, 0.1)
+        A gamma prior on df − 2, where the patients' scales are inverse gamma (df/2, df/2).
+    patient_effect_scale, site_effect_scale, frailty_scale : float
+        Of the half-normal priors on the standard deviations of those effects. The last is 1 by
+        default, and is also the standard deviation of the teeth's effects in the probit.
 
     Notes
     -----
@@ -73,12 +112,14 @@ class BAREB(ConfiguredModel):
 
     kind = "BAREB"
     item_dim = "patient"
-    blocks = kernel.BLOCKS
+    blocks = _Blocks()  # type: ignore[assignment]
     cluster_variables = (
         "weights",
         "beta",
         "gamma",
         "site_labels",
+        "site_effects",
+        "sigma2_site",
         "n_site_clusters",
         "theta_gamma",
     )
@@ -96,13 +137,29 @@ class BAREB(ConfiguredModel):
         *,
         adjacency: Any = None,
         groups: Any = None,
-        tooth_ends: bool = False,
+        tooth_ends: bool | None = None,
         **options: Any,
     ) -> None:
-        study = Study.from_arrays(
-            y, x, z, adjacency=adjacency, groups=groups, tooth_ends=tooth_ends
-        )
-        self._configure(study, options)
+        study = Study.from_arrays(y, x, z, adjacency=adjacency, groups=groups)
+        self._configure(study, _with_tooth_ends(options, tooth_ends))
+
+    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
+        asked = RobustSettings(robust=given.get("robust", False), tooth_ends=given.get("tooth_ends"))
+        super()._configure(study.with_tooth_ends(wants_tooth_ends(study, asked)), given)
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        if "tooth_ends" not in settings["settings"]:
+            # Before it was a setting, only the study's graph showed it.
+            linked = Study.from_saved(arrays, settings["study"]).has_tooth_ends
+            added = {"tooth_ends": True} if linked else {}
+            settings = {**settings, **{n: settings[n] | added for n in ("given", "settings")}}
+        return super().from_saved(arrays, settings)
+
+    def subset(self, positions: np.ndarray) -> Self:
+        study = self.study.take(positions)
+        data = settings.arrange(study, self.source.settings, self.options, study.y, study.x)
+        return self.assemble(data, self.priors, self.options, self.source._replace(study=study))
 
     @classmethod
     def from_frame(
@@ -116,7 +173,7 @@ class BAREB(ConfiguredModel):
         covariates: Sequence[str] = (),
         site_covariates: Sequence[str] = ("jaw",),
         numbering: str = "auto",
-        tooth_ends: bool = False,
+        tooth_ends: bool | None = None,
         drop_incomplete: bool = False,
         **options: Any,
     ) -> Self:
@@ -144,10 +201,9 @@ class BAREB(ConfiguredModel):
             covariates=covariates,
             site_covariates=site_covariates,
             numbering=numbering,
-            tooth_ends=tooth_ends,
             drop_incomplete=drop_incomplete,
         )
-        return cls._from_study(study, options)
+        return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
 
     @classmethod
     def from_nhanes(
@@ -157,7 +213,7 @@ class BAREB(ConfiguredModel):
         covariates: Sequence[str] = (),
         site_covariates: Sequence[str] = ("jaw",),
         measure: str = "LA",
-        tooth_ends: bool = False,
+        tooth_ends: bool | None = None,
         drop_incomplete: bool = True,
         **options: Any,
     ) -> Self:
@@ -167,10 +223,9 @@ class BAREB(ConfiguredModel):
             covariates=covariates,
             site_covariates=site_covariates,
             measure=measure,
-            tooth_ends=tooth_ends,
             drop_incomplete=drop_incomplete,
         )
-        return cls._from_study(study, options)
+        return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
 
     @property
     def ids(self) -> pd.Index:
@@ -198,8 +253,12 @@ class BAREB(ConfiguredModel):
             "site_labels": compact_labels(state.site_labels, self.options.site_slots),
             "n_site_clusters": state.site_active.sum(axis=1, dtype=jnp.int32),
         }
-        names = "beta", "gamma", "theta_beta", "theta_gamma", "sigma2", "sigma2_spatial", "rho", "c"
-        return kept | {name: value for name in names if (value := getattr(state, name)) is not None}
+        names = "beta", "gamma", "site_effects", "sigma2_site", "theta_beta", "theta_gamma"
+        for name in (*names, *LOSS_VARIABLES, *noise_of(self.data).VARIABLES):
+            if (value := getattr(state, name)) is not None:
+                # Of a value for each patient, only summaries are wanted.
+                kept[name] = value.astype(jnp.float32) if name.startswith("patient_") else value
+        return kept
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> BAREBResults:
         from jaxclust.models.bareb.results import BAREBResults

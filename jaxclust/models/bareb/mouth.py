@@ -12,6 +12,7 @@ tooth are more than 5 apart: the sampler's matrices are banded.
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,42 @@ def adjacency(tooth_ends: bool = False) -> np.ndarray:
         buccal_ends = sites[np.isin(sites % SITES_PER_TOOTH, (0, 4))]
         links[buccal_ends, buccal_ends + 1] = 1
     return links + links.T
+
+
+class Anatomy(NamedTuple):
+    """What the robust model knows of the sites.
+
+    Attributes
+    ----------
+    contrasts
+        Sites × contrasts, on each of which a patient has an effect.
+    mid_sites
+        The sites whose noise has a variance of its own.
+    link_kinds
+        Sites × sites. The kind that a link between them is of, as a position in `LINK_KINDS`.
+    tooth_contrasts
+        Teeth × contrasts, on each of which a patient has a frailty. They are orthogonal, and each
+        adds up to 0.
+    """
+
+    contrasts: np.ndarray
+    mid_sites: np.ndarray
+    link_kinds: np.ndarray
+    tooth_contrasts: np.ndarray
+
+
+LINK_KINDS = ("within a tooth", "across a gap", "across a tooth end")
+
+
+def anatomy() -> Anatomy:
+    """Mid or interproximal, and lingual or buccal, make four types of site and three contrasts."""
+    table, teeth = site_table(), tooth_groups()
+    mid, lingual = (table["surface"] == "mid").to_numpy(), (table["side"] == "lingual").to_numpy()
+    contrasts = np.column_stack([mid, lingual, mid == lingual]) - 0.5
+    kinds = np.where(lingual[:, None] != lingual, 2, teeth[:, None] != teeth)
+    by_tooth = table.iloc[::SITES_PER_TOOTH]
+    upper, backward = (by_tooth["jaw"] == "upper") - 0.5, (by_tooth["fdi"] % 10 - 4) / 6
+    return Anatomy(contrasts, mid, kinds, np.column_stack([upper, backward]))
 
 
 def parse_site(cells: Iterable[object]) -> tuple[str, str] | None:

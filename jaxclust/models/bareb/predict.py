@@ -1,7 +1,7 @@
 """Predictive distributions of BAREB, as arrays with the sites in the user's order.
 
-Each is a mixture of normals over draws and clusters, summarised without simulating the
-measurements. Patients go through in chunks, so that memory does not grow with their number.
+On the model's scale each is a mixture of normals over draws and clusters, which is summarised in
+the user's units without simulating the measurements. Patients go through in chunks, so that memory does not grow with their number.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from jaxclust.models.bareb import latents, mixtures
+from jaxclust.models.bareb import mixtures
 from jaxclust.models.bareb.site_graph import Spread
 from jaxclust.models.bareb.thinned import Thinned
 from jaxclust.numerics.chunks import chunks
@@ -31,7 +31,8 @@ def from_covariates(
     table = _table(len(distinct), len(draws.site_means))
     for part in chunks(len(distinct), draws.site_means.size, budget=100_000):
         means = draws.means(distinct[part])
-        for name, values in _summarise(draws, weights, means, spread, probability, cutpoints):
+        moments = means, draws.probits(means), spread
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
             table[name][part] = values[draws.graph.rank].T
     return {name: values[row_of.ravel()] for name, values in table.items()}
 
@@ -48,10 +49,10 @@ def from_responses(
     """Predictions (patients, sites) given `y`, and the sampled `labels` of fitted patients."""
     weights = np.full((1, draws.count), 1 / draws.count)
     table = _table(*y.shape)
-    for rows, given in _conditionals(rng, draws, x, y, labels, draws.weights):
-        spread = _spread(draws, given)
-        for name, values in _summarise(draws, weights, given.mean, spread, probability, cutpoints):
-            table[name][rows] = values[draws.graph.rank].T
+    for given in draws.condition(rng, x, y, labels, draws.weights):
+        moments = given.mean, given.probits, given.spread()
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
+            table[name][given.rows] = values[draws.graph.rank].T
     return dict(table)
 
 
@@ -64,14 +65,13 @@ def impute(
     weights = np.full(draws.count, 1 / draws.count)
     table = np.empty((4, absent.sum()))
     needed = np.flatnonzero(absent.any(axis=1))
-    parts = _conditionals(rng, draws, x[needed], y[needed], draws.labels[needed], draws.weights)
-    for rows, given in parts:
-        wanted = absent[needed[rows]].T[order]
-        mean = given.mean[wanted][:, 0]
-        sd = np.sqrt(_spread(draws, given).site[wanted][:, 0] + draws.sigma2)
-        table[:, position[needed[rows]].T[order][wanted]] = (
-            *mixtures.moments(weights, mean, sd),
-            *mixtures.interval(weights, mean, sd, probability),
+    for given in draws.condition(rng, x[needed], y[needed], draws.labels[needed], draws.weights):
+        rows = needed[given.rows]
+        wanted = absent[rows].T[order]
+        mean, sd = given.mean[wanted][:, 0], np.sqrt(given.spread().site[wanted][:, 0])
+        table[:, position[rows].T[order][wanted]] = (
+            *draws.scale.moments(weights, mean, sd),
+            *_interval(draws, weights, mean, sd, probability),
         )
     return dict(zip(("mean", "sd", "lower", "upper"), table, strict=True))
 
@@ -95,24 +95,22 @@ def classify(
     weights = draws.weights * overlap.any(axis=2)
     table = np.tile(np.tensordot(weights / weights.sum(axis=0), shares), (len(x), 1))
     if y is not None:
-        for rows, given in _conditionals(rng, draws, x, y, None, weights):
-            table[rows] = np.tensordot(given.probabilities, shares)
+        for given in draws.condition(rng, x, y, None, weights):
+            table[given.rows] = np.tensordot(given.probabilities, shares)
     return table
 
 
 def replicate(rng: np.random.Generator, draws: Thinned, x: np.ndarray) -> np.ndarray:
     """New measurements and tooth loss in the sampled clusters: (draws, patients, sites)."""
     graph, n_sites = draws.graph, len(draws.site_means)
-    factor = draws.factorise(np.zeros((n_sites, 1))) if graph.spatial else None
     replicates = np.empty((draws.count, len(x), n_sites), np.float32)
     for part in chunks(len(x), n_sites * draws.count):
         means = draws.means(x[part], draws.labels[part])
-        if factor is not None:
-            means += factor.solve(np.zeros_like(means), rng.standard_normal(means.shape))
-        values = means + np.sqrt(draws.sigma2) * rng.standard_normal(means.shape)
+        deviations, noise = draws.scatter(rng, means.shape[1])
+        means += deviations
+        values = draws.scale.recorded(means + noise)
         if draws.missingness:
-            probits = draws.intercept + draws.slope * graph.average(means)
-            values[(probits > rng.standard_normal(probits.shape))[graph.tooth]] = np.nan
+            values[draws.losses(rng, means)[graph.tooth]] = np.nan
         replicates[:, part] = values[graph.rank, :, 0].T
     return replicates
 
@@ -121,36 +119,17 @@ def _table(n_patients: int, n_sites: int) -> Columns:
     return defaultdict(lambda: np.empty((n_patients, n_sites)))
 
 
-def _conditionals(
-    rng: np.random.Generator,
-    draws: Thinned,
-    x: np.ndarray,
-    y: np.ndarray,
-    labels: np.ndarray | None,
-    weights: np.ndarray,
-) -> Iterator[tuple[np.ndarray, latents.Conditional]]:
-    """Chunks of patients, each in the cluster of `labels` or else in one drawn from `weights`."""
-    with np.errstate(divide="ignore"):
-        log_weights = np.log(weights) if labels is None else np.zeros((1, draws.count))
-    # Patients with few teeth need the longest chains, so they share chunks.
-    queue = np.argsort(np.isnan(y).sum(axis=1), kind="stable")
-    size = y.shape[1] * draws.count * max(draws.graph.width + 1, len(log_weights))
-    for part in chunks(len(y), size, budget=1_000_000):
-        rows = queue[part]
-        means = draws.means(x[rows], None if labels is None else labels[rows])
-        yield rows, latents.condition(rng, draws, y[rows].T[draws.graph.order], means, log_weights)
-
-
-def _spread(draws: Thinned, given: latents.Conditional) -> Spread:
-    if given.factor is None:
-        return Spread(*np.zeros((3, *given.mean.shape)))
-    return draws.graph.spread(given.factor)
+def _interval(
+    draws: Thinned, weights: np.ndarray, mean: np.ndarray, sd: np.ndarray, probability: float
+) -> Iterator[np.ndarray]:
+    return map(draws.scale.recorded, mixtures.interval(weights, mean, sd, probability))
 
 
 def _summarise(
     draws: Thinned,
     weights: np.ndarray,
     means: np.ndarray,
+    probits: np.ndarray,
     spread: Spread,
     probability: float,
     cutpoints: np.ndarray | None,
@@ -161,25 +140,25 @@ def _summarise(
         return np.broadcast_to(values, means.shape).reshape(*means.shape[:2], -1)
 
     graph, weights = draws.graph, weights.ravel()
-    sd = np.sqrt(spread.site + draws.sigma2)
-    yield "mean", flat(means) @ weights
-    bounds = mixtures.interval(weights, flat(means), flat(sd), probability)
+    sd = np.sqrt(spread.site)
+    yield "mean", draws.scale.moments(weights, flat(means), flat(sd))[0]
+    bounds = _interval(draws, weights, flat(means), flat(sd), probability)
     yield from zip(("lower", "upper"), bounds, strict=True)
 
     present = np.ones(1)
     if draws.missingness:
-        latent_sd = np.sqrt(1 + draws.slope**2 * spread.tooth)
-        margins = -(draws.intercept + draws.slope * graph.average(means))[graph.tooth] / latent_sd
-        correlation = draws.slope * spread.shared / (sd * latent_sd)
+        latent_sd = np.sqrt(1 + spread.tooth)
+        margins = -probits[graph.tooth] / latent_sd
+        correlation = spread.shared / (sd * latent_sd)
         # One site speaks for its tooth.
         present = ndtr(margins[np.unique(graph.tooth, return_index=True)[1]])[graph.tooth]
     total = np.minimum(flat(present) @ weights, 1.0)
     if cutpoints is not None:
         below = np.zeros_like(total)
-        for name, cutpoint in zip(CATEGORIES, cutpoints, strict=False):
+        for name, cutpoint in zip(CATEGORIES, draws.scale.threshold(cutpoints), strict=False):
             scores = (cutpoint - means) / sd
             joint = ndtr(scores) * present
-            if draws.missingness and graph.spatial:
+            if draws.missingness and spread.shared.any():
                 joint += mixtures.dependence(scores, margins, correlation)
             # The clip keeps the quadrature's error from making a probability negative.
             reached = np.clip(flat(joint) @ weights, below, total)

@@ -18,9 +18,10 @@ from jaxclust.data.settings import (
     refuse_unknown,
 )
 from jaxclust.errors import InputError
-from jaxclust.models.bareb import predict
+from jaxclust.models.bareb import layout, misfit, mouth, predict, scores
+from jaxclust.models.bareb.robust_thinned import RobustThinned
 from jaxclust.models.bareb.site_graph import SiteGraph
-from jaxclust.models.bareb.study import Study
+from jaxclust.models.bareb.study import NewPatients, Study
 from jaxclust.models.bareb.thinned import Thinned, site_means
 from jaxclust.models.results import Results
 from jaxclust.numerics import partitions
@@ -35,8 +36,8 @@ _PRESSED_DISTANCE = 1.5
 class BAREBResults(Results):
     """The relabelled draws of a BAREB model. A fit offers these methods as its own."""
 
-    exported = ("site_partition", "site_coclustering", "classify", "impute")
-    headline = ("sigma2", "sigma2_spatial", "rho", "c", "n_site_clusters")
+    exported = ("site_partition", "site_coclustering", "classify", "impute", "score", "patient_table")
+    headline = ("sigma2", "sigma2_spatial", "rho", "df", "c", "n_site_clusters")
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         super().__init__(model, draws, partition)
@@ -71,7 +72,7 @@ class BAREBResults(Results):
         `gamma` runs over the biclusters of `site_partition()`: "0.1" is site cluster 1 of patient
         cluster 0. Each draw gives the coefficients that most of that bicluster's sites have.
         """
-        study = self._study
+        study, settings = self._study, self.model.source.settings
         gamma, pairs = self._biclusters()
         draws = {**self.draws, "gamma": gamma}
         if not study.x_names:
@@ -84,7 +85,14 @@ class BAREBResults(Results):
             "sigma2": (),
             "sigma2_spatial": (),
             "rho": (),
+            "df": (),
+            "sigma2_patient": ("patient_effect",),
+            "sigma2_site": ("cluster",),
+            "mid_noise_ratio": (),
+            "link_weights": ("link",),
             "c": ("probit",),
+            "tooth_effects": ("tooth",),
+            "sigma2_frailty": ("frailty",),
             "theta_beta": (),
             "theta_gamma": ("cluster",),
         }
@@ -103,6 +111,10 @@ class BAREBResults(Results):
             "bicluster": [f"{cluster}.{site_cluster}" for cluster, site_cluster in pairs],
             "site_covariate": list(study.z_names),
             "probit": ["intercept", "slope"],
+            "patient_effect": ["intercept"] * settings.patient_intercept + ["site type"] * settings.anatomy,
+            "tooth": list(study.group_names.to_flat_index()),
+            "frailty": ["patient"] + ["jaw", "front to back"] * settings.anatomy,
+            "link": list(mouth.LINK_KINDS[1 : 2 + settings.tooth_ends]),
         }
         data = data.assign_coords({name: coords[name] for name in coords if name in data.dims})
         return data.assign_coords(
@@ -162,7 +174,7 @@ class BAREBResults(Results):
             probability_between(probability),
             None if cutpoints is None else _cutpoints(cutpoints),
         )
-        ids, x, y = (study.patients, study.x, study.y) if new is None else study.read_new(new)
+        ids, x, y = (study.patients, study.x, study.y) if new is None else self._read(new)
         thinned = self._thin(draws, repeat=y is not None)
         if y is None:
             table = predict.from_covariates(thinned, x, *options)
@@ -191,9 +203,56 @@ class BAREBResults(Results):
         if new is None:
             raise InputError("classify needs new patients. fit.membership() has the fitted ones.")
         rng = _generator(seed)
-        ids, x, y = self._study.read_new(new)
+        ids, x, y = self._read(new)
         table = predict.classify(rng, self._thin(draws), x, y, self.partition)
         return pd.DataFrame(table, ids, self._clusters)
+
+    def score(self, new: Any, *, draws: int = 100) -> pd.Series:
+        """The log predictive value of each new patient's whole chart; higher is better.
+
+        It is on the data's own scale: a probability for a rounded response, and otherwise a
+        density. If tooth loss is modelled, it includes which teeth are lost.
+
+        Parameters
+        ----------
+        new
+            A table like the fitted one, or a tuple `(y, x)`.
+        draws
+            As for `predict`.
+        """
+        ids, x, y = (None, None, None) if new is None else self._read(new)
+        if x is None or y is None:
+            raise InputError(
+                "score needs the measurements of new patients: a table like the fitted one, or a "
+                "tuple (y, x). For the fitted patients, use fit.loo()."
+            )
+        values = scores.log_scores(self._thin(draws, repeat=False), x, y)
+        return pd.Series(values, ids, name="log_score")
+
+    def held_out_scores(self, held_out: Any) -> np.ndarray:
+        return scores.log_scores(self._thin(100, repeat=False), held_out.study.x, held_out.study.y)
+
+    def patient_table(self) -> pd.DataFrame:
+        """Each patient's cluster, and the posterior means of their `scale` and `intercept`.
+
+        The robust model has those two. The scale multiplies the patient's variances, and the
+        intercept is on the model's scale.
+        """
+        table = pd.DataFrame({"cluster": self.partition}, self._study.patients)
+        if "patient_scales" in self.draws:
+            table["scale"] = self.draws["patient_scales"].mean(axis=(0, 1), dtype=float)
+        if self.model.source.settings.patient_intercept:
+            table["intercept"] = self.draws["patient_effects"][..., 0].mean(axis=(0, 1), dtype=float)
+        return table
+
+    def expected_values(self) -> np.ndarray:
+        """Clusters × sites: the mean measurement at the members' mean covariates, in their units."""
+        thinned, x = self._thin(400, repeat=False), self._study.x
+        centres = np.stack([x[self.partition == k].mean(axis=0) for k in self._clusters])
+        own = np.repeat(self._clusters.to_numpy()[:, None], thinned.count, axis=1)
+        means, sd = thinned.means(centres, own), np.sqrt(thinned.prior_spread().site)
+        values = thinned.scale.moments(np.full(thinned.count, 1 / thinned.count), means, sd)[0]
+        return values[thinned.graph.rank, :, 0].T
 
     def impute(self, *, probability: float = 0.95, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """What each missing site of the fitted patients would have measured.
@@ -217,8 +276,8 @@ class BAREBResults(Results):
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `y` (sample, patient, site) of the study, in single precision.
 
-        Each patient keeps their covariates and sampled cluster, and gets new spatial effects and
-        noise. If tooth loss is modelled, teeth are lost anew and are NaN; nothing else is.
+        Each patient keeps their covariates and sampled cluster, and gets all else anew.
+        If tooth loss is modelled, teeth are lost anew and are NaN; nothing else is.
         """
         values = predict.replicate(_generator(seed), self._thin(draws), self._study.x)
         coords = {"sample": np.arange(len(values)), **self._cell_coords()}
@@ -227,19 +286,28 @@ class BAREBResults(Results):
     def cluster_profiles(self) -> np.ndarray:
         """The site means of an average patient, then the effect of one sd of each covariate."""
         study, draws, kept = self._study, self.draws, np.s_[:, :, : len(self._clusters)]
-        profiles = site_means(study.z, draws["gamma"][kept], draws["site_labels"][kept])
+        profiles = site_means(study.z, draws, kept)
         if study.x_names:
             beta = draws["beta"][kept]
             profiles += (beta @ study.x.mean(axis=0))[..., None]
             profiles = np.concatenate([profiles, beta * study.x.std(axis=0)], axis=-1)
         thinned = self._thin(50, repeat=False)
         # The median, because the spatial variance has no bound as rho nears 1.
-        profiles /= np.sqrt(np.median(thinned.prior_spread().site + thinned.sigma2))
+        profiles /= np.sqrt(np.median(thinned.prior_spread().site))
         return profiles
 
     def concerns(self) -> list[str]:
-        """Limits and bounds that hold the posterior back."""
-        settings, problems = self.model.settings, []
+        """Misfit, and limits and bounds that hold the posterior back."""
+        settings, problems, study = self.model.settings, [], self._study
+        if not settings["patient_scale"] and (
+            factors := misfit.unequal_spreads(self._thin(30), study.x, study.y)
+        ):
+            remedy = "patient_scale=True" if settings["robust"] else "robust=True"
+            problems.append(
+                "The model does not fit: patients' variances differ by a typical factor of"
+                f" {factors[0]:.2f}, and in its replicates by {factors[1]:.2f}. The clusters may"
+                f" sort patients by their spread alone. Fit again with {remedy}."
+            )
         most = settings["max_site_clusters"]
         counts = self.draws["n_site_clusters"][:, :, : len(self._clusters)]
         shares = (counts >= most).mean(axis=(0, 1))
@@ -265,13 +333,23 @@ class BAREBResults(Results):
     def _graph(self) -> SiteGraph:
         study, options = self._study, self.model.options
         groups = study.groups if options.missingness else np.arange(len(study.sites))
-        return SiteGraph(study.adjacency if options.spatial else None, groups)
+        adjacency, kinds = study.adjacency if options.spatial else None, None
+        if adjacency is not None and "link_weights" in self.draws:
+            kinds = layout.link_graphs(adjacency, self.model.source.settings.known_anatomy)
+        return SiteGraph(adjacency, groups, kinds)
+
+    def _read(self, new: Any) -> NewPatients:
+        ids, x, y = self._study.read_new(new)
+        if y is not None:
+            self.model.source.settings.scale.check(y, ids, self._study.sites, fitted=True)
+        return ids, x, y
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:
         """A draw is worth using twice only where something is simulated from it."""
         count = integer_in_range(draws, "draws")
-        count = count if repeat else min(count, self.draws["sigma2"].size)
-        return Thinned(self._study, self._graph, self.draws, count)
+        count = count if repeat else min(count, self.draws["labels"][..., 0].size)
+        thinned = Thinned if self.model.options.robust is None else RobustThinned
+        return thinned(self.model, self._graph, self.draws, count)
 
     def _site_labels(self, cluster: int) -> np.ndarray:
         return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self._study.sites))

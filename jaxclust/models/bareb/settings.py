@@ -10,7 +10,8 @@ import numpy as np
 from jaxclust.data.settings import flag, integer_in_range, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.layout import lay_out, missing_teeth
-from jaxclust.models.bareb.state import InverseGamma, Options, Priors
+from jaxclust.models.bareb.robust_settings import RobustSettings, fill_in
+from jaxclust.models.bareb.state import Data, InverseGamma, Options, Priors
 from jaxclust.models.bareb.study import Study
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
@@ -18,10 +19,12 @@ from jaxclust.priors.normal import Normal
 
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
 _MOST_LINKED_SITES = 4000
+# Site clusters that overlap mix quickly, so a few rounds serve a study of any size.
+_ROUNDS_WITH_SITE_EFFECTS = 3
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(RobustSettings):
     """The keyword options of `BAREB`, which documents them. None follows the data."""
 
     n_clusters: Any = None
@@ -45,8 +48,14 @@ class Settings:
 
 def prepare(study: Study, settings: Settings) -> Prepared:
     n_clusters, options = _options(study, settings)
-    priors = _priors(study, settings, n_clusters)
+    robust = fill_in(study, settings, options.missingness)
+    options = options._replace(robust=robust.parts)
+    if robust.site_effects and settings.site_rounds is None:
+        options = options._replace(site_rounds=_ROUNDS_WITH_SITE_EFFECTS)
+    priors = _priors(study, robust.scale.forward(study.y), settings, n_clusters)
+    priors = priors._replace(robust=robust.priors)
     filled = Settings(
+        **vars(robust),
         n_clusters=n_clusters,
         max_clusters=options.slots,
         max_site_clusters=options.site_slots,
@@ -65,8 +74,15 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         rho_prior=priors.rho,
         c_prior=tuple(priors.c),
     )
-    data = lay_out(study.y, study.x, study.z, study.adjacency, study.groups, options)
-    return Prepared(data, priors, options, filled)
+    return Prepared(arrange(study, filled, options, study.y, study.x), priors, options, filled)
+
+
+def arrange(
+    study: Study, settings: Settings, options: Options, y: np.ndarray, x: np.ndarray
+) -> Data:
+    """These patients, laid out as those of `study` are."""
+    sites = study.z, study.adjacency, study.groups
+    return lay_out(y, x, *sites, options, settings.scale, settings.known_anatomy)
 
 
 def _options(study: Study, given: Settings) -> tuple[int, Options]:
@@ -107,8 +123,8 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
     return n_clusters, Options(slots, site_slots, spatial, missingness, repulsive, rounds)
 
 
-def _priors(study: Study, given: Settings, n_clusters: int) -> Priors:
-    mean, spread = np.nanmean(study.y), np.nanstd(study.y)
+def _priors(study: Study, y: np.ndarray, given: Settings, n_clusters: int) -> Priors:
+    mean, spread = np.nanmean(y), np.nanstd(y)
     x_spread, z_spread = study.x.std(axis=0), study.z.std(axis=0)
     varies = np.ptp(study.z, axis=0) > 0
     # An intercept must reach as far as the slopes can move the mean, for covariates far from 0.

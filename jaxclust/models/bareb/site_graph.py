@@ -61,7 +61,7 @@ class Factor:
 
 
 class Spread(NamedTuple):
-    """For each site: its variance, that of its tooth's average, and their covariance."""
+    """For each site: its variance, that of the mean of its tooth's probit, and their covariance."""
 
     site: np.ndarray
     tooth: np.ndarray
@@ -77,6 +77,8 @@ class SiteGraph:
         None without the spatial term.
     groups
         Each site's tooth; every site is its own where tooth loss is not modelled.
+    kinds
+        `adjacency` as a sum of matrices, if the kinds of link have weights.
 
     Attributes
     ----------
@@ -86,7 +88,9 @@ class SiteGraph:
         The tooth at each place.
     """
 
-    def __init__(self, adjacency: np.ndarray | None, groups: np.ndarray) -> None:
+    def __init__(
+        self, adjacency: np.ndarray | None, groups: np.ndarray, kinds: np.ndarray | None = None
+    ) -> None:
         self.spatial = adjacency is not None
         self.order = np.arange(len(groups))
         shares = 1 / np.bincount(groups)[groups]
@@ -94,9 +98,12 @@ class SiteGraph:
             together = groups[:, None] == groups
             order, self.width = block_order(together | (adjacency != 0))
             self.order = order.ravel()
-            self._links = upper_band(diagonal_blocks(adjacency, order), self.width)
+            kinds = adjacency[None] if kinds is None else kinds
+            bands = [upper_band(diagonal_blocks(kind, order), self.width) for kind in kinds]
+            self._links = np.stack(bands, axis=-1)
             self._together = upper_band(diagonal_blocks(together, order), self.width)
-            self._degrees = np.maximum(adjacency.sum(axis=1), 1)[order]
+            self._degrees = kinds.sum(axis=2).T[order]
+            self._degrees[..., 0] += ~adjacency.any(axis=1)[order]
         else:
             self.width = 0
         self.rank = np.argsort(self.order)
@@ -114,27 +121,28 @@ class SiteGraph:
     def factorise(
         self,
         rho: np.ndarray,
-        variance: np.ndarray,
+        weights: np.ndarray,
         diagonal: np.ndarray | None = None,
         slope: np.ndarray | None = None,
     ) -> Factor:
-        """(B − ρW) / variance + diag(`diagonal`) + slope² RᵀR.
+        """B − ρW + diag(`diagonal`) + slope² RᵀR, with `weights` (kinds, draws) on the links.
 
-        The parameters are vectors over draws. `diagonal` is (sites, ..., draws).
+        The other parameters are vectors over draws. `diagonal` is (sites, ..., draws).
         """
-        band = -self._links[..., None] * (rho / variance)
-        band[:, :, 0] += self._degrees[..., None] / variance
+        shape = self._degrees.shape[:2]
+        band = -self._links @ (rho * weights)
+        band[:, :, 0] += self._degrees @ weights
         if slope is not None:
-            gram = self._together * self._shares.reshape(*self._degrees.shape, 1) ** 2
+            gram = self._together * self._shares.reshape(*shape, 1) ** 2
             band += gram[..., None] * slope**2
         if diagonal is not None:
             band = np.expand_dims(band, tuple(range(3, diagonal.ndim + 1)))
             band = np.broadcast_to(band, band.shape[:3] + diagonal.shape[1:]).copy()
-            band[:, :, 0] += diagonal.reshape(self._degrees.shape + diagonal.shape[1:])
+            band[:, :, 0] += diagonal.reshape(shape + diagonal.shape[1:])
         return Factor(band)
 
-    def spread(self, factor: Factor) -> Spread:
-        """The moments of a Gaussian with the precision `factor`."""
+    def spread(self, factor: Factor, slope: np.ndarray) -> Spread:
+        """The moments of a Gaussian with the precision `factor`, under a probit of this `slope`."""
         band = factor.inverse_band()
         together = self._together.reshape(band.shape[:2])
         shared = band[:, 0].copy()
@@ -144,4 +152,4 @@ class SiteGraph:
             shared[sites] += entries
             shared[sites + step] += entries
         shared *= self._shares.reshape((-1,) + (1,) * (shared.ndim - 1))
-        return Spread(band[:, 0], self.average(shared)[self.tooth], shared)
+        return Spread(band[:, 0], slope**2 * self.average(shared)[self.tooth], slope * shared)

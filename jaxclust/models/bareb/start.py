@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxclust.models.bareb.conditionals import patient_mask, unconstrain_variances
+from jaxclust.models.bareb import frailty, free_effects
+from jaxclust.models.bareb.conditionals import patient_mask
+from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.state import State, Tunings
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import banded, random
@@ -85,12 +87,17 @@ def _profiles(model: Model, y: Array, observed: Array) -> Array:
         by_block = errors.T.reshape(*data.order.shape, 1, -1)
         smooth = banded.solve(banded.factorise(band, data.observed), by_block).reshape(y.T.shape).T
     squares = jnp.sum(observed * (errors - smooth) ** 2) + model.priors.sigma2.scale
-    return observed * (errors - _SMOOTH_SHARE * smooth) * jnp.sqrt(observed.sum() / squares)
+    precision = observed.sum() / squares
+    if (parts := model.options.robust) is not None and parts.patient_scale:
+        # A patient with a wide scatter must not pass for a pattern.
+        own = jnp.sum(observed * (errors - smooth) ** 2, axis=1) + 10 / precision
+        precision = ((observed.sum(axis=1) + 10) / own)[:, None]
+    return observed * (errors - _SMOOTH_SHARE * smooth) * jnp.sqrt(precision)
 
 
 def initial_state(key: Array, model: Model) -> State:
     data, priors, options = model.data, model.priors, model.options
-    n_patients, n_sites = len(data.x), len(data.z)
+    n_sites = len(data.z)
     y, observed = (values.reshape(n_sites, -1).T for values in (data.y, data.observed))
     mask = patient_mask(model)
     label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
@@ -146,19 +153,14 @@ def initial_state(key: Array, model: Model) -> State:
         theta = 1e-3 * priors.beta.scale.min()
         walk = initial_tuning(jnp.log(theta)[None], 1.0)
         state, tuning = state._replace(theta_beta=theta), tuning._replace(theta_beta=walk)
-    if options.spatial:
-        state = state._replace(
-            sigma2=variance / 2,
-            sigma2_spatial=variance / 2,
-            rho=priors.rho[0] + 0.9 * (priors.rho[1] - priors.rho[0]),
-            spatial_effects=jnp.zeros((n_patients, n_sites), y.dtype),
-        )
-        scale = jnp.array([2.0, 2.0, 6.0]) / jnp.sqrt(observed.sum() + 10)
-        walk = initial_tuning(unconstrain_variances(model, state), scale)
-        tuning = tuning._replace(variances=walk)
     if options.missingness:
         missing = data.teeth.missing.T
         c = jnp.stack([ndtri((missing.sum() + 0.5) / (missing.size + 1)), 0]).astype(y.dtype)
         state = state._replace(c=c, tooth_latents=jnp.where(missing, 0.5, -0.5).astype(y.dtype))
         tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / missing.size**0.5))
-    return state._replace(tuning=tuning)
+    state = state._replace(tuning=tuning)
+    if options.robust is not None and options.robust.site_effects:
+        state = free_effects.start(state, variance)
+    if options.robust is not None and options.robust.frailty:
+        state = frailty.start(model, state)
+    return noise_of(data).start(model, state, variance)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxclust.numerics import random
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.car import CAR
 from jaxclust.priors.normal import Normal
@@ -15,9 +16,23 @@ from jaxclust.priors.normal import Normal
 Scalar = Float[Array, ""]
 SiteValues = Float[Array, "blocks rows patients"]
 
+LOSS_VARIABLES = "c", "tooth_effects", "sigma2_frailty"
+"""The parameters of tooth loss that all patients share."""
+
+
+class Parts(NamedTuple):
+    """Which parts of the robust model are on. The transform needs none: it acts on the data."""
+
+    patient_scale: bool
+    patient_intercept: bool
+    anatomy: bool
+    site_effects: bool
+    frailty: bool
+    rounded: bool
+
 
 class Options(NamedTuple):
-    """What shapes the compiled program."""
+    """What shapes the compiled program. `robust` is None for the paper's noise model."""
 
     slots: int
     site_slots: int
@@ -25,6 +40,7 @@ class Options(NamedTuple):
     missingness: bool
     repulsive: bool
     site_rounds: int
+    robust: Parts | None = None
 
 
 class Teeth(NamedTuple):
@@ -44,10 +60,35 @@ class Teeth(NamedTuple):
         share = self.member_share.reshape(self.members.shape + (1,) * (flat.ndim - 1))
         return jnp.sum(share * flat[self.members], axis=1)
 
+    def draw_latents(self, key: Array, means: Float[Array, "teeth patients"]) -> Array:
+        """The probit's latents about these means: positive for a missing tooth, else negative."""
+        sign = jnp.where(self.missing, 1.0, -1.0)
+        return means + sign * random.truncated_normal(key, -sign * means)
+
+
+class RobustData(NamedTuple):
+    """What the robust model knows beyond the paper's. Parts that are off are None.
+
+    A rounded response lies between `lower` and `upper` on the model's scale; any other has the
+    `log_jacobian` of its transform. `effect_kinds` marks the variance that each column of the
+    loadings has. `links` holds the CAR graph of each kind of neighbour, and `tooth_loadings` turn a
+    patient's frailties into terms of the probit.
+    """
+
+    lower: SiteValues | None
+    upper: SiteValues | None
+    log_jacobian: Float[Array, " patients"]
+    effect_kinds: Float[Array, "effects kinds"] | None
+    mid_sites: Float[Array, "blocks rows"] | None
+    links: Float[Array, "kinds blocks rows width+1"] | None
+    degrees: Float[Array, "kinds blocks rows"] | None
+    tooth_loadings: Float[Array, "teeth frailties"] | None
+
 
 class Data(NamedTuple):
     """The study, with its sites in block order: no neighbours or teeth span two blocks.
 
+    `y` is on the model's scale, and `loadings` turn a patient's effects into site values.
     `order` gives the user's column at each place, and `rank` the place of each column. Patients
     are on the last axis, so that the banded recurrences vectorise over them.
     """
@@ -60,6 +101,8 @@ class Data(NamedTuple):
     rank: Int[Array, " sites"]
     car: CAR | None
     teeth: Teeth | None
+    loadings: Float[Array, "blocks rows effects"] | None = None
+    robust: RobustData | None = None
 
     def to_columns(self, values: SiteValues) -> Float[Array, "patients sites"]:
         return values.reshape(len(self.rank), -1)[self.rank].T
@@ -71,6 +114,17 @@ class Data(NamedTuple):
 class InverseGamma(NamedTuple):
     shape: Scalar
     scale: Scalar
+
+
+class RobustPriors(NamedTuple):
+    """df − 2 is gamma, the effects' standard deviations half-normal, and ratios log-normal."""
+
+    df_shape: Scalar
+    df_rate: Scalar
+    patient_effect_scale: Scalar
+    site_effect_scale: Scalar
+    anatomy_scale: Scalar
+    frailty_scale: Scalar
 
 
 class Priors(NamedTuple):
@@ -87,6 +141,7 @@ class Priors(NamedTuple):
     sigma2_spatial: InverseGamma
     rho: Float[Array, "2"]
     c: Normal
+    robust: RobustPriors | None = None
 
 
 class Tunings(NamedTuple):
@@ -94,13 +149,35 @@ class Tunings(NamedTuple):
     c: Tuning | None
     theta_beta: Tuning | None
     theta_gamma: Tuning | None
+    sigma2_patient: Tuning | None = None
+    sigma2_site: Tuning | None = None
+    df: Tuning | None = None
+
+
+class Approximation(NamedTuple):
+    """Gaussian stand-ins for what is only known to lie in an interval: see `propagation`.
+
+    A rounded response counts as `values` seen with the further `variances`, and a tooth's latent
+    likewise. They were fitted with the patients' scales at `scales`; `share` and `count` give the
+    likelihood's shape in the scale.
+    """
+
+    values: SiteValues
+    variances: SiteValues | None
+    latents: Float[Array, "teeth patients"] | None
+    latent_variances: Float[Array, "teeth patients"] | None
+    log_constant: Float[Array, " patients"]
+    scales: Float[Array, " patients"]
+    share: Float[Array, " patients"]
+    count: Float[Array, " patients"]
 
 
 class State(NamedTuple):
     """One point of the chain, with sites in the user's order. Parts that are off are None.
 
     Site cluster d of patient cluster s exists where `site_active[s, d]`; elsewhere `gamma` holds
-    a value that means nothing. The site weights φ are integrated out.
+    a value that means nothing. The site weights φ are integrated out. The fields after `tuning`
+    belong to the robust model; `approximation` serves the recorded log likelihood alone.
     """
 
     patient_labels: Int[Array, " patients"]
@@ -118,3 +195,16 @@ class State(NamedTuple):
     c: Float[Array, "2"] | None
     tooth_latents: Float[Array, "patients teeth"] | None
     tuning: Tunings
+    patient_scales: Float[Array, " patients"] | None = None
+    df: Scalar | None = None
+    patient_effects: Float[Array, "patients effects"] | None = None
+    sigma2_patient: Float[Array, " kinds"] | None = None
+    site_effects: Float[Array, "slots sites"] | None = None
+    sigma2_site: Float[Array, " slots"] | None = None
+    mid_noise_ratio: Scalar | None = None
+    link_weights: Float[Array, " kinds"] | None = None
+    tooth_effects: Float[Array, " teeth"] | None = None
+    frailties: Float[Array, "patients frailties"] | None = None
+    sigma2_frailty: Float[Array, " frailties"] | None = None
+    unrounded: Float[Array, "patients sites"] | None = None
+    approximation: Approximation | None = None

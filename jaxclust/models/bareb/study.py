@@ -1,7 +1,7 @@
 """The checked input of BAREB, with the user's names for everything in it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +29,10 @@ NewPatients = tuple[pd.Index, np.ndarray, np.ndarray | None]
 """Ids, covariates, and the measurements if there are any."""
 
 _INDEXES = ("patients", "sites", "group_names")
+_NO_TOOTH_ENDS = (
+    "tooth_ends applies only to the mouth: 168 columns, with neither adjacency nor groups. Put the "
+    "links into your own adjacency instead."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,10 +127,7 @@ class Study:
             )
         is_mouth = values.shape[1] == mouth.N_SITES and adjacency is None and groups is None
         if flag(tooth_ends, "tooth_ends") and not is_mouth:
-            raise InputError(
-                "tooth_ends applies only to the mouth: 168 columns, with neither adjacency nor "
-                "groups. Put the links into your own adjacency instead."
-            )
+            raise InputError(_NO_TOOTH_ENDS)
 
         _require_clear_match(y, x)
         covariates = _covariate_table(x, "x", patients, "patient")
@@ -159,6 +160,22 @@ class Study:
             is_mouth=is_mouth,
             encoder=encoder,
         )
+
+    @property
+    def has_tooth_ends(self) -> bool:
+        return self.is_mouth and np.array_equal(self.adjacency, mouth.adjacency(True))  # type: ignore[arg-type]
+
+    def with_tooth_ends(self, linked: bool) -> Self:
+        """The same study, with or without the links at the ends of each tooth."""
+        if linked and not self.is_mouth:
+            raise InputError(_NO_TOOTH_ENDS)
+        same = linked == self.has_tooth_ends
+        return self if same else replace(self, adjacency=mouth.adjacency(linked))
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the patients."""
+        rows = {name: getattr(self, name)[positions] for name in ("y", "x", "patients")}
+        return replace(self, **rows)
 
     def read_new(self, new: Any) -> NewPatients:
         """Read patients for prediction, as the fitted ones were read.
