@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -103,15 +104,38 @@ class Sweep:
         if times == 1:
             return blocks(self)
 
-        def once(state: Any, key: Array) -> tuple[Any, Info]:
-            inner = Sweep(key, self.model, state, self._names, self._replacements, self.phase)
-            blocks(inner)
-            return inner.finish()
+        keys = jax.random.split(self._keys[-1], times)
+        self.state, info = lax.scan(partial(self._nested, blocks), self.state, keys)
+        rates = {name: rates.mean() for name, rates in info.acceptance.items()}
+        self._note(Info(rates, info.failed_block[jnp.argmax(info.failed_block >= 0)]))
 
-        self.state, info = lax.scan(once, self.state, jax.random.split(self._keys[-1], times))
-        self._acceptance |= {name: rates.mean() for name, rates in info.acceptance.items()}
-        first = info.failed_block[jnp.argmax(info.failed_block >= 0)]
-        self._failed = jnp.where(self._failed < 0, first, self._failed)
+    def every_other(self, blocks: Callable[[Sweep], None]) -> None:
+        """Run some blocks in half of a run's sweeps, and in every sweep that has no phase.
+
+        Their acceptance is NaN in the other sweeps. This takes the place of `repeat`, which the
+        blocks may use themselves.
+        """
+        if self.phase is None:
+            return blocks(self)
+        # Jitted, so that it is traced once for its shapes and for the branch.
+        run = jax.jit(partial(self._nested, blocks))
+        shapes = run.eval_shape(self.state, self._keys[-1])[1].acceptance
+        rates = {name: jnp.full((), jnp.nan, shape.dtype) for name, shape in shapes.items()}
+        # The parity of the bits has no period, so no thinning keeps the idle sweeps alone.
+        due = lax.population_count(self.phase.iteration) % 2 == 0
+        self.state, info = lax.cond(
+            due, run, lambda state, _: (state, Info(rates, jnp.int32(-1))), self.state, self._keys[-1]
+        )
+        self._note(info)
+
+    def _nested(self, blocks: Callable[[Sweep], None], state: Any, key: Array) -> tuple[Any, Info]:
+        inner = Sweep(key, self.model, state, self._names, self._replacements, self.phase)
+        blocks(inner)
+        return inner.finish()
+
+    def _note(self, info: Info) -> None:
+        self._acceptance |= info.acceptance
+        self._failed = jnp.where(self._failed < 0, info.failed_block, self._failed)
 
     def finish(self) -> tuple[Any, Info]:
         return self.state, Info(self._acceptance, self._failed)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Float, Int, Shaped
 
 from jaxclust.numerics.fusion import fused, is_fusing
@@ -143,19 +144,46 @@ def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right la
     return lax.fori_loop(0, left.shape[1], add, empty).sum(axis=0)
 
 
-def to_dense(band: Float[Array, "blocks rows width+1"]) -> Float[Array, "blocks rows rows"]:
-    """The symmetric blocks with this upper band."""
+def _to_dense(band: Float[Array, "blocks rows width+1"]) -> Float[Array, "blocks rows rows"]:
     row, column = np.ogrid[: band.shape[1], : band.shape[1]]
     offset = np.minimum(abs(row - column), band.shape[2])
     return jnp.pad(band, ((0, 0), (0, 0), (0, 1)))[:, np.minimum(row, column), offset]
 
 
-def outer_band(
-    vectors: Float[Array, "blocks rows lanes"], width: int
-) -> Float[Array, "blocks rows width+1 lanes"]:
-    """The upper band of v vᵀ."""
-    rows, padded = vectors.shape[1], _padded(vectors, 0, width)
-    return vectors[:, :, None] * jnp.stack([padded[:, k : k + rows] for k in range(width + 1)], 2)
+@jax.custom_jvp
+def single_log_determinant(band: Float[Array, "blocks rows width+1"]) -> Float[Array, ""]:
+    """Of one small matrix with this upper band. It is dense, and differentiable."""
+    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(_to_dense(band)), 0, 1, 2)).sum()
+
+
+@single_log_determinant.defjvp
+def _single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # One inverse serves every direction.
+    blocks, rows, size = primals[0].shape
+    identity = jnp.broadcast_to(jnp.eye(rows, dtype=primals[0].dtype), (blocks, rows, rows))
+    inverse = cho_solve((jnp.linalg.cholesky(_to_dense(*primals)), True), identity)
+    row, offset = np.ogrid[:rows, :size]
+    band = jnp.pad(inverse, ((0, 0), (0, 0), (0, size)))[:, row, row + offset]
+    return single_log_determinant(*primals), jnp.sum((1 + (offset > 0)) * band * tangents[0])
+
+
+@fused
+def traces(
+    matrices: Float[Array, "blocks rows width+1 many"],
+    band: Float[Array, "blocks rows width+1 lanes"],
+    vectors: Float[Array, "blocks rows lanes"],
+) -> Float[Array, "many lanes"]:
+    """tr(A (B + v vᵀ)) for each A of `matrices`. A and B are symmetric, given by upper bands."""
+    blocks, rows, size, lanes = band.shape
+    padded = _padded(vectors, 0, size - 1)
+
+    def add(j: Array, total: Array) -> Array:
+        weights, window = _cut(matrices, j, 1)[:, 0, :, :, None], _cut(padded, j, size)
+        entries = _cut(band, j, 1)[:, 0] + window[:, :1] * window
+        return total + sum((1 + (k > 0)) * weights[:, k] * entries[:, k, None] for k in range(size))
+
+    empty = jnp.zeros((blocks, matrices.shape[-1], lanes), band.dtype)
+    return lax.fori_loop(0, rows, add, empty).sum(axis=0)
 
 
 def row_sums(band: Float[Array, "blocks rows width+1 lanes"]) -> Float[Array, "blocks rows lanes"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxclust.models.bareb import frailty
+from jaxclust.models.bareb import frailty, free_effects
 from jaxclust.models.bareb.conditionals import patient_mask
 from jaxclust.models.bareb.means import full_means, probits
 from jaxclust.models.bareb.noise import noise_of
@@ -58,8 +58,8 @@ def log_prior(model: Model, state: State) -> Array:
             state.beta, mask, state.theta_beta, priors.beta.scale, free_count=False
         )
     if state.sigma2_site is not None:
-        # The square of a half-normal.
-        square = dist.Gamma(0.5, 0.5 / priors.robust.site_effect_scale**2)
+        shape = free_effects.VARIANCE_SHAPE
+        square = dist.Gamma(shape, shape / priors.robust.site_effect_scale**2)
         effects = dist.Normal(0, jnp.sqrt(state.sigma2_site)).log_prob(state.site_effects.T)
         total += jnp.sum(square.log_prob(state.sigma2_site) + effects.sum(axis=0), where=mask)
     if state.c is not None:

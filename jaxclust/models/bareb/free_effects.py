@@ -18,12 +18,23 @@ from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.conditionals import patient_mask
 from jaxclust.models.bareb.marginal import Evidence
 from jaxclust.models.bareb.noise import noise_of
-from jaxclust.models.bareb.noise.robust import log_square_prior
-from jaxclust.models.bareb.state import State
+from jaxclust.models.bareb.state import Priors, State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
+from jaxclust.numerics.slots import map_used
+
+
+# Of the gamma prior on σ²_site. Above 1 it avoids 0, where the sites would stick together again.
+VARIANCE_SHAPE = 3.0
+
+
+def log_variance_prior(log_variance: Array, priors: Priors) -> Array:
+    """The density of log σ²_site."""
+    assert priors.robust is not None
+    relative = jnp.exp(log_variance) / priors.robust.site_effect_scale**2
+    return VARIANCE_SHAPE * jnp.sum(log_variance - relative)
 
 
 def dense_site_precision(evidence: Evidence) -> Array:
@@ -93,7 +104,7 @@ def without_common_shifts(model: Model, state: State, evidence: Evidence) -> Evi
         own += jnp.diag(jnp.where(ridge > 0, ridge, 1))
         return _integrated(evidence, cross, own, mimicked.T @ score - weighted @ effects)
 
-    return jax.vmap(one)(evidence, members)
+    return map_used(one, patient_mask(model), evidence, members)
 
 
 def about_no_site_effects(model: Model, state: State, evidence: Evidence) -> Evidence:
@@ -104,7 +115,7 @@ def about_no_site_effects(model: Model, state: State, evidence: Evidence) -> Evi
     return moved._replace(site_means=evidence.site_means)
 
 
-def without_site_effects(state: State, evidence: Evidence) -> Evidence:
+def without_site_effects(model: Model, state: State, evidence: Evidence) -> Evidence:
     """Integrate δ out of the evidence that `about_no_site_effects` gave."""
     assert state.sigma2_site is not None
 
@@ -113,7 +124,7 @@ def without_site_effects(state: State, evidence: Evidence) -> Evidence:
         own = sd * cross[:, len(evidence.beta) :] + jnp.eye(len(cross), dtype=cross.dtype)
         return _integrated(evidence, cross, own, sd * evidence.site_score)
 
-    return jax.vmap(one)(evidence, jnp.sqrt(state.sigma2_site))
+    return map_used(one, patient_mask(model), evidence, jnp.sqrt(state.sigma2_site))
 
 
 def _conditional(evidence: Evidence, variance: Array) -> tuple[Array, Array]:
@@ -149,16 +160,19 @@ def update_sigma2_site(
 
     def step(key: Array, start: Array, tuning: Tuning, evidence: Evidence) -> Any:
         def log_density(position: Array) -> Array:
-            prior = log_square_prior(position, model.priors.robust.site_effect_scale)
+            prior = log_variance_prior(position, model.priors)
             return prior + log_integral(evidence, jnp.exp(position[0]))
 
-        return adaptive_step(key, start, log_density, tuning, adapting=adapting)
+        return adaptive_step(key, start, log_density, tuning, adapting=adapting, jump=True)
 
-    positions, tuning, rates = jax.vmap(step)(
+    start = jnp.log(state.sigma2_site)[:, None], state.tuning.sigma2_site
+    positions, tuning, rates = map_used(
+        step,
+        patient_mask(model),
         jax.random.split(key, model.options.slots),
-        jnp.log(state.sigma2_site)[:, None],
-        state.tuning.sigma2_site,
+        *start,
         current_evidence(model, state, evidence),
+        keep=(*start, jnp.zeros_like(state.sigma2_site)),
     )
     tunings = state.tuning._replace(sigma2_site=tuning)
     state = state._replace(sigma2_site=jnp.exp(positions[:, 0]), tuning=tunings)
@@ -170,11 +184,15 @@ def update_site_effects(
 ) -> State:
     """Every δ_sj, from their Gaussian conditional."""
     assert state.sigma2_site is not None
+
+    def draw(evidence: Evidence, variance: Array, noise: Array) -> Array:
+        root, whitened = _conditional(evidence, variance)
+        standard = solve_triangular(root, whitened + noise.reshape(whitened.shape), 1, lower=True)
+        return jnp.sqrt(variance) * standard.ravel()
+
+    noise = random.normal(key, state.site_labels.shape)
     current = current_evidence(model, state, evidence)
-    root, whitened = jax.vmap(_conditional)(current, state.sigma2_site)
-    noisy = whitened + random.normal(key, whitened.shape)
-    standard = solve_triangular(root, noisy, lower=True, trans=1).reshape(len(root), -1)
-    effects = jnp.sqrt(state.sigma2_site)[:, None] * standard
+    effects = map_used(draw, patient_mask(model), current, state.sigma2_site, noise)
     return state._replace(site_effects=effects[:, model.data.rank])
 
 

@@ -9,7 +9,7 @@ correction of low rank. Everything is written in residuals, which keeps float32 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ class System(NamedTuple):
     effects: Effects | None = None
     scales: Float[Array, " patients"] | None = None
 
-    def per_scale(self, values: Array) -> Array:
+    def per_scale(self, values: Any) -> Array:
         return values if self.scales is None else values / self.scales
 
     def effect_variances(self) -> Float[Array, "patients effects"]:
@@ -276,11 +276,8 @@ def log_likelihood_and_slopes(
         total -= jnp.sum(whitened**2, axis=(0, 1))
         effects, band = factor.spread(whitened)[:, :, 0], banded.inverse_band(factor.band)
         errors, variances = errors - effects, band[:, :, 0]
-        band += system.per_scale(banded.outer_band(effects, band.shape[2] - 1))
-        twice = jnp.where(jnp.arange(band.shape[2]) > 0, 2, 1)[:, None]
-        slopes = derivatives.log_determinant[:, None] - jnp.tensordot(
-            twice * derivatives.band, band, ([0, 1, 2], [0, 1, 2])
-        )
+        standard = effects * jnp.sqrt(system.per_scale(1.0))
+        slopes = derivatives.log_determinant[:, None] - banded.traces(derivatives.band, band, standard)
     misfit = (system.precision > 0) - system.precision * (system.per_scale(errors**2) + variances)
     slopes += jnp.tensordot(derivatives.log_precision, misfit, ([0, 1], [0, 1]))
     return -0.5 * (system.per_scale(total[0]) + _log_volume(system, factor)), slopes / 2

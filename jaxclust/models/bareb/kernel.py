@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from jaxclust.models.bareb import (
     conditionals,
     crossover,
@@ -12,6 +14,7 @@ from jaxclust.models.bareb import (
     site_clusters,
     split_merge,
 )
+from jaxclust.models.bareb.gaussian import Factor
 from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.blocks import Sweep
 
@@ -50,37 +53,15 @@ ROBUST_BLOCKS = (
 
 
 def sweep(run: Sweep) -> None:
-    model, adapting = run.model, run.adapting
-    data, options, noise = model.data, model.options, noise_of(model.data)
+    data, options, noise = run.model.data, run.model.options, noise_of(run.model.data)
 
     # ν is integrated out from here…
     noise.update_marginally(run)
     factor = marginal.factorise(data, run.state)
-    evidence = marginal.gather_evidence(data, run.state, factor)
-    evidence = of_sites = free_effects.without_common_shifts(model, run.state, evidence)
-    if run.state.site_effects is not None:
-        of_sites = free_effects.about_no_site_effects(model, run.state, evidence)
-        if options.repulsive:
-            run("site_regroup", regroup.regroup_sites, of_sites)
-        evidence = free_effects.without_site_effects(run.state, of_sites)
-
-    def site_moves(run: Sweep) -> None:
-        run("coefficients", conditionals.update_coefficients, evidence)
-        run("site_labels", site_clusters.update_site_labels, evidence)
-        run("site_split_merge", split_merge.split_or_merge, evidence)
-        if data.z.shape[1] > 1 and options.site_slots > 1:
-            run("site_crossover", crossover.cross_over, evidence)
-        if options.repulsive:
-            run("site_birth_death", site_clusters.birth_or_death, evidence)
-
-    run.repeat(options.site_rounds, site_moves)
-    if run.state.site_effects is not None:
-        run("sigma2_site", free_effects.update_sigma2_site, of_sites, adapting=adapting)
-        run("site_effects", free_effects.update_site_effects, of_sites)
-    if options.repulsive:
-        run("theta_gamma", conditionals.update_theta_gamma, adapting=adapting)
-    if run.state.theta_beta is not None:
-        run("theta_beta", conditionals.update_theta_beta, adapting=adapting)
+    if options.alternating:
+        run.every_other(partial(_update_clusters, factor))
+    else:
+        _update_clusters(factor, run)
     noise.update_before_labels(run, factor)
     if options.slots > 1:
         run("patient_labels", conditionals.update_patient_labels, factor)
@@ -93,5 +74,35 @@ def sweep(run: Sweep) -> None:
     if run.state.frailties is not None:
         run("c", frailty.update_tooth_loss)
     elif options.missingness:
-        run("c", conditionals.update_c, adapting=adapting)
+        run("c", conditionals.update_c, adapting=run.adapting)
         run("tooth_latents", conditionals.update_tooth_latents)
+
+
+def _update_clusters(factor: Factor, run: Sweep) -> None:
+    """Each patient cluster's coefficients and site clusters, from its members' evidence."""
+    model, options, adapting = run.model, run.model.options, run.adapting
+    evidence = marginal.gather_evidence(model.data, run.state, factor)
+    evidence = of_sites = free_effects.without_common_shifts(model, run.state, evidence)
+    if run.state.site_effects is not None:
+        of_sites = free_effects.about_no_site_effects(model, run.state, evidence)
+        if options.repulsive:
+            run("site_regroup", regroup.regroup_sites, of_sites)
+        evidence = free_effects.without_site_effects(model, run.state, of_sites)
+
+    def site_moves(run: Sweep) -> None:
+        run("coefficients", conditionals.update_coefficients, evidence)
+        run("site_labels", site_clusters.update_site_labels, evidence)
+        run("site_split_merge", split_merge.split_or_merge, evidence)
+        if model.data.z.shape[1] > 1 and options.site_slots > 1:
+            run("site_crossover", crossover.cross_over, evidence)
+        if options.repulsive:
+            run("site_birth_death", site_clusters.birth_or_death, evidence)
+
+    run.repeat(options.site_rounds, site_moves)
+    if run.state.site_effects is not None:
+        run("sigma2_site", free_effects.update_sigma2_site, of_sites, adapting=adapting)
+        run("site_effects", free_effects.update_site_effects, of_sites)
+    if options.repulsive:
+        run("theta_gamma", conditionals.update_theta_gamma, adapting=adapting)
+    if run.state.theta_beta is not None:
+        run("theta_beta", conditionals.update_theta_beta, adapting=adapting)

@@ -13,11 +13,11 @@ from jax import Array
 from jaxclust.models.bareb import charts, density, kernel, marginal, settings, simulate, start
 from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.robust_settings import RobustSettings, wants_tooth_ends
-from jaxclust.models.bareb.state import LOSS_VARIABLES, State
+from jaxclust.models.bareb.state import LOSS_VARIABLES, Data, State
 from jaxclust.models.bareb.study import Study
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.protocol import compact_labels
+from jaxclust.models.subsets import DivisibleModel
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.results import BAREBResults
@@ -35,7 +35,7 @@ def _with_tooth_ends(options: dict[str, Any], tooth_ends: bool | None) -> dict[s
     return options if tooth_ends is None else {**options, "tooth_ends": tooth_ends}
 
 
-class BAREB(ConfiguredModel):
+class BAREB(DivisibleModel):
     """Repulsive biclustering of patients and, within each patient cluster, of sites.
 
     Parameters
@@ -96,7 +96,9 @@ class BAREB(ConfiguredModel):
         A uniform prior.
     df_prior : (shape, rate), default (2, 0.1)
         A gamma prior on df − 2, where the patients' scales are inverse gamma (df/2, df/2).
-    patient_effect_scale, site_effect_scale, frailty_scale : float
+    site_effect_scale : float
+        The root of the mean of a gamma prior on the variance of the sites' effects.
+    patient_effect_scale, frailty_scale : float
         Of the half-normal priors on the standard deviations of those effects. The last is 1 by
         default, and is also the standard deviation of the teeth's effects in the probit.
 
@@ -156,10 +158,9 @@ class BAREB(ConfiguredModel):
             settings = {**settings, **{n: settings[n] | added for n in ("given", "settings")}}
         return super().from_saved(arrays, settings)
 
-    def subset(self, positions: np.ndarray) -> Self:
+    def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)
-        data = settings.arrange(study, self.source.settings, self.options, study.y, study.x)
-        return self.assemble(data, self.priors, self.options, self.source._replace(study=study))
+        return settings.arrange(study, self.source.settings, self.options, study.y, study.x), study
 
     @classmethod
     def from_frame(

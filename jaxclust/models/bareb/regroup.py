@@ -11,6 +11,7 @@ integrated out, and must be drawn anew.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,6 @@ from scipy import special
 from jaxclust.models.bareb import free_effects
 from jaxclust.models.bareb.conditionals import patient_mask
 from jaxclust.models.bareb.marginal import Evidence
-from jaxclust.models.bareb.noise.robust import log_square_prior
 from jaxclust.models.bareb.site_clusters import SiteClusters
 from jaxclust.models.bareb.state import Priors, State
 from jaxclust.models.blocks import Moved
@@ -34,6 +34,7 @@ from jaxclust.numerics import random
 from jaxclust.numerics.dense import product, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.numerics.slots import map_used
 from jaxclust.numerics.transforms import positive_log
 from jaxclust.priors import dpp
 
@@ -87,7 +88,9 @@ class Surrogate(NamedTuple):
 def _fit(surrogate: Surrogate, priors: Priors, used: Array, offsets: Array) -> tuple[Mixture, Array]:
     """An EM fit from parallel lines, and each site's gradient there."""
     values, errors, z = surrogate
+    assert priors.robust is not None
     base, count = priors.gamma, used.sum()
+    shape, typical = 2 * free_effects.VARIANCE_SHAPE, priors.robust.site_effect_scale
 
     def regress(weights: Array) -> Array:
         weighted = weights[:, None] * z.T
@@ -99,8 +102,8 @@ def _fit(surrogate: Surrogate, priors: Priors, used: Array, offsets: Array) -> t
         precision = 1 / (jnp.exp(mixture.log_variance) + errors)
         gamma, sizes = regress(shares * precision), jnp.log(shares.sum(axis=1) + 1)
         squares = jnp.sum(shares * (values - surrogate.means(gamma)) ** 2, axis=0)
-        pressure = precision.sum() + priors.robust.site_effect_scale**-2  # type: ignore[union-attr]
-        change = jnp.log(jnp.sum(squares * precision**2) / pressure + 1e-3)
+        upward = jnp.sum(squares * precision**2) + shape * jnp.exp(-mixture.log_variance)
+        change = jnp.log(upward / (precision.sum() + shape / typical**2))
         mixture = Mixture(gamma, sizes - sizes[0], mixture.log_variance + change, log_theta)
         return surrogate.allocate(mixture, used)[0], mixture
 
@@ -131,7 +134,7 @@ def log_surrogate(surrogate: Surrogate, priors: Priors, mixture: Mixture, used: 
     total += gammaln(count * alpha) - count * gammaln(alpha)
     total += dpp.log_determinant(gamma, used, theta)
     total += log_theta - (theta / priors.theta_gamma_scale) ** 2 / 2
-    total += log_square_prior(log_variance, priors.robust.site_effect_scale)  # type: ignore[union-attr]
+    total += free_effects.log_variance_prior(log_variance, priors)
     levels = product(gamma, surrogate.z.mean(axis=0))
     ordered = jnp.all((levels[1:] > levels[:-1]) | ~used[1:])
     return jnp.where(ordered, total + surrogate.allocate(mixture, used)[1], -jnp.inf)
@@ -245,13 +248,15 @@ def regroup_sites(key: Array, model: Model, state: State, evidence: Evidence | N
     assert state.theta_gamma is not None
     data, places = model.data, model.data.order.ravel()
     clusters = SiteClusters(state.site_labels[:, places], state.site_active, state.gamma)
-    (moved, variance, theta), rates = jax.vmap(_jump, (0, 0, 0, 0, None, None))(
+    own = _Own(clusters, state.sigma2_site, state.theta_gamma)
+    (moved, variance, theta), rates = map_used(
+        partial(_jump, z=data.z, priors=model.priors),
+        patient_mask(model),
         jax.random.split(key, model.options.slots),
-        _Own(clusters, state.sigma2_site, state.theta_gamma),
+        own,
         state.site_effects[:, places],
         free_effects.current_evidence(model, state, evidence),
-        data.z,
-        model.priors,
+        keep=(own, jnp.zeros_like(state.sigma2_site)),
     )
     state = state._replace(
         site_labels=moved.labels[:, data.rank],

@@ -25,10 +25,12 @@ from jaxclust.models.bareb.study import NewPatients, Study
 from jaxclust.models.bareb.thinned import Thinned, site_means
 from jaxclust.models.results import Results
 from jaxclust.numerics import partitions
+from jaxclust.numerics.chunks import evenly_spaced
 
 # Whole millimetres of attachment loss: 0, 1-2, 3-4, and 5 or more.
 _CUTPOINTS = (0.5, 2.5, 4.5)
 _CROWDED_SHARE = 0.1
+_MONITORED_SITES = 200
 # In standard deviations, a half-normal's mean lies 1.32 from its bound and a uniform's 1.73.
 _PRESSED_DISTANCE = 1.5
 
@@ -295,6 +297,20 @@ class BAREBResults(Results):
         # The median, because the spatial variance has no bound as rho nears 1.
         profiles /= np.sqrt(np.median(thinned.prior_spread().site))
         return profiles
+
+    def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
+        """An average patient's mean at each site, which needs no labels."""
+        study, draws = self._study, self.draws
+        levels = draws["beta"] @ study.x.mean(axis=0) if study.x_names else 0 * draws["weights"]
+        # An empty cluster's parameters are the prior's, so the weights are those of the members.
+        shares = (draws["labels"][..., None] == np.arange(levels.shape[2])).mean(axis=2)
+        sites = evenly_spaced(len(study.sites), _MONITORED_SITES)
+        means = np.zeros((*shares.shape[:2], len(sites)))
+        for slot in range(shares.shape[2]):
+            own = site_means(study.z, draws, np.s_[:, :, slot])[..., sites] + levels[..., slot, None]
+            means += shares[..., slot, None] * own
+        coords = {"site": study.sites.to_flat_index()[sites].to_numpy()}
+        return {"predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]}
 
     def concerns(self) -> list[str]:
         """Misfit, and limits and bounds that hold the posterior back."""

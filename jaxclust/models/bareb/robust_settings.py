@@ -24,7 +24,7 @@ _STRAY_NEGATIVES = 0.02
 _ANATOMY_SCALE = 1.5
 # Of the response's spread. The sites' effects are slack for the site clusters; under a vague prior
 # they would take the clusters' place, since any set of site means is roughly one normal sample.
-_SITE_EFFECT_SHARE = 0.05
+_SITE_EFFECT_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)

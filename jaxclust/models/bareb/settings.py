@@ -20,7 +20,7 @@ from jaxclust.priors.normal import Normal
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
 _MOST_LINKED_SITES = 4000
 # Site clusters that overlap mix quickly, so a few rounds serve a study of any size.
-_ROUNDS_WITH_SITE_EFFECTS = 3
+_ROUNDS_WITH_SITE_EFFECTS = 5
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,11 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     n_clusters, options = _options(study, settings)
     robust = fill_in(study, settings, options.missingness)
     options = options._replace(robust=robust.parts)
-    if robust.site_effects and settings.site_rounds is None:
-        options = options._replace(site_rounds=_ROUNDS_WITH_SITE_EFFECTS)
+    if robust.site_effects:
+        # The site clusters then mix faster than the variances, and cost as much as all else.
+        options = options._replace(alternating=True)
+        if settings.site_rounds is None:
+            options = options._replace(site_rounds=_ROUNDS_WITH_SITE_EFFECTS)
     priors = _priors(study, robust.scale.forward(study.y), settings, n_clusters)
     priors = priors._replace(robust=robust.priors)
     filled = Settings(

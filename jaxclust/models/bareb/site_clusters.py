@@ -24,8 +24,9 @@ from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import product
-from jaxclust.numerics.fusion import fused, is_fusing
+from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.numerics.slots import map_used
 from jaxclust.priors import dpp
 from jaxclust.priors.normal import Normal
 
@@ -78,9 +79,8 @@ def in_each_cluster(
     data, priors = model.data, model.priors
 
     def one(
-        inputs: tuple[Array, SiteClusters, Array | None, Evidence],
+        key: Array, clusters: SiteClusters, theta: Array | None, evidence: Evidence
     ) -> tuple[SiteClusters, Array]:
-        key, clusters, theta, evidence = inputs
         prior = SitePrior(priors.gamma, priors.site_concentration, theta)
         return move(key, clusters, prior, data.z, evidence)
 
@@ -92,15 +92,9 @@ def in_each_cluster(
     )
 
     def in_turn(used: Array, inputs: Any) -> tuple[SiteClusters, Array]:
-        def skip(own: Any) -> tuple[SiteClusters, Array]:
-            return own[1], jnp.zeros((), state.gamma.dtype)
+        return map_used(one, used, *inputs, keep=(inputs[1], jnp.zeros(len(used), state.gamma.dtype)))
 
-        return lax.map(lambda own: lax.cond(own[0], one, skip, own[1]), (used, inputs))
-
-    # On a CPU, taking the clusters in turn costs nothing, and lets padding be skipped.
-    moved, rates = (
-        fused(in_turn)(patient_mask(model), inputs) if is_fusing() else jax.vmap(one)(inputs)
-    )
+    moved, rates = fused(in_turn)(patient_mask(model), inputs)
     state = state._replace(
         site_labels=moved.labels[:, data.rank], site_active=moved.active, gamma=moved.gamma
     )

@@ -32,7 +32,10 @@ class Parts(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program. `robust` is None for the paper's noise model."""
+    """What shapes the compiled program. `robust` is None for the paper's noise model.
+
+    An `alternating` run updates the coefficients and site clusters in half of its sweeps.
+    """
 
     slots: int
     site_slots: int
@@ -41,6 +44,7 @@ class Options(NamedTuple):
     repulsive: bool
     site_rounds: int
     robust: Parts | None = None
+    alternating: bool = False
 
 
 class Teeth(NamedTuple):
@@ -117,7 +121,7 @@ class InverseGamma(NamedTuple):
 
 
 class RobustPriors(NamedTuple):
-    """df − 2 is gamma, the effects' standard deviations half-normal, and ratios log-normal."""
+    """df − 2 is gamma, the patients' effects have half-normal spreads, and ratios log-normal."""
 
     df_shape: Scalar
     df_rate: Scalar

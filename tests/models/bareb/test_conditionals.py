@@ -19,6 +19,7 @@ from jaxclust.models.bareb.site_clusters import SiteClusters, SitePrior
 from jaxclust.numerics import random
 from tests.geweke import SEED, quick_jit
 from tests.models.bareb import reference
+from tests.models.bareb.chosen_draws import assert_constant, fixed, fixed_noise, fixed_walk, outcomes
 from tests.models.bareb.reference import EIGHT_SITES as DESIGN
 from tests.models.bareb.reference import PRIORS
 
@@ -46,51 +47,6 @@ def example(full=True):
         return joint(state) - DESIGN.log_effects_conditional(state, y)
 
     return SimpleNamespace(model=model, y=y, state=state, joint=joint, collapsed=collapsed)
-
-
-def outcomes(case, block, values, replace):
-    """What `block` gives for each value, and what `replace(patch, value, seen)` saw of it."""
-
-    @quick_jit
-    def run(model, state, value):
-        seen = {}
-        with pytest.MonkeyPatch.context() as patch:
-            replace(patch, value, seen)
-            return block(jax.random.key(0), model, state), seen
-
-    return [jax.tree.map(np.asarray, run(case.model, case.state, value)) for value in values]
-
-
-def fixed(name):
-    """Make the sampler `name` return the chosen value, and note its parameters."""
-
-    def replace(patch, value, seen):
-        def draw(_, *parameters):
-            seen["parameters"] = parameters
-            return value
-
-        patch.setattr(random, name, draw)
-
-    return replace
-
-
-def fixed_noise(patch, noise, _):
-    patch.setattr(random, "normal", lambda _, shape: noise.reshape(shape))
-
-
-def fixed_walk(patch, step, _):
-    """Always take the step, and report its log density ratio as the acceptance."""
-
-    def walk(_, start, log_density, tuning, **__):
-        values = jax.lax.map(log_density, jnp.stack([start, start + step]))
-        return start + step, tuning, values[1] - values[0]
-
-    patch.setattr(conditionals, "adaptive_step", walk)
-
-
-def assert_constant(differences):
-    assert np.isfinite(differences).all()
-    assert_allclose(differences, differences[0], rtol=0, atol=1e-6)
 
 
 def test_weights(rng):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from jaxclust.models.bareb import density, marginal
+from jaxclust.models.bareb import density, marginal, means
 from tests.geweke import SEED, quick_jit, take
 from tests.models.bareb import reference
 from tests.models.bareb.reference import EIGHT_SITES as DESIGN
@@ -21,7 +21,7 @@ def evaluate(model, state, elsewhere, other):
     evidence = marginal.gather_evidence(data, state, marginal.factorise(data, state))
     return {
         "joint": [density.log_likelihood(model, each) for each in (state, other)],
-        "by_cluster": marginal.log_likelihood(data, state, marginal.cluster_means(data, state)),
+        "by_cluster": marginal.log_likelihood(data, state, means.cluster_means(data, state)),
         "pointwise": model.record(state)["log_likelihood"],
         "evidence": evidence,
         "moved": marginal.current_evidence(data, elsewhere, evidence),

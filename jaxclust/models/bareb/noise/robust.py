@@ -81,9 +81,7 @@ def _weighted(data: Data, spatial: Spatial, weights: Array) -> Spatial:
     degrees = jnp.sum(weights[:, None, None] * data.robust.degrees, axis=0)
     links = jnp.sum(weights[:, None, None, None] * data.robust.links, axis=0)
     car = spatial.car._replace(degrees=degrees, links=links)
-    # Dense, as a mouth is small and this is differentiable.
-    root = jnp.linalg.cholesky(banded.to_dense(car.band(spatial.rho)))
-    volume = 2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum() - degrees.size * jnp.log(spatial.variance)
+    volume = banded.single_log_determinant(car.band(spatial.rho) / spatial.variance)
     return spatial._replace(car=car, log_determinant=volume)
 
 

@@ -1,0 +1,166 @@
+"""The jump between sets of site clusters, against an enumeration of all partitions of four sites."""
+
+import functools
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import special, stats
+
+from jaxclust.models.bareb import free_effects, regroup
+from jaxclust.models.bareb.marginal import Evidence
+from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.bareb.state import State
+from jaxclust.numerics import fusion
+from tests import geweke
+from tests.models.bareb import reference
+from tests.models.bareb.reference import PRIORS
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+SLOTS, SCALE, COUNT = 3, 0.5, 12_000
+Z = np.column_stack([np.ones(4), [-0.8, 0.3, 0.9, -0.2]])
+# What the patients say of the sites' means: these values, with correlated errors.
+VALUES = np.array([-0.6, 1.3, -0.4, 1.6])
+ERRORS = 0.3 * 0.7 ** np.abs(np.subtract.outer(range(4), range(4))) + 0.1
+PAIRS = np.triu_indices(4, 1)
+FAULTS = "density of the candidates", "ratio to the surrogate"
+
+
+def codes(labels, count):
+    return (labels[..., PAIRS[0]] == labels[..., PAIRS[1]]) @ 2 ** np.arange(6) * (SLOTS + 1) + count
+
+
+@functools.cache
+def enumerate_posterior():
+    """The probability of each partition with each number of atoms; θ and σ² by quadrature."""
+    alpha, (centre, scale) = PRIORS["site_concentration"], PRIORS["gamma_prior"]
+    thetas = stats.halfnorm.ppf((np.arange(24) + 0.5) / 24, scale=PRIORS["theta_gamma_scale"])
+    variances, shares = special.roots_genlaguerre(6, 2)
+    found = {}
+
+    def prior(count):
+        return np.tile(centre, count), np.diag(np.tile(scale**2, count))
+
+    normalisers = [
+        sum(
+            reference.expected_determinant(np.zeros((d, 2)), prior(d)[1], theta) / special.factorial(d)
+            for d in range(1, SLOTS + 1)
+        )
+        for theta in thetas
+    ]
+    for count in range(1, SLOTS + 1):
+        for labels in map(np.array, product(range(count), repeat=4)):
+            if (code := codes(labels, count)) in found:
+                continue
+            sizes, (mean, covariance) = np.bincount(labels, minlength=count), prior(count)
+            design = (np.eye(count)[labels][:, :, None] * Z[:, None]).reshape(4, -1)
+            total = 0.0
+            for variance, share in zip(variances * SCALE**2 / 3, shares, strict=True):
+                spread = design @ covariance @ design.T + ERRORS + variance * np.eye(4)
+                gain = covariance @ design.T @ np.linalg.inv(spread)
+                atoms = (mean + gain @ (VALUES - design @ mean)).reshape(count, 2)
+                given = covariance - gain @ design @ covariance
+                repulsion = [reference.expected_determinant(atoms, given, t) for t in thetas]
+                evidence = stats.multivariate_normal.pdf(VALUES, design @ mean, spread)
+                total += share * evidence * np.mean(np.divide(repulsion, normalisers))
+            allocation = special.poch(alpha, sizes).prod() / special.poch(count * alpha, 4)
+            found[code] = total * allocation / special.factorial(np.sum(sizes == 0))
+    return list(found), np.array(list(found.values())) / sum(found.values())
+
+
+@functools.cache
+def exact_draws():
+    """By rejection from the prior."""
+    rng = np.random.default_rng(geweke.SEED)
+
+    def propose(rows):
+        theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], len(rows)))
+        labels, active, gamma = reference._draw_site_clusters(rng, len(rows), 4, SLOTS, theta)
+        variance = rng.gamma(3, SCALE**2 / 3, len(rows))
+        errors = VALUES - np.sum(np.take_along_axis(gamma, labels[..., None], 1) * Z, axis=-1)
+        spread = ERRORS + variance[:, None, None] * np.eye(4)
+        squares = np.sum(errors * np.linalg.solve(spread, errors[..., None])[..., 0], axis=1)
+        chance = np.exp(-squares / 2) * np.sqrt(np.linalg.det(ERRORS) / np.linalg.det(spread))
+        return chance, labels, active, gamma, variance, theta
+
+    # Many tries for each draw at once, since few are accepted.
+    kept = []
+    while sum(len(part[0]) for part in kept) < COUNT:
+        chance, *parts = propose(np.arange(200_000))
+        kept.append(geweke.take(parts, rng.random(len(chance)) < chance))
+    return [np.concatenate(part)[:COUNT] for part in zip(*kept, strict=True)]
+
+
+@fusion.jit
+def jump_each(model, keys, own, dropped):
+    precision = jnp.linalg.inv(ERRORS)
+    evidence = Evidence(
+        jnp.zeros((1, 0)),
+        jnp.zeros((1, 4)),
+        jnp.zeros((1, 0)),
+        (precision @ VALUES)[None],
+        jnp.zeros((1, 0, 0)),
+        jnp.zeros((1, 0, 4)),
+        precision[None, None],
+    )
+    names = "site_labels", "site_active", "gamma", "sigma2_site", "theta_gamma"
+
+    def one(inputs):
+        (first, second), own = jax.random.split(inputs[0]), inputs[1]
+        fields = {name: value[None] for name, value in zip(names, own, strict=True)}
+        state = State(**dict.fromkeys(State._fields) | fields | {"beta": jnp.zeros((1, 0))})
+        state = free_effects.update_site_effects(first, model, state, evidence)
+        state, rate = regroup.regroup_sites(second, model, state, evidence)
+        return [getattr(state, name)[0] for name in names], rate
+
+    proposal, accept = regroup.log_proposal, regroup.acceptance_probability
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(regroup, "log_proposal", lambda *a: (1 - dropped[0]) * proposal(*a))
+        patch.setattr(regroup, "acceptance_probability", lambda r: accept((1 - dropped[1]) * r))
+        return lax.map(one, (keys, own))
+
+
+def run(fault=None):
+    known = {name: PRIORS[name] for name in ("gamma_prior", "theta_gamma_scale", "site_concentration")}
+    model = BAREB(
+        np.eye(4), z=Z, n_clusters=1, max_site_clusters=SLOTS, site_effects=True, site_effect_scale=SCALE, **known
+    )
+    dropped = jnp.array([float(name == fault) for name in FAULTS])
+
+    def step(keys, own, *_):
+        return jump_each(model, keys, jax.tree.map(np.asarray, own), dropped)
+
+    return geweke.advance(step, exact_draws(), sweeps=3, batch=COUNT)
+
+
+def statistics(labels, active, gamma, variance, theta):
+    return {
+        "count": active.sum(axis=1),
+        "atoms of the sites": np.take_along_axis(gamma, labels[..., None], axis=1),
+        "variance": np.log(variance),
+        "theta": np.log(theta),
+        "repulsion": reference.determinant(gamma, active, theta),
+    }
+
+
+def misfits(own):
+    cells, probabilities = enumerate_posterior()
+    return geweke.misfits([cells.index(c) for c in codes(own[0], own[1].sum(axis=1))], probabilities)
+
+
+def test_the_jump_keeps_the_enumerated_posterior():
+    start, (end, rates) = exact_draws(), run()
+    assert not misfits(start)
+    assert not misfits(end)
+    assert not geweke.drifts(statistics(*start), statistics(*end))
+    assert not geweke.stuck(statistics(*start), statistics(*end), share=0.1)
+    assert rates.mean() > 0.1
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_dropped_term_is_noticed(fault):
+    assert misfits(run(fault)[0])
