@@ -124,7 +124,11 @@ class Sweep:
         # The parity of the bits has no period, so no thinning keeps the idle sweeps alone.
         due = lax.population_count(self.phase.iteration) % 2 == 0
         self.state, info = lax.cond(
-            due, run, lambda state, _: (state, Info(rates, jnp.int32(-1))), self.state, self._keys[-1]
+            due,
+            run,
+            lambda state, _: (state, Info(rates, jnp.int32(-1))),
+            self.state,
+            self._keys[-1],
         )
         self._note(info)
 

@@ -57,7 +57,12 @@ def newton_step(
     def visit(here: Position, _: None) -> tuple[Position, Any]:
         slopes = evaluate(here)
         centre, spread = _proposal(here, slopes, share)
-        return centre + fused(Gaussian.transform)(spread, noise), (here, slopes.value, centre, spread)
+        return centre + fused(Gaussian.transform)(spread, noise), (
+            here,
+            slopes.value,
+            centre,
+            spread,
+        )
 
     ends, values, centres, spreads = lax.scan(visit, position, length=2)[1]
     weights = values + jnp.where(climbing, 0, log_proposals(spreads, ends[::-1] - centres))

@@ -184,7 +184,9 @@ class Fit:
 
     def acceptance(self) -> pd.DataFrame:
         """The mean acceptance probability of each Metropolis move (rows) in each chain."""
-        rates = [pd.DataFrame(rate, dtype=float).mean(axis=1).to_numpy() for rate in self.stats.values()]
+        rates = [
+            pd.DataFrame(rate, dtype=float).mean(axis=1).to_numpy() for rate in self.stats.values()
+        ]
         chains = pd.RangeIndex(len(self.draws["labels"]), name="chain")
         return pd.DataFrame(rates, pd.Index(list(self.stats), name="move"), chains, dtype=float)
 

@@ -24,6 +24,8 @@ def evaluate(shared, diagonal, vectors, noise, groups):
         "quadratic": banded.inverse_quadratic(factor, vectors),
         "log determinant": banded.log_determinant(factor),
         "inverses": banded.summed_inverses(factor, groups.astype(int), 4),
+        "weighted": banded.summed_inverses(factor, groups.astype(int), 4, diagonal[0, 0]),
+        "band": banded.inverse_band(factor),
     }
 
 
@@ -47,6 +49,8 @@ def check(jit, shape, dtype=np.float64):
         "quadratic": np.sum(vectors * times(inverse, vectors), axis=(0, 1)),
         "log determinant": np.linalg.slogdet(matrices)[1].sum(axis=1),
         "inverses": np.einsum("ls,lbrc->sbrc", np.eye(4)[groups], inverse),
+        "weighted": np.einsum("l,ls,lbrc->sbrc", diagonal[0, 0], np.eye(4)[groups], inverse),
+        "band": np.stack([upper_band(lane, width) for lane in inverse], axis=-1),
     }
     inputs = upper_band(shared, width), diagonal, vectors, noise, groups
     with jax.enable_x64(dtype is np.float64):

@@ -26,7 +26,9 @@ def test_moments(x64):
 @pytest.mark.parametrize("double", [True, False])
 def test_draws_follow_the_truncated_normal_however_far_out(double):
     with jax.enable_x64(double):
-        draws = np.asarray(intervals.draw(jax.random.key(SEED), *BOUNDS[:, :, None].repeat(20_000, 2)))
+        draws = np.asarray(
+            intervals.draw(jax.random.key(SEED), *BOUNDS[:, :, None].repeat(20_000, 2))
+        )
     for values, bounds in zip(draws, BOUNDS.T, strict=True):
         assert bounds[0] - 1e-5 <= values.min() and values.max() <= bounds[1] + 1e-5
         assert stats.kstest(values, stats.truncnorm(*bounds).cdf).pvalue > ALARM / len(draws)

@@ -69,7 +69,9 @@ def _scores(
     y = np.where(seen, y, np.nanmax(y))
     values = scale.forward(y)
     errors = values
-    grams = np.einsum("ij,ia,ib->jab", seen, design, design, optimize=True) + np.eye(design.shape[1])
+    grams = np.einsum("ij,ia,ib->jab", seen, design, design, optimize=True) + np.eye(
+        design.shape[1]
+    )
     for _ in range(3):
         errors = _centred(errors, seen)
         errors -= seen * (design @ np.linalg.solve(grams, (errors.T @ design)[..., None])[..., 0].T)

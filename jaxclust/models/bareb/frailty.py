@@ -97,7 +97,9 @@ def draw_variances(key: Array, model: Model, state: State, means: ToothMeans) ->
     precision = jnp.sum(loadings**2, axis=0) * squares / variances + scale**-2
     spreads = jnp.sum(standard * along, axis=0) / precision
     spreads += random.normal(normal_key, old.shape) * lax.rsqrt(precision)
-    return Moved(state._replace(frailties=standard * spreads, sigma2_frailty=spreads**2), rates.mean())
+    return Moved(
+        state._replace(frailties=standard * spreads, sigma2_frailty=spreads**2), rates.mean()
+    )
 
 
 def log_prior_ratio(new: Array, old: Array, scale: Array) -> Array:

@@ -25,7 +25,6 @@ from jaxclust.numerics import random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
 from jaxclust.numerics.slots import map_used
 
-
 # Of the gamma prior on σ²_site. Above 1 it avoids 0, where the sites would stick together again.
 VARIANCE_SHAPE = 3.0
 

@@ -190,7 +190,9 @@ def effect_scores(
     assert factor.reach is not None
     scores = _inner(factor.reach, whitened)
     if (probit := system.probit) is not None and probit.loadings is not None:
-        direct = _inner(probit.loadings[None, ..., None], probit.weigh(probit.surprise(means))[None])
+        direct = _inner(
+            probit.loadings[None, ..., None], probit.weigh(probit.surprise(means))[None]
+        )
         scores += jnp.pad(direct, ((0, 0), (scores.shape[1] - direct.shape[1], 0), (0, 0)))
     return scores.transpose(2, 0, 1)
 
@@ -277,7 +279,9 @@ def log_likelihood_and_slopes(
         effects, band = factor.spread(whitened)[:, :, 0], banded.inverse_band(factor.band)
         errors, variances = errors - effects, band[:, :, 0]
         standard = effects * jnp.sqrt(system.per_scale(1.0))
-        slopes = derivatives.log_determinant[:, None] - banded.traces(derivatives.band, band, standard)
+        slopes = derivatives.log_determinant[:, None] - banded.traces(
+            derivatives.band, band, standard
+        )
     misfit = (system.precision > 0) - system.precision * (system.per_scale(errors**2) + variances)
     slopes += jnp.tensordot(derivatives.log_precision, misfit, ([0, 1], [0, 1]))
     return -0.5 * (system.per_scale(total[0]) + _log_volume(system, factor)), slopes / 2
@@ -327,7 +331,9 @@ def conditional_spread(system: System, factor: Factor) -> Spread:
         if probit is not None:
             shares = probit.teeth.gram_band / probit.teeth.site_share[..., None]
             shared = probit.slope * banded.row_sums(band * shares[..., None])
-            spread = spread._replace(probit=probit.slope * probit.teeth.average(shared), shared=shared)
+            spread = spread._replace(
+                probit=probit.slope * probit.teeth.average(shared), shared=shared
+            )
     if factor.reach is not None and factor.gram is not None:
         conditional = effect_conditional(factor.gram, system.effect_variances(), factor.gram[:, 0])
         conditional = conditional._replace(whitened=jnp.zeros_like(conditional.whitened))

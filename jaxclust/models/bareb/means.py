@@ -20,7 +20,9 @@ def atom_means(data: Data, state: State) -> Float[Array, "slots sites"]:
 def site_means(data: Data, state: State) -> Float[Array, "slots sites"]:
     """z_j γ and the sites' own effects."""
     means = atom_means(data, state)
-    return means if state.site_effects is None else means + state.site_effects[:, data.order.ravel()]
+    return (
+        means if state.site_effects is None else means + state.site_effects[:, data.order.ravel()]
+    )
 
 
 def cluster_means(data: Data, state: State) -> Means:

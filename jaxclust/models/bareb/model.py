@@ -146,7 +146,9 @@ class BAREB(DivisibleModel):
         self._configure(study, _with_tooth_ends(options, tooth_ends))
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
-        asked = RobustSettings(robust=given.get("robust", False), tooth_ends=given.get("tooth_ends"))
+        asked = RobustSettings(
+            robust=given.get("robust", False), tooth_ends=given.get("tooth_ends")
+        )
         super()._configure(study.with_tooth_ends(wants_tooth_ends(study, asked)), given)
 
     @classmethod

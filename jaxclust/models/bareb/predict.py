@@ -1,7 +1,8 @@
 """Predictive distributions of BAREB, as arrays with the sites in the user's order.
 
 On the model's scale each is a mixture of normals over draws and clusters, which is summarised in
-the user's units without simulating the measurements. Patients go through in chunks, so that memory does not grow with their number.
+the user's units without simulating the measurements. Patients go through in chunks, so that memory
+does not grow with their number.
 """
 
 from __future__ import annotations

@@ -133,7 +133,9 @@ class _Readings(NamedTuple):
         force = (self.values - self.mean) / (self.noise + self.variances)
         scaled = self.mean - self.prior_mean + noise_scales * self.noise * force
         weight = (variance - (not noise_scales) * self.noise) / (variance + self.variances)
-        return jnp.stack([force * (self.values - self.prior_mean), force * scaled, weight, weight**2])
+        return jnp.stack(
+            [force * (self.values - self.prior_mean), force * scaled, weight, weight**2]
+        )
 
 
 def refine(
@@ -166,7 +168,9 @@ def refine(
         before = guess.latents - probit.surprise(means[:, :, None])[:, 0]
         frail = 0.0 if effects is None else gaussian.frailty_terms(probit, effects.T)
         probits = before + probit.slope * teeth.average(deviations) + frail
-        lost = _Readings(guess.latents, guess.latent_variances, ones, before, probits, spread.probit)
+        lost = _Readings(
+            guess.latents, guess.latent_variances, ones, before, probits, spread.probit
+        )
         terms += lost.scale_terms(noise_scales=False).sum(axis=1)
         if probit.variances is not None and effects is not None:
             # The frailties do not grow with the scale either.

@@ -58,7 +58,9 @@ class Mixture(NamedTuple):
 
     def moved(self, step: Array) -> Mixture:
         parts = jnp.split(step, np.cumsum([part.size for part in self[:-1]]))
-        return Mixture(*(old + part.reshape(old.shape) for old, part in zip(self, parts, strict=True)))
+        return Mixture(
+            *(old + part.reshape(old.shape) for old, part in zip(self, parts, strict=True))
+        )
 
 
 class Surrogate(NamedTuple):
@@ -78,14 +80,18 @@ class Surrogate(NamedTuple):
     def allocate(self, mixture: Mixture, used: Array) -> tuple[Float[Array, "slots sites"], Array]:
         """The probability of each label, and the log likelihood with the labels summed out."""
         log_weights = jax.nn.log_softmax(jnp.where(used, mixture.logits, -jnp.inf))
-        terms = log_weights[:, None] + self.log_densities(self.means(mixture.gamma), mixture.log_variance)
+        terms = log_weights[:, None] + self.log_densities(
+            self.means(mixture.gamma), mixture.log_variance
+        )
         top = terms.max(axis=0)
         weights = jnp.exp(terms - top)
         totals = weights.sum(axis=0)
         return weights / totals, jnp.sum(top + positive_log(totals))
 
 
-def _fit(surrogate: Surrogate, priors: Priors, used: Array, offsets: Array) -> tuple[Mixture, Array]:
+def _fit(
+    surrogate: Surrogate, priors: Priors, used: Array, offsets: Array
+) -> tuple[Mixture, Array]:
     """An EM fit from parallel lines, and each site's gradient there."""
     values, errors, z = surrogate
     assert priors.robust is not None
@@ -110,7 +116,9 @@ def _fit(surrogate: Surrogate, priors: Priors, used: Array, offsets: Array) -> t
     residuals = values - surrogate.means(regress(1 / (values.var() + errors)[None]))[0]
     spread = jnp.sqrt(jnp.mean(residuals**2 + errors))
     # Two atoms or more keep the range of repulsion near their distance.
-    log_theta = jnp.log(jnp.minimum(jnp.where(count > 1, 2 * spread, jnp.inf), priors.theta_gamma_scale))
+    log_theta = jnp.log(
+        jnp.minimum(jnp.where(count > 1, 2 * spread, jnp.inf), priors.theta_gamma_scale)
+    )
     distances = count * (residuals / spread - offsets[:, None])
     shares = jax.nn.softmax(jnp.where(used[:, None], -(distances**2), -jnp.inf), axis=0)
     blank = jnp.zeros((len(used), z.shape[1]), z.dtype)
@@ -159,7 +167,9 @@ def _resample(
     centres, gradients = fit(surrogate, priors, used, jnp.asarray(offsets, dtype))
     gradients *= free[..., None]
     floor = jnp.concatenate([jnp.tile(priors.gamma.scale**-2, most), jnp.ones(most + 2) / 2])
-    curvature = gradients @ gradients.mT + jnp.where(free, floor, 1)[..., None] * jnp.eye(len(floor))
+    curvature = gradients @ gradients.mT + jnp.where(free, floor, 1)[..., None] * jnp.eye(
+        len(floor)
+    )
     roots = jnp.linalg.cholesky(curvature)
 
     noise_key, choice_key = jax.random.split(key)
@@ -185,7 +195,7 @@ def _resample(
 
 
 def _pinned(key: Array, evidence: Evidence, z: Array, effects: Array) -> Evidence:
-    """Add a noisy reading of how the present site means follow z, which the patients leave loose."""
+    """Add a noisy reading of how the site means follow z, which the patients leave loose."""
     precision = free_effects.dense_site_precision(evidence)
     strength = jnp.diag(precision).mean()
     projection = z @ cho_solve((jnp.linalg.cholesky(z.T @ z), True), z.T)
@@ -232,7 +242,9 @@ def _jump(
     def log_correction(own: _Own) -> Array:
         means = jnp.sum(z * own.clusters.gamma[own.clusters.labels], axis=1)
         step = means - evidence.site_means
-        moved = evidence._replace(site_score=evidence.site_score - evidence.site_precision[0] @ step)
+        moved = evidence._replace(
+            site_score=evidence.site_score - evidence.site_precision[0] @ step
+        )
         total = step @ (evidence.site_score + moved.site_score) / 2
         total += free_effects.log_integral(moved, own.variance)
         return total - surrogate.log_densities(means, jnp.log(own.variance)).sum()
@@ -242,7 +254,9 @@ def _jump(
     return select(random.uniform(verdict_key) < rate, proposal, own), rate
 
 
-def regroup_sites(key: Array, model: Model, state: State, evidence: Evidence | None = None) -> Moved:
+def regroup_sites(
+    key: Array, model: Model, state: State, evidence: Evidence | None = None
+) -> Moved:
     """Propose one jump in every patient cluster."""
     assert state.sigma2_site is not None and state.site_effects is not None
     assert state.theta_gamma is not None

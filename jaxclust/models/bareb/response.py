@@ -52,7 +52,7 @@ class ResponseScale:
         return np.where(self.floor & (y < 0), -np.inf, self.forward(np.floor(y) + 0.5))
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
-        """What a density gains on the way back. A probability, as of a rounded value, gains none."""
+        """What a density gains on the way back; a rounded value's probability gains none."""
         return 0 * y if self.rounded or self.shift is None else -np.log1p(y / self.shift)
 
     def moments(

@@ -38,7 +38,14 @@ _PRESSED_DISTANCE = 1.5
 class BAREBResults(Results):
     """The relabelled draws of a BAREB model. A fit offers these methods as its own."""
 
-    exported = ("site_partition", "site_coclustering", "classify", "impute", "score", "patient_table")
+    exported = (
+        "site_partition",
+        "site_coclustering",
+        "classify",
+        "impute",
+        "score",
+        "patient_table",
+    )
     headline = ("sigma2", "sigma2_spatial", "rho", "df", "c", "n_site_clusters")
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
@@ -113,7 +120,8 @@ class BAREBResults(Results):
             "bicluster": [f"{cluster}.{site_cluster}" for cluster, site_cluster in pairs],
             "site_covariate": list(study.z_names),
             "probit": ["intercept", "slope"],
-            "patient_effect": ["intercept"] * settings.patient_intercept + ["site type"] * settings.anatomy,
+            "patient_effect": ["intercept"] * settings.patient_intercept
+            + ["site type"] * settings.anatomy,
             "tooth": list(study.group_names.to_flat_index()),
             "frailty": ["patient"] + ["jaw", "front to back"] * settings.anatomy,
             "link": list(mouth.LINK_KINDS[1 : 2 + settings.tooth_ends]),
@@ -244,11 +252,13 @@ class BAREBResults(Results):
         if "patient_scales" in self.draws:
             table["scale"] = self.draws["patient_scales"].mean(axis=(0, 1), dtype=float)
         if self.model.source.settings.patient_intercept:
-            table["intercept"] = self.draws["patient_effects"][..., 0].mean(axis=(0, 1), dtype=float)
+            table["intercept"] = self.draws["patient_effects"][..., 0].mean(
+                axis=(0, 1), dtype=float
+            )
         return table
 
     def expected_values(self) -> np.ndarray:
-        """Clusters × sites: the mean measurement at the members' mean covariates, in their units."""
+        """Clusters × sites: the mean measurement, in its units, at the members' covariates."""
         thinned, x = self._thin(400, repeat=False), self._study.x
         centres = np.stack([x[self.partition == k].mean(axis=0) for k in self._clusters])
         own = np.repeat(self._clusters.to_numpy()[:, None], thinned.count, axis=1)
@@ -307,10 +317,14 @@ class BAREBResults(Results):
         sites = evenly_spaced(len(study.sites), _MONITORED_SITES)
         means = np.zeros((*shares.shape[:2], len(sites)))
         for slot in range(shares.shape[2]):
-            own = site_means(study.z, draws, np.s_[:, :, slot])[..., sites] + levels[..., slot, None]
+            own = (
+                site_means(study.z, draws, np.s_[:, :, slot])[..., sites] + levels[..., slot, None]
+            )
             means += shares[..., slot, None] * own
         coords = {"site": study.sites.to_flat_index()[sites].to_numpy()}
-        return {"predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]}
+        return {
+            "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]
+        }
 
     def concerns(self) -> list[str]:
         """Misfit, and limits and bounds that hold the posterior back."""

@@ -65,7 +65,12 @@ class RobustSettings:
     def priors(self) -> RobustPriors | None:
         if self.parts is None:
             return None
-        scales = self.patient_effect_scale, self.site_effect_scale, _ANATOMY_SCALE, self.frailty_scale
+        scales = (
+            self.patient_effect_scale,
+            self.site_effect_scale,
+            _ANATOMY_SCALE,
+            self.frailty_scale,
+        )
         values: Any = map(np.asarray, (*self.df_prior, *scales))
         return RobustPriors(*values)
 
@@ -117,7 +122,9 @@ def _response_scale(study: Study, given: RobustSettings) -> ResponseScale:
     values = study.y[np.isfinite(study.y)]
     whole = bool(np.all(values % 1 == 0) and values.std() < _WIDEST_ROUNDED)
     rounded = _part(given, "rounded", whole)
-    floor = rounded and bool(values.min() >= 0) if given.floor is None else flag(given.floor, "floor")
+    floor = (
+        rounded and bool(values.min() >= 0) if given.floor is None else flag(given.floor, "floor")
+    )
     if floor and not rounded:
         raise InputError("floor=True needs a rounded response. Add rounded=True, or leave it out.")
     shift = None if given.shift is None else positive_number(given.shift, "shift")

@@ -45,7 +45,9 @@ class RobustThinned(Thinned):
             mid_sites = data.robust.mid_sites.reshape(-1, 1, 1, 1)[places]
             self.noise = self.noise * self.take("mid_noise_ratio") ** mid_sites
         if "link_weights" in draws:
-            self.link_weights = self.link_weights * np.vstack([np.ones(count), self.take("link_weights")])
+            self.link_weights = self.link_weights * np.vstack(
+                [np.ones(count), self.take("link_weights")]
+            )
         # Shuffled, so that a quantile is tied to no chain.
         self._levels = (np.random.default_rng(0).permutation(count) + 0.5) / count
 
@@ -62,7 +64,9 @@ class RobustThinned(Thinned):
         added = (np.sum(product, axis=1)[:, None, None] for product in products)
         parts = zip(super().prior_spread(), added, strict=True)
         site, tooth, shared = ((own + more) * self._scale_quantiles(0) for own, more in parts)
-        return Spread(site, tooth + np.sum(self.frailties**2, 1)[self.graph.tooth, None, None], shared)
+        return Spread(
+            site, tooth + np.sum(self.frailties**2, 1)[self.graph.tooth, None, None], shared
+        )
 
     def losses(self, rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
         probits = self.probits(means) + _draw_effects(rng, self.frailties, means.shape[1])
@@ -96,7 +100,9 @@ class RobustThinned(Thinned):
     def _given_spread(self, found: scores.Tracked, labels: np.ndarray) -> Spread:
         graph = self.graph
         scales, count = latents.pick(np.stack([found.scales, found.count]), labels)
-        site, shared = (latents.pick(v, labels)[graph.order] for v in (found.variance, found.shared))
+        site, shared = (
+            latents.pick(v, labels)[graph.order] for v in (found.variance, found.shared)
+        )
         tooth = latents.pick(found.probit_variance, labels)[graph.tooth * self.missingness]
         factor = self._scale_quantiles(count)
         return Spread((site + scales * self.noise) * factor, tooth, shared * np.sqrt(factor))

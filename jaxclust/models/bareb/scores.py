@@ -70,21 +70,27 @@ def track(draws: Thinned, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[np.nda
     """Chunks of patients, with their likelihood and their posterior in every cluster and draw."""
     model = draws.model
     shared = {name for name in noise_of(model.data).VARIABLES if not name.startswith("patient_")}
-    values: dict[str, Any] = {n: draws.take(n).T for n in {*shared, *LOSS_VARIABLES} & set(draws.draws)}
+    values: dict[str, Any] = {
+        n: draws.take(n).T for n in {*shared, *LOSS_VARIABLES} & set(draws.draws)
+    }
     states = State(**dict.fromkeys(State._fields) | values)
     site_means = draws.site_means[draws.graph.rank]
     size = int(np.clip(_MOST_VALUES // (y.shape[1] * draws.count), 1, _MOST_PATIENTS))
     for start in range(0, len(y), size):
         rows = np.arange(start, min(start + size, len(y)))
         padded = np.resize(rows, size)
-        data = settings.arrange(model.study, model.source.settings, model.options, y[padded], x[padded])
+        data = settings.arrange(
+            model.study, model.source.settings, model.options, y[padded], x[padded]
+        )
         levels = np.tensordot(x[padded], draws.beta, axes=1)
         with jax.enable_x64(True):
             clusters = [
                 _compiled()(data, states, site_means[:, cluster].T, levels[:, cluster].T)
                 for cluster in range(len(draws.weights))
             ]
-        parts = (np.stack(part, axis=1)[:, :, : len(rows)].T for part in zip(*clusters, strict=True))
+        parts = (
+            np.stack(part, axis=1)[:, :, : len(rows)].T for part in zip(*clusters, strict=True)
+        )
         yield rows, Tracked(*parts)
 
 

@@ -92,7 +92,9 @@ def in_each_cluster(
     )
 
     def in_turn(used: Array, inputs: Any) -> tuple[SiteClusters, Array]:
-        return map_used(one, used, *inputs, keep=(inputs[1], jnp.zeros(len(used), state.gamma.dtype)))
+        return map_used(
+            one, used, *inputs, keep=(inputs[1], jnp.zeros(len(used), state.gamma.dtype))
+        )
 
     moved, rates = fused(in_turn)(patient_mask(model), inputs)
     state = state._replace(

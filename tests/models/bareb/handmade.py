@@ -9,12 +9,14 @@ def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalar
     """Draws about `truth`, with the slots of both levels shuffled in each.
 
     Whatever means nothing (atoms that no site uses) is NaN, so reading it shows.
-    `scalars` are the parameters without a cluster axis, and optionally the weights.
+    `scalars` are the parameters without a cluster axis, and optionally the weights and the site
+    effects.
     """
     rng = np.random.default_rng(seed)
     slots, site_slots = model.options.slots, model.options.site_slots
     (n_clusters, p), (n_sites, q) = truth.beta.shape, model.study.z.shape
     shares = np.asarray(scalars.pop("weights", np.full(n_clusters, 1 / n_clusters)))
+    site_effects = scalars.pop("site_effects", None)
     scalars = {"sigma2": 1.0, "sigma2_spatial": 4.0, "rho": 0.96, "c": (-0.1, -0.2)} | scalars
     if not model.options.spatial:
         del scalars["sigma2_spatial"], scalars["rho"]
@@ -38,6 +40,9 @@ def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalar
         if model.options.repulsive:
             record["theta_gamma"] = np.full(slots, np.nan)
             record["theta_gamma"][slot_of] = 1.0 + np.arange(n_clusters)
+        if site_effects is not None:
+            record["site_effects"] = np.zeros((slots, n_sites))
+            record["site_effects"][slot_of] = site_effects
         record["weights"][slot_of] = shares
         record["beta"][slot_of] = rng.normal(truth.beta, jitter)
         for slot, atoms, labels in zip(slot_of, truth.gamma, truth.site_labels, strict=True):

@@ -39,7 +39,12 @@ def scale_of(model):
 def make_model(*, spatial=True, rounded=True, **options):
     """Every part is on, with a handmade anatomy."""
     model = DESIGN.model(
-        robust=True, spatial=spatial, missingness=True, rounded=rounded, shift=SHIFT, **PRIORS | options
+        robust=True,
+        spatial=spatial,
+        missingness=True,
+        rounded=rounded,
+        shift=SHIFT,
+        **PRIORS | options,
     )
     priors = model.priors.robust._replace(anatomy_scale=np.asarray(ANATOMY_SCALE))
     options = model.options._replace(robust=model.options.robust._replace(anatomy=True))
@@ -155,7 +160,9 @@ def log_joint_of_the_robust_parts(state, y, used):
     spreads = np.sqrt(scales * effect_variances(state))
     total += stats.norm.logpdf(state.patient_effects, 0, spreads).sum()
     total += stats.invgamma.logpdf(scales, state.df / 2, scale=state.df / 2).sum()
-    total += stats.gamma.logpdf(state.df - 2, PRIORS["df_prior"][0], scale=1 / PRIORS["df_prior"][1])
+    total += stats.gamma.logpdf(
+        state.df - 2, PRIORS["df_prior"][0], scale=1 / PRIORS["df_prior"][1]
+    )
     for variances, name in (
         (state.sigma2_patient, "patient_effect_scale"),
         (state.sigma2_frailty, "frailty_scale"),

@@ -8,7 +8,6 @@ import functools
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,7 +18,13 @@ from jaxclust.models.bareb.site_clusters import SiteClusters, SitePrior
 from jaxclust.numerics import random
 from tests.geweke import SEED, quick_jit
 from tests.models.bareb import reference
-from tests.models.bareb.chosen_draws import assert_constant, fixed, fixed_noise, fixed_walk, outcomes
+from tests.models.bareb.chosen_draws import (
+    assert_constant,
+    fixed,
+    fixed_noise,
+    fixed_walk,
+    outcomes,
+)
 from tests.models.bareb.reference import EIGHT_SITES as DESIGN
 from tests.models.bareb.reference import PRIORS
 

@@ -1,4 +1,4 @@
-"""The jump between sets of site clusters, against an enumeration of all partitions of four sites."""
+"""The jump between sets of site clusters, against all partitions of four sites."""
 
 import functools
 from itertools import product
@@ -31,7 +31,9 @@ FAULTS = "density of the candidates", "ratio to the surrogate"
 
 
 def codes(labels, count):
-    return (labels[..., PAIRS[0]] == labels[..., PAIRS[1]]) @ 2 ** np.arange(6) * (SLOTS + 1) + count
+    return (labels[..., PAIRS[0]] == labels[..., PAIRS[1]]) @ 2 ** np.arange(6) * (
+        SLOTS + 1
+    ) + count
 
 
 @functools.cache
@@ -47,7 +49,8 @@ def enumerate_posterior():
 
     normalisers = [
         sum(
-            reference.expected_determinant(np.zeros((d, 2)), prior(d)[1], theta) / special.factorial(d)
+            reference.expected_determinant(np.zeros((d, 2)), prior(d)[1], theta)
+            / special.factorial(d)
             for d in range(1, SLOTS + 1)
         )
         for theta in thetas
@@ -125,9 +128,17 @@ def jump_each(model, keys, own, dropped):
 
 
 def run(fault=None):
-    known = {name: PRIORS[name] for name in ("gamma_prior", "theta_gamma_scale", "site_concentration")}
+    known = {
+        name: PRIORS[name] for name in ("gamma_prior", "theta_gamma_scale", "site_concentration")
+    }
     model = BAREB(
-        np.eye(4), z=Z, n_clusters=1, max_site_clusters=SLOTS, site_effects=True, site_effect_scale=SCALE, **known
+        np.eye(4),
+        z=Z,
+        n_clusters=1,
+        max_site_clusters=SLOTS,
+        site_effects=True,
+        site_effect_scale=SCALE,
+        **known,
     )
     dropped = jnp.array([float(name == fault) for name in FAULTS])
 
@@ -149,7 +160,9 @@ def statistics(labels, active, gamma, variance, theta):
 
 def misfits(own):
     cells, probabilities = enumerate_posterior()
-    return geweke.misfits([cells.index(c) for c in codes(own[0], own[1].sum(axis=1))], probabilities)
+    return geweke.misfits(
+        [cells.index(c) for c in codes(own[0], own[1].sum(axis=1))], probabilities
+    )
 
 
 def test_the_jump_keeps_the_enumerated_posterior():

@@ -15,7 +15,13 @@ from jaxclust.models.bareb.noise import robust
 from jaxclust.numerics import intervals, random
 from tests.geweke import SEED, quick_jit
 from tests.models.bareb import robust_reference as reference
-from tests.models.bareb.chosen_draws import assert_constant, fixed, fixed_noise, fixed_walk, outcomes
+from tests.models.bareb.chosen_draws import (
+    assert_constant,
+    fixed,
+    fixed_noise,
+    fixed_walk,
+    outcomes,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 TRIALS = 4
@@ -37,7 +43,10 @@ def example():
     def collapsed(state, **options):
         """With ν, and perhaps the patients' effects, integrated out."""
         values, scales = reference.latent_values(state, y), state.patient_scales[:, None]
-        fitted, spreads = reference.full_means(state), np.sqrt(scales * reference.noise_variances(state))
+        fitted, spreads = (
+            reference.full_means(state),
+            np.sqrt(scales * reference.noise_variances(state)),
+        )
         total = joint(state) - np.nansum(stats.norm.logpdf(values, fitted, spreads))
         total -= stats.norm.logpdf(state.tooth_latents, reference.probits(state, fitted)).sum()
         covariance = np.linalg.inv(reference.car_precision(state))
@@ -63,7 +72,9 @@ def test_the_joint_density_is_the_dense_one(rng):
             for name in (*positive, "mid_noise_ratio")
         }
         state = case.state._replace(**changes, df=rng.uniform(3, 9))
-        differences.append(case.joint(state) - reference.log_joint_of_the_robust_parts(state, case.y, 2))
+        differences.append(
+            case.joint(state) - reference.log_joint_of_the_robust_parts(state, case.y, 2)
+        )
     assert_constant(differences)
     assert case.joint(case.state._replace(unrounded=case.state.unrounded + 1.5)) == -np.inf
 
@@ -72,7 +83,9 @@ def test_the_marginal_likelihood_is_the_dense_one():
     case = example()
 
     def own(model, state):
-        return marginal.log_likelihood(model.data, state, means.own_means(model.data, state)[:, :, None])
+        return marginal.log_likelihood(
+            model.data, state, means.own_means(model.data, state)[:, :, None]
+        )
 
     found = quick_jit(own)(case.model, case.state)[0]
     assert_allclose(found, reference.log_marginal(case.state, case.y), atol=1e-8)
@@ -129,7 +142,9 @@ def test_the_scales(rng):
     draws = rng.gamma(10, size=(TRIALS, 4))
     found = outcomes(case, robust.update_patient_scales, draws, fixed("gamma"))
     for (state, seen), draw in zip(found, draws, strict=True):
-        density = stats.gamma.logpdf(draw, *seen["parameters"]) + np.log(draw / state.patient_scales)
+        density = stats.gamma.logpdf(draw, *seen["parameters"]) + np.log(
+            draw / state.patient_scales
+        )
         differences.append(case.joint(state) - density.sum())
     assert_constant(differences)
 
