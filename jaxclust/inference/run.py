@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxclust.errors import SamplingError
 from jaxclust.inference import memory
@@ -49,6 +51,13 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    # JAX takes its LAPACK from SciPy, which must be loaded to be found.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 def _same_arrays(one: Any, other: Any) -> bool:
@@ -139,7 +148,8 @@ class Run:
             with self.plan.scope():
                 return task()
 
-        with ThreadPoolExecutor(workers) as pool:
+        # The threads of BLAS would spin on the cores that the other chains need.
+        with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
             return list(pool.map(scoped, tasks))
 
     def _call(self, batch: _Batch, states: Any, span: Span) -> Any:

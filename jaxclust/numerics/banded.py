@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Float, Int, Shaped
 
+from jaxclust.numerics import lapack
 from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.transforms import positive_log
 
@@ -153,7 +153,7 @@ def _to_dense(band: Float[Array, "blocks rows width+1"]) -> Float[Array, "blocks
 @jax.custom_jvp
 def single_log_determinant(band: Float[Array, "blocks rows width+1"]) -> Float[Array, ""]:
     """Of one small matrix with this upper band. It is dense, and differentiable."""
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(_to_dense(band)), 0, 1, 2)).sum()
+    return 2 * jnp.log(jnp.diagonal(lapack.cholesky(_to_dense(band)), 0, 1, 2)).sum()
 
 
 @single_log_determinant.defjvp
@@ -161,7 +161,7 @@ def _single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     # One inverse serves every direction.
     blocks, rows, size = primals[0].shape
     identity = jnp.broadcast_to(jnp.eye(rows, dtype=primals[0].dtype), (blocks, rows, rows))
-    inverse = cho_solve((jnp.linalg.cholesky(_to_dense(*primals)), True), identity)
+    inverse = lapack.solve_factored(lapack.cholesky(_to_dense(*primals)), identity)
     row, offset = np.ogrid[:rows, :size]
     band = jnp.pad(inverse, ((0, 0), (0, 0), (0, size)))[:, row, row + offset]
     return single_log_determinant(*primals), jnp.sum((1 + (offset > 0)) * band * tangents[0])

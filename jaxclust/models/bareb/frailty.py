@@ -12,14 +12,13 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxclust.models.bareb.means import full_means, probit_offsets
 from jaxclust.models.bareb.state import State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
+from jaxclust.numerics import lapack, random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import acceptance_probability
 
@@ -71,10 +70,10 @@ def draw_coefficients(key: Array, model: Model, state: State, means: ToothMeans)
         jnp.concatenate([of_c[:1], jnp.full(n_teeth, of_teeth, means.dtype), of_c[1:]])
         for of_c, of_teeth in zip(prior, (0, model.priors.robust.frailty_scale), strict=True)
     )
-    root = jnp.linalg.cholesky(precision + jnp.diag(scale**-2))
+    root = lapack.cholesky(precision + jnp.diag(scale**-2))
     noise = random.normal(key, (len(root) + n_patients * len(variances),))
-    whitened = solve_triangular(root, information + centre / scale**2, lower=True)
-    drawn = solve_triangular(root, whitened + noise[: len(root)], lower=True, trans=1)
+    whitened = lapack.solve_lower(root, information + centre / scale**2)
+    drawn = lapack.solve_lower(root, whitened + noise[: len(root)], transposed=True)
     state = state._replace(c=drawn[:: len(root) - 1], tooth_effects=drawn[1:-1], frailties=None)
     frailties = variances * (_surprise(model, state, means).T @ loadings)
     frailties += jnp.sqrt(variances) * noise[len(root) :].reshape(frailties.shape)

@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax import Array
+from jax.scipy.linalg import block_diag
 
 from jaxclust.models.bareb import marginal
 from jaxclust.models.bareb.conditionals import patient_mask
@@ -21,7 +21,7 @@ from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.state import Priors, State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
+from jaxclust.numerics import lapack, random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
 from jaxclust.numerics.slots import map_used
 
@@ -52,14 +52,14 @@ def _joined(evidence: Evidence) -> tuple[Array, Array]:
 
 
 def _cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lapack.cholesky(matrix)
 
 
 def _integrated(evidence: Evidence, cross: Array, precision: Array, score: Array) -> Evidence:
     """Without Gaussian unknowns that have this `precision`, `score` and `cross` precision."""
     own_precision, own_score = _joined(evidence)
     root = _cholesky(precision)
-    whitened = solve_triangular(root, jnp.column_stack([cross, score]), lower=True)
+    whitened = lapack.solve_lower(root, jnp.column_stack([cross, score]))
     explained = whitened[:, :-1].T @ whitened
     own_precision, own_score = own_precision - explained[:, :-1], own_score - explained[:, -1]
     p = len(evidence.beta)
@@ -131,7 +131,7 @@ def _conditional(evidence: Evidence, variance: Array) -> tuple[Array, Array]:
     precision = evidence.site_precision
     root = _cholesky(variance * precision + jnp.eye(precision.shape[-1], dtype=precision.dtype))
     score = jnp.sqrt(variance) * evidence.site_score.reshape(precision.shape[:-1])
-    return root, solve_triangular(root, score[..., None], lower=True)
+    return root, lapack.solve_lower(root, score[..., None])
 
 
 def log_integral(evidence: Evidence, variance: Array) -> Array:
@@ -186,7 +186,9 @@ def update_site_effects(
 
     def draw(evidence: Evidence, variance: Array, noise: Array) -> Array:
         root, whitened = _conditional(evidence, variance)
-        standard = solve_triangular(root, whitened + noise.reshape(whitened.shape), 1, lower=True)
+        standard = lapack.solve_lower(
+            root, whitened + noise.reshape(whitened.shape), transposed=True
+        )
         return jnp.sqrt(variance) * standard.ravel()
 
     noise = random.normal(key, state.site_labels.shape)

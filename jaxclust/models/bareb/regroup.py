@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 from scipy import special
@@ -30,7 +29,7 @@ from jaxclust.models.bareb.site_clusters import SiteClusters
 from jaxclust.models.bareb.state import Priors, State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
+from jaxclust.numerics import lapack, random
 from jaxclust.numerics.dense import product, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
@@ -170,13 +169,13 @@ def _resample(
     curvature = gradients @ gradients.mT + jnp.where(free, floor, 1)[..., None] * jnp.eye(
         len(floor)
     )
-    roots = jnp.linalg.cholesky(curvature)
+    roots = lapack.cholesky(curvature)
 
     noise_key, choice_key = jax.random.split(key)
     noise = random.normal(noise_key, (most, len(floor) + _DEGREES_OF_FREEDOM, _CANDIDATES))
     noise, tails = jnp.split(noise, [len(floor)], axis=1)
     noise *= lax.rsqrt(jnp.mean(tails**2, axis=1, keepdims=True))
-    steps = lax.linalg.triangular_solve(roots, noise, left_side=True, lower=True, transpose_a=True)
+    steps = lapack.solve_lower(roots, noise, transposed=True)
     # The present mixture is the first candidate with its number of clusters.
     is_present = (np.arange(1, most + 1) == count)[:, None, None] & (np.arange(_CANDIDATES) == 0)
     own = present.flat() - jax.vmap(Mixture.flat)(centres)
@@ -198,7 +197,7 @@ def _pinned(key: Array, evidence: Evidence, z: Array, effects: Array) -> Evidenc
     """Add a noisy reading of how the site means follow z, which the patients leave loose."""
     precision = free_effects.dense_site_precision(evidence)
     strength = jnp.diag(precision).mean()
-    projection = z @ cho_solve((jnp.linalg.cholesky(z.T @ z), True), z.T)
+    projection = z @ lapack.solve_factored(lapack.cholesky(z.T @ z), z.T)
     reading = strength * effects + jnp.sqrt(jnp.abs(strength)) * random.normal(key, effects.shape)
     return evidence._replace(
         site_precision=(precision + strength * projection)[None],
@@ -210,9 +209,9 @@ def _surrogate(evidence: Evidence, z: Array, priors: Priors) -> Surrogate:
     """It depends on the evidence alone, and not on the point that this is expanded about."""
     # As if each site's mean had an atom's prior.
     precision, ridge = evidence.site_precision[0], 1 / jnp.mean(z**2 @ priors.gamma.scale**2)
-    root = lax.linalg.cholesky(precision + ridge * jnp.eye(len(z)), symmetrize_input=False)
+    root = lapack.cholesky(precision + ridge * jnp.eye(len(z)))
     score = evidence.site_score + ridge * (z @ priors.gamma.centre - evidence.site_means)
-    values = evidence.site_means + cho_solve((root, True), score)
+    values = evidence.site_means + lapack.solve_factored(root, score)
     return Surrogate(values, jnp.diag(root) ** -2, z)
 
 
