@@ -31,7 +31,8 @@ def regression(size: int = 200, **options: Any) -> jc.PPMx:
 
 
 def gap_times(size: int = 2900, **options: Any) -> jc.GapTimes:
-    return ppmx.donors_model(jc.GapTimes.simulate(n_subjects=size).frame, **options)
+    frame = jc.GapTimes.simulate(n_subjects=size).frame
+    return ppmx.donors_model(frame, similarity="C", **options)
 
 
 def survey(size: int = 2000) -> jc.RPC:

@@ -82,7 +82,10 @@ def donors_model(frame: pd.DataFrame, **options: object) -> jc.GapTimes:
 def donors() -> None:
     """Recovery on a simulated study of the paper's size; clusters under 1% are not scored."""
     truth = jc.GapTimes.simulate()
-    for label, options in (("g_A, lam=3", {"similarity": "A", "lam": 3}), ("defaults", {})):
+    for label, options in (
+        ("g_A, lam=3", {"similarity": "A", "lam": 3}),
+        ("g_C", {"similarity": "C"}),
+    ):
         fit = quiet_sample(donors_model(truth.frame, **options), chains=2, warmup=500, draws=500)
         table, partition = fit.summary(), fit.partition().to_numpy()
         # Each estimated cluster is compared with the true one that most of its members are in.
@@ -118,13 +121,13 @@ def readmission() -> None:
             **options,
         )
 
-    fit = quiet_sample(model(frame))
+    fit = quiet_sample(model(frame, similarity="C"))
     print(fit, fit.diagnose().agreement.round(2), fit.lpml(), sep="\n", flush=True)
     ids = np.random.default_rng(0).permutation(frame["id"].unique())
     folds = [frame["id"].isin(part) for part in np.array_split(ids, 5)]
     scores = {}
     for label, options in (
-        ("g_C", {}),
+        ("g_C", {"similarity": "C"}),
         ("g = 1", {"similarity": None}),
         ("one cluster", {"similarity": None, "max_clusters": 1}),
     ):

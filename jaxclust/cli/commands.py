@@ -52,11 +52,15 @@ def fit(options: Namespace) -> None:
         settings["n_clusters"] = options.clusters
         if options.robust:
             settings["robust"] = True
-    # Lists of column names, such as site_covariates, belong to the reading of the table.
+    if options.model == "ppmx":
+        settings |= _given(options, "family", "levels")
+    # Lists of names, such as site_covariates, belong to the reading of the table.
     grid: dict[str, Any] = {
         name: values
         for name, values in settings.items()
-        if isinstance(values, list | range) and len(values) and not name.endswith("covariates")
+        if isinstance(values, list | range)
+        and len(values)
+        and not name.endswith(("covariates", "levels"))
     }
     choice = _given(options, "criterion", "folds")
     if choice and not grid:

@@ -141,6 +141,16 @@ def _add_model(models: Any, name: str) -> None:
         group.add_argument(
             "--robust", action="store_true", help="the model for real mouths, not the paper's"
         )
+    if name == "ppmx":
+        group.add_argument(
+            "--family",
+            type=str.lower,
+            choices=["gaussian", "ordinal"],
+            help="ordinal is for a binary or ordered response (gaussian)",
+        )
+        group.add_argument(
+            "--levels", type=_names, metavar="A,B", help="an ordinal response's, from the lowest"
+        )
     _add_assignments(
         group, "--set", "any other option, such as max_clusters=20; a [list] of values runs a sweep"
     )

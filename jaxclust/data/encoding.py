@@ -128,15 +128,19 @@ class Encoder:
             names += [f"{column}[{level}]" for level in levels[1:]] if levels else [str(column)]
         return tuple(names)
 
-    def transform(self, frame: Any) -> np.ndarray:
-        """The float64 matrix of rows by `names`. A missing value or a new level is an error."""
+    def transform(self, frame: Any, *, gaps: bool = False) -> np.ndarray:
+        """The float64 matrix of rows by `names`.
+
+        A new level is an error. So is a missing value, unless it may be one of the `gaps`: NaN.
+        """
         table = read_covariates(to_pandas(frame), self.columns, self.kinds)
         parts = [np.empty((len(table), 0))]
         for column, levels in zip(self.columns, self.levels, strict=True):
             values = table[column]
-            require_present(values, values.isna().to_numpy())
+            require_present(values, values.isna().to_numpy() & (not gaps))
             if levels:
-                parts.append(level_codes(values, levels)[:, None] == np.arange(1, len(levels)))
+                codes = level_codes(values, levels)[:, None]
+                parts.append(np.where(codes < 0, np.nan, codes == np.arange(1, len(levels))))
             else:
                 parts.append(values.to_numpy()[:, None])
         return np.hstack(parts, dtype=np.float64)

@@ -32,7 +32,11 @@ class Checkpoint:
             raise InputError(
                 f"Cannot keep the checkpoint {path}: there is no folder {path.parent}."
             )
-        digest, settings = hashlib.sha256(), []
+        self._hosts = hosts
+        self._identify(models)
+
+    def _identify(self, models: Sequence[Model]) -> None:
+        self.models, digest, settings = list(models), hashlib.sha256(), []
         for model in models:
             arrays, saved = model.to_saved()
             for name, values in sorted(arrays.items()):
@@ -43,17 +47,22 @@ class Checkpoint:
             settings.append({"model": model.kind, **saved.get("settings", saved)})
         self._identity = {
             "data": digest.hexdigest(),
-            "settings": {**plan.identity(), "hosts": hosts, "models": settings},
+            "settings": {**self._plan.identity(), "hosts": self._hosts, "models": settings},
         }
 
     def load(self) -> tuple[Progress | None, int]:
-        """The progress so far, if any, and how often the models had been given more slots."""
+        """The progress so far, if any, and how often the models had been given more slots.
+
+        `models` are then those that the file holds, should a default have changed since.
+        """
         if not self.path.exists():
             return None, 0
         groups, saved = read_archive(self.path, content="checkpoint", version=FORMAT_VERSION)
         remedy = "Give another path, or delete that file to start again."
         if saved["data"] != self._identity["data"]:
             raise InputError(f"The checkpoint {self.path} was made from other data. {remedy}")
+        pairs = zip(self.models, saved["settings"]["models"], strict=True)
+        self._identify([model.as_checkpointed(settings) for model, settings in pairs])
         for name, old, new in _differences("", saved["settings"], self._identity["settings"]):
             raise InputError(
                 f"The checkpoint {self.path} was made with other settings: {name} was {old!r}, and "

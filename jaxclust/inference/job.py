@@ -74,6 +74,7 @@ class Job:
         plan, growths = self.plan, 0
         if self._checkpoint is not None:
             start, growths = self._checkpoint.load()
+            self.cells = dict(zip(self.cells, self._checkpoint.models, strict=True))
         for _ in range(hosts.largest(growths)):
             self._grow()
         start = start if growths == self._growths else None

@@ -55,6 +55,18 @@ class Phase(NamedTuple):
         return jnp.where(self.adapting, done, 1.0)
 
 
+class VariantBlocks:
+    """`Model.blocks` for a model whose variants differ in them. The class shows the `usual` ones."""
+
+    def __init__(
+        self, usual: tuple[str, ...], of_options: Callable[[Any], tuple[str, ...]]
+    ) -> None:
+        self._usual, self._of_options = usual, of_options
+
+    def __get__(self, model: Any, _: type) -> tuple[str, ...]:
+        return self._usual if model is None else self._of_options(model.options)
+
+
 class Sweep:
     """Runs blocks by name, with a key each, and notes acceptance rates and failures."""
 

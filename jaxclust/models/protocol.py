@@ -166,6 +166,10 @@ class Model(ABC):
         """The model with which crowded chains start again."""
         raise NotImplementedError(f"{self.kind} cannot grow.")
 
+    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        """The model that this call meant in the release that wrote a checkpoint's `settings`."""
+        return self
+
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")

@@ -67,6 +67,10 @@ class Results(ABC):
         """Doubts that are particular to the model, each a sentence that says what to do."""
         return []
 
+    def notes(self) -> list[str]:
+        """Facts about the data or the method that a reader of the results should know."""
+        return []
+
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         """The log predictive value of each item of a model that `Model.subset` made."""
         raise NotImplementedError(f"{type(self).__name__} has no method held_out_scores(held_out).")

@@ -13,6 +13,8 @@ from jaxclust.numerics.fusion import fused, is_fusing
 Matrix = Float[Array, "*batch size size"]
 Vector = Float[Array, "*batch size"]
 
+_UNROLLED = 4
+
 
 def _take(array: Array, index: Array, axis: int) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
@@ -44,6 +46,24 @@ def diagonal(matrix: Float[Array, "*batch size columns"]) -> Vector:
 def product(matrix: Float[Array, "*batch rows size"], vector: Vector) -> Array:
     """A matrix times a vector."""
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+@fused
+def row_products(
+    few: Float[Array, "groups size"], many: Float[Array, "items size"], offsets: Array
+) -> Float[Array, "groups items"]:
+    """`few` times the transpose of `many`, plus an offset for each group."""
+    start = jnp.broadcast_to(offsets[:, None], (len(few), len(many)))
+    if not is_fusing() or not few.size:
+        return start + jnp.matmul(few, many.T, precision=lax.Precision.HIGHEST)
+
+    # A loop vectorises over the items, and keeps XLA from working `few` out anew for each.
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + sum(columns[0][k, :, None] * columns[1][k] for k in range(_UNROLLED)), None
+
+    padding = (0, -few.shape[1] % _UNROLLED), (0, 0)
+    parts = tuple(jnp.pad(a.T, padding).reshape(-1, _UNROLLED, len(a)) for a in (few, many))
+    return lax.scan(add, start, parts)[0]
 
 
 def symmetric_product(matrix: Matrix, vector: Vector) -> Vector:

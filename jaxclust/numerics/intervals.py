@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import log_ndtr
 
 from jaxclust.numerics.counter import key_words, positions, uniform_at
 from jaxclust.numerics.fusion import fused
@@ -79,3 +81,10 @@ def draw(key: Array, lower: Array, upper: Array) -> Array:
     limits = jnp.finfo(dtype)
     inverted = normal_quantile(jnp.clip(level, limits.tiny, 1 - limits.epsneg))
     return sign * jnp.clip(jnp.where(far, tails, inverted), low, high)
+
+
+def log_normal_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The log probability of each interval, on the host."""
+    flip = lower + upper > 0
+    low, high = log_ndtr(np.where(flip, -upper, lower)), log_ndtr(np.where(flip, -lower, upper))
+    return high + np.log1p(-np.exp(low - high))

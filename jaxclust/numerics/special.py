@@ -1,8 +1,9 @@
-"""Normal tail probabilities in plain arithmetic, which XLA vectorises on a CPU."""
+"""Normal tail probabilities and log Γ in plain arithmetic, which XLA vectorises on a CPU."""
 
 from __future__ import annotations
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -47,3 +48,13 @@ def log_ndtr(x: Array) -> Array:
 def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = log_ndtr(*primals)
     return value, tangents[0] * jnp.exp(jax.scipy.stats.norm.logpdf(*primals) - value)
+
+
+def log_gamma_function(x: Array) -> Array:
+    """log Γ(x) for x > 0, by Stirling's series after eight steps up, to about 1e-12."""
+    far = x + 8
+    series = polynomial([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], 1 / far**2) / far
+    # Each step is divided by `far`, so that their product cannot overflow.
+    steps = math.prod((x + step) / far for step in range(8))
+    total = (x - 0.5) * positive_log(far) - far + series - positive_log(jnp.asarray(steps))
+    return total + 0.5 * math.log(2 * math.pi)

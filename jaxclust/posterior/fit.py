@@ -249,7 +249,7 @@ class Fit:
             f"{self.model.kind} fit to {_count(n_items, self.model.item_dim)}:"
             f" {_count(n_chains, 'chain')} of {_count(n_draws, 'draw')}",
             *map(_wrap, verdicts.lines(self.diagnose().doubts)),
-            *map(_wrap, ending.describe(self.settings)),
+            *map(_wrap, ending.describe(self.settings) + self.results.notes()),
             "",
             _wrap(f"{_count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
         ]

@@ -101,7 +101,7 @@ def render(fit: Fit) -> str:
         n_clusters=count(int(fit.results.partition.max()) + 1, "cluster"),
         trusted=checks.trusted,
         doubts=checks.doubts,
-        ending=ending.describe(fit.settings),
+        ending=ending.describe(fit.settings) + fit.results.notes(),
         verdict=checks.findings()[0],
         level="bad" if not checks.converged else "doubt" if checks.problems else "good",
         problems=checks.problems,

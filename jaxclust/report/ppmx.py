@@ -28,13 +28,15 @@ def density(fit: Fit, new: Any, probability: float) -> Figure:
     if new is None:
         new, titles = _examples(fit)
     else:
-        ids = study.read_new(new, response=False).ids
+        ids = study.read_new(new, response=False, gaps=True).ids
         if len(ids) > _MOST_PANELS:
             raise InputError(
                 f"new has {len(ids):,} rows, and a figure has room for {_MOST_PANELS}. Choose "
                 "some, or use fit.predict_density(new)."
             )
         titles = [style.text(label) for label in ids]
+    if study.levels:
+        return _level_probabilities(fit, new, titles)
     table = fit.predict_density(new, probability=probability)
     grid = table.index.get_level_values(1).to_numpy()[: len(table) // len(titles)]
     curves = table[["density", "lower", "upper"]].to_numpy().reshape(len(titles), len(grid), 3)
@@ -56,11 +58,25 @@ def density(fit: Fit, new: Any, probability: float) -> Figure:
     return figure
 
 
+def _level_probabilities(fit: Fit, new: Any, titles: list[str]) -> Figure:
+    study, title = study_of(fit), "Predictive probability of each level"
+    figure, axes = style.panels(title, len(titles), columns=3, height=2.7, sharey=True)
+    for panel, name, chances in zip(axes, titles, fit.predict(new).to_numpy(), strict=True):
+        panel.bar(range(len(chances)), chances, color=style.NEUTRAL)
+        style.name_ticks(panel.xaxis, study.levels)
+        panel.set_title(name, fontsize=9)
+        panel.set(xlabel=style.text(study.response), ylim=(0, 1))
+    figure.supylabel("Probability")
+    return figure
+
+
 @style.styled
 def predictive_check(fit: Fit, draws: int, seed: int) -> Figure:
     observed, replicated = (data["y"].to_numpy() for data in checks.replicates(fit, draws, seed))
     figure, (panel,) = style.panels(checks.TITLE, 1, columns=1, height=3)
     checks.histogram(panel, observed, replicated, style.text(study_of(fit).response))
+    if levels := study_of(fit).levels:
+        style.name_ticks(panel.xaxis, levels)
     checks.key(figure, len(replicated))
     return figure
 
@@ -90,7 +106,7 @@ def _is_categorical(column: pd.Series) -> bool:
 
 
 def _boxes(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
-    groups = [values.to_numpy() for _, values in column.groupby(partition)]
+    groups = [values.dropna().to_numpy() for _, values in column.groupby(partition)]
     drawn = panel.boxplot(
         groups,
         positions=range(len(groups)),
@@ -107,7 +123,8 @@ def _boxes(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
 
 def _shares(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
     values = pd.Categorical(column)
-    names, codes = [_value(level, 18) for level in values.categories], values.codes
+    names = [_value(level, 18) for level in values.categories] + ["missing"] * int(column.hasnans)
+    codes = values.codes % len(names)
     if len(names) > _MOST_LEVELS:
         common = np.argsort(-np.bincount(codes), kind="stable")[: _MOST_LEVELS - 1]
         names = [*(names[code] for code in common), "all others"]
@@ -148,7 +165,8 @@ def _examples(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     if not table.shape[1]:
         return pd.DataFrame(index=[0]), ["Any new item"]
     table = table.iloc[evenly_spaced(len(table), 100)].drop_duplicates()
-    order = np.argsort(fit.predict(table, draws=20)["mean"].to_numpy())
+    found, levels = fit.predict(table, draws=20), study_of(fit).levels
+    order = np.argsort((found @ np.arange(len(levels)) if levels else found["mean"]).to_numpy())
     ranks = np.round(np.array([0.05, 0.5, 0.95]) * (len(table) - 1)).astype(int)
     words = dict(zip(ranks[[1, 0, 2]], ("middling", "low", "high"), strict=True))
     rows, titles = table.iloc[order[sorted(words)]].reset_index(drop=True), []

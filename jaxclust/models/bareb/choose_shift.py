@@ -7,10 +7,10 @@ as a probability or density of the value that was recorded.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from jaxclust.models.bareb.response import ResponseScale
 from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.numerics.intervals import log_normal_mass
 
 _MOST_VALUES = 70_000
 _SHIFTS = np.outer(10.0 ** np.arange(-12, 13), [1, 1.5, 2, 3, 5, 7]).ravel()
@@ -84,11 +84,5 @@ def _scores(
         return np.sum(scale.log_jacobian(y) - (errors / sd) ** 2 / 2 - np.log(sd), 1, where=seen)
     # Rounding adds to the spread of the errors, and a floor takes from it.
     edges = [(scale.threshold(end) - values + errors) / sd for end in (y - 1, y)]
-    trials = [_log_mass(*(edge / factor for edge in edges)) for factor in (0.85, 1.0, 1.15)]
+    trials = [log_normal_mass(*(edge / factor for edge in edges)) for factor in (0.85, 1.0, 1.15)]
     return max((np.sum(trial, axis=1, where=seen) for trial in trials), key=np.sum)
-
-
-def _log_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    flip = lower + upper > 0
-    low, high = log_ndtr(np.where(flip, -upper, lower)), log_ndtr(np.where(flip, -lower, upper))
-    return high + np.log1p(-np.exp(low - high))

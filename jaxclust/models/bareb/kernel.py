@@ -16,6 +16,7 @@ from jaxclust.models.bareb import (
 )
 from jaxclust.models.bareb.gaussian import Factor
 from jaxclust.models.bareb.noise import noise_of
+from jaxclust.models.bareb.state import Options
 from jaxclust.models.blocks import Sweep
 
 BLOCKS = (
@@ -50,6 +51,10 @@ ROBUST_BLOCKS = (
     "approximation",
     *BLOCKS[13:],
 )
+
+
+def blocks_of(options: Options) -> tuple[str, ...]:
+    return BLOCKS if options.robust is None else ROBUST_BLOCKS
 
 
 def sweep(run: Sweep) -> None:

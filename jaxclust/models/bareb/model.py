@@ -15,20 +15,12 @@ from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.robust_settings import RobustSettings, wants_tooth_ends
 from jaxclust.models.bareb.state import LOSS_VARIABLES, Data, State
 from jaxclust.models.bareb.study import Study
-from jaxclust.models.blocks import Sweep
+from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.results import BAREBResults
-
-
-class _Blocks:
-    """The robust model has more blocks than the paper's, which the class itself shows."""
-
-    def __get__(self, model: BAREB | None, _: type) -> tuple[str, ...]:
-        robust = model is not None and model.options.robust is not None
-        return kernel.ROBUST_BLOCKS if robust else kernel.BLOCKS
 
 
 def _with_tooth_ends(options: dict[str, Any], tooth_ends: bool | None) -> dict[str, Any]:
@@ -114,7 +106,7 @@ class BAREB(DivisibleModel):
 
     kind = "BAREB"
     item_dim = "patient"
-    blocks = _Blocks()  # type: ignore[assignment]
+    blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = (
         "weights",
         "beta",

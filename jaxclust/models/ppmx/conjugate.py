@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -32,6 +33,10 @@ class Moments(NamedTuple):
         flat = jnp.column_stack([self.products.reshape(len(groups), -1), self.counts])
         total = segment_sum(flat, groups, n_groups)
         return Moments(total[:, :-1].reshape(n_groups, *self.products.shape[1:]), total[:, -1])
+
+    def assess_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
+        posterior = prior.update(jax.tree.map(lambda a: a[:2], self.grouped(sides, 3)))
+        return prior.log_evidence(posterior), plug_in_log_likelihood(self, posterior)
 
 
 class Posterior(NamedTuple):
@@ -66,6 +71,27 @@ class VariancePrior(NamedTuple):
         terms = gammaln(shapes) - shapes * jnp.log(jnp.append(posterior.scale, self.scale))
         constant = (posterior.shape - self.shape) * jnp.log(2 * jnp.pi)
         return terms[:-1] - terms[-1] - constant - posterior.unit.half_log_determinant()
+
+
+class UnitVariance(NamedTuple):
+    """In the place of a `VariancePrior` whose σ² is 1. Its own two fields are never read."""
+
+    shape: Array
+    scale: Array
+
+    def update(self, moments: Moments) -> Posterior:
+        ones = jnp.ones_like(moments.counts)
+        unit = VariancePrior(*self).update(moments).unit
+        return _UnitPosterior(unit, ones, ones)
+
+    def log_evidence(self, posterior: Posterior) -> Float[Array, " groups"]:
+        """Without the responses' own squares, whose sum no partition changes."""
+        return jnp.sum(posterior.unit.whitened**2, -1) / 2 - posterior.unit.half_log_determinant()
+
+
+class _UnitPosterior(Posterior):
+    def draw_variances(self, key: Array) -> Float[Array, " groups"]:
+        return self.scale
 
 
 def plug_in_log_likelihood(items: Moments, posterior: Posterior) -> Float[Array, "groups items"]:

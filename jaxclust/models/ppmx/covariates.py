@@ -19,8 +19,8 @@ from jaxclust.errors import InputError
 class Guide:
     """One row for each item and one column for each covariate; categories are held as codes.
 
-    A numeric column with just two values counts as categorical. In a subset, `whole` holds the
-    values of all the items, which fix the encoding.
+    A missing value is NaN. A numeric column with just two values counts as categorical. In a
+    subset, `whole` holds the values of all the items, which fix the encoding.
     """
 
     encoder: Encoder
@@ -28,28 +28,30 @@ class Guide:
     whole: np.ndarray | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, columns: Any) -> Self:
+    def from_frame(cls, frame: pd.DataFrame, columns: Any, *, gaps: bool = False) -> Self:
         encoder = Encoder.fit(frame, columns)
-        guide = cls(encoder, _read(encoder, frame))
+        guide = cls(encoder, _read(encoder, frame, gaps))
         for column, values in zip(encoder.columns, guide.values.T, strict=True):
-            if np.ptp(values) == 0:
-                raise InputError(f"Covariate {show(column)} is constant. Leave it out.")
+            if (distinct := len(_distinct(values))) < 2:
+                state = "constant" if distinct else "always missing"
+                raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
         return guide
 
     def take(self, positions: np.ndarray) -> Guide:
         """Some of the items, encoded as before."""
-        return Guide(self.encoder, self.values[positions], self._reference)
+        return Guide(self.encoder, self.values[positions], self.reference)
 
     @property
-    def _reference(self) -> np.ndarray:
+    def reference(self) -> np.ndarray:
+        """The values that fix the encoding."""
         return self.values if self.whole is None else self.whole
 
-    def read(self, frame: pd.DataFrame) -> np.ndarray:
+    def read(self, frame: pd.DataFrame, *, gaps: bool = False) -> np.ndarray:
         """The `values` of new items."""
-        values = _read(self.encoder, frame)
-        for column, old, new in zip(self.encoder.columns, self._reference.T, values.T, strict=True):
-            known = np.unique(old)
-            if len(known) == 2 and (other := ~np.isin(new, known)).any():
+        values = _read(self.encoder, frame, gaps)
+        for column, old, new in zip(self.encoder.columns, self.reference.T, values.T, strict=True):
+            known = _distinct(old)
+            if len(known) == 2 and (other := ~np.isin(new, known) & ~np.isnan(new)).any():
                 raise InputError(
                     f"Covariate {show(column)} was fitted as binary, with the values "
                     f"{listing(known)}, but is {show(new[other][0])} in "
@@ -61,12 +63,12 @@ class Guide:
     @property
     def categorical(self) -> np.ndarray:
         """A mask over the columns."""
-        pairs = zip(self.encoder.levels, self._reference.T, strict=True)
-        return np.array([bool(levels) or len(np.unique(v)) == 2 for levels, v in pairs], bool)
+        pairs = zip(self.encoder.levels, self.reference.T, strict=True)
+        return np.array([bool(levels) or len(_distinct(v)) == 2 for levels, v in pairs], bool)
 
     def coordinates(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Continuous values whitened by the fitted sample's covariance, and codes from 0."""
-        categorical, reference = self.categorical, self._reference
+        categorical, reference = self.categorical, self.reference
         codes = np.zeros((len(values), categorical.sum()), np.int32)
         for place, column in enumerate(np.flatnonzero(categorical)):
             codes[:, place] = np.searchsorted(np.unique(reference[:, column]), values[:, column])
@@ -85,9 +87,10 @@ class Guide:
             self.encoder.columns, self.encoder.levels, self.values.T, strict=True
         ):
             categories = pd.Index(levels, dtype=object, tupleize_cols=False)
-            columns[column] = (
-                pd.Categorical.from_codes(values.astype(int), categories) if levels else values
-            )
+            columns[column] = values
+            if levels:
+                codes = np.nan_to_num(values, nan=-1).astype(int)
+                columns[column] = pd.Categorical.from_codes(codes, categories)
         return pd.DataFrame(columns, index=range(len(self.values)))
 
     def to_saved(self) -> tuple[np.ndarray, dict[str, Any]]:
@@ -98,10 +101,16 @@ class Guide:
         return cls(Encoder.from_json(encoder), values)
 
 
-def _read(encoder: Encoder, frame: pd.DataFrame) -> np.ndarray:
+def _distinct(values: np.ndarray) -> np.ndarray:
+    return np.unique(values[~np.isnan(values)])
+
+
+def _read(encoder: Encoder, frame: pd.DataFrame, gaps: bool) -> np.ndarray:
     table = read_covariates(frame, encoder.columns, encoder.kinds)
     values = np.empty((len(frame), len(encoder.columns)))
     for place, (column, levels) in enumerate(zip(encoder.columns, encoder.levels, strict=True)):
-        require_present(table[column], table[column].isna().to_numpy())
+        missing = table[column].isna().to_numpy()
+        require_present(table[column], missing & (not gaps))
         values[:, place] = encoder.codes(frame, column) if levels else table[column]
+        values[missing, place] = np.nan
     return values

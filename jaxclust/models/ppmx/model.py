@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +14,14 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
+from jaxclust.errors import InputError
 from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma
+from jaxclust.models.ppmx.imputation import describe_gaps
+from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma, chosen_similarity
 from jaxclust.models.protocol import State, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
+from jaxclust.numerics import fusion
 from jaxclust.priors import ngg
-from jaxclust.priors.similarity import Covariates
 
 _CROWDED_SHARE = 0.75
 
@@ -27,14 +31,20 @@ class PartitionModel(DivisibleModel):
 
     Parameters
     ----------
-    similarity : "A", "B", "C" or None, default "C"
-        With t = λD: log g is −t^α, −α log(1 + t), −t log(1 + t), or 0.
+    similarity : "model", "A", "B", "C" or None, default "model"
+        "model" is the marginal likelihood of a cluster's covariates, with the cohesion's mass and
+        the prior of the clusters' regressions learned. The others are the paper's: with t = λD,
+        log g is −t^α, −α log(1 + t), −t log(1 + t), or 0. A call that sets any of the paper's
+        options or priors, and no similarity, gets "C".
+    similarity_weights : float or one for each covariate
+        For "model": the power of each covariate's likelihood. By default just under 1, shared
+        among covariates that depend on each other.
     distance : "squared", "unsquared" or "arctan", default "squared"
-        What is made of the Mahalanobis distance. The last two cost O(n) for each item.
+        The paper's: what is made of the Mahalanobis distance. The last two cost O(n) for each item.
     kappa, sigma : float
-        The cohesion: more of either gives more clusters. `sigma=0` is the Dirichlet process.
+        The paper's cohesion: more of either gives more clusters. `sigma=0` is the Dirichlet process.
     lam : float
-        λ. By default it is calibrated, so that a typical item raises t by `epsilon`.
+        The paper's λ. By default it is calibrated, so that a typical item raises t by `epsilon`.
     epsilon : float, default 0.1
     similarity_power : float, default 1
         α, for the similarities "A" and "B".
@@ -48,6 +58,43 @@ class PartitionModel(DivisibleModel):
     Argiento, Corradin, Guglielmi and Lanzarone. Clustering blood donors via mixtures of product
     partition models with covariates.
     """
+
+    paper_options: ClassVar[tuple[str, ...]]
+    """The options that only the paper's similarities have."""
+
+    def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
+        kind = chosen_similarity(given, self.paper_options)
+        if kind != "model" and (gaps := describe_gaps(study.covariate_table(), self.item_dim)):
+            raise InputError(
+                f'{gaps[0]} Only similarity="model" can do that. Use it, or leave them out, as '
+                "from_frame does with drop_incomplete=True."
+            )
+        super()._configure(study, {**given, "similarity": kind})
+        if "similarity" not in given:
+            del self.source.given["similarity"]
+
+    @classmethod
+    def _keeps_gaps(cls, options: Mapping[str, Any]) -> bool:
+        return chosen_similarity(options, cls.paper_options) == "model"
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        kind, given = settings["settings"]["similarity"], settings["given"]
+        if kind != chosen_similarity(given, cls.paper_options):
+            # It was the default of its day, and must stay through `replace`.
+            settings = {**settings, "given": given | {"similarity": kind}}
+        return super().from_saved(arrays, settings)
+
+    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        by_default = self.options.learned and "similarity" not in self.source.given
+        if not by_default or settings.get("similarity") != "C":
+            return self
+        warnings.warn(
+            'The checkpoint holds similarity="C", which was once the default, so the run resumes '
+            'as that model. For today\'s default, similarity="model", give another path.',
+            stacklevel=5,
+        )
+        return self.replace(similarity="C")
 
     @staticmethod
     def prior_clusters(n_items: int, *, kappa: float, sigma: float) -> pd.Series:
@@ -83,18 +130,24 @@ class PartitionModel(DivisibleModel):
     def with_more_room(self) -> Self:
         return self.replace(initial_slots=min(2 * self.n_slots, MOST_SLOTS))
 
+    @property
+    def cohesion(self) -> str:
+        """The recorded variable that sets the odds of a new cluster."""
+        return partition.own_similarity(self).COHESION
+
     def allocation_weights(
         self, labels: np.ndarray, log_u: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """Prior slot probabilities (draws, new items, slots), for new `study.guide.read` values.
 
-        The empty slots of a draw share the probability of a new cluster.
+        The empty slots of a draw share the probability of a new cluster. `log_u` holds the draws of
+        the variable that `cohesion` names.
         """
-        points, codes = self.study.guide.coordinates(values)
-        similarity = self.options.similarity
-        new = Covariates(points[:, : similarity.n_continuous], codes[:, : similarity.n_categorical])
+        new = partition.own_similarity(self).encode(self, values)
         with jax.enable_x64(True):
-            return np.asarray(_weigh_draws(self, labels.astype(np.int32), log_u.astype(float), new))
+            return np.asarray(
+                _compiled_weights()(self, labels.astype(np.int32), log_u.astype(float), new)
+            )
 
     def _record_partition(self, state: State) -> dict[str, Array]:
         return {
@@ -102,12 +155,17 @@ class PartitionModel(DivisibleModel):
             "log_likelihood": state.log_predictive,
             "n_clusters": occupied(self, state.labels).sum(dtype=jnp.int32),
             "log_u": state.log_u,
+            **({} if state.kappa is None else {"kappa": state.kappa}),
         }
 
 
-@jax.jit
-def _weigh_draws(model: PartitionModel, labels: Array, log_u: Array, new: Covariates) -> Array:
+def _weigh_draws(model: PartitionModel, labels: Array, log_u: Array, new: Any) -> Array:
     def weigh(draw: tuple[Array, Array]) -> Array:
-        return partition.allocation_weights(model, *draw, new)
+        return partition.own_similarity(model).allocation_weights(model, *draw, new)
 
     return jax.lax.map(weigh, (labels, log_u))
+
+
+@functools.cache
+def _compiled_weights() -> Any:
+    return fusion.jit(_weigh_draws)

@@ -2,34 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxclust.data.settings import finite_number, integer_in_range, one_of, positive_number
+from jaxclust.data.settings import finite_number, integer_in_range, one_of
 from jaxclust.errors import InputError
 from jaxclust.models.hyperparameters import proposal_count
-from jaxclust.models.ppmx.covariates import Guide
-from jaxclust.priors import similarity as similarities
 from jaxclust.priors.ngg import NGG
-from jaxclust.priors.similarity import Covariates, Geometry, Similarity
+from jaxclust.priors.similarity import KINDS, Geometry, Similarity
 
 MOST_SLOTS = 1024
+PAPER_OPTIONS = ("distance", "kappa", "sigma", "lam", "epsilon", "similarity_power")
 
 
 class Options(NamedTuple):
     """What shapes the compiled program."""
 
     slots: int
-    similarity: Similarity
+    similarity: Any
     split_merge: int
     gap_numbers: int = 0
 
+    @property
+    def learned(self) -> bool:
+        """Whether the similarity is "model", whose priors are learned from the data."""
+        return self.similarity.kind == "model"
+
 
 class PartitionPrior(NamedTuple):
+    """That of the paper."""
+
     cohesion: NGG
     lam: Array
     alpha: Array
@@ -52,7 +58,7 @@ class PartitionPrior(NamedTuple):
 class PartitionSettings:
     """The keyword options that `PartitionModel` documents. None follows the data."""
 
-    similarity: Any = "C"
+    similarity: Any = "model"
     distance: Any = "squared"
     kappa: Any = 0.3
     sigma: Any = 0.2
@@ -62,6 +68,7 @@ class PartitionSettings:
     max_clusters: Any = None
     initial_slots: Any = None
     split_merge: Any = 1
+    similarity_weights: Any = None
 
 
 def checked_sigma(value: Any) -> float:
@@ -71,25 +78,32 @@ def checked_sigma(value: Any) -> float:
     return sigma
 
 
-def prepare_partition(
-    guide: Guide, given: PartitionSettings
-) -> tuple[Covariates, PartitionPrior, Options, dict[str, Any]]:
-    """The covariates, prior and options for the kernel, and the settings with defaults filled."""
-    n_items = len(guide.values)
-    kind = one_of(given.similarity, "similarity", similarities.KINDS)
-    distance = one_of(given.distance, "distance", similarities.DISTANCES)
-    points, codes = guide.coordinates(guide.values)
-    if kind is None:
-        points, codes = points[:, :0], codes[:, :0]
-    similarity = Similarity(
-        kind, distance, points.shape[1], codes.shape[1], int(codes.max(initial=0)) + 1
-    )
-    epsilon = positive_number(given.epsilon, "epsilon")
-    if given.lam is None:
-        lam = similarities.calibrate(similarity, points, codes, epsilon) if kind else 0.0
-    elif (lam := finite_number(given.lam, "lam")) < 0:
-        raise InputError(f"lam must not be negative, but is {lam:g}.")
+def chosen_similarity(given: Mapping[str, Any], paper_options: Iterable[str]) -> str | None:
+    """The `similarity` of a call. Any of the `paper_options` asks for the paper's model."""
+    named = [name for name in paper_options if name in given]
+    kind = given.get("similarity", "C" if named else "model")
+    kind = one_of(kind, "similarity", ("model", *KINDS))
+    for name in named if kind == "model" else ():
+        if given[name] is not None:
+            raise InputError(
+                f'{name} belongs to the paper\'s model, and similarity="model" learns its priors '
+                f'from the data. Leave {name} out, or use similarity="C".'
+            )
+    if kind != "model" and given.get("similarity_weights") is not None:
+        raise InputError(
+            f'similarity_weights needs similarity="model". {paper_remedy(given, named)}'
+        )
+    return kind
 
+
+def paper_remedy(given: Mapping[str, Any], paper_options: Iterable[str]) -> str:
+    """How to get from a call of the paper's model to the default one."""
+    named = [name for name in ("similarity", *paper_options) if name in given]
+    return f"Leave out {', '.join(named)}, which asks for the paper's model."
+
+
+def filled_capacity(given: PartitionSettings, n_items: int) -> tuple[int, dict[str, Any]]:
+    """The number of slots, and the settings that do not depend on the similarity."""
     most = slots = None
     if given.max_clusters is not None:
         most = slots = integer_in_range(given.max_clusters, "max_clusters", 1, MOST_SLOTS)
@@ -97,21 +111,4 @@ def prepare_partition(
         slots = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_SLOTS)
     slots = min(slots or (16 if n_items <= 500 else 32), n_items)
     moves = proposal_count(given.split_merge)
-    filled = {
-        "similarity": kind,
-        "distance": distance,
-        "kappa": positive_number(given.kappa, "kappa"),
-        "sigma": checked_sigma(given.sigma),
-        "lam": lam,
-        "epsilon": epsilon,
-        "similarity_power": positive_number(given.similarity_power, "similarity_power"),
-        "max_clusters": most,
-        "initial_slots": max(slots, 2),
-        "split_merge": moves,
-    }
-    values: list[Any] = [
-        np.asarray(filled[k]) for k in ("kappa", "sigma", "lam", "similarity_power")
-    ]
-    prior = PartitionPrior(NGG(*values[:2]), *values[2:])
-    covariates = Covariates(points, codes)  # type: ignore[arg-type]
-    return covariates, prior, Options(slots, similarity, moves), filled
+    return slots, {"max_clusters": most, "initial_slots": max(slots, 2), "split_merge": moves}

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from jaxclust.models.ppmx.imputation import describe_gaps
 from jaxclust.models.results import Results
 
 
@@ -25,7 +26,8 @@ class PartitionResults(Results):
             values = table[column].reset_index(drop=True)
             if isinstance(values.dtype, pd.CategoricalDtype):
                 levels = values.cat.categories
-                parts += [(values == level).rename(f"{column}[{level}]") for level in levels]
+                shares = ((values == level).where(values.notna()) for level in levels)
+                parts += [s.rename(f"{column}[{k}]") for s, k in zip(shares, levels, strict=True)]
             else:
                 parts.append(values)
         parts += [pd.Series(values, name=name) for name, values in extra.items()]
@@ -34,6 +36,15 @@ class PartitionResults(Results):
         sizes = [*np.bincount(self.partition), len(self.partition)]
         means.insert(0, "size", sizes, allow_duplicates=True)
         return means.rename_axis("cluster")
+
+    def cohesion_variables(self) -> list[str]:
+        """u is left out of the paper's Dirichlet process, where it has no bearing on anything."""
+        if self.model.options.learned:
+            return ["kappa", "log_u"]
+        return ["log_u"] * (self.model.settings["sigma"] > 0)
+
+    def notes(self) -> list[str]:
+        return describe_gaps(self.model.study.covariate_table(), self.model.item_dim)
 
     def concerns(self) -> list[str]:
         slots = self.model.n_slots

@@ -7,14 +7,14 @@ a split allocates the rest. Here each scan moves all items at once, so it is vec
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.conjugate import Moments, plug_in_log_likelihood
+from jaxclust.models.ppmx import partition
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
@@ -27,21 +27,20 @@ _LARGEST_LOG_ODDS = 8.0
 _OUTSIDE = 2
 
 
-def _assess(model: Model, items: Moments, log_u: Array, sides: Array) -> tuple[Array, Array]:
-    """The log posterior factor of sides 0 and 1, and each item's log odds of side 1."""
-    covariates, prior = model.data.covariates, model.priors.partition
-    similarity, variance = model.options.similarity, model.priors.sigma2
-    geometry = jax.tree.map(lambda a: a[..., :2], similarity.measure(covariates, sides, 3))
-    posterior = variance.update(jax.tree.map(lambda a: a[:2], items.grouped(sides, 3)))
-    score = prior.log_factors(similarity, geometry, log_u) + variance.log_evidence(posterior)
+class Items(Protocol):
+    """The items' part in the clusters' likelihood."""
 
-    # The slope of log g, taken no nearer to 0 than t = 1: g_C is flat there.
-    t = jnp.maximum(prior.lam * similarity.spread(geometry.distances, geometry.mismatches), 1)
-    slope = prior.lam * (similarity.log_g(t + 1, prior.alpha) - similarity.log_g(t, prior.alpha))
-    logits = slope[:, None] * similarity.to_centres(covariates, geometry)
-    logits += jnp.log(jnp.maximum(geometry.sizes, 1))[:, None]
-    logits += plug_in_log_likelihood(items, posterior)
-    return score.sum(), jnp.clip(logits[1] - logits[0], -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+    def assess_sides(self, prior: Any, sides: Array) -> tuple[Array, Array]:
+        """The log evidence of sides 0 and 1, and how well each one's best guess fits each item."""
+
+
+def _assess(model: Model, state: State, items: Items, sides: Array, n_others: Array) -> Any:
+    """The log posterior factor of sides 0 and 1, and each item's log odds of side 1."""
+    factors, pull = partition.own_similarity(model).assess_sides(model, state, sides, n_others)
+    evidence, fit = items.assess_sides(model.priors.sigma2, sides)
+    logits = pull + fit
+    odds = jnp.clip(logits[1] - logits[0], -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+    return jnp.sum(factors + evidence), odds
 
 
 def log_allocation(chance: Array, sides: Array, free: Array) -> Array:
@@ -49,12 +48,12 @@ def log_allocation(chance: Array, sides: Array, free: Array) -> Array:
     return jnp.sum(positive_log(jnp.where(sides == 1, chance, 1 - chance)), where=free)
 
 
-def _propose(key: Array, model: Model, state: State, items: Moments) -> tuple[Array, Array]:
+def _propose(key: Array, model: Model, state: State, items: Items) -> tuple[Array, Array]:
     labels, positions = state.labels, jnp.arange(len(state.labels))
     pair_key, scan_key, verdict_key = jax.random.split(key, 3)
     one, other = random.distinct_pair(pair_key, len(labels))
     first, second = labels[one], labels[other]
-    splitting = first == second
+    splitting, used = first == second, occupied(model, labels)
     members = (labels == first) | (labels == second)
     free = members & (positions != one) & (positions != other)
     anchored = jnp.where(positions == one, 0, jnp.where(positions == other, 1, _OUTSIDE))
@@ -63,27 +62,25 @@ def _propose(key: Array, model: Model, state: State, items: Moments) -> tuple[Ar
     # One loop runs the scans, and then scores the split and the merged cluster.
     def scan(carry: Any, inputs: Any) -> tuple[Any, Array]:
         (sides, split, last_chance), (number, key) = carry, inputs
-        score, odds = _assess(model, items, state.log_u, sides)
+        score, odds = _assess(model, state, items, sides, used.sum() - 2 + splitting)
         chance = jax.nn.sigmoid(odds)
         sides = jnp.where(free, random.uniform(key, odds.shape) < chance, anchored)
         last = number == _SCANS - 1
         sides = jnp.where(number >= _SCANS, merged, jnp.where(last & ~splitting, present, sides))
         return (sides, jnp.where(last, sides, split), jnp.where(last, chance, last_chance)), score
 
-    start = anchored, anchored, jnp.zeros_like(items.counts)
+    start = anchored, anchored, jnp.zeros(len(labels), state.log_u.dtype)
     inputs = jnp.arange(_SCANS + 2), jax.random.split(scan_key, _SCANS + 2)
     (_, split, chance), scores = lax.scan(scan, start, inputs)
     log_ratio = scores[-2] - scores[-1] - log_allocation(chance, split, free)
 
-    used = occupied(model, labels)
     rate = acceptance_probability(jnp.where(splitting, log_ratio, -log_ratio))
     rate *= ~(splitting & used.all())
     target = jnp.where(splitting, jnp.argmin(used).astype(labels.dtype), first)
     return jnp.where((random.uniform(verdict_key) < rate) & (split == 1), target, labels), rate
 
 
-@fused
-def split_or_merge(key: Array, model: Model, state: State, items: Moments) -> Moved:
+def attempt_moves(key: Array, model: Model, state: State, items: Items) -> Moved:
     """`options.split_merge` proposals. The clusters' parameters must be drawn anew afterwards."""
 
     def attempt(labels: Array, key: Array) -> tuple[Array, Array]:
@@ -93,3 +90,7 @@ def split_or_merge(key: Array, model: Model, state: State, items: Moments) -> Mo
         attempt, state.labels, jax.random.split(key, model.options.split_merge)
     )
     return Moved(state._replace(labels=labels), rates.mean())
+
+
+split_or_merge = fused(attempt_moves)
+"""The same as one kernel, for items that need no matrix product."""

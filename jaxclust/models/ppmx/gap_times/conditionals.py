@@ -8,7 +8,7 @@ integrates the clusters' parameters out, and `update_coefficients` must follow i
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx import partition, split_merge
 from jaxclust.models.ppmx.conjugate import Moments
+from jaxclust.models.ppmx.gap_times.hierarchical import conjugate_model
 from jaxclust.models.ppmx.gap_times.state import Data, State
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random, skew_normal
@@ -71,21 +72,11 @@ def subject_log_likelihood(data: Data, state: State) -> Array:
     return data.sum_gaps(*terms, data.subject, len(data.x))
 
 
-class _Tabulated(NamedTuple):
-    """A likelihood that the moves do not change: each item is its own row of scores."""
-
-    def score(self, item: Array, own: Array, others: Array) -> tuple[Array, Any]:
-        return item, None
-
-    def move(self, work: Any, change: Array, sizes: Array) -> _Tabulated:
-        return self
-
-
 @fused
 def update_labels(key: Array, model: Model, state: State) -> State:
-    """Each subject's cluster in turn, by Algorithm 8: empty slots are the re-used auxiliaries."""
-    table = subject_log_likelihood(model.data, state)
-    return partition.scan_items(key, model, state, _Tabulated(), table)
+    """The subjects' clusters, given every slot's parameters."""
+    table = subject_log_likelihood(conjugate_model(model, state).data, state)
+    return partition.own_similarity(model).draw_labels(key, model, state, table)
 
 
 def _from_moments(position: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +98,7 @@ def update_shapes(key: Array, model: Model, state: State) -> Moved:
 
     These three are nearly independent, where α, ψ and σ² are not.
     """
+    model = conjugate_model(model, state)
     data, priors, n_slots = model.data, model.priors, model.options.slots
     labels = state.labels[data.subject]
     (complete, waited), owners = _residuals(data, state), _split_gaps(data, labels)
@@ -141,7 +133,7 @@ def update_shapes(key: Array, model: Model, state: State) -> Moved:
 def update_latents(key: Array, model: Model, state: State) -> State:
     """The full length of each censored gap with its η integrated out, and then every η."""
     length_key, eta_key = jax.random.split(key)
-    data = model.data
+    data = conjugate_model(model, state).data
     labels = state.labels[data.subject]
     shapes = Shapes.of(state.alpha, state.psi, state.sigma2).take(labels)
     centres = data.offsets(state) + shapes.location
@@ -170,6 +162,7 @@ def _moments(data: Data, rows: Array) -> Moments:
 
 def split_or_merge(key: Array, model: Model, state: State) -> Moved:
     """Propose to split a cluster or to merge two, given the latents."""
+    model = conjugate_model(model, state)
     data = model.data
     moments = _moments(data, whitened_rows(model, state)).grouped(data.subject, len(data.x))
     return split_merge.split_or_merge(key, model, state, moments)
@@ -209,6 +202,7 @@ def update_coefficients(key: Array, model: Model, state: State) -> State:
     Clusters follow the covariates, so α and β are confounded and must move together.
     """
     variance_key, noise_key = jax.random.split(key)
+    model = conjugate_model(model, state)
     priors, n_slots = model.priors, model.options.slots
     rows = whitened_rows(model, state)
     moments = _moments(model.data, rows).grouped(state.labels[model.data.subject], n_slots)

@@ -4,9 +4,15 @@ from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.gap_times import conditionals
+from jaxclust.models.ppmx.gap_times import conditionals, hierarchical
+from jaxclust.models.ppmx.prior import Options
 
 BLOCKS = ("labels", "shapes", "latents", "split_merge", "coefficients", "xi2", "u")
+HIERARCHICAL_BLOCKS = (*BLOCKS[:3], "imputed", "hierarchy", *BLOCKS[3:])
+
+
+def blocks_of(options: Options) -> tuple[str, ...]:
+    return HIERARCHICAL_BLOCKS if options.learned else BLOCKS
 
 
 def sweep(run: Sweep) -> None:
@@ -15,6 +21,10 @@ def sweep(run: Sweep) -> None:
     run("shapes", conditionals.update_shapes)
     run("latents", conditionals.update_latents)
 
+    if run.state.imputed is not None:
+        run("imputed", hierarchical.update_imputed)
+    if run.state.hierarchy is not None:
+        run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
         run("split_merge", conditionals.split_or_merge)
     run("coefficients", conditionals.update_coefficients)

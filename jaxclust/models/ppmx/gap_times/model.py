@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.models.blocks import Sweep
+from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.gap_times import kernel, settings, simulate
+from jaxclust.models.ppmx.gap_times import hierarchical, kernel, settings, simulate
 from jaxclust.models.ppmx.gap_times.state import Data, State
 from jaxclust.models.ppmx.gap_times.study import Study
+from jaxclust.models.ppmx.hierarchy import Hierarchy
 from jaxclust.models.ppmx.model import PartitionModel
+from jaxclust.models.ppmx.prior import PAPER_OPTIONS
 from jaxclust.models.protocol import occupied
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 class GapTimes(PartitionModel):
     """Clusters of subjects by their times between recurrent events. Make one with `from_frame`.
+
+    By default the priors are learned. Setting any of those below asks for the paper's model.
 
     Parameters
     ----------
@@ -39,13 +43,15 @@ class GapTimes(PartitionModel):
     distinct_gaps : int, default 21
         So many gaps have their own coefficients, and later ones share the last.
     **options
-        Those of the partition: `similarity`, `distance`, `kappa` (0.5), `sigma` (0.15), `lam`,
-        `epsilon`, `similarity_power`, `max_clusters` and `split_merge`; see `PartitionModel`.
+        Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
+        `split_merge`; and the paper's `distance`, `kappa` (0.5), `sigma` (0.15), `lam`, `epsilon`
+        and `similarity_power`. See `PartitionModel`.
     """
 
     kind = "GapTimes"
     item_dim = "subject"
-    blocks = kernel.BLOCKS
+    blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
+    paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("alpha", "psi", "sigma2")
     study_type = Study
     settings_type = settings.Settings
@@ -94,7 +100,8 @@ class GapTimes(PartitionModel):
         similarity_covariates
             The columns that guide the partition; by default `covariates`.
         drop_incomplete
-            Leave out, with a warning, subjects with a missing value.
+            Leave out, with a warning, subjects with a missing value. Otherwise a missing fixed
+            covariate is modelled, and anything else that is missing is an error.
         **options
             As for `GapTimes`.
         """
@@ -112,6 +119,7 @@ class GapTimes(PartitionModel):
             time_varying=time_varying,
             similarity_covariates=similarity_covariates,
             drop_incomplete=drop_incomplete,
+            gaps=cls._keeps_gaps(options),
         )
         return cls._from_study(study, options)
 
@@ -124,7 +132,11 @@ class GapTimes(PartitionModel):
         log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
         rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
         sums = segment_sum(data.masked(rows), data.subject, len(data.x))
-        shared = partition.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
+        similarity = partition.own_similarity(self)
+        shared = similarity.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
+        if priors.hyperprior is not None:
+            shared["hierarchy"] = Hierarchy.start(priors.hyperprior)
+            shared["imputed"] = None if data.x_spread is None else 0 * data.x_spread
         sums = segment_sum(sums, shared["labels"], slots)
         return State(
             **shared,
@@ -145,7 +157,8 @@ class GapTimes(PartitionModel):
     def log_joint(self, state: State) -> Array:
         """The parameters of empty slots are left out."""
         model, dist = self.as_jax(), late_import("numpyro.distributions")
-        data, priors, spread = model.data, model.priors, jnp.sqrt(state.sigma2)
+        plain = hierarchical.conjugate_model(model, state)
+        data, priors, spread = plain.data, plain.priors, jnp.sqrt(state.sigma2)
         labels = state.labels[data.subject]
         means = data.offsets(state) + state.alpha[labels] + state.psi[labels] * state.eta
         log_gaps = jnp.concatenate([data.log_complete, state.log_censored])
@@ -159,7 +172,10 @@ class GapTimes(PartitionModel):
         total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
         total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
         possible = jnp.all(state.eta >= 0) & jnp.all(state.log_censored >= data.log_waited)
-        return jnp.where(possible, total + partition.log_partition_prior(model, state), -jnp.inf)
+        total += partition.own_similarity(model).log_prior(model, state)
+        if state.hierarchy is not None:
+            total += hierarchical.log_prior(model, state)
+        return jnp.where(possible, total, -jnp.inf)
 
     def record(self, state: State) -> dict[str, Array]:
         kept = {name: getattr(state, name) for name in ("psi", "sigma2", "beta", "beta_gap", "xi2")}

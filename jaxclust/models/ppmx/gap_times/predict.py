@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from jaxclust.models.ppmx.gap_times.mixture import Components, Mixture, log_time
 from jaxclust.models.ppmx.gap_times.study import Study, Subjects
@@ -29,7 +29,7 @@ class Predictor:
         self._kept = np.unravel_index(evenly_spaced(shape[0] * shape[1], count), shape)
         self._model = model
         self._study: Study = model.study
-        self._labels, self._log_u = draws["labels"][self._kept], draws["log_u"][self._kept]
+        self._labels, self._log_u = draws["labels"][self._kept], draws[model.cohesion][self._kept]
         self._draws = np.arange(len(self._labels))
         alpha, psi, sigma2, self._beta, self._beta_gap = (
             draws[name][self._kept].astype(float)
@@ -44,10 +44,10 @@ class Predictor:
 
         The study's own subjects keep their sampled clusters.
         """
-        seen = subjects.waited
+        seen, fixed = subjects.waited, self._fixed_parts(subjects.x)
         blocks = self._sampled() if subjects is self._study else self._weighed(subjects)
         for rows, log_weights, slots in blocks:
-            offsets = self._offsets(subjects.x[rows], subjects.next_w[rows], number[rows])
+            offsets = self._offsets(fixed[rows], subjects.next_w[rows], number[rows])
             parts = self._components(offsets[:, None], self._draws, slots)
             parts = Components(*np.broadcast_arrays(*parts))
             # The weights allow for the censored gap. Only waiting beyond it is news.
@@ -61,7 +61,7 @@ class Predictor:
 
     def first_gaps(self, x: np.ndarray, w: np.ndarray, slots: np.ndarray) -> Mixture:
         """A first gap for each row of covariates, in `slots` shaped (chain, draw, rows)."""
-        offsets = self._offsets(x, w, np.zeros(len(x), int))
+        offsets = self._offsets(self._fixed_parts(x), w, np.zeros(len(x), int))
         parts = self._components(offsets, self._draws, slots[self._kept].T)
         return Mixture(np.full(offsets.shape, 1 / len(self._draws)), parts, np.zeros(len(x)))
 
@@ -82,22 +82,32 @@ class Predictor:
     def replicate(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
         """`count` sets of new, uncensored lengths of the fitted gaps. Draws repeat if need be."""
         study = self._study
-        x, number = study.x[study.subject], study.number
+        fixed, number = self._fixed_parts(study.x), study.number
         for sample in range(count):
             draw = sample * len(self._draws) // count
-            offsets = self._offsets(x, study.w, number, np.s_[draw : draw + 1])[:, 0]
+            offsets = self._offsets(
+                fixed[study.subject, draw, None], study.w, number, np.s_[draw : draw + 1]
+            )[:, 0]
             location, scale, slant = self._slots.take((draw, self._labels[draw, study.subject]))
-            eta, noise = rng.standard_normal((2, len(x)))
+            eta, noise = rng.standard_normal((2, len(number)))
             yield np.exp(
                 offsets + location + scale * (slant * np.abs(eta) + noise) / np.hypot(1, slant)
             )
 
+    def _fixed_parts(self, x: np.ndarray) -> np.ndarray:
+        """x β, shaped (subjects, draws). Each draw stands for one quantile of what is missing."""
+        if not np.isnan(x).any():
+            return x @ self._beta.T
+        x, spread, _ = self._study.imputer.fill(x)
+        levels = (np.random.default_rng(0).permutation(len(self._draws)) + 0.5) / len(self._draws)
+        return x @ self._beta.T + np.sqrt(spread**2 @ self._beta.T**2) * ndtri(levels)
+
     def _offsets(
-        self, x: np.ndarray, w: np.ndarray, number: np.ndarray, draws: slice = np.s_[:]
+        self, fixed: np.ndarray, w: np.ndarray, number: np.ndarray, draws: slice = np.s_[:]
     ) -> np.ndarray:
         """The covariates' part of each log gap, shaped (gaps, draws)."""
         beta_gap = self._beta_gap[draws, np.minimum(number, self._beta_gap.shape[1] - 1)]
-        return x @ self._beta[draws].T + np.einsum("gp,dgp->gd", w, beta_gap)
+        return fixed + np.einsum("gp,dgp->gd", w, beta_gap)
 
     def _components(self, offsets: np.ndarray, draws: np.ndarray, slots: np.ndarray) -> Components:
         parts = self._slots.take((draws, slots))
@@ -113,6 +123,7 @@ class Predictor:
         """Blocks of rows, their log prior times likelihood (rows, slots, draws), and the slots."""
         values, width = subjects.guide.values, self._slots.location.size
         slots, number = np.arange(self._model.n_slots)[:, None], subjects.number
+        fixed = self._fixed_parts(subjects.x)
         # Each number of rows compiles anew, so they are padded to one of two sizes.
         size = min(16 if len(values) <= 64 else 1024, max(_WEIGHTS_BUDGET // width, 1))
         for batch in chunks(len(values), 1, budget=size):
@@ -125,16 +136,21 @@ class Predictor:
                 first, stop = np.searchsorted(subjects.subject, [rows.start, rows.stop])
                 for some in chunks(stop - first, width):
                     gaps = np.arange(first + some.start, first + some.stop)
-                    likelihoods = self._log_likelihoods(subjects, gaps, number[gaps], slots)
+                    likelihoods = self._log_likelihoods(subjects, gaps, fixed, number[gaps], slots)
                     for row, term in zip(subjects.subject[gaps], likelihoods, strict=True):
                         terms[row - rows.start] += term
                 yield rows, terms, slots
 
     def _log_likelihoods(
-        self, subjects: Subjects, gaps: np.ndarray, number: np.ndarray, slots: np.ndarray
+        self,
+        subjects: Subjects,
+        gaps: np.ndarray,
+        fixed: np.ndarray,
+        number: np.ndarray,
+        slots: np.ndarray,
     ) -> np.ndarray:
         """Of some gaps, shaped (gaps, slots, draws)."""
-        offsets = self._offsets(subjects.x[subjects.subject[gaps]], subjects.w[gaps], number)
+        offsets = self._offsets(fixed[subjects.subject[gaps]], subjects.w[gaps], number)
         residuals = (np.log(subjects.gap[gaps])[:, None] - offsets)[:, None]
         parts, censored = self._slots.take((self._draws, slots)), subjects.censored[gaps]
         terms = np.empty((len(gaps), len(slots), len(self._draws)))

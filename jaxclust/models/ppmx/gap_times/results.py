@@ -44,8 +44,8 @@ class GapTimesResults(PartitionResults):
     def posterior(self) -> xr.Dataset:
         """The shared parameters, and those of the clusters of the estimated partition.
 
-        `gap_number` counts from 1, and its last value stands for all later gaps too. `log_u` is
-        left out if `sigma` is 0: then u has no bearing on the partition.
+        `gap_number` counts from 1, and its last value stands for all later gaps too. The cohesion's
+        `kappa` and `log_u` are there where they vary and bear on the partition.
         """
         dims = {
             "n_clusters": (),
@@ -53,9 +53,8 @@ class GapTimesResults(PartitionResults):
             "beta": ("covariate",),
             "beta_gap": ("gap_number", "time_varying"),
             "xi2": ("time_varying",),
+            **dict.fromkeys(self.cohesion_variables(), ()),
         }
-        if self.model.settings["sigma"] > 0:
-            dims["log_u"] = ()
         data = xr.Dataset()
         for name, own in dims.items():
             values = self.by_cluster(name) if "cluster" in own else self.draws[name]
@@ -176,8 +175,9 @@ class GapTimesResults(PartitionResults):
         """
         refuse_unknown(unknown, ("times", "draws"), "cluster_survival")
         study, index = self._study, self._times(times)
-        x = _typical(study.x, study.fixed.encoder, self.partition)
-        w = _typical(study.w[study.number == 0], study.varying, self.partition)
+        x = _typical(study.imputer.fill(study.x).x, study.fixed.encoder, self.partition, study.x)
+        first = study.w[study.number == 0]
+        w = _typical(first, study.varying, self.partition, first)
         mixture = self._predictor(draws).first_gaps(x, w, self._dominant)
         clusters = pd.RangeIndex(len(x), name="cluster")
         return pd.DataFrame([mixture.survival(time) for time in index], index, clusters)
@@ -194,7 +194,7 @@ class GapTimesResults(PartitionResults):
         refuse_unknown(unknown, ("draws",), "classify")
         if new is None:
             raise InputError("classify needs new subjects. fit.membership() has the fitted ones.")
-        subjects = self._study.read_new(new)
+        subjects = self._read(new)
         table = self._predictor(draws).classify(subjects, self.partition)
         clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(table, subjects.ids, clusters)
@@ -210,7 +210,7 @@ class GapTimesResults(PartitionResults):
             As for `predict`, but the table must hold histories.
         """
         refuse_unknown(unknown, ("draws",), "score")
-        subjects = None if new is None else self._study.read_new(new)
+        subjects = None if new is None else self._read(new)
         if subjects is None or not subjects.gap.size:
             raise InputError(
                 "score needs the gaps of new subjects, in a table like the fitted one. "
@@ -252,13 +252,16 @@ class GapTimesResults(PartitionResults):
         variables = {"gap": (dims, np.minimum(gaps, left, out=gaps)), "event": (dims, events)}
         return xr.Dataset(variables, {"sample": np.arange(len(gaps)), **self.observed().coords})
 
+    def _read(self, new: Any) -> Subjects:
+        return self._study.read_new(new, gaps=self.model.options.learned)
+
     def _predictor(self, draws: int) -> Predictor:
         return Predictor(self.model, self.draws, integer_in_range(draws, "draws"))
 
     def _next_gaps(
         self, new: Any, waited: Any, gap_number: int | None, draws: int
     ) -> tuple[pd.Index, Iterator[Mixture]]:
-        subjects: Subjects = self._study if new is None else self._study.read_new(new)
+        subjects: Subjects = self._study if new is None else self._read(new)
         number = subjects.n_events
         if gap_number is not None:
             if subjects.gap.size:
@@ -299,14 +302,20 @@ def _waits(waited: Any, ids: pd.Index) -> np.ndarray:
     return align_rows(pd.DataFrame(times, labels), ids, "waited", "subject").to_numpy()[:, 0]
 
 
-def _typical(matrix: np.ndarray, encoder: Encoder, partition: np.ndarray) -> np.ndarray:
-    """Each cluster's mean of a continuous covariate, and its mode of any other, encoded."""
+def _typical(
+    matrix: np.ndarray, encoder: Encoder, partition: np.ndarray, raw: np.ndarray
+) -> np.ndarray:
+    """Each cluster's mean of a continuous covariate, and its mode of any other, encoded.
+
+    `raw` is the `matrix` before its gaps were filled.
+    """
     typical = pd.DataFrame(matrix).groupby(partition).mean().to_numpy(float, copy=True)
     stop = 0
     for levels in encoder.levels:
         start, stop = stop, stop + max(len(levels) - 1, 1)
-        values, codes = np.unique(matrix[:, start:stop], axis=0, return_inverse=True)
+        seen = ~np.isnan(raw[:, start])
+        values, codes = np.unique(raw[seen, start:stop], axis=0, return_inverse=True)
         if levels or len(values) == 2:
-            counts = pd.crosstab(partition, codes.ravel()).to_numpy()
-            typical[:, start:stop] = values[counts.argmax(axis=1)]
+            counts = pd.crosstab(partition[seen], codes.ravel())
+            typical[counts.index, start:stop] = values[counts.to_numpy().argmax(axis=1)]
     return typical

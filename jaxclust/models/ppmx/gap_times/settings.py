@@ -14,7 +14,9 @@ from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, p
 from jaxclust.models.ppmx.conjugate import VariancePrior
 from jaxclust.models.ppmx.gap_times.state import Data, Priors
 from jaxclust.models.ppmx.gap_times.study import Study
-from jaxclust.models.ppmx.prior import PartitionSettings, prepare_partition
+from jaxclust.models.ppmx.hierarchy import VARIANCE_SHAPE, Hyperprior
+from jaxclust.models.ppmx.partition import prepare_partition
+from jaxclust.models.ppmx.prior import PartitionSettings
 from jaxclust.priors.normal import Normal
 
 
@@ -33,27 +35,50 @@ class Settings(PartitionSettings):
     xi2_prior: Any = (2.0, 1.0)
 
 
+PRIOR_OPTIONS = (
+    "standardise",
+    "alpha_prior",
+    "psi_prior",
+    "sigma2_prior",
+    "beta_prior",
+    "xi2_prior",
+)
+# The prior mean of the variance of a gap's own coefficient, as a share of that of the log gaps.
+_GAP_COEFFICIENT_SHARE = 0.1
+
+
 def prepare(study: Study, settings: Settings) -> Prepared:
     covariates, partition, options, filled = prepare_partition(study.guide, settings)
-    standardise = flag(settings.standardise, "standardise")
+    standardise = options.learned or flag(settings.standardise, "standardise")
     distinct = integer_in_range(settings.distinct_gaps, "distinct_gaps")
     distinct = min(distinct, int(study.number.max()) + 1)
     log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
-    centre = study.x.mean(axis=0) * standardise
+    x, x_spread = study.x, None
+    if np.isnan(x).any():
+        x, x_spread, _ = study.imputer.fill(x)
+    centre = x.mean(axis=0) * standardise
     arrays: tuple[Any, ...] = (
         log_gaps[~study.censored],
         log_gaps[study.censored],
         study.subject[order].astype(np.int32),
         np.minimum(study.number[order], distinct - 1).astype(np.int32),
         study.w[order],
-        study.x - centre,
+        x - centre,
         centre,
         covariates,
+        None,
+        x_spread,
     )
+    options = options._replace(gap_numbers=distinct)
 
     def spread(values: np.ndarray) -> np.ndarray:
         varies = standardise & (np.ptp(values, axis=0) > 0)
         return np.where(varies, values.std(axis=0), 1.0)
+
+    if options.learned:
+        filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
+        priors = _hierarchical(partition, log_gaps, spread(x), spread(study.w))
+        return Prepared(Data(*arrays), priors, options, Settings(**filled))
 
     alpha = (log_gaps.mean() * standardise, 5.0)
     alpha = _location(
@@ -73,8 +98,30 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     )
     filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
     filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
-    return Prepared(
-        Data(*arrays), priors, options._replace(gap_numbers=distinct), Settings(**filled)
+    return Prepared(Data(*arrays), priors, options, Settings(**filled))
+
+
+def _hierarchical(
+    partition: Any, log_gaps: np.ndarray, x_sd: np.ndarray, w_sd: np.ndarray
+) -> Priors:
+    """Every scale is a multiple of the log gaps' own."""
+    sd = log_gaps.std() or 1.0
+    parts: tuple[Any, ...] = (
+        (np.array([log_gaps.mean(), 0]), np.ones(2)),
+        (np.asarray(VARIANCE_SHAPE), np.asarray(1.0)),
+        (np.zeros_like(x_sd), sd / x_sd),
+        (np.asarray(2.0), _GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
+    )
+    # ψ is as free as the intercept is.
+    hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2)
+    location, sigma2, beta, xi2 = parts
+    return Priors(
+        partition,
+        Normal(*location),
+        VariancePrior(*sigma2),
+        Normal(*beta),
+        VariancePrior(*xi2),
+        hyperprior,
     )
 
 
@@ -102,6 +149,7 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
         whole.x_centre,
         jax.tree.map(lambda rows: rows[positions], whole.covariates),
         padded(np.ones(len(part.gap), bool)),
+        None if whole.x_spread is None else whole.x_spread[positions],
     )
 
 

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.conjugate import VariancePrior
-from jaxclust.models.ppmx.prior import PartitionPrior
+from jaxclust.models.ppmx.hierarchy import Hierarchy, Hyperprior
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.numerics.segments import segment_sum
 from jaxclust.priors.normal import Normal
-from jaxclust.priors.similarity import Covariates
 
 
 class Data(NamedTuple):
     """Gaps lie flat, so that a long history pads no other: first the complete, then the censored.
 
     `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`. In a subset,
-    the gaps that are not `real` are padding, whose `w` is 0.
+    the gaps that are not `real` are padding, whose `w` is 0. Where a covariate is missing, `x` has
+    its expected value and `x_spread` its standard deviation.
     """
 
     log_complete: Float[Array, " complete"]
@@ -30,8 +30,9 @@ class Data(NamedTuple):
     w: Float[Array, "gaps varying"]
     x: Float[Array, "subjects fixed"]
     x_centre: Float[Array, " fixed"]
-    covariates: Covariates
+    covariates: Any
     real: Bool[Array, " gaps"] | None = None
+    x_spread: Float[Array, "subjects fixed"] | None = None
 
     def masked(self, values: Array, gaps: slice = slice(None)) -> Array:
         """`values`, which have a row for each of these gaps, with 0 for the padding."""
@@ -54,20 +55,25 @@ class Data(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """Given σ², (α, ψ) has the centre of `location`, and σ times its scale."""
+    """Given σ², (α, ψ) has the centre of `location`, and σ times its scale.
 
-    partition: PartitionPrior
+    With a `hyperprior`, that centre is only the origin of the learned one.
+    """
+
+    partition: Any
     location: Normal
     sigma2: VariancePrior
     beta: Normal
     xi2: VariancePrior
+    hyperprior: Hyperprior | None = None
 
 
 class State(NamedTuple):
     """One point of the chain. `alpha` is for centred covariates.
 
     `eta` and `log_censored` are the half-normal latents and the full lengths of the censored gaps.
-    The parameters of an empty slot are a draw from the prior.
+    The parameters of an empty slot are a draw from the prior. The fields after `tuning` belong to
+    `similarity="model"`; `imputed` is what each missing covariate adds to its expected value.
     """
 
     labels: Int[Array, " subjects"]
@@ -82,3 +88,6 @@ class State(NamedTuple):
     log_censored: Float[Array, " censored"]
     log_predictive: Float[Array, " subjects"]
     tuning: Tuning
+    kappa: Float[Array, ""] | None = None
+    hierarchy: Hierarchy | None = None
+    imputed: Float[Array, "subjects fixed"] | None = None

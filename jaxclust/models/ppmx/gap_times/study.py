@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.collinearity import require_independent
+from jaxclust.data.columns import require_present
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
@@ -20,6 +21,7 @@ from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, w
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.covariates import Guide
 from jaxclust.models.ppmx.gap_times.histories import Columns, Gaps, to_gaps
+from jaxclust.models.ppmx.imputation import Imputer, require_informative
 
 _ARRAYS = {
     "gap": float,
@@ -42,7 +44,7 @@ class Subjects:
     w, next_w
         The encoded time-varying covariates of each gap, and each subject's latest ones.
     x
-        Subjects × encoded fixed covariates, without an intercept.
+        Subjects × encoded fixed covariates, without an intercept. A missing value is NaN.
     guide
         The covariates of the similarity, a row for each subject.
     """
@@ -88,7 +90,7 @@ class _Read(NamedTuple):
     def encode(self, fixed: Encoder, varying: Encoder, guide: Guide) -> tuple[Any, ...]:
         """The fields of `Subjects`."""
         gaps, w = self.gaps, varying.transform(self.rows)
-        x = fixed.transform(self.baseline)
+        x = fixed.transform(self.baseline, gaps=True)
         history = gaps.gap, gaps.censored, gaps.subject
         return self.ids, *history, w[gaps.row], w[gaps.last_row], x, guide
 
@@ -112,6 +114,11 @@ class Study(Subjects):
     columns: Columns
     drop_incomplete: bool
     dropped: pd.Series
+
+    @cached_property
+    def imputer(self) -> Imputer:
+        whole = Guide(self.fixed.encoder, self.fixed.reference)
+        return Imputer.fit(whole.encoder.transform(whole.table(), gaps=True))
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -140,8 +147,12 @@ class Study(Subjects):
         time_varying: Any = (),
         similarity_covariates: Any = None,
         drop_incomplete: bool = False,
+        gaps: bool = False,
     ) -> Self:
-        """From a long table. `GapTimes.from_frame` documents the arguments."""
+        """From a long table. `GapTimes.from_frame` documents the arguments.
+
+        With `gaps`, a subject who lacks a fixed covariate is kept, unless `drop_incomplete`.
+        """
         table, columns = to_pandas(frame), Columns(gap, event, start, stop, date, end, order)
         columns.check_form()
         dropping = flag(drop_incomplete, "drop_incomplete")
@@ -156,7 +167,7 @@ class Study(Subjects):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
         values = read_covariates(table, used)
-        read = _read(table, subject, columns, values, changing, dropping, need_gaps=True)
+        read = _read(table, subject, columns, values, changing, dropping, gaps, need_gaps=True)
         if len(read.ids) < 2:
             raise InputError(
                 f"Clustering needs at least 2 subjects, but the data has {len(read.ids)}. "
@@ -173,16 +184,16 @@ class Study(Subjects):
                 "of the first event. To give each gap its own, use start= and stop=."
             )
         fixed, varying = (
-            Guide.from_frame(read.baseline, regressors),
+            Guide.from_frame(read.baseline, regressors, gaps=gaps),
             Encoder.fit(read.rows, changing),
         )
-        guide = Guide.from_frame(read.baseline, guiding)
+        guide = Guide.from_frame(read.baseline, guiding, gaps=gaps)
         fields = read.encode(fixed.encoder, varying, guide)
         study = cls(*fields + (fixed, varying, columns, dropping, read.dropped))
-        require_independent(study.x, study.x_names, unit="subject")
+        require_informative(study.x, study.x_names, "subject")
         return study
 
-    def read_new(self, new: Any) -> Subjects:
+    def read_new(self, new: Any, *, gaps: bool = False) -> Subjects:
         """New subjects, encoded as the fitted ones are.
 
         Parameters
@@ -190,6 +201,8 @@ class Study(Subjects):
         new
             A table of histories like the fitted one. Or one of covariates alone, with a row for
             each subject: these keep their order, and the index may stand in for the ids.
+        gaps
+            Whether a fixed covariate may be missing.
         """
         table, subject = to_pandas(new, "new"), self.ids.name
         if not len(table):
@@ -199,7 +212,7 @@ class Study(Subjects):
         kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
         values = read_covariates(table, kinds, kinds.values())
         if any(column in table and column not in kinds for column in self.columns.given.values()):
-            options = self.varying.columns, self.drop_incomplete
+            options = self.varying.columns, self.drop_incomplete, gaps
             read = _read(table, subject, self.columns, values, *options, need_gaps=False)
         else:
             ids = table.index
@@ -208,9 +221,11 @@ class Study(Subjects):
                 ids = distinct[codes]
             require_unique(ids, "new holds no histories, but its subjects")
             none, values = np.empty(0, np.intp), values.set_axis(ids)
-            gaps = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
-            read = _Read(ids, gaps, values, values, self.dropped.iloc[:0])
-        guide = Guide(self.guide.encoder, self.guide.read(read.baseline))
+            empty = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
+            read = _Read(ids, empty, values, values, self.dropped.iloc[:0])
+        for column in () if gaps else self.fixed.encoder.columns:
+            require_present(read.baseline[column], read.baseline[column].isna().to_numpy())
+        guide = Guide(self.guide.encoder, self.guide.read(read.baseline, gaps=gaps))
         return Subjects(*read.encode(self.fixed.encoder, self.varying, guide))
 
     def take(self, positions: np.ndarray) -> Self:
@@ -295,17 +310,19 @@ def _read(
     covariates: pd.DataFrame,
     changing: tuple[Hashable, ...],
     dropping: bool,
+    incomplete: bool,
     *,
     need_gaps: bool,
 ) -> _Read:
-    """The gaps and covariates of the subjects that can be used."""
+    """The gaps and covariates of the subjects that can be used, who may be `incomplete`."""
     everyone, codes = subject_ids(table, subject)
     parts = columns.read(table)
     missing = {columns.given[str(part)]: values.isna().to_numpy() for part, values in parts.items()}
     if columns.date is not None and columns.start is not None:
         # The only row of a subject without an event has no date.
         missing[columns.date] = missing[columns.date] & (np.bincount(codes)[codes] > 1)
-    missing |= {column: values.isna().to_numpy() for column, values in covariates.items()}
+    needed = changing if incomplete and not dropping else covariates.columns
+    missing |= {column: covariates[column].isna().to_numpy() for column in needed}
 
     reasons = np.full(len(everyone), "", object)
     for column, mask in missing.items():

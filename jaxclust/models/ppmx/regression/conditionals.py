@@ -14,13 +14,18 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx import partition, split_merge
+from jaxclust.models.ppmx import split_merge
 from jaxclust.models.ppmx.conjugate import Moments, Posterior, VariancePrior
+from jaxclust.models.ppmx.regression import gaps, hierarchical
 from jaxclust.models.ppmx.regression.state import State
+from jaxclust.models.ppmx.similarities import spread
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
+from jaxclust.numerics.dense import row_products
 from jaxclust.numerics.fusion import computed_once, fused
+from jaxclust.numerics.segments import masked_products, segment_sum, summed_products
 from jaxclust.numerics.transforms import positive_log
+from jaxclust.priors.auxiliary import Sums
 
 
 class RunningRegressions(NamedTuple):
@@ -80,27 +85,67 @@ class RunningRegressions(NamedTuple):
 
 
 def cluster_posterior(model: Model, labels: Array) -> Posterior:
-    moments = Moments.of_rows(model.priors.whiten(model.data))
-    return model.priors.sigma2.update(moments.grouped(labels, model.options.slots))
+    rows, slots = model.priors.whiten(model.data), model.options.slots
+    counts = segment_sum(jnp.ones_like(rows[:, 0]), labels, slots)
+    return model.priors.sigma2.update(Moments(summed_products(rows, labels, slots), counts))
+
+
+def update_labels(key: Array, model: Model, state: State) -> State:
+    """Under the paper's similarities, each item's cluster in turn with β and σ² integrated out."""
+    update = _scan_labels if state.hierarchy is None else hierarchical.update_labels
+    return update(key, model, state)
 
 
 @fused
-def update_labels(key: Array, model: Model, state: State) -> State:
-    """Each item's cluster in turn, with β and σ² integrated out."""
+def _scan_labels(key: Array, model: Model, state: State) -> State:
     rows, posterior = model.priors.whiten(model.data), cluster_posterior(model, state.labels)
     running = RunningRegressions.start(posterior, model.priors.sigma2, len(rows))
-    return partition.scan_items(key, model, state, running, rows)
+    return spread.scan_items(key, model, state, running, rows)
+
+
+class _Items(NamedTuple):
+    """Whitened rows, and the terms of the missing covariates' residuals."""
+
+    rows: Float[Array, "items size+1"]
+    residuals: Sums | None
+
+    def assess_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
+        members = sides == jnp.arange(2)[:, None]
+        counts = members.sum(axis=1, dtype=self.rows.dtype)
+        posterior = fused(type(prior).update)(
+            prior, Moments(masked_products(self.rows, members), counts)
+        )
+        precision = (posterior.shape / posterior.scale)[:, None]
+        direction = jnp.pad(-posterior.unit.transform(0.0), ((0, 0), (0, 1)), constant_values=1)
+        errors = row_products(direction, self.rows, 0 * posterior.shape)
+        evidence = prior.log_evidence(posterior)
+        if self.residuals is not None:
+            totals = segment_sum(self.residuals, sides, 3)[:2]
+            evidence += gaps.RESIDUALS.log_evidence(totals).sum(axis=1)
+        return evidence, (computed_once(positive_log(precision)) - errors**2 * precision) / 2
 
 
 def split_or_merge(key: Array, model: Model, state: State) -> Moved:
     """Propose to split a cluster or to merge two."""
-    moments = Moments.of_rows(model.priors.whiten(model.data))
-    return split_merge.split_or_merge(key, model, state, moments)
+    if state.hierarchy is None:
+        moments = Moments.of_rows(model.priors.whiten(model.data))
+        return split_merge.split_or_merge(key, model, state, moments)
+    model = hierarchical.conjugate_model(model, state)
+    residuals = None if state.imputed is None else gaps.all_sums(model.data, state.imputed)
+    items = _Items(model.priors.whiten(model.data), residuals)
+    return split_merge.attempt_moves(key, model, state, items)
+
+
+def update_parameters(key: Array, model: Model, state: State) -> State:
+    """Every slot's σ² and β, from their normal–inverse gamma conditional."""
+    if state.imputed is not None:
+        key, own_key = jax.random.split(key)
+        state = state._replace(imputed=gaps.draw_parameters(own_key, model.data, state))
+    return _draw_regressions(key, hierarchical.conjugate_model(model, state), state)
 
 
 @fused
-def update_parameters(key: Array, model: Model, state: State) -> State:
-    """Every slot's σ² and β, from their normal–inverse gamma conditional."""
+def _draw_regressions(key: Array, model: Model, state: State) -> State:
     variance_key, beta_key = jax.random.split(key)
     posterior, priors = cluster_posterior(model, state.labels), model.priors
     sigma2 = posterior.draw_variances(variance_key)

@@ -4,14 +4,51 @@ from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.regression import conditionals
+from jaxclust.models.ppmx.prior import Options
+from jaxclust.models.ppmx.regression import conditionals, hierarchical
 
 BLOCKS = ("split_merge", "labels", "u", "parameters")
+HIERARCHICAL_BLOCKS = (
+    "hierarchy",
+    "split_merge",
+    "parameters",
+    "labels",
+    "cutpoints",
+    "latents",
+    "u",
+)
+import os
+
+_ROUNDS = int(os.environ.get("ROUNDS", 3))
+
+
+def blocks_of(options: Options) -> tuple[str, ...]:
+    return HIERARCHICAL_BLOCKS if options.learned else BLOCKS
 
 
 def sweep(run: Sweep) -> None:
+    if run.state.hierarchy is not None:
+        return _hierarchical_sweep(run)
     if run.model.options.split_merge:
         run("split_merge", conditionals.split_or_merge)
     run("labels", conditionals.update_labels)
     run("u", partition.update_u, adapting=run.adapting)
     run("parameters", conditionals.update_parameters)
+
+
+def _hierarchical_sweep(run: Sweep) -> None:
+    if run.model.options.split_merge:
+        run("split_merge", conditionals.split_or_merge)
+    run.repeat(_ROUNDS, _gibbs_round)
+    run("u", partition.update_u, adapting=run.adapting)
+
+
+def _gibbs_round(run: Sweep) -> None:
+    latent = run.state.latent
+    run("parameters", conditionals.update_parameters)
+    run("labels", conditionals.update_labels)
+    if latent is not None and latent.log_steps.size:
+        run("cutpoints", hierarchical.update_cutpoints, adapting=run.adapting)
+    if latent is not None or run.state.imputed is not None:
+        run("latents", hierarchical.update_latents)
+    run("hierarchy", hierarchical.update_hierarchy)

@@ -9,19 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxclust.models.blocks import Sweep
+from jaxclust.data.messages import show, warn_about_data
+from jaxclust.errors import InputError
+from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.model import PartitionModel
-from jaxclust.models.ppmx.regression import kernel, settings, simulate
+from jaxclust.models.ppmx.prior import PAPER_OPTIONS, paper_remedy
+from jaxclust.models.ppmx.regression import density, hierarchical, kernel, settings, simulate
+from jaxclust.models.ppmx.regression.response import is_ordinal
 from jaxclust.models.ppmx.regression.state import Data, State
 from jaxclust.models.ppmx.regression.study import Study
-from jaxclust.models.protocol import occupied
-from jaxclust.numerics.imports import late_import
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.regression.results import PPMxResults
+
+
+def _question_binary(study: Study) -> None:
+    if not study.levels and len(np.unique(study.y)) == 2:
+        warn_about_data(
+            f"The response {show(study.response)} has just two values. Under the Gaussian family "
+            'the clusters would only copy them. Use family="ordinal".'
+        )
 
 
 class PPMx(PartitionModel):
@@ -33,31 +42,53 @@ class PPMx(PartitionModel):
         The response, and the covariates without an intercept.
     similarity_x
         The covariates that guide the partition; by default `x`.
+    family : "gaussian" or "ordinal", default "gaussian"
+        "ordinal" is a latent probit, for a binary or ordered response.
+    levels
+        The levels of an ordinal response from the lowest, where the data do not order them.
     beta_mean, beta_variance
-        Given σ², a cluster's coefficients (the intercept first) are normal with this mean, and σ²
-        times this number, diagonal or matrix as their covariance.
+        For the paper's similarities. Given σ², a cluster's coefficients (the intercept first) are
+        normal with this mean, and σ² times this number, diagonal or matrix as their covariance.
     sigma2_prior : (shape, scale)
-        An inverse gamma prior.
+        For the paper's similarities: an inverse gamma prior.
     **options
-        Those of the partition: `similarity`, `distance`, `kappa` (0.3), `sigma` (0.2), `lam`,
-        `epsilon`, `similarity_power`, `max_clusters` and `split_merge`; see `PartitionModel`.
+        Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
+        `split_merge`; and the paper's `distance`, `kappa` (0.3), `sigma` (0.2), `lam`, `epsilon`
+        and `similarity_power`. See `PartitionModel`.
 
     Notes
     -----
     The default priors follow the data's units. The paper's are `beta_mean=0, beta_variance=100,
-    sigma2_prior=(2, 1)`.
+    sigma2_prior=(2, 1)`. Under the default similarity, covariates may be missing.
     """
 
     kind = "PPMx"
-    blocks = kernel.BLOCKS
+    blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
+    paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("beta", "sigma2")
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
     simulate = staticmethod(simulate.simulate)
 
-    def __init__(self, y: Any, x: Any = None, *, similarity_x: Any = None, **options: Any) -> None:
-        self._configure(Study.from_arrays(y, x, similarity_x), options)
+    def __init__(
+        self, y: Any, x: Any = None, *, similarity_x: Any = None, levels: Any = None, **options: Any
+    ) -> None:
+        study = Study.from_arrays(y, x, similarity_x, **self._reading(options, levels))
+        self._configure(study, options)
+        _question_binary(self.study)
+
+    @classmethod
+    def _reading(cls, options: Mapping[str, Any], levels: Any) -> dict[str, Any]:
+        ordinal = is_ordinal(options.get("family", "gaussian"))
+        return {"ordinal": ordinal, "levels": levels, "gaps": cls._keeps_gaps(options)}
+
+    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
+        ordinal = is_ordinal(given.get("family", "gaussian"))
+        if ordinal and not self._keeps_gaps(given):
+            remedy = paper_remedy(given, self.paper_options)
+            raise InputError(f'family="ordinal" needs similarity="model". {remedy}')
+        super()._configure(study.as_family(ordinal), given)
 
     @classmethod
     def from_frame(
@@ -69,6 +100,7 @@ class PPMx(PartitionModel):
         similarity_covariates: Sequence[str] | None = None,
         id: str | None = None,
         drop_incomplete: bool = False,
+        levels: Sequence[Any] | None = None,
         **options: Any,
     ) -> Self:
         """From a table with one row for each item.
@@ -82,8 +114,9 @@ class PPMx(PartitionModel):
         id
             The column that names the items; by default the frame's index does.
         drop_incomplete
-            Leave out, with a warning, rows with a missing value.
-        **options
+            Leave out, with a warning, rows with a missing value. Otherwise a missing response is
+            an error, and a missing covariate is modelled.
+        levels, **options
             As for `PPMx`.
         """
         study = Study.from_frame(
@@ -93,40 +126,37 @@ class PPMx(PartitionModel):
             similarity_covariates=similarity_covariates,
             id=id,
             drop_incomplete=drop_incomplete,
+            **cls._reading(options, levels),
         )
-        return cls._from_study(study, options)
+        model = cls._from_study(study, options)
+        _question_binary(study)
+        return model
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         return jax.tree.map(lambda rows: rows[positions], self.data), self.study.take(positions)
 
     def initial_state(self, key: Array) -> State:
         slots, priors = self.options.slots, self.priors
-        return State(
-            **partition.initial_partition(key, self, self.data.y[:, None]),
+        state = State(
+            **partition.own_similarity(self).initial_partition(key, self, self.data.y[:, None]),
             beta=jnp.tile(priors.beta_mean, (slots, 1)),
             sigma2=jnp.full(slots, self.data.y.var()),
         )
+        return hierarchical.start(self, state) if self.options.learned else state
 
     def sweep(self, run: Sweep) -> None:
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
         """The parameters of empty slots are left out."""
-        model, dist = self.as_jax(), late_import("numpyro.distributions")
-        data, priors, spread = model.data, model.priors, jnp.sqrt(state.sigma2)
-        means = jnp.sum(data.design * state.beta[state.labels], axis=1)
-        total = dist.Normal(means, spread[state.labels]).log_prob(data.y).sum()
-        standard = solve_triangular(priors.beta_root, (state.beta - priors.beta_mean).T, lower=True)
-        base = dist.Normal(0, spread).log_prob(standard).sum(axis=0)
-        base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
-        base -= jnp.log(jnp.diag(priors.beta_root)).sum()
-        total += jnp.sum(base, where=occupied(model, state.labels))
-        return total + partition.log_partition_prior(model, state)
+        return density.log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:
-        return self._record_partition(state) | {"beta": state.beta, "sigma2": state.sigma2}
+        kept = self._record_partition(state) | {"beta": state.beta, "sigma2": state.sigma2}
+        return kept | hierarchical.record(state)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:
+        from jaxclust.models.ppmx.regression.ordinal_results import OrdinalResults
         from jaxclust.models.ppmx.regression.results import PPMxResults
 
-        return PPMxResults(self, draws, partition)
+        return (OrdinalResults if self.study.levels else PPMxResults)(self, draws, partition)

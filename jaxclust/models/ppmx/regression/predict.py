@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import elementwise
 from scipy.special import betaln, logsumexp, ndtr, ndtri, stdtr
 
+from jaxclust.models.ppmx.hierarchy import Hierarchy
+from jaxclust.models.ppmx.regression.gaps import OBSERVED_WEIGHT, RESIDUALS
 from jaxclust.models.ppmx.regression.study import NewItems
 from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.numerics.intervals import log_normal_mass
 from jaxclust.numerics.partition_matching import overlaps
 
 # The numbers in the largest array of one block of rows.
@@ -30,6 +35,8 @@ class Mixture(NamedTuple):
         (rows, draws). With `weights`, they add up to 1 within each draw.
     new_mean, new_scale, degrees
         The t distribution, which is the kernel with the base measure integrated out.
+    cutpoints
+        (draws, levels + 1), from -inf to inf, if the mixture is of an ordinal response's latent.
     """
 
     weights: np.ndarray
@@ -40,6 +47,7 @@ class Mixture(NamedTuple):
     new_mean: np.ndarray
     new_scale: np.ndarray
     degrees: float
+    cutpoints: np.ndarray | None = None
 
     def mean(self) -> np.ndarray:
         """The mean of each row."""
@@ -75,12 +83,24 @@ class Mixture(NamedTuple):
 
     def log_terms(self, y: np.ndarray) -> np.ndarray:
         """Log weight times density at each row's `y`: the components, then a new cluster."""
+        if self.cutpoints is not None:
+            return self._log_level_terms(np.nan_to_num(y).astype(int))
         with np.errstate(divide="ignore"):
             old = (
                 np.log(self.weights / self.sds) - 0.5 * ((y[:, None] - self.means) / self.sds) ** 2
             )
             new = np.log(self.new_weights.sum(axis=1)) + self._log_new(y, np.s_[:])
         return np.column_stack([old - 0.5 * np.log(2 * np.pi), new]) - np.log(len(self.starts))
+
+    def _log_level_terms(self, levels: np.ndarray) -> np.ndarray:
+        assert self.cutpoints is not None
+        repeats = np.diff(self.starts, append=self.means.shape[1])
+        ends = self.cutpoints.T[[levels, levels + 1]]
+        old = log_normal_mass(*(np.repeat(ends, repeats, axis=2) - self.means) / self.sds)
+        new = log_normal_mass(*(ends - self.new_mean[:, None]) / self.new_scale[:, None])
+        with np.errstate(divide="ignore"):
+            new = logsumexp(new + np.log(self.new_weights), axis=1)
+            return np.column_stack([old + np.log(self.weights), new]) - np.log(len(self.starts))
 
     def densities(self, row: int, grid: np.ndarray) -> np.ndarray:
         """One row's density in each draw, shaped (grid, draws)."""
@@ -104,12 +124,27 @@ class Predictor:
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], count: int) -> None:
         shape = draws["labels"].shape[:2]
         kept = np.unravel_index(evenly_spaced(shape[0] * shape[1], count), shape)
-        self._model, self._settings = model, model.settings
-        self._labels, self._log_u = draws["labels"][kept], draws["log_u"][kept]
+        self._model = model
+        self._labels, self._log_u = draws["labels"][kept], draws[model.cohesion][kept]
         self._beta = draws["beta"][kept].astype(float)
         self._sd = np.sqrt(draws["sigma2"][kept].astype(float))
         self._occupied = np.zeros((len(self._labels), model.n_slots), bool)
         np.put_along_axis(self._occupied, self._labels, True, axis=1)
+        self._base, self._cutpoints = _base_measure(model, draws, kept), None
+        if "cutpoints" in draws:
+            self._cutpoints = np.pad(
+                draws["cutpoints"][kept].astype(float),
+                [(0, 0), (1, 1)],
+                constant_values=(-np.inf, np.inf),
+            )
+
+    def level_probabilities(self, items: NewItems | None) -> np.ndarray:
+        """Of an ordinal response, shaped (items, levels)."""
+        levels, table = range(len(self._model.study.levels)), []
+        for _, mixture in self._fitted() if items is None else self._mixtures(items):
+            terms = (mixture.log_terms(np.full(len(mixture.means), level)) for level in levels)
+            table.append(np.column_stack([np.exp(term).sum(axis=1) for term in terms]))
+        return np.vstack(table)
 
     def summarise(self, items: NewItems | None, probability: float) -> np.ndarray:
         """The mean and the ends of the interval, shaped (items, 3)."""
@@ -153,32 +188,70 @@ class Predictor:
 
     def replicate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """New responses of the fitted items, shaped (count, items). Draws repeat if need be."""
-        design = _design(self._model.study.x)
+        design, spread = self._fill(self._model.study.x)
         values = rng.standard_normal((count, len(design)))
         for sample, noise in enumerate(values):
             draw = sample * len(self._labels) // count
-            labels = self._labels[draw]
-            noise *= self._sd[draw, labels]
-            noise += np.einsum("ik,ik->i", design, self._beta[draw, labels])
+            own = draw, self._labels[draw][:, None]
+            means, sds = self._components(design, spread, own)
+            noise[:] = means[:, 0] + sds[:, 0] * noise
+            if self._cutpoints is not None:
+                noise[:] = np.searchsorted(self._cutpoints[draw, 1:], noise)
         return values
 
+    def _fill(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The design with the expected value in each gap, and the gaps' standard deviations."""
+        spread = np.zeros_like(x)
+        if np.isnan(x).any():
+            x, spread, _ = self._model.study.imputer.fill(x)
+        return np.column_stack([np.ones(len(x)), x]), spread
+
+    @cached_property
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The predictive mean and variance of a gap's residual: (draws, slots, covariates)."""
+        _, spread, residual = self._model.study.filled
+        terms = OBSERVED_WEIGHT * np.hstack([spread == 0, residual, residual**2])
+        slots = np.arange(self._model.n_slots)[:, None]
+        sums = np.stack([(labels == slots) @ terms for labels in self._labels])
+        with jax.enable_x64(True):
+            found = RESIDUALS.update(sums.reshape(*sums.shape[:2], 3, -1))
+            mean, count, shape, scale = map(np.asarray, found)
+        return mean, scale / (shape - 1) * (1 + 1 / count)
+
+    def _components(
+        self, design: np.ndarray, spread: np.ndarray, index: tuple[Any, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and sds in the (draw, slot) of `index`: for all rows alike, or row by row."""
+
+        def times(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return rows @ values.T if values.ndim == 2 else np.einsum("rk,rck->rc", rows, values)
+
+        beta, sd = self._beta[index], self._sd[index]
+        means = times(design, beta)
+        if spread.any():
+            slopes, (mean, variance) = beta[..., 1:], self._residuals
+            means += times(spread, slopes * mean[index])
+            sd = np.sqrt(sd**2 + times(spread**2, slopes**2 * variance[index]))
+        return means, np.broadcast_to(sd, means.shape)
+
     def _fitted(self) -> Iterator[tuple[slice, Mixture]]:
-        design, draws = _design(self._model.study.x), np.arange(len(self._labels))
+        (design, spread), draws = self._fill(self._model.study.x), np.arange(len(self._labels))
         for rows in chunks(len(design), len(draws) * design.shape[1], budget=_BUDGET):
-            own = draws, self._labels[:, rows].T
-            means = np.einsum("rk,rdk->rd", design[rows], self._beta[own])
-            old = np.ones_like(means), means, self._sd[own], draws
-            yield rows, Mixture(*old, np.zeros_like(means), *self._new_cluster(design[rows]))
+            own = self._components(design[rows], spread[rows], (draws, self._labels[:, rows].T))
+            new = np.zeros_like(own[0]), *self._new_cluster(design[rows], spread[rows])
+            yield rows, Mixture(np.ones_like(own[0]), *own, draws, *new, self._cutpoints)
 
     def _mixtures(self, items: NewItems) -> Iterator[tuple[slice, Mixture]]:
-        design, (draw, slot) = _design(items.x), np.nonzero(self._occupied)
+        (design, spread), (draw, slot) = self._fill(items.x), np.nonzero(self._occupied)
         starts = np.searchsorted(draw, np.arange(len(self._labels)))
-        beta, sd = self._beta[draw, slot], self._sd[draw, slot]
         for rows, weights in self._slot_weights(items.guide_values):
-            new = np.sum(weights, axis=2, where=~self._occupied)
-            means = design[rows] @ beta.T
-            old = weights[:, draw, slot], means, np.broadcast_to(sd, means.shape), starts
-            yield rows, Mixture(*old, new, *self._new_cluster(design[rows]))
+            old = (
+                weights[:, draw, slot],
+                *self._components(design[rows], spread[rows], (draw, slot)),
+            )
+            share = np.sum(weights, axis=2, where=~self._occupied)
+            new = self._new_cluster(design[rows], spread[rows])
+            yield rows, Mixture(*old, starts, share, *new, self._cutpoints)
 
     def _slot_weights(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of prior probabilities, shaped (rows, draws, slots)."""
@@ -193,12 +266,25 @@ class Predictor:
             for part in chunks(length, self._occupied.size, budget=_BUDGET):
                 yield slice(start + part.start, start + part.stop), weights[:, part].swapaxes(0, 1)
 
-    def _new_cluster(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        shape, scale = self._settings["sigma2_prior"]
-        leverage = np.sum(design @ np.array(self._settings["beta_variance"]) * design, axis=1)
-        mean = design @ np.array(self._settings["beta_mean"])
-        return mean, np.sqrt(scale / shape * (1 + leverage)), 2 * shape
+    def _new_cluster(
+        self, design: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        mean, root, shape, scale = self._base
+        leverage = np.sum((design @ root) ** 2, axis=1)
+        variance = scale / shape * (1 + leverage) + spread**2 @ mean[1:] ** 2
+        return design @ mean, np.sqrt(variance), 2 * shape
 
 
-def _design(x: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(x)), x])
+def _base_measure(model: Any, draws: Mapping[str, np.ndarray], kept: Any) -> tuple[Any, ...]:
+    """The mean and the root of β's prior, and the shape and scale of σ²'s.
+
+    A learned prior is taken at its posterior median: a new cluster has a weight of about 1/n.
+    """
+    priors = model.priors
+    if not model.options.learned:
+        return priors.beta_mean, priors.beta_root, *map(float, priors.sigma2)
+    mean, spread, scale = (np.median(draws[f"shared_{n}"][kept], 0) for n in Hierarchy._fields)
+    shape = float(priors.sigma2.shape)
+    root = priors.beta_root * np.sqrt(spread)
+    scale = shape if model.study.levels else scale
+    return priors.beta_mean + priors.beta_root @ mean, root, shape, scale

@@ -21,7 +21,7 @@ from jaxclust.models.ppmx.regression.predict import Predictor
 from jaxclust.models.ppmx.regression.study import INTERCEPT, NewItems, Study
 from jaxclust.models.ppmx.results import PartitionResults
 
-_DRAWS = 200
+DRAWS = 200
 
 
 class PPMxResults(PartitionResults):
@@ -37,7 +37,7 @@ class PPMxResults(PartitionResults):
     def posterior(self) -> xr.Dataset:
         """`n_clusters`, and `beta` and `sigma2` of the clusters of the estimated partition.
 
-        `log_u` is there too, unless `sigma` is 0: then u has no bearing on the partition.
+        The cohesion's `kappa` and `log_u` are there too, where they vary and bear on the partition.
         """
         run, beta = ("chain", "draw"), self.by_cluster("beta")
         variables = {
@@ -45,8 +45,7 @@ class PPMxResults(PartitionResults):
             "beta": ((*run, "cluster", "covariate"), beta),
             "sigma2": ((*run, "cluster"), self.by_cluster("sigma2")),
         }
-        if self.model.settings["sigma"] > 0:
-            variables["log_u"] = (run, self.draws["log_u"])
+        variables |= {name: (run, self.draws[name]) for name in self.cohesion_variables()}
         coords = dict(zip((*run, "cluster"), map(np.arange, beta.shape[:3]), strict=True))
         return xr.Dataset(variables, {**coords, "covariate": [INTERCEPT, *self._study.x_names]})
 
@@ -56,7 +55,7 @@ class PPMxResults(PartitionResults):
         return xr.Dataset({"y": ("item", self._study.y)}, {"item": ids})
 
     def predict(
-        self, new: Any = None, *, probability: float = 0.95, draws: int = _DRAWS, **unknown: Any
+        self, new: Any = None, *, probability: float = 0.95, draws: int = DRAWS, **unknown: Any
     ) -> pd.DataFrame:
         """The distribution of a new response for each item.
 
@@ -79,7 +78,7 @@ class PPMxResults(PartitionResults):
         """
         refuse_unknown(unknown, ("probability", "draws"), "predict")
         probability = probability_between(probability)
-        items = None if new is None else self._study.read_new(new, response=False)
+        items = None if new is None else self._read(new, "predict", "", response=False)
         table = self._predictor(draws).summarise(items, probability)
         ids = self._study.ids if items is None else items.ids
         return pd.DataFrame(table, ids, ["mean", "lower", "upper"])
@@ -90,7 +89,7 @@ class PPMxResults(PartitionResults):
         *,
         grid: Any = None,
         probability: float = 0.9,
-        draws: int = _DRAWS,
+        draws: int = DRAWS,
         **unknown: Any,
     ) -> pd.DataFrame:
         """The predictive density of new items' responses, with a pointwise credible band.
@@ -119,7 +118,7 @@ class PPMxResults(PartitionResults):
         index = pd.MultiIndex.from_product([items.ids.to_flat_index(), points], names=names)
         return pd.DataFrame(table, index, ["density", "lower", "upper"])
 
-    def classify(self, new: Any, *, draws: int = _DRAWS, **unknown: Any) -> pd.DataFrame:
+    def classify(self, new: Any, *, draws: int = DRAWS, **unknown: Any) -> pd.DataFrame:
         """The probability of each cluster of `partition()`, and of a "new" one. Rows add up to 1.
 
         Parameters
@@ -138,7 +137,7 @@ class PPMxResults(PartitionResults):
         clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(table, items.ids, clusters)
 
-    def score(self, new: Any, *, draws: int = _DRAWS, **unknown: Any) -> pd.Series:
+    def score(self, new: Any, *, draws: int = DRAWS, **unknown: Any) -> pd.Series:
         """The log predictive density of each held-out item's response. Higher is better.
 
         Parameters
@@ -160,7 +159,7 @@ class PPMxResults(PartitionResults):
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         study = held_out.study
         items = NewItems(study.ids, study.x, study.guide.values, study.y)
-        return self._predictor(_DRAWS).score(items, study.y)
+        return self._predictor(DRAWS).score(items, study.y)
 
     def cluster_table(self, **unknown: Any) -> pd.DataFrame:
         """The clusters of `partition()`, and "all" items, by their covariates and response.
@@ -168,8 +167,10 @@ class PPMxResults(PartitionResults):
         The columns are the size, the mean of each number and the share of each category.
         """
         refuse_unknown(unknown, (), "cluster_table")
-        study = self._study
-        return self.describe_clusters(study.covariate_table(), {str(study.response): study.y})
+        return self.describe_clusters(self._study.covariate_table(), self._response_columns())
+
+    def _response_columns(self) -> dict[str, np.ndarray]:
+        return {str(self._study.response): self._study.y}
 
     def posterior_predictive(
         self, *, draws: int = 100, seed: int = 0, **unknown: Any
@@ -188,12 +189,13 @@ class PPMxResults(PartitionResults):
         regression but lie apart are no duplicates in this model.
         """
         study, beta, sd = self._study, self.by_cluster("beta"), self.by_cluster("sigma2") ** 0.5
-        level = beta @ np.append(1, study.x.mean(axis=0))
-        effects = np.concatenate([level[..., None], beta[..., 1:] * study.x.std(axis=0)], axis=-1)
+        level = beta @ np.append(1, np.nanmean(study.x, axis=0))
+        slopes = beta[..., 1:] * np.nanstd(study.x, axis=0)
+        effects = np.concatenate([level[..., None], slopes], axis=-1)
         parts = [effects / self._typical_sd(), np.log(sd)[..., None]]
         if self.model.settings["similarity"] is not None and study.guide.values.size:
             table = pd.get_dummies(study.guide.table(), dtype=float)
-            centres = (table / table.std()).groupby(self.partition).mean().to_numpy()
+            centres = (table / table.std()).groupby(self.partition).mean().fillna(0).to_numpy()
             parts.append(np.broadcast_to(centres, (*sd.shape[:2], *centres.shape)))
         return np.concatenate(parts, axis=-1)
 
@@ -214,7 +216,7 @@ class PPMxResults(PartitionResults):
     def _read(self, new: Any, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
-        return self._study.read_new(new, response=response)
+        return self._study.read_new(new, response=response, gaps=self.model.options.learned)
 
 
 def _checked_grid(grid: Any) -> np.ndarray:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.collinearity import require_independent
-from jaxclust.data.columns import numeric_column
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
@@ -20,6 +19,8 @@ from jaxclust.data.settings import flag
 from jaxclust.data.subjects import subject_ids, warn_dropped
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.imputation import Filled, Imputer, require_informative
+from jaxclust.models.ppmx.regression.response import find_levels, levels_of_numbers, read_response
 
 INTERCEPT = "intercept"
 _FEWEST_ROWS = 3
@@ -41,9 +42,10 @@ class Study:
     Attributes
     ----------
     y, response
-        The response and its name.
+        The response and its name. An ordinal one counts its `levels` from 0.
     x, encoder
-        Items × encoded covariates of the regression, without an intercept, and their encoding.
+        Items × encoded covariates of the regression, without an intercept, and their encoding. A
+        missing value is NaN.
     guide
         The covariates of the similarity.
     dropped
@@ -52,6 +54,8 @@ class Study:
         The column that names the items, or None.
     positional
         Whether the study was made from arrays, so that new items may be arrays too.
+    whole_x
+        In a subset, the `x` of all the items.
     """
 
     ids: pd.Index
@@ -63,6 +67,26 @@ class Study:
     dropped: pd.Series
     id_column: Hashable = None
     positional: bool = False
+    levels: tuple[Any, ...] = ()
+    whole_x: np.ndarray | None = None
+
+    @cached_property
+    def imputer(self) -> Imputer:
+        return Imputer.fit(self.x if self.whole_x is None else self.whole_x)
+
+    @cached_property
+    def filled(self) -> Filled:
+        return self.imputer.fill(self.x)
+
+    def as_family(self, ordinal: bool) -> Self:
+        """The same study, with its response as ordered levels or as numbers."""
+        if ordinal == bool(self.levels):
+            return self
+        if ordinal:
+            levels = levels_of_numbers(self.y, self.response)
+            return replace(self, y=np.searchsorted(levels, self.y).astype(float), levels=levels)
+        values = pd.DataFrame({self.response: np.take(self.levels, self.y.astype(int))}, self.ids)
+        return replace(self, y=read_response(values, self.response, ()), levels=())
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -79,8 +103,14 @@ class Study:
         similarity_covariates: Any = None,
         id: Hashable = None,
         drop_incomplete: bool = False,
+        ordinal: bool = False,
+        levels: Any = None,
+        gaps: bool = False,
     ) -> Self:
-        """From a table with one row for each item. `PPMx.from_frame` documents the arguments."""
+        """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
+
+        With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete`.
+        """
         table = to_pandas(frame)
         regressors = guiding = column_names(covariates, "covariates")
         if similarity_covariates is not None:
@@ -97,7 +127,13 @@ class Study:
 
         reasons = np.full(len(table), "", object)
         dropping = flag(drop_incomplete, "drop_incomplete")
-        for column, missing in _missing(table, response, used).items():
+        if levels is not None and not ordinal:
+            raise InputError('levels= orders the response of family="ordinal". Add that option.')
+        levels = find_levels(table, response, levels) if ordinal else ()
+        y = read_response(table, response, levels)
+        needed = read_covariates(table, () if gaps and not dropping else used)
+        masks = {column: values.isna().to_numpy() for column, values in needed.items()}
+        for column, missing in ({response: np.isnan(y)} | masks).items():
             if missing.any() and not dropping:
                 raise InputError(
                     f"Column {show(column)} is missing in {first_row(table.index, missing)}. Fill "
@@ -112,26 +148,26 @@ class Study:
                 f"Clustering needs at least {_FEWEST_ROWS} rows, but the data has "
                 f"{count(int(kept.sum()), 'row' if kept.all() else 'complete row')}."
             )
-        table = table.loc[kept]
-
-        y = numeric_column(table, response)
+        table, y = table.loc[kept], y[kept]
         if np.ptp(y) <= 1e-13 * np.abs(y).max():
+            value = show(levels[int(y[0])]) if levels else f"{y[0]:g}"
             raise InputError(
-                f"The response {show(response)} is constant: it is {y[0]:g} in every row, so "
+                f"The response {show(response)} is constant: it is {value} in every row, so "
                 "there is nothing to explain. Check that this is the right column."
             )
         encoder = Encoder.fit(table, regressors)
-        x = encoder.transform(table)
-        require_independent(x, encoder.names)
+        x = encoder.transform(table, gaps=gaps)
+        require_informative(x, encoder.names)
         if INTERCEPT in encoder.names:
             raise InputError(
                 f"The model's own intercept is named {INTERCEPT!r}. Rename the column."
             )
-        guide = Guide.from_frame(table, guiding)
-        return cls(ids if kept.all() else ids[kept], y, x, response, encoder, guide, dropped, id)
+        guide = Guide.from_frame(table, guiding, gaps=gaps)
+        ids = ids if kept.all() else ids[kept]
+        return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels)
 
     @classmethod
-    def from_arrays(cls, y: Any, x: Any = None, similarity_x: Any = None) -> Self:
+    def from_arrays(cls, y: Any, x: Any = None, similarity_x: Any = None, **options: Any) -> Self:
         """From a vector and matrices. Columns without names become x0, x1... and s0, s1..."""
         if y is None:
             raise InputError("y must be a vector with a value for each item, not None.")
@@ -145,10 +181,11 @@ class Study:
             response=names["y"][0],
             covariates=names.get("x"),
             similarity_covariates=names.get("similarity_x"),
+            **options,
         )
         return replace(study, positional=True)
 
-    def read_new(self, new: Any, *, response: bool = True) -> NewItems:
+    def read_new(self, new: Any, *, response: bool = True, gaps: bool = False) -> NewItems:
         """New items, encoded as the fitted ones are.
 
         Parameters
@@ -158,6 +195,8 @@ class Study:
             arrays also takes `x`, `(y, x)` or `(y, x, similarity_x)`, where y may be None.
         response
             If False, the response is not read even if it is there.
+        gaps
+            Whether a covariate may be missing.
         """
         table = self._new_table(new)
         if not len(table):
@@ -167,9 +206,9 @@ class Study:
         has_response = response and self.response in table.columns
         return NewItems(
             _ids(table, self.id_column if has_ids else None),
-            self.encoder.transform(table),
-            self.guide.read(table),
-            numeric_column(table, self.response) if has_response else None,
+            self.encoder.transform(table, gaps=gaps),
+            self.guide.read(table, gaps=gaps),
+            read_response(table, self.response, self.levels) if has_response else None,
         )
 
     def _new_table(self, new: Any) -> pd.DataFrame:
@@ -204,7 +243,8 @@ class Study:
     def take(self, positions: np.ndarray) -> Self:
         """Some of the items, encoded as before."""
         ids, y, x = self.ids[positions], self.y[positions], self.x[positions]
-        return replace(self, ids=ids, y=y, x=x, guide=self.guide.take(positions))
+        whole_x = self.x if self.whole_x is None else self.whole_x
+        return replace(self, ids=ids, y=y, x=x, guide=self.guide.take(positions), whole_x=whole_x)
 
     def covariate_table(self) -> pd.DataFrame:
         """The covariates of the regression, then those of the similarity, in the user's terms."""
@@ -229,6 +269,7 @@ class Study:
             "reasons": self.dropped.tolist(),
             "id_column": label_to_json(self.id_column),
             "positional": self.positional,
+            **({"levels": list(map(label_to_json, self.levels))} if self.levels else {}),
         }
 
     @classmethod
@@ -244,6 +285,7 @@ class Study:
             _reasons(saved["reasons"], index_from_json(saved["dropped"])),
             label_from_json(saved["id_column"]),
             saved["positional"],
+            tuple(map(label_from_json, saved.get("levels", ()))),
         )
 
 
@@ -256,16 +298,6 @@ def _ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
 
 def _reasons(reasons: Any, ids: pd.Index) -> pd.Series:
     return pd.Series(reasons, ids, dtype=object, name="reason")
-
-
-def _missing(
-    table: pd.DataFrame, response: Hashable, covariates: Sequence[Hashable]
-) -> dict[Hashable, np.ndarray]:
-    """A mask for each column, which also marks text such as "NA" among numbers."""
-    masks = {response: np.isnan(numeric_column(table, response))}
-    for column, values in read_covariates(table, covariates).items():
-        masks[column] = values.isna().to_numpy()
-    return masks
 
 
 def _tables(y: Any, x: Any, similarity_x: Any = None) -> dict[str, pd.DataFrame]:

@@ -1,25 +1,66 @@
-"""The updates of the partition and of u, for any cluster likelihood.
+"""The paper's similarities g_A, g_B and g_C, which fall with the covariates' spread, and g ≡ 1.
 
-A model's data has `covariates`, its priors have `partition`, and its state has `labels`, `log_u`,
-`tuning` and `log_predictive`.
+They tie each item's label to all the others, so the items move one after another.
 """
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxclust.data.settings import finite_number, one_of, positive_number
+from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.prior import PartitionPrior, PartitionSettings, checked_sigma
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import computed_once, fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+from jaxclust.priors.ngg import NGG
+from jaxclust.priors.similarity import DISTANCES, Covariates, Similarity, calibrate
 
+COHESION = "log_u"
 _STARTING_CLUSTERS = 6
+
+
+def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict[str, Any]]:
+    kind, distance = given.similarity, one_of(given.distance, "distance", DISTANCES)
+    points, codes = guide.coordinates(guide.values)
+    if kind is None:
+        points, codes = points[:, :0], codes[:, :0]
+    similarity = Similarity(
+        kind, distance, points.shape[1], codes.shape[1], int(codes.max(initial=0)) + 1
+    )
+    epsilon = positive_number(given.epsilon, "epsilon")
+    if given.lam is None:
+        lam = calibrate(similarity, points, codes, epsilon) if kind else 0.0
+    elif (lam := finite_number(given.lam, "lam")) < 0:
+        raise InputError(f"lam must not be negative, but is {lam:g}.")
+    filled = {
+        "similarity": kind,
+        "distance": distance,
+        "kappa": positive_number(given.kappa, "kappa"),
+        "sigma": checked_sigma(given.sigma),
+        "lam": lam,
+        "epsilon": epsilon,
+        "similarity_power": positive_number(given.similarity_power, "similarity_power"),
+    }
+    values: list[Any] = [
+        np.asarray(filled[k]) for k in ("kappa", "sigma", "lam", "similarity_power")
+    ]
+    prior = PartitionPrior(NGG(*values[:2]), *values[2:])
+    return Covariates(points, codes), prior, similarity, filled  # type: ignore[arg-type]
+
+
+def encode(model: Any, values: np.ndarray) -> Covariates:
+    (points, codes), similarity = model.study.guide.coordinates(values), model.options.similarity
+    return Covariates(points[:, : similarity.n_continuous], codes[:, : similarity.n_categorical])
 
 
 class ClusterLikelihood(Protocol):
@@ -87,6 +128,33 @@ def scan_items(
     return state._replace(labels=labels, log_predictive=log_predictive)
 
 
+class _Tabulated(NamedTuple):
+    """A likelihood that the moves do not change: each item is its own row of scores."""
+
+    def score(self, item: Array, own: Array, others: Array) -> tuple[Array, Any]:
+        return item, None
+
+    def move(self, work: Any, change: Array, sizes: Array) -> _Tabulated:
+        return self
+
+
+def draw_labels(key: Array, model: Model, state: State, table: Array) -> State:
+    """By Algorithm 8: the empty slots are the re-used auxiliaries."""
+    return scan_items(key, model, state, _Tabulated(), table)
+
+
+def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
+    covariates, prior = model.data.covariates, model.priors.partition
+    similarity = model.options.similarity
+    geometry = jax.tree.map(lambda a: a[..., :2], similarity.measure(covariates, sides, 3))
+    # The slope of log g, taken no nearer to 0 than t = 1: g_C is flat there.
+    t = jnp.maximum(prior.lam * similarity.spread(geometry.distances, geometry.mismatches), 1)
+    slope = prior.lam * (similarity.log_g(t + 1, prior.alpha) - similarity.log_g(t, prior.alpha))
+    logits = slope[:, None] * similarity.to_centres(covariates, geometry)
+    logits += jnp.log(jnp.maximum(geometry.sizes, 1))[:, None]
+    return prior.log_factors(similarity, geometry, state.log_u), logits
+
+
 def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
     """The auxiliary variable, by a random walk on its logarithm: it spans orders of magnitude."""
     cohesion, n_clusters = model.priors.partition.cohesion, occupied(model, state.labels).sum()
@@ -102,7 +170,7 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -
     return Moved(state._replace(log_u=position[0], tuning=tuning), rate)
 
 
-def log_partition_prior(model: Model, state: State) -> Array:
+def log_prior(model: Model, state: State) -> Array:
     """Of the partition and log u, up to the normaliser that the similarity brings."""
     prior, similarity = model.priors.partition, model.options.similarity
     geometry = similarity.measure(model.data.covariates, state.labels, model.options.slots)
@@ -111,7 +179,7 @@ def log_partition_prior(model: Model, state: State) -> Array:
 
 
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
-    """The shared fields of a starting state: a rough k-means with a few clusters too many."""
+    """A rough k-means with a few clusters too many."""
     features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-30)
     values = jnp.column_stack([model.data.covariates.points, features])
     count = min(_STARTING_CLUSTERS, (model.options.slots + 1) // 2)
@@ -129,7 +197,6 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 
 
 def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
-    """The prior probability of each slot for new items, shaped (new items, slots), in one draw."""
     covariates, prior = model.data.covariates, model.priors.partition
     similarity, n_slots = model.options.similarity, model.options.slots
     geometry = similarity.measure(covariates, labels, n_slots)

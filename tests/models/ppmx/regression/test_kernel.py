@@ -11,6 +11,7 @@ from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.regression import conditionals
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.state import State
+from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import fusion, random
 from tests import geweke
 from tests.models.ppmx import chains, reference
@@ -89,7 +90,7 @@ def test_the_walk_of_u_aims_at_its_conditional(monkeypatch):
     def density_in_place_of_the_rate(_, position, log_density, tuning, **__):
         return position, tuning, log_density(position + 1) - log_density(position)
 
-    monkeypatch.setattr(partition, "adaptive_step", density_in_place_of_the_rate)
+    monkeypatch.setattr(spread, "adaptive_step", density_in_place_of_the_rate)
     walk = functools.partial(partition.update_u, jax.random.key(0), MODEL.as_jax())
     _, found = geweke.quick_jit(jax.vmap(walk))(states)
     exact = log_joints(states._replace(log_u=states.log_u + 1)) - log_joints(states)

@@ -1,0 +1,1 @@
+"""The priors on partitions. Each module here follows the protocol `partition.Similarity`."""

@@ -1,0 +1,285 @@
+"""`similarity="model"`: g is the marginal likelihood of a cluster's covariates.
+
+In each cluster, a covariate either has a conjugate model of its own or follows the whole sample,
+so one that has no bearing on a cluster costs it little. The cohesion is that of Dirichlet(κ/K)
+weights on the K slots, with a prior on κ. Given the weights and the covariates' parameters, all
+labels are independent.
+
+References
+----------
+Quintana, Müller and Papoila (2015). Cluster-specific variable selection for product partition
+models. Scandinavian Journal of Statistics 42, 1065-1077.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxclust.errors import InputError
+from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.prior import PAPER_OPTIONS, PartitionSettings
+from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
+from jaxclust.models.protocol import Model, State
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import row_products
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+from jaxclust.numerics.segments import segment_sum
+from jaxclust.numerics.special import log_gamma_function
+from jaxclust.numerics.transforms import positive_log
+from jaxclust.priors.auxiliary import CategoricalModel, NormalModel, normal_coefficients
+
+COHESION = "kappa"
+import os
+
+# For normal scores: a cluster spans about half of the sample's spread, and may lie anywhere in it.
+NORMAL = NormalModel(*eval(os.environ.get("NM", "0.0, 0.5, 3.0, 1.0")))
+# κ ~ Gamma(shape, rate), which leaves one cluster and a dozen both plausible.
+KAPPA_SHAPE, KAPPA_RATE = 1.0, float(os.environ.get("RATE", 2.0))
+# A cluster is expected to differ from the sample in so many covariates, and in at most half.
+_TELLING = 3.0
+
+
+class Form(NamedTuple):
+    """The static shape of an item's features: 3 for each continuous covariate, then the levels."""
+
+    kind: str
+    n_continuous: int
+
+
+class Prior(NamedTuple):
+    """`log_odds` are those of a covariate's having a model of its own in a cluster."""
+
+    categories: CategoricalModel
+    log_odds: Array
+    weights: Array
+
+
+def _features(scores: Scores, weights: Any) -> np.ndarray:
+    powers, levels = scores.weighted(np.asarray(weights))
+    return np.hstack([powers.reshape(len(levels), -1), levels])
+
+
+def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict[str, Any]]:
+    scores, order = Scores.of(guide, guide.values), np.argsort(guide.categorical, kind="stable")
+    if given.similarity_weights is None:
+        weights = default_weights(scores)
+    else:
+        weights = _checked_weights(given.similarity_weights, len(order))[order]
+    counts, members = scores.levels.sum(axis=0), scores.members
+    # As much prior weight as uniform probabilities would have, about the sample's own.
+    concentration = counts * ((members.sum(axis=1) / (members @ counts)) @ members)
+    chance = min(_TELLING / max(len(order), 1), 0.5)
+    parts: tuple[Any, ...] = concentration, members, np.log(chance / (1 - chance)), weights
+    filled = {
+        **dict.fromkeys(PAPER_OPTIONS),
+        "similarity": "model",
+        "similarity_weights": weights[np.argsort(order)],
+    }
+    prior = Prior(CategoricalModel(*parts[:2]), *map(np.asarray, parts[2:]))
+    return _features(scores, weights), prior, Form("model", scores.powers.shape[2]), filled
+
+
+def _checked_weights(value: Any, count: int) -> np.ndarray:
+    try:
+        weights = np.broadcast_to(np.asarray(value, float), count)
+    except (TypeError, ValueError):
+        weights = np.array([np.nan])
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(
+            f"similarity_weights must be a number of at least 0, or one for each of the {count} "
+            f"covariates of the similarity, not {value!r}."
+        )
+    return weights
+
+
+def encode(model: Any, values: np.ndarray) -> np.ndarray:
+    return _features(Scores.of(model.study.guide, values), model.priors.partition.weights)
+
+
+def _parts(model: Model, features: Array) -> tuple[Array, Array]:
+    count = model.options.similarity.n_continuous
+    sums, levels = features[..., : 3 * count], features[..., 3 * count :]
+    return sums.reshape(*sums.shape[:-1], 3, count), levels
+
+
+def _number_ratios(model: Model, sums: Array) -> Array:
+    return NORMAL.log_evidence(sums) + sums[..., 2, :] / 2 + model.priors.partition.log_odds
+
+
+def _category_ratios(model: Model, counts: Array) -> Array:
+    categories, log_odds, _ = model.priors.partition
+    shared = categories.by_column(counts * categories.log_shares(categories.concentration))
+    return categories.log_evidence(counts) - shared + log_odds
+
+
+def _log_ratios(model: Model, totals: Array) -> Float[Array, "*groups covariates"]:
+    """The posterior log odds of a model of its own, for each covariate in each group."""
+    sums, counts = _parts(model, totals)
+    return jnp.concatenate([_number_ratios(model, sums), _category_ratios(model, counts)], axis=-1)
+
+
+def _softplus(x: Array) -> Array:
+    return jnp.maximum(x, 0) + positive_log(1 + jnp.exp(-jnp.abs(x)))
+
+
+def log_g(model: Model, totals: Array) -> Float[Array, "*groups"]:
+    """From a group's summed features, relative to its density under the whole sample's model."""
+    terms = _softplus(_log_ratios(model, totals)) - _softplus(model.priors.partition.log_odds)
+    return terms.sum(axis=-1)
+
+
+def _coefficients(model: Model, own: Array, normal: tuple[Array, Array], shares: Array) -> Array:
+    """Times an item's features, these give its log density ratio in each group.
+
+    `own` is 1 for the covariates that have the given parameters, and 0 for the others.
+    """
+    categories, count = model.priors.partition.categories, model.options.similarity.n_continuous
+    of_numbers = normal_coefficients(*normal) + jnp.array([0, 0, 0.5], own.dtype)[:, None]
+    of_levels = categories.log_shares(shares) - categories.log_shares(categories.concentration)
+    of_numbers = (own[:, None, :count] * of_numbers).reshape(len(own), -1)
+    return jnp.concatenate([of_numbers, categories.by_level(own[:, count:]) * of_levels], axis=1)
+
+
+def _totals(model: Model, labels: Array, n_groups: int) -> tuple[Array, Array]:
+    features = model.data.covariates
+    ones = jnp.ones((len(features), 1), features.dtype)
+    totals = segment_sum(jnp.concatenate([ones, features], axis=1), labels, n_groups)
+    return totals[:, 0], totals[:, 1:]
+
+
+def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
+    """One cluster: in large data, splits find the groups far sooner than merges undo extra ones."""
+    zeros = jnp.zeros(len(features), features.dtype)
+    return {
+        "labels": jnp.zeros(len(zeros), jnp.int32),
+        "log_u": jnp.log(zeros[0] + len(zeros)),
+        "kappa": KAPPA_SHAPE / KAPPA_RATE + zeros[0],
+        "tuning": initial_tuning(zeros[:1] - 1, 0.8),
+        "log_predictive": zeros,
+    }
+
+
+@fused
+def _draw_gates(key: Array, model: Model, state: State) -> tuple[Array, Array]:
+    """Each slot's log weight, up to a constant, and the coefficients of its covariates' models."""
+    gamma_key, normal_key, own_key = jax.random.split(key, 3)
+    slots, count = model.options.slots, model.options.similarity.n_continuous
+    sizes, totals = _totals(model, state.labels, slots)
+    sums, counts = _parts(model, totals)
+    normal, categories = NORMAL.update(sums), model.priors.partition.categories
+    shapes = (sizes + state.kappa / slots)[:, None], normal.shape, categories.concentration + counts
+    logs = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))
+    gammas = jnp.exp(jnp.maximum(logs[:, 1:], 0.5 * jnp.log(jnp.finfo(logs.dtype).tiny)))
+    drawn = normal.transform(gammas[:, :count], random.normal(normal_key, (slots, count)))
+    chances = jax.nn.sigmoid(_log_ratios(model, totals))
+    own = (random.uniform(own_key, chances.shape) < chances).astype(chances.dtype)
+    return logs[:, 0], _coefficients(model, own, drawn, gammas[:, count:])
+
+
+@fused
+def _choose(key: Array, pull: Array, fit: Array) -> tuple[Array, Array]:
+    """Labels, and each item's log density given its covariates. Items are on the last axis."""
+    both = pull + fit
+    tops = pull.max(axis=0), both.max(axis=0)
+    uniforms = random.uniform(key, tops[0].shape)
+    labels, total = random.choose_in_columns(uniforms, jnp.exp(both - tops[1]))
+    return labels, positive_log(total / jnp.exp(pull - tops[0]).sum(axis=0)) + tops[1] - tops[0]
+
+
+def draw_labels(
+    key: Array, model: Model, state: State, table: Array, more_pull: Array | float = 0.0
+) -> State:
+    """All at once, given weights and covariate models that are drawn for this update alone.
+
+    `more_pull` (slots × items) is a further log likelihood of the covariates.
+    """
+    gate_key, label_key = jax.random.split(key)
+    log_weights, coefficients = _draw_gates(gate_key, model, state)
+    pull = row_products(coefficients, model.data.covariates, log_weights)
+    labels, log_predictive = _choose(label_key, pull + more_pull, table.T)
+    return state._replace(labels=labels, log_predictive=log_predictive)
+
+
+def _log_cohesions(sizes: Array, share: Array) -> Array:
+    """Of slots whose weights have the concentration `share`; 0 for an empty one."""
+    terms = log_gamma_function(jnp.append(sizes, 0) + share)
+    return terms[:-1] - terms[-1]
+
+
+def log_free_slots(model: Model, before: Array, sizes: Array) -> Array:
+    """A cluster could be in any slot that the clusters `before` it leave free."""
+    free = jnp.maximum(model.options.slots - before, 1).astype(sizes.dtype)
+    return jnp.where(sizes > 0, positive_log(free), 0)
+
+
+@fused
+def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
+    sizes, totals = (part[:2] for part in _totals(model, sides, 3))
+    factors = _log_cohesions(sizes, state.kappa / model.options.slots) + log_g(model, totals)
+    factors += log_free_slots(model, n_others + jnp.arange(2), sizes)
+    sums, counts = _parts(model, totals)
+    normal, chances = NORMAL.update(sums), jax.nn.sigmoid(_log_ratios(model, totals))
+    guess = normal.mean, normal.scale / normal.shape
+    shares = model.priors.partition.categories.concentration + counts
+    coefficients = _coefficients(model, chances, guess, shares)
+    levels = positive_log(jnp.maximum(sizes, 1))
+    return factors, row_products(coefficients, model.data.covariates, levels)
+
+
+def log_kappa_prior(log_kappa: Array) -> Array:
+    """With the Jacobian of the logarithm."""
+    return KAPPA_SHAPE * log_kappa - KAPPA_RATE * jnp.exp(log_kappa)
+
+
+@fused
+def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """κ by a random walk on its logarithm with u integrated out, and then u."""
+    walk_key, gamma_key = jax.random.split(key)
+    slots, n_items = model.options.slots, len(state.labels)
+    sizes = segment_sum(jnp.ones_like(state.log_predictive), state.labels, slots)
+
+    def log_density(position: Array) -> Array:
+        kappa = jnp.exp(position[0])
+        total = _log_cohesions(sizes, kappa / slots).sum() + log_kappa_prior(position[0])
+        return total - _log_cohesions(sizes.sum(keepdims=True), kappa)[0]
+
+    start = jnp.log(state.kappa)[None]
+    position, tuning, rate = adaptive_step(
+        walk_key, start, log_density, state.tuning, adapting=adapting, jump=True
+    )
+    kappa = jnp.exp(position[0])
+    logs = random.log_gamma(gamma_key, jnp.stack([n_items + 0 * kappa, kappa]))
+    return Moved(state._replace(kappa=kappa, log_u=logs[0] - logs[1], tuning=tuning), rate)
+
+
+def log_prior(model: Model, state: State) -> Array:
+    slots, kappa = model.options.slots, state.kappa
+    sizes, totals = _totals(model, state.labels, slots)
+    total = _log_cohesions(sizes, kappa / slots) + log_g(model, totals)
+    total += log_free_slots(model, jnp.cumsum(sizes > 0) - 1, sizes)
+    of_u = len(state.labels) * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
+    return total.sum() - of_u + log_kappa_prior(jnp.log(kappa)) - jnp.log(kappa)
+
+
+@fused
+def allocation_weights(model: Model, labels: Array, kappa: Array, new: Any) -> Array:
+    sizes, totals = _totals(model, labels, model.options.slots)
+    (sums, counts), (new_sums, new_levels) = _parts(model, totals), _parts(model, new)
+    # What a level adds to log g does not depend on the item that has it.
+    categories, _, weights = model.priors.partition
+    steps = jnp.diag(categories.by_level(weights[sums.shape[-1] :]))
+    of_levels = _softplus(
+        _category_ratios(model, counts + jnp.pad(steps, ((1, 0), (0, 0)))[:, None])
+    )
+    gains = (new_levels > 0) @ (of_levels[1:] - of_levels[0]).sum(axis=-1)
+    ratios = jax.vmap(lambda item: _number_ratios(model, sums + item), out_axes=-1)(new_sums)
+    gains += _softplus(ratios).sum(axis=1).T - _softplus(_number_ratios(model, sums)).sum(axis=1)
+    return jax.nn.softmax(jnp.log(sizes + kappa / len(sizes)) + gains)

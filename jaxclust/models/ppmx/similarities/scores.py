@@ -1,0 +1,110 @@
+"""Covariates as the auxiliary model sees them: normal scores and levels, each with a weight.
+
+Normal scores make every covariate look like one normal sample, whatever its skew, so that no
+covariate can make clusters by its shape alone. Whitening and the weights do the same for covariates
+that depend on each other.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.imputation import Imputer
+
+# Whitening stops here, lest it magnify what little sets near copies apart.
+_LEAST_VARIANCE = 0.25
+
+
+class Scores(NamedTuple):
+    """Of some items. A missing value is all 0.
+
+    Attributes
+    ----------
+    powers
+        (items, 3, continuous): the means of 1, z and z² over the scores that a value stands for.
+    levels
+        (items, levels): indicators, for all categorical covariates side by side.
+    members
+        (categorical, levels): which levels belong to which covariate.
+    """
+
+    powers: np.ndarray
+    levels: np.ndarray
+    members: np.ndarray
+
+    @classmethod
+    def of(cls, guide: Guide, values: np.ndarray, raw=False) -> Scores:
+        """For values like the guide's own, ranked among the fitted ones."""
+        categorical = guide.categorical
+        pairs = zip(guide.reference.T[categorical], values.T[categorical], strict=True)
+        levels = [new[:, None] == np.unique(old[~np.isnan(old)]) for old, new in pairs]
+        members = np.repeat(np.eye(len(levels)), [part.shape[1] for part in levels], axis=1)
+        indicators = np.hstack([np.empty((len(values), 0)), *levels], dtype=float)
+        powers = _whitened_scores(guide.reference[:, ~categorical], values[:, ~categorical])
+        return cls(powers, indicators, members)
+
+    def weighted(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`weights` has the continuous covariates first."""
+        of_numbers, of_categories = np.split(weights, [self.powers.shape[2]])
+        return self.powers * of_numbers, self.levels * (of_categories @ self.members)
+
+
+def _normal_scores(fitted: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each value's score; NaN and 0 for a missing value.
+
+    Tied values stand for a whole interval of scores, so that no cluster gains by a tie.
+    """
+    means, variances = np.full(new.shape, np.nan), np.zeros(new.shape)
+    for column, (old, seen) in enumerate(zip(fitted.T, ~np.isnan(new).T, strict=True)):
+        old = np.sort(old[~np.isnan(old)])
+        below, through = (np.searchsorted(old, new[seen, column], s) for s in ("left", "right"))
+        # A value that was not fitted spans the ranks on both sides of it.
+        between = 0.5 * (below == through)
+        shares = np.clip([below - between, through + between], 0, len(old)) / len(old)
+        ends = np.clip(ndtri(shares), -40, 40)
+        heights = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi) / (shares[1] - shares[0])
+        first, second = (terms[0] - terms[1] for terms in (heights, ends * heights))
+        means[seen, column], variances[seen, column] = first, np.maximum(1 + second - first**2, 0)
+    return means, variances
+
+
+def _whitened_scores(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Uncorrelated, by the symmetric root: each stays as near to its covariate as it can."""
+    if not new.size:
+        return np.empty((len(new), 3, 0))
+    means, variances = _normal_scores(fitted, fitted)
+    imputer, blur = Imputer.fit(means), variances.mean(axis=0)
+    covariance = imputer.covariance * np.outer(imputer.scale, imputer.scale) + np.diag(blur)
+    spreads, axes = np.linalg.eigh(covariance)
+    root = axes * np.maximum(spreads, _LEAST_VARIANCE) ** -0.5 @ axes.T
+    root /= np.sqrt(np.diag(root.T @ covariance @ root))
+    means, variances = _normal_scores(fitted, new)
+    filled, spread, _ = imputer.fill(means)
+    centres, variances = (filled - imputer.centre) @ root, (variances + spread**2) @ root**2
+    powers = np.stack([np.ones_like(centres), centres, centres**2 + variances], axis=1)
+    return powers * ~np.isnan(new)[:, None]
+
+
+def default_weights(scores: Scores) -> np.ndarray:
+    """1, shared among covariates that repeat each other: whitening cannot reach the categories.
+
+    Each is divided by the sum of its squared canonical correlations with all covariates.
+    """
+    blocks = [column[:, None] for column in scores.powers[:, 1].T]
+    for own in scores.members > 0:
+        levels = scores.levels[:, own]
+        blocks.append(levels - levels.sum(axis=1, keepdims=True) * levels.sum(0) / levels.sum())
+    bases = []
+    for block in blocks:
+        left, sizes, _ = np.linalg.svd(block, full_matrices=False)
+        bases.append(left[:, sizes > 1e-8 * sizes[0]])
+    totals = np.ones(len(bases))
+    for (j, one), (k, other) in combinations(enumerate(bases), 2):
+        by_chance = (one.shape[1] ** 0.5 + other.shape[1] ** 0.5) ** 2 / len(one)
+        totals[[j, k]] += max(np.linalg.norm(one.T @ other, 2) ** 2 - by_chance, 0)
+    return 1 / totals

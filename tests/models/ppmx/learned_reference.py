@@ -1,0 +1,131 @@
+"""The priors of `similarity="model"` on six items, in NumPy and from their definitions."""
+
+import functools
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from jaxclust.models.ppmx import hierarchy
+from jaxclust.models.ppmx.similarities import marginal
+from jaxclust.numerics.metropolis import initial_tuning
+from tests.models.ppmx import reference
+from tests.models.ppmx.reference import N
+
+SLOTS = 4
+FRAME = reference.FRAME.assign(
+    a=[-1.2, np.nan, 0.1, 0.9, 1.5, 0.1],
+    region=["north", "east", "east", "south", None, "north"],
+    grade=[0, 1, 2, 3, 1, 2],
+)
+OPTIONS = {"similarity_covariates": reference.GUIDING, "max_clusters": SLOTS}
+_LOG_VARIANCES = np.linspace(-9, 9, 361)[:, None]
+
+
+def log_normal_evidence(prior, weight, total, squares):
+    """The mean is integrated out by hand, and the variance on a grid."""
+    _, count, shape, scale = prior
+    variance = np.exp(_LOG_VARIANCES)
+    terms = stats.invgamma.logpdf(variance, shape, scale=scale) + (1 - weight / 2) * _LOG_VARIANCES
+    terms = terms - (squares - total**2 / (count + weight)) / (2 * variance)
+    return special.logsumexp(terms, axis=0) + np.log(0.05 * np.sqrt(count / (count + weight)))
+
+
+def log_g(model, features):
+    """Of one cluster, from its members' features."""
+    prior, totals = model.priors.partition, features.sum(axis=0)
+    sums, counts = totals[:6].reshape(3, 2), totals[6:]
+    ratios = list(log_normal_evidence(marginal.NORMAL, *sums) + sums[2] / 2)
+    for own in prior.categories.members > 0:
+        before, added = prior.categories.concentration[own], counts[own]
+        ends = [
+            special.gammaln(a).sum() - special.gammaln(a.sum()) for a in (before + added, before)
+        ]
+        ratios.append(ends[0] - ends[1] - added @ np.log(before / before.sum()))
+    chance = special.expit(prior.log_odds)
+    return np.log(1 - chance + chance * np.exp(ratios)).sum()
+
+
+def over_partitions(of_cluster):
+    """A sum over the clusters of each row of PARTITIONS."""
+    term = functools.cache(lambda rows: of_cluster(list(rows)))
+    return np.array([sum(map(term, reference.clusters(row))) for row in reference.PARTITIONS])
+
+
+def log_similarities(model):
+    return over_partitions(lambda rows: log_g(model, model.data.covariates[rows]))
+
+
+def log_cohesions(kappa):
+    """Of each partition, under Dirichlet weights."""
+    share = kappa / SLOTS
+    total = over_partitions(
+        lambda rows: special.gammaln(len(rows) + share) - special.gammaln(share)
+    )
+    with np.errstate(divide="ignore"):
+        total += np.log(special.perm(SLOTS, reference.N_CLUSTERS))
+    return total + special.gammaln(kappa) - special.gammaln(kappa + N)
+
+
+def tunings(count, mean, scale):
+    one = initial_tuning(np.array(mean, float), scale)
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), one)
+
+
+def draw_shared(rng, model, count, log_weights):
+    """The fields that both models' states have. Each partition has further `log_weights`."""
+    tries = 100 * count
+    kappa = rng.gamma(marginal.KAPPA_SHAPE, 1 / marginal.KAPPA_RATE, tries)
+    sizes, labels = np.zeros((tries, SLOTS)), np.empty((tries, N), np.int32)
+    for item in range(N):
+        odds = np.cumsum(sizes + kappa[:, None] / SLOTS, axis=1)
+        labels[:, item] = np.sum(odds < rng.random((tries, 1)) * odds[:, -1:], axis=1)
+        sizes[np.arange(tries), labels[:, item]] += 1
+    possible = log_weights[reference.N_CLUSTERS <= SLOTS].max()
+    kept = np.flatnonzero(
+        np.log(rng.random(tries)) < log_weights[reference.cell(labels)] - possible
+    )
+    assert len(kept) >= count
+    kappa, labels, prior = kappa[kept[:count]], labels[kept[:count]], model.priors.hyperprior
+    shape = count, len(prior.mean_sd)
+    shared = hierarchy.Hierarchy(
+        rng.normal(0, prior.mean_sd, shape),
+        prior.spread_scale / rng.gamma(hierarchy.SPREAD_SHAPE, size=shape),
+        prior.scale * (hierarchy.LEAST_SCALE + rng.exponential(size=count)),
+    )
+    small = np.log(rng.gamma(kappa + 1)) + np.log(rng.random(count)) / kappa
+    return {
+        "labels": labels,
+        "kappa": kappa,
+        "log_u": np.log(rng.gamma(N, size=count)) - small,
+        "hierarchy": shared,
+        "log_predictive": np.zeros(labels.shape),
+        "tuning": tunings(count, [-1.0], 1.0),
+    }
+
+
+def draw_clusters(rng, shared, unit_variance=False):
+    """Each slot's σ², and its coefficients in standard units."""
+    count = len(shared.scale)
+    sigma2 = shared.scale[:, None] / rng.gamma(hierarchy.VARIANCE_SHAPE, size=(count, SLOTS))
+    sigma2 = np.ones_like(sigma2) if unit_variance else sigma2
+    return sigma2, rng.normal(
+        shared.mean[:, None], np.sqrt(sigma2[..., None] * shared.spread[:, None])
+    )
+
+
+def shared_statistics(state, theta):
+    used, shared = reference.occupied(state.labels, SLOTS), state.hierarchy
+    size = np.sum((theta - shared.mean[:, None]) ** 2 / shared.spread[:, None], 2) / state.sigma2
+    size = stats.chi2.cdf(size, theta.shape[2]) - 0.5
+    return {
+        "clusters": used.sum(axis=1),
+        "together": reference.together(state.labels),
+        "kappa": np.log(state.kappa),
+        "kappa by clusters": np.log(state.kappa) * (used.sum(axis=1) - 1.5),
+        "u given kappa": np.tanh(state.kappa * np.logaddexp(0, state.log_u) / 3),
+        "shared mean": shared.mean,
+        "shared spread": np.log(shared.spread),
+        "size of theta": np.sum(size, axis=1, where=used),
+        "empty theta": np.sum(size, axis=1, where=~used),
+    }
