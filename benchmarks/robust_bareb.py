@@ -93,30 +93,35 @@ def extensions() -> None:
         before = after
 
 
-def _without(model: jc.BAREB, block: str | None) -> jc.BAREB:
+def _without(model: jc.BAREB, blocks: tuple[str, ...]) -> jc.BAREB:
     class Held(jc.BAREB):
         def transition(self, *arguments: Any, **_: Any) -> Any:
-            return super().transition(*arguments, blocks={block: None} if block else None)
+            return super().transition(*arguments, blocks=dict.fromkeys(blocks))
 
     return Held.assemble(model.data, model.priors, model.options, model.source)
 
 
 def moves() -> None:
     """Effective draws per second of one chain on GAAD at S = 2, without each optional move."""
-    for block in (None, "site_regroup", "site_split_merge", "site_crossover"):
+    for block in ((), ("site_regroup",), ("site_split_merge", "site_crossover")):
         model = _without(gaad_model(n_clusters=2, robust=True), block)
         fit = quiet_sample(model, chains=1, warmup=200, draws=100)
-        began = time.perf_counter()
+        began = time.process_time()
         fit = jc.extend(fit, draws=900, progress=False)
-        seconds, draws = time.perf_counter() - began, fit.results.draws
+        seconds, draws = time.process_time() - began, fit.results.draws
         quantities = {
             "cluster sizes": slot_sizes(draws["labels"][0], 2),
             "site clusters": draws["n_site_clusters"][0],
+            "link_weights": draws["link_weights"][0],
             "sigma2_site": draws["sigma2_site"][0],
             "beta": draws["beta"][0].reshape(1000, -1),
         }
         rates = {name: round(smallest_ess(v) / seconds, 2) for name, v in quantities.items()}
-        print(f"without {block}: {rates}", fit.acceptance()[0].round(3).to_dict(), flush=True)
+        print(
+            f"without {block}, {seconds:.0f} s: {rates}",
+            fit.acceptance()[0].round(3).to_dict(),
+            flush=True,
+        )
 
 
 def _features(y: np.ndarray, hidden: np.ndarray, age: np.ndarray) -> np.ndarray:

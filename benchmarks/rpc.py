@@ -64,18 +64,18 @@ def recovery() -> None:
     print("right in {} of 10; in {} if a lone subject is no cluster".format(*np.sum(right, axis=0)))
 
 
-def _diet(*, women: bool) -> pd.DataFrame:
+def diet(*, women: bool) -> pd.DataFrame:
     frame = pd.read_csv(public_file("nhanes_diet.csv"))
     return frame.query("RIAGENDR == 2 and povbin == 1") if women else frame
 
 
-def _diet_model(frame: pd.DataFrame) -> jc.RPC:
+def diet_model(frame: pd.DataFrame) -> jc.RPC:
     return jc.RPC.from_frame(frame, items=FOODS, subpopulation="RIDRETH3", id="SEQN")
 
 
 def _report_diet(*, women: bool, **options: Any) -> None:
     began = time.perf_counter()
-    fit = quiet_sample(_diet_model(_diet(women=women)), **options)
+    fit = quiet_sample(diet_model(diet(women=women)), **options)
     print(fit, fit.diagnose().agreement.round(2), fit.waic(), sep="\n")
     print("clusters by chain", fit.draws["n_clusters"].mean(axis=1).round(1))
     print(f"{time.perf_counter() - began:.0f} s all told, peak {peak_gigabytes():.2f} GB")
@@ -94,10 +94,10 @@ def held_out() -> None:
     """Log score on a fifth of the women, beside StepMix at the size that scores best there."""
     from stepmix import StepMix
 
-    frame = _diet(women=True)
+    frame = diet(women=True)
     test = frame.sample(frac=0.2, random_state=0)
     train = frame.drop(test.index)
-    ours = quiet_sample(_diet_model(train), chains=2, warmup=600, draws=400).score(test).mean()
+    ours = quiet_sample(diet_model(train), chains=2, warmup=600, draws=400).score(test).mean()
     print(f"jaxclust: {ours:.3f} for each subject", flush=True)
     for size in (4, 6, 8, 10, 12, 16, 20):
         peer = StepMix(

@@ -52,6 +52,9 @@ def fit(options: Namespace) -> None:
         settings["n_clusters"] = options.clusters
         if options.robust:
             settings["robust"] = True
+    if options.model == "rpc":
+        settings |= _given(options, "local_clusters")
+        settings |= {} if options.clusters is None else {"max_clusters": options.clusters}
     if options.model == "ppmx":
         settings |= _given(options, "family", "levels")
     # Lists of names, such as site_covariates, belong to the reading of the table.
@@ -110,7 +113,8 @@ def _model(options: Namespace, settings: dict[str, Any]) -> Model:
     columns = {name: value for name, value in columns.items() if value is not None}
     frame = _read(options)
     if options.model == "rpc":
-        others = [columns[name] for name in ("id", "subpopulation") if name in columns]
+        others = [value for name, value in columns.items() if name not in ("items", "covariates")]
+        others += columns.get("covariates", [])
         require_columns(frame, others)
         rest = [name for name in frame.columns if name not in others]
         columns["items"] = _expand(frame, columns["items"]) if "items" in columns else rest

@@ -109,8 +109,18 @@ _MODELS: dict[str, tuple[str, dict[str, str], dict[str, str], dict[str, str]]] =
     "rpc": (
         "global and local profiles in a categorical survey",
         {},
-        {"subpopulation": "the subpopulation", "id": "the subjects' ids (the line numbers)"},
-        {"items": "the items; q1..q9 is a run of columns (all the others)"},
+        {
+            "subpopulation": "the subpopulation",
+            "id": "the subjects' ids (the line numbers)",
+            "weights": "the sampling weights",
+            "strata": "the design's strata",
+            "psu": "and its primary sampling units",
+            "outcome": "a binary outcome",
+        },
+        {
+            "items": "the items; q1..q9 is a run of columns (all the others)",
+            "covariates": "the outcome's confounders",
+        },
     ),
 }
 
@@ -141,6 +151,19 @@ def _add_model(models: Any, name: str) -> None:
         group.add_argument(
             "--robust", action="store_true", help="the model for real mouths, not the paper's"
         )
+    if name == "rpc":
+        group.add_argument(
+            "--clusters",
+            type=_sizes,
+            metavar="K",
+            help="the most global clusters (50); a range such as 2-8 chooses by --criterion",
+        )
+        group.add_argument(
+            "--local-clusters",
+            type=str.lower,
+            choices=["item", "subject"],
+            help="what a local cluster belongs to (item)",
+        )
     if name == "ppmx":
         group.add_argument(
             "--family",
@@ -157,10 +180,10 @@ def _add_model(models: Any, name: str) -> None:
     group.add_argument(
         "--criterion",
         type=str.lower,
-        choices=["waic", "loo", "lpml", "cv"],
-        help="how a sweep chooses; cv scores held-out items (waic)",
+        choices=["waic", "loo", "lpml", "cv", "stability"],
+        help="how a sweep chooses; cv scores held-out items, and stability takes the most clusters that are found again (waic)",
     )
-    group.add_argument("--folds", type=int, metavar="K", help="the folds of --criterion cv (5)")
+    group.add_argument("--folds", type=int, metavar="K", help="the folds of cv and stability (5)")
     _add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")
     _add_sampling(parser, warmup=1000, draws=1000)
     parser.set_defaults(run=commands.fit, model=name, columns=[*needed, *optional, *lists])

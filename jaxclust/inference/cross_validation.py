@@ -17,6 +17,7 @@ from jaxclust.inference.goal import refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model
+from jaxclust.models.results import Results
 from jaxclust.numerics.partitions import mean_occupied
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.mixing import MIN_DRAWS
@@ -125,19 +126,25 @@ def validate(
     """Cross-validate models of the same items, dropping each fit once it is scored."""
     n_folds = len(folds.training)
     scored = [Scored(np.full(len(folds.labels), np.nan)) for _ in models]
+    for place, fold, fit in fold_fits(models, folds, plan, first_part=first_part):
+        positions, one = folds.held_out[fold], scored[place]
+        one.scores[positions] = held_out_scores(fit.results, models[place], positions)
+        one.occupied += mean_occupied(fit.draws["labels"]) / n_folds
+        one.stable &= (
+            plan.draws >= MIN_DRAWS
+            and predictive_disagreement(fit.draws["log_likelihood"]) <= _SLACK
+        )
+    return scored
+
+
+def fold_fits(
+    models: Sequence[Model], folds: Folds, plan: Plan, *, first_part: int
+) -> Iterator[tuple[int, int, Fit]]:
+    """Each model's position, each fold, and the fit that leaves it out."""
     for part, wave in enumerate(_waves(models, folds, plan), first_part):
         fits = Job(wave, plan, part=part, stacked=True).run(partial=False)
         for cell in wave:
-            place, fold = divmod(cell, n_folds)
-            fit, positions, one = fits.pop(cell), folds.held_out[fold], scored[place]
-            one.scores[positions] = _score(fit, _subset(models[place], positions))
-            one.occupied += mean_occupied(fit.draws["labels"]) / n_folds
-            one.stable &= (
-                plan.draws >= MIN_DRAWS
-                and predictive_disagreement(fit.draws["log_likelihood"]) <= _SLACK
-            )
-            del fit
-    return scored
+            yield *divmod(cell, len(folds.training)), fits.pop(cell)
 
 
 def _waves(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[int, Model]]:
@@ -163,9 +170,11 @@ def _subset(model: Model, positions: np.ndarray) -> Model:
         raise _unsupported(model, error) from error
 
 
-def _score(fit: Fit, held_out: Model) -> np.ndarray:
+def held_out_scores(results: Results, model: Model, positions: np.ndarray) -> np.ndarray:
+    """Of the whole `model`'s items at `positions`."""
+    held_out = _subset(model, positions)
     try:
-        scores = np.asarray(fit.results.held_out_scores(held_out), float)
+        scores = np.asarray(results.held_out_scores(held_out), float)
     except NotImplementedError as error:
         raise _unsupported(held_out, error) from error
     if scores.shape != (len(held_out.ids),):

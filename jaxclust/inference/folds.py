@@ -13,6 +13,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
 
 _FEWEST_TO_TRAIN = 2
+_SLACK = 0.1
 
 
 class Folds(NamedTuple):
@@ -29,6 +30,9 @@ class Folds(NamedTuple):
         order = _in_order_of_id(ids)[np.random.default_rng(seed).permutation(len(ids))]
         if pd.api.types.is_list_like(folds):
             labels = _read_labels(folds, ids, unit)
+        elif model.sampling_units is not None:
+            number = integer_in_range(folds, "folds", 2)
+            labels = pd.Series(_whole_units(model.sampling_units, number, seed), ids, name="fold")
         else:
             number = integer_in_range(folds, "folds", 2)
             if number > len(ids):
@@ -46,10 +50,26 @@ class Folds(NamedTuple):
                 f"Fold {show(names[sizes.argmax()])} leaves {count(fewest, unit)} to train on, "
                 f"and clustering needs {_FEWEST_TO_TRAIN}. Use more folds, or more data."
             )
-        # Equal training sets share a program, which is worth one item but no more.
-        most = fewest if np.ptp(sizes) <= 1 else None
+        # Equal training sets share a program. That is worth one item, or a few of whole units.
+        by_unit = model.sampling_units is not None and not pd.api.types.is_list_like(folds)
+        most = fewest if np.ptp(sizes) <= max(1, by_unit * _SLACK * fewest) else None
         training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
         return cls(labels, training, [np.flatnonzero(codes == fold) for fold in range(len(sizes))])
+
+
+def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:
+    """Each item's fold. In a random order, each unit joins the fold that is smallest so far."""
+    _, codes, sizes = np.unique(units, return_inverse=True, return_counts=True)
+    if number > len(sizes):
+        raise InputError(
+            f"There are more folds ({number:,}) than sampling units ({len(sizes):,}), and a fold "
+            f"keeps each unit whole. Use at most folds={len(sizes)}."
+        )
+    totals, fold_of = np.zeros(number, int), np.empty(len(sizes), int)
+    for unit in np.random.default_rng(seed).permutation(len(sizes)):
+        fold_of[unit] = totals.argmin()
+        totals[fold_of[unit]] += sizes[unit]
+    return fold_of[codes]
 
 
 def _in_order_of_id(ids: pd.Index) -> np.ndarray:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.inference import memory
+from jaxclust.inference import memory, stability
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import Folds
 from jaxclust.inference.goal import Goal, refuse_goal
@@ -49,7 +49,9 @@ class SweepResult:
         chains' own criteria; the mean number of `occupied` clusters; `r_hat` and `converged`; and
         whether it is `within_noise` of the best value, and is the `chosen` one. `unreliable`
         counts the items whose terms cannot be relied on. With "cv", `stable` (whether the chains
-        of every fold predict alike) takes the place of the columns on chains and terms.
+        of every fold predict alike) takes the place of the columns on chains and terms. With
+        "stability": the held-out score `cv`; the number of `patterns`; their `chain_agreement` and
+        `resample_agreement`, each the mean Jaccard index of the weakest; and whether it is `stable`.
     best, best_params
         The simplest model within noise of the best value, and its hyperparameters.
     fits
@@ -76,6 +78,9 @@ class SweepResult:
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())
         table = self.table.to_string(index=False, float_format="{:,.6g}".format)
         reason = f"the simplest model within noise of the best {self.criterion.upper()}"
+        if self.criterion == "stability":
+            reason = "the most patterns that are all found again"
+            reason = reason if self.table["stable"].any() else "for want of a stable one"
         caution = textwrap.fill(self.caution, 100)
         return f"{table}\n\nChosen: {chosen}, {reason}.\n{caution}".rstrip()
 
@@ -90,9 +95,10 @@ def sweep(
     criterion
         "waic", "loo" or "lpml"; or "cv", the held-out log score of `cross_validate`. With "cv",
         only the chosen model is fitted to all the data, and `target_ess` and `max_seconds` are
-        for that fit.
+        for that fit. "stability" works likewise, but takes the model with the most clusters that
+        are all found again by other chains and on other folds.
     folds
-        For "cv", as in `cross_validate`: by default 5. All models have the same folds.
+        For "cv" and "stability", as in `cross_validate`: by default 5. All models have the same folds.
     **options
         The model's options, each with a list or range of values to try; a single value, or a tuple
         such as a prior's two numbers, holds for all. Also any option of `sample`.
@@ -103,10 +109,10 @@ def sweep(
     errors, which count the variation between items and that between chains.
     """
     require_model(model)
-    criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml", "cv"))
+    criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml", "cv", "stability"))
     sampling = {name: options.pop(name) for name in Plan.names() if name in options}
-    if criterion == "cv":
-        return _by_cross_validation(model, 5 if folds is None else folds, sampling, options)
+    if criterion in ("cv", "stability"):
+        return _by_folds(model, criterion, 5 if folds is None else folds, sampling, options)
     if folds is not None:
         raise InputError(f'folds is for criterion="cv", but the criterion is "{criterion}".')
     refuse_goal(options, f'A sweep by "{criterion}"')
@@ -144,16 +150,11 @@ def sweep(
     )
 
 
-def _by_cross_validation(
-    model: Model, folds: Any, sampling: Mapping[str, Any], options: dict[str, Any]
-) -> SweepResult:
-    goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
-    plan, grid = Plan(**sampling), _grid(options)
-    split = Folds.of(model, folds, plan.seed)
-    models = model.variants([options | cell for cell in grid])
-    # With a goal, draws is only a limit, and would be far too many for the folds.
-    for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}
-    scored = validate(models, split, fold_plan(for_folds), first_part=1)
+def _rank_by_score(
+    models: list[Model], grid: list[dict[str, Any]], split: Folds, run: Mapping[str, Any]
+) -> tuple[pd.DataFrame, int, str]:
+    """The table, the chosen row, and a caution."""
+    scored = validate(models, split, fold_plan(run), first_part=1)
     rows = [
         {
             "cv": one.scores.sum(),
@@ -166,12 +167,30 @@ def _by_cross_validation(
     ]
     table = pd.DataFrame([cell | row for cell, row in zip(grid, rows, strict=True)])
     best = _choose(table, np.stack([-2 * one.scores for one in scored]), "cv")
-    caution = ""
-    if cells := _name_cells(grid, ~table["stable"]):
-        caution = (
+    if not (cells := _name_cells(grid, ~table["stable"])):
+        return table, best, ""
+    return (
+        table,
+        best,
+        (
             f"In some folds the chains predict differently for {cells}, so those scores may change "
             "with the seed. If the choice is close, use a longer warm-up and more draws."
-        )
+        ),
+    )
+
+
+def _by_folds(
+    model: Model, criterion: str, folds: Any, sampling: Mapping[str, Any], options: dict[str, Any]
+) -> SweepResult:
+    goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
+    plan, grid = Plan(**sampling), _grid(options)
+    split = Folds.of(model, folds, plan.seed)
+    models = model.variants([options | cell for cell in grid])
+    # With a goal, draws is only a limit, and would be far too many for the folds.
+    for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}
+    rank = _rank_by_score if criterion == "cv" else stability.rank
+    table, best, caution = rank(models, grid, split, for_folds)
+    if caution:
         warnings.warn(caution, ConvergenceWarning, stacklevel=3)
 
     # Alone, it needs no padding to the size of the others.
@@ -181,7 +200,12 @@ def _by_cross_validation(
     fit = diagnosed(Job({0: chosen}, plan, goal=goal).run(partial=False)[0], stacklevel=3)
     fits = [fit if cell == best else None for cell in range(len(grid))]
     return SweepResult(
-        table=table, criterion="cv", best=fit, best_params=grid[best], fits=fits, caution=caution
+        table=table,
+        criterion=criterion,
+        best=fit,
+        best_params=grid[best],
+        fits=fits,
+        caution=caution,
     )
 
 

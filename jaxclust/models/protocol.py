@@ -75,6 +75,9 @@ class Model(ABC):
     fixed_clusters: ClassVar[bool] = False
     """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
 
+    corrects_draws: bool = False
+    """Whether `Results.derived` has anything to save."""
+
     data: Any
     priors: Any
     options: Any
@@ -173,6 +176,16 @@ class Model(ABC):
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")
+
+    @classmethod
+    def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
+        """Variants for short-lived fits, changed so that they share a compilation if they can."""
+        return list(models)
+
+    @property
+    def sampling_units(self) -> np.ndarray | None:
+        """A number for each item, if some were sampled together and must share a fold."""
+        return None
 
     def subset(self, positions: np.ndarray) -> Self:
         """The same priors, options and encodings on the items at `positions`, in that order.

@@ -71,6 +71,10 @@ class Results(ABC):
         """Facts about the data or the method that a reader of the results should know."""
         return []
 
+    def derived(self) -> dict[str, np.ndarray]:
+        """Corrected draws, shaped (chain, draw, ...), that a saved fit holds beside the raw ones."""
+        return {}
+
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         """The log predictive value of each item of a model that `Model.subset` made."""
         raise NotImplementedError(f"{type(self).__name__} has no method held_out_scores(held_out).")

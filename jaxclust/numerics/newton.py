@@ -16,8 +16,9 @@ from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import Position, independence_step
 
 _LONGEST_DRIFT = 0.7
-# Half of the proposals go the whole way to the mode. The others go this far or further.
-_SHORTEST_SHARE = 0.02
+# Most proposals overshoot the mode, which helps a block that latent values hold back. The others
+# go a shorter way, which is accepted even where the target is far from normal.
+_SHORTEST_SHARE, _LONGEST_SHARE, _SHORT_PROPOSALS = 0.02, 1.5, 0.2
 
 
 class Slopes(NamedTuple):
@@ -50,7 +51,8 @@ def newton_step(
     proposal ratio out.
     """
     share_key, noise_key, verdict_key = jax.random.split(key, 3)
-    share = _SHORTEST_SHARE ** jnp.maximum(2 * random.uniform(share_key) - 1, 0)
+    shortness = jnp.maximum(1 - random.uniform(share_key) / _SHORT_PROPOSALS, 0)
+    share = jnp.where(climbing, 1, _LONGEST_SHARE) * _SHORTEST_SHARE**shortness
     noise = random.normal(noise_key, position.shape)
 
     # A loop over the two ends, so that `evaluate` is compiled once.

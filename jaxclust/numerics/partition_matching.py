@@ -54,3 +54,19 @@ def dominant_slots(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """
     tables = overlaps(labels, reference, int(np.max(labels)) + 1)
     return np.stack([overlap.argmax(axis=1) for overlap in tables])
+
+
+def modal_labels(labels: np.ndarray, n_slots: int) -> np.ndarray:
+    """Each item's most frequent slot in one chain's draws, once they are numbered like the last."""
+    names = np.argsort(match_slots(labels, labels[-1].astype(np.intp), n_slots))
+    counts = np.zeros((labels.shape[1], n_slots), np.int32)
+    for draw, own in zip(labels, names, strict=True):
+        counts[np.arange(len(draw)), own[draw]] += 1
+    return counts.argmax(axis=1)
+
+
+def matched_jaccard(one: np.ndarray, other: np.ndarray, n_slots: int) -> np.ndarray:
+    """For each label, the items that have it in both, over those in either; NaN if none has."""
+    both, *each = (np.bincount(v, minlength=n_slots) for v in (one[one == other], one, other))
+    either = sum(each) - both
+    return both / np.where(either > 0, either, np.nan)

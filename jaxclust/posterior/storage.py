@@ -18,6 +18,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     groups = {"model": arrays, "draws": fit.draws, "stats": fit.stats}
     if fit.final_state is not None:
         groups["final_state"] = fit.final_state
+    if fit.model.corrects_draws and (derived := fit.results.derived()):
+        groups["adjusted"] = derived
     run = ("chain", "draw")
     write_archive(
         path,
@@ -25,7 +27,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         {"kind": fit.model.kind, "model": model_settings, "settings": fit.settings},
         content="fit",
         version=FORMAT_VERSION,
-        leading_dims={"draws": run, "stats": run, "final_state": ("chain",)},
+        leading_dims={"draws": run, "adjusted": run, "stats": run, "final_state": ("chain",)},
     )
 
 

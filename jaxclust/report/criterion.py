@@ -7,8 +7,26 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxclust.inference.stability import LEAST_AGREEMENT
 from jaxclust.inference.sweep import SweepResult
 from jaxclust.report import style
+
+
+def _stability(result: SweepResult, labels: list[str], options: str, chosen: str) -> Figure:
+    table, places = result.table, np.arange(len(result.table))
+    figure, (left, right) = style.panels(f"Chosen by stability: {chosen}", 2, columns=2, height=3.8)
+    left.plot(places, table["resample_agreement"], "o-", color=style.INK, label="On other items")
+    left.plot(places, table["chain_agreement"], "s--", color=style.GREY, label="By other chains")
+    left.axhline(LEAST_AGREEMENT, color=style.GREY, lw=0.7, ls=":")
+    left.set(ylabel="Agreement of the weakest pattern", ylim=(0, 1.05))
+    left.legend()
+    right.plot(places, table["cv"], "o-", color=style.INK)
+    right.set_ylabel("Held-out log score (higher is better)")
+    for axes in (left, right):
+        axes.axvline(table["chosen"].argmax(), color=style.PALE, lw=8, zorder=0)
+        style.name_ticks(axes.xaxis, labels)
+        axes.set_xlabel(options)
+    return figure
 
 
 @style.styled
@@ -17,12 +35,14 @@ def criterion(result: SweepResult) -> Figure:
     options = [option for option in result.best_params if table[option].astype(str).nunique() > 1]
     options = options or list(result.best_params)
     labels = [", ".join(row) for row in zip(*(map(str, table[o]) for o in options), strict=True)]
+    chosen = ", ".join(f"{option} = {result.best_params[option]}" for option in options)
+    if result.criterion == "stability":
+        return _stability(result, labels, ", ".join(options), style.text(chosen, 50))
     values, places = table[result.criterion].to_numpy(float), np.arange(len(table))
     is_score = result.criterion in ("lpml", "cv")
     # The table's errors are on the deviance scale, which is -2 times that of a log score.
     errors = table["se_difference"].to_numpy(float) * (1 if is_score else 2)
 
-    chosen = ", ".join(f"{option} = {result.best_params[option]}" for option in options)
     width = float(np.clip(0.25 * len(table), 6.5, 14))
     figure = style.new_figure(f"Chosen by {name}: {style.text(chosen, 50)}", 4.4, width=width)
     axes = figure.subplots()

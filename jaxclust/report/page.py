@@ -48,6 +48,10 @@ _PLOTS = {
         "patterns": "Each column is the pattern of one global cluster.",
         "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
         "the global cluster.",
+        "local_patterns": "Each column is a subpopulation and one of its local clusters. Answers "
+        "are shown for the items that mostly deviate there.",
+        "outcome": "Each probability is that of the whole population, were everyone in that "
+        "cluster with their own covariates. It shows an association, not a cause.",
     },
     "parameters": {
         "coefficients": "The circle is the median, the thick line holds 50% of the posterior, and "
@@ -131,7 +135,7 @@ def _require_free(target: Path, overwrite: bool) -> None:
 def _images(fit: Fit, captions: Mapping[str, str]) -> Iterator[Image]:
     plots: Any = plots_of(fit)
     for name, caption in captions.items():
-        if not hasattr(plots, name):
+        if not hasattr(plots, name) or not plots._applies(name):
             continue
         try:
             figure = getattr(plots, name)()

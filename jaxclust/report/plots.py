@@ -7,12 +7,23 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from jaxclust.errors import InputError
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.rpc.model import RPC
 from jaxclust.posterior.fit import Fit
-from jaxclust.report import bareb, checks, coefficients, gap_times, general, mouth_chart, ppmx, rpc
+from jaxclust.report import (
+    bareb,
+    checks,
+    coefficients,
+    gap_times,
+    general,
+    mouth_chart,
+    ppmx,
+    rpc,
+    rpc_variants,
+)
 
 
 class Plots:
@@ -75,8 +86,14 @@ class Plots:
     def _coefficients(self) -> list[str]:
         return coefficients.usual_variables(self._fit)
 
+    def _applies(self, name: str) -> bool:
+        """False for the plot of a variant that this fit is not."""
+        return True
+
     def __repr__(self) -> str:
-        names = ", ".join(f"{name}()" for name in dir(self) if not name.startswith("_"))
+        names = ", ".join(
+            f"{name}()" for name in dir(self) if not name.startswith("_") and self._applies(name)
+        )
         return f"<Plots of a {self._fit.model.kind} fit: {names}>"
 
 
@@ -168,6 +185,21 @@ class RPCPlots(Plots):
     def nu(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """The median ν of each of `items` (by default all) in each subpopulation."""
         return rpc.nu(self._fit, items)
+
+    def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
+        """Each local cluster's most probable answer to those `items` that deviate."""
+        self._fit.local_partition()
+        return rpc_variants.local_patterns(self._fit, items)
+
+    def outcome(self, *, probability: float = 0.95) -> Figure:
+        """`outcome_table()` and `outcome_contrasts()`, with intervals of this `probability`."""
+        if not self._fit.model.options.outcome:
+            raise InputError("This fit has no outcome. Fit again with outcome= and covariates=.")
+        return rpc_variants.outcome(self._fit, probability)
+
+    def _applies(self, name: str) -> bool:
+        options = self._fit.model.options
+        return {"local_patterns": options.by_subject, "outcome": options.outcome}.get(name, True)
 
     def _coefficients(self) -> list[str]:
         return ["pi"]

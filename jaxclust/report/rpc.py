@@ -28,7 +28,7 @@ _CHECKED_ITEMS = 60
 @style.styled
 def patterns(fit: Fit, items: Iterable[Hashable] | None) -> Figure:
     study, sizes = study_of(fit), np.bincount(fit.results.partition)
-    places = _item_places(fit, items)
+    places = item_places(fit, items)
     modes = fit.modal_patterns().astype(object).to_numpy()[:, places].T
     own = [study.levels[place] for place in places]
     levels = _all_levels(own)
@@ -42,13 +42,13 @@ def patterns(fit: Fit, items: Iterable[Hashable] | None) -> Figure:
     colours = colormaps["cividis_r"](np.linspace(0, 1, n_colours))
     names = [[style.text(mode, 12) for mode in row] for row in modes]
     cell = 0.2 + 0.07 * max(len(name) for row in names for name in row)
-    figure, axes = _item_map(
+    figure, axes = item_map(
         "The most probable answer in each cluster", study.items[places], len(sizes), max(cell, 0.45)
     )
     scale = Normalize(-0.5, n_colours - 0.5)
     axes.imshow(codes, ListedColormap(colours), scale, aspect="auto", interpolation="nearest")
     roomy = cell * len(sizes) <= figure.get_figwidth() - 1.5
-    _cells(axes, names if roomy else None, colours[codes])
+    write_cells(axes, names if roomy else None, colours[codes])
     axes.set_xticks(range(len(sizes)), map(str, range(len(sizes))))
     for cluster, tick in enumerate(axes.get_xticklabels()):
         colour = style.cluster_colour(cluster)
@@ -73,12 +73,12 @@ def nu(fit: Fit, items: Iterable[Hashable] | None) -> Figure:
             "In this fit every answer follows the global cluster. For a map of nu, fit again "
             "with a subpopulation and local=True."
         )
-    table = fit.nu_table().iloc[:, _item_places(fit, items)].T
+    table = fit.nu_table().iloc[:, item_places(fit, items)].T
     n_groups = table.shape[1]
-    figure, axes = _item_map("Where subpopulations deviate", table.index, n_groups, 0.6, extra=1.3)
+    figure, axes = item_map("Where subpopulations deviate", table.index, n_groups, 0.6, extra=1.3)
     image = axes.imshow(table, "Purples_r", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     names = table.map("{:.2f}".format).to_numpy().tolist() if n_groups <= 20 else None
-    _cells(axes, names, image.to_rgba(table.to_numpy()))
+    write_cells(axes, names, image.to_rgba(table.to_numpy()))
     style.name_ticks(axes.xaxis, table.columns, rotation=40, ha="left", rotation_mode="anchor")
     label = "Median ν: 1 follows the global cluster, 0 is local"
     figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
@@ -134,7 +134,7 @@ def _all_levels(scales: Sequence[Sequence[Any]]) -> list[Any]:
     return sorted(levels) if all(map(pd.api.types.is_number, levels)) else levels
 
 
-def _item_places(fit: Fit, items: Iterable[Hashable] | None) -> np.ndarray:
+def item_places(fit: Fit, items: Iterable[Hashable] | None) -> np.ndarray:
     known = study_of(fit).items
     if items is None:
         return np.arange(len(known))
@@ -147,7 +147,7 @@ def _item_places(fit: Fit, items: Iterable[Hashable] | None) -> np.ndarray:
     return known.get_indexer(names)
 
 
-def _item_map(
+def item_map(
     title: str, items: pd.Index, n_columns: int, cell: float, *, extra: float = 0
 ) -> tuple[Figure, Axes]:
     """Items are the rows, so that their names can be read without turning the head."""
@@ -165,7 +165,7 @@ def _item_map(
     return figure, axes
 
 
-def _cells(axes: Axes, names: list[list[str]] | None, colours: np.ndarray) -> None:
+def write_cells(axes: Axes, names: list[list[str]] | None, colours: np.ndarray) -> None:
     """Part the columns, and write in each cell if there is room."""
     n_rows, n_columns = colours.shape[:2]
     for column in range(1, n_columns):

@@ -66,6 +66,11 @@ def facts(fit: Fit) -> dict[str, str]:
         found["Data"] += f" × {count(len(study.items), 'item')}, {missing:.1%} missing"
         found["Items"] = _names(study.items)
         found["Subpopulations"] = _names(study.subpopulations)
+        if study.design is not None:
+            found["Weights"] = str(study.design.column)
+        if study.outcome is not None:
+            found["Outcome"] = str(study.outcome.column)
+            found["Its predictors"] = _names(study.predictor_names)
     n_chains, n_draws = fit.draws["labels"].shape[:2]
     run = [
         f"{name} {fit.settings[name]}"

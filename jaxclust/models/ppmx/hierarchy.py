@@ -5,7 +5,6 @@ A cluster has σ² ~ IG(shape, b), and coefficients θ ~ N(μ, σ² diag(T)) in 
 
 from __future__ import annotations
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.imports import late_import
 
 VARIANCE_SHAPE = 2.0
-# T ~ IG(shape, scale): clusters' coefficients may differ by a fraction of the noise, or by far more.
+# T ~ IG(shape, scale): clusters' slopes may differ by a fraction of the noise, or by far more.
 SPREAD_SHAPE, SPREAD_SCALE = 1.0, 0.1
 # Of its prior mean. Without a bound, a cluster of tied responses would take b and its σ² to 0.
 LEAST_SCALE = 1e-4
@@ -35,9 +34,7 @@ class Hyperprior(NamedTuple):
     @classmethod
     def of(cls, size: int, mean_sd: float, scale: float, n_levels: int = 1) -> Hyperprior:
         """The first `n_levels` coefficients are no slopes, and may differ more."""
-        spreads = np.where(
-            np.arange(size) < n_levels, 1.0, float(os.environ.get("SPREAD", SPREAD_SCALE))
-        )
+        spreads = np.where(np.arange(size) < n_levels, 1.0, SPREAD_SCALE)
         parts: tuple[Any, ...] = np.full(size, mean_sd), spreads, np.asarray(scale, float)
         return cls(*parts)
 

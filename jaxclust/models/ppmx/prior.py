@@ -109,6 +109,8 @@ def filled_capacity(given: PartitionSettings, n_items: int) -> tuple[int, dict[s
         most = slots = integer_in_range(given.max_clusters, "max_clusters", 1, MOST_SLOTS)
     elif given.initial_slots is not None:
         slots = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_SLOTS)
-    slots = min(slots or (16 if n_items <= 500 else 32), n_items)
+    slots = min(
+        slots or (16 if n_items <= (150 if given.similarity == "model" else 500) else 32), n_items
+    )
     moves = proposal_count(given.split_merge)
     return slots, {"max_clusters": most, "initial_slots": max(slots, 2), "split_merge": moves}

@@ -8,6 +8,8 @@ follow `walk_beta`.
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +19,11 @@ from jaxtyping import Float, Int
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.models.rpc.state import State
+from jaxclust.models.rpc import outcome
+from jaxclust.models.rpc.state import Local, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import walk_each
-from jaxclust.numerics.segments import tally
 from jaxclust.numerics.transforms import positive_log
 
 # The scores of this many subjects stay in the processor's cache while the items are added up.
@@ -35,7 +37,7 @@ def log_probability(probability: Array) -> Array:
     return positive_log(jnp.maximum(probability, jnp.finfo(probability.dtype).tiny))
 
 
-def _by_cell(table: Array, missing: float) -> Array:
+def by_cell(table: Array, missing: float) -> Array:
     """A table over (subpopulations, items, levels, slots) as the rows that `Data.cells` indexes."""
     padded = jnp.pad(table, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=missing)
     return padded.reshape(-1, table.shape[-1])
@@ -46,9 +48,24 @@ def count_answers(model: Model, slots: Array, n_slots: int) -> Array:
     n_items, n_levels = model.data.valid.shape
     shape = model.options.n_subpopulations, n_items, n_levels + 1, n_slots + 1
     places = model.data.cells() * (n_slots + 1) + slots
-    return tally(places.ravel(), shape[0] * shape[1] * shape[2] * shape[3]).reshape(shape)[
-        :, :, :-1, :-1
-    ]
+    return model.data.tally(places, math.prod(shape)).reshape(shape)[:, :, :-1, :-1]
+
+
+def smoothed(model: Model, counts: Array) -> Array:
+    """Answer probabilities, from counts shaped (..., items, levels, slots)."""
+    counts = model.data.valid[..., None] * (counts + 1.0)
+    return counts / counts.sum(axis=-2, keepdims=True)
+
+
+def local_sizes(model: Model, local: Local, *, weighted: bool = True) -> Array:
+    """What each local cluster holds, by subpopulation: answers, or subjects if they own L."""
+    if local.labels is None:
+        return local.counts.sum(axis=(1, 2))
+    data, shape = (
+        model.data if weighted else model.data._replace(weights=None),
+        local.log_weights.shape,
+    )
+    return data.tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 
 def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"]:
@@ -61,12 +78,13 @@ def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"
 
 def label_table(state: State) -> Float[Array, "cells slots"]:
     """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
-    return _by_cell(log_probability(jnp.add(*state.parts())), 0.0)
+    return by_cell(log_probability(jnp.add(*state.parts())), 0.0)
 
 
-def _draw_labels(
-    cells: Array, table: Array, log_weights: Array, uniforms: Array
+def draw_labels(
+    cells: Array, table: Array, log_weights: Array, uniforms: Array, more: Array | None = None
 ) -> tuple[Array, ...]:
+    """The labels and their log normalisers. `more` (slots × subjects) adds to the scores."""
     n_items, n_subjects = cells.shape
     size = min(_CHUNK, n_subjects)
     passes = -(-n_items // _ITEMS_PER_PASS)
@@ -85,6 +103,8 @@ def _draw_labels(
 
         scores = jnp.broadcast_to(log_weights, (size, len(log_weights)))
         scores = lax.scan(add, scores, own.reshape(passes, per_pass, size))[0].T
+        if more is not None:
+            scores += lax.dynamic_slice_in_dim(more, start, size, -1)
         top = scores.max(axis=0)
         labels, total = random.choose_in_columns(uniform, jnp.exp(scores - top))
         parts = labels, top + positive_log(total)
@@ -101,7 +121,13 @@ def _draw_labels(
 def update_labels(key: Array, model: Model, state: State) -> State:
     """Every subject's global cluster at once, with G and L summed out."""
     uniforms = random.uniform(key, state.labels.shape)
-    labels, fit = _draw_labels(model.data.cells(), label_table(state), state.log_weights, uniforms)
+    labels, fit = draw_labels(
+        model.data.cells(),
+        label_table(state),
+        state.log_weights,
+        uniforms,
+        outcome.scores(model, state),
+    )
     return state._replace(labels=labels, log_likelihood=fit)
 
 
@@ -110,32 +136,53 @@ def log_nu_prior(position: Array, beta: Array) -> Array:
     return position - beta[:, None] * jnp.exp(position)
 
 
+def to_walk_scale(logit_nu: Array) -> Array:
+    """log(−log(1 − ν)).
+
+    A small β piles the prior up at ν = 1. On this scale, that spike is one step away from the
+    values below it.
+    """
+    return log_probability(jax.nn.softplus(logit_nu))
+
+
+def from_walk_scale(position: Array) -> Array:
+    depth = jnp.exp(position)
+    return depth + log_probability(-jnp.expm1(-depth))
+
+
 @fused
 def walk_nu(key: Array, model: Model, state: State) -> Moved:
-    """Random walks on each ν with G summed out, which move much further than its conjugate draw.
+    """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
+    assert state.local is not None
+    counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
+    profiles = state.local.profiles()[..., None]
 
-    A small β piles the prior up at ν = 1. On the complementary log-log scale, that spike is one
-    step away from the values below it.
-    """
+    def log_likelihood(log_rest: Array) -> Array:
+        log_rest = log_rest[:, :, None, None]
+        chances = jnp.exp(log_rest) * profiles - jnp.expm1(log_rest) * state.theta
+        return jnp.sum(counts * log_probability(chances), axis=(2, 3))
+
+    return walk_nu_under(key, model, state, log_likelihood)
+
+
+def walk_nu_under(
+    key: Array, model: Model, state: State, log_likelihood: Callable[[Array], Array]
+) -> Moved:
+    """For a likelihood of each log(1 − ν)."""
     assert state.local is not None
     local, (step_key, accept_key) = state.local, jax.random.split(key)
-    counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
-    profiles = local.profiles()[..., None]
 
     def log_density(position: Array) -> Array:
-        log_rest = -jnp.exp(position)[:, :, None, None]
-        chances = jnp.exp(log_rest) * profiles - jnp.expm1(log_rest) * state.theta
-        fit = jnp.sum(counts * log_probability(chances), axis=(2, 3))
-        return fit + log_nu_prior(position, local.beta)
+        return log_likelihood(-jnp.exp(position)) + log_nu_prior(position, local.beta)
 
     # The posterior is sharp in the middle and loose near 0 and 1, so steps come in many sizes.
     noise = random.normal(step_key, (2, _WALK_STEPS, *local.logit_nu.shape))
-    steps = noise[0] * jnp.exp(noise[1]) * 30 * lax.rsqrt(counts.sum(axis=(2, 3)) + 16)
-    start = log_probability(jax.nn.softplus(local.logit_nu))
-    position, rates = walk_each(accept_key, start, steps, log_density)
-    depth = jnp.exp(position)
-    logit_nu = depth + log_probability(-jnp.expm1(-depth))
-    return Moved(state._replace(local=local._replace(logit_nu=logit_nu)), rates.mean())
+    steps = (
+        noise[0] * jnp.exp(noise[1]) * 30 * lax.rsqrt(model.data.answered.astype(noise.dtype) + 16)
+    )
+    position, rates = walk_each(accept_key, to_walk_scale(local.logit_nu), steps, log_density)
+    local = local._replace(logit_nu=from_walk_scale(position))
+    return Moved(state._replace(local=local), rates.mean())
 
 
 @fused
@@ -145,10 +192,10 @@ def update_indicators(key: Array, model: Model, state: State) -> State:
     cells, n_local = model.data.cells(), model.options.local_slots
     uniforms = random.uniform(key, (2, *cells.shape))
     own, local = state.parts()
-    chance = _by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
+    chance = by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
     places = cells * model.options.slots + state.labels
     is_global = uniforms[0] < chance.ravel().at[places].get(mode="promise_in_bounds")
-    clusters = random.choose_in_rows(uniforms[1], _by_cell(state.local.shares(), 1.0), cells)
+    clusters = random.choose_in_rows(uniforms[1], by_cell(state.local.shares(), 1.0), cells)
     counts = count_answers(model, jnp.where(is_global, n_local, clusters), n_local)
     return state._replace(local=state.local._replace(is_global=is_global, counts=counts))
 
@@ -171,9 +218,9 @@ def update_global(key: Array, model: Model, state: State) -> State:
 def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
     """π and θ₀, given the answers that follow each global cluster."""
     priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
-    sizes = tally(state.labels, model.options.slots)
+    shapes = priors.of_slots() + model.data.tally(state.labels, model.options.slots)
     theta = _draw_profiles(theta_key, model, priors.theta_concentration, counts)
-    log_weights = random.log_dirichlet(weight_key, priors.concentration + sizes)
+    log_weights = random.log_dirichlet(weight_key, shapes, shapes > 0)
     return state._replace(log_weights=log_weights, theta=theta)
 
 
@@ -181,7 +228,9 @@ def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
     """Of log β given how many answers are local, with ν integrated out."""
     priors, beta = model.priors, jnp.exp(log_beta)
     # Differences of log gamma functions would cancel badly in float32.
-    ends = betaln(beta[:, None], jnp.stack([1 + model.data.answered, jnp.maximum(n_local, 1)]))
+    ends = betaln(
+        beta[:, None], jnp.stack([1 + model.data.answered, jnp.where(n_local > 0, n_local, 1)])
+    )
     prior = (priors.beta_shape + n_local.shape[1]) * log_beta - priors.beta_rate * beta
     return prior + jnp.sum(ends[0] - (n_local > 0) * ends[1], axis=1)
 
@@ -206,9 +255,9 @@ def update_local(key: Array, model: Model, state: State) -> State:
     priors, local, (gamma_key, theta_key) = model.priors, state.local, jax.random.split(key)
     n_local = local.counts.sum(axis=(2, 3))
     shapes = [
-        1.0 + (model.data.answered - n_local),
+        1.0 + jnp.maximum(model.data.answered - n_local, 0),
         local.beta[:, None] + n_local,
-        priors.local_concentration + local.counts.sum(axis=(1, 2)),
+        priors.of_local_slots() + local_sizes(model, local),
     ]
     # One call, as each is long to compile.
     gammas = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))

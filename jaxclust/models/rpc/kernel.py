@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.rpc import conditionals, ridge, split_merge
+from jaxclust.models.rpc import conditionals, outcome, split_merge
+from jaxclust.models.rpc.local import local_model
+from jaxclust.models.rpc.state import Options
 
 BLOCKS = (
     "ridge",
@@ -16,18 +18,26 @@ BLOCKS = (
     "global",
     "labels",
 )
+OUTCOME_BLOCKS = (*BLOCKS[:-1], "outcome", "labels")
+
+
+def blocks_of(options: Options) -> tuple[str, ...]:
+    return OUTCOME_BLOCKS if options.outcome else BLOCKS
 
 
 def sweep(run: Sweep) -> None:
+    local = local_model(run.model.options)
     if run.state.local is not None:
-        run("ridge", ridge.slide_on_ridge)
-        run("nu", conditionals.walk_nu)
-        run("indicators", conditionals.update_indicators)
+        run("ridge", local.slide)
+        run("nu", local.walk_nu)
+        run("indicators", local.update_indicators)
         run("beta_walk", conditionals.walk_beta)
         run("local", conditionals.update_local)
         run("beta", conditionals.update_beta)
     if run.model.options.split_merge:
         run("split_merge", split_merge.split_or_merge)
     run("global", conditionals.update_global)
+    if run.state.effects is not None:
+        run("outcome", outcome.update_effects)
     # Last, so that its normalisers are the likelihood of the state that the sweep leaves.
-    run("labels", conditionals.update_labels)
+    run("labels", local.update_labels)

@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxclust.models.blocks import Sweep
+from jaxclust.data.frames import to_pandas
+from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
-from jaxclust.models.rpc import conditionals, kernel, settings, simulate, start
-from jaxclust.models.rpc.state import Data, State
+from jaxclust.models.rpc import kernel, outcome, settings, simulate, start
+from jaxclust.models.rpc.local import local_model
+from jaxclust.models.rpc.state import FEW_CLUSTERS, Data, State
 from jaxclust.models.rpc.study import Study
+from jaxclust.models.rpc.survey import Survey, columns_of
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import tally
@@ -33,8 +36,13 @@ class RPC(DivisibleModel):
         Subjects × items, in any coding, with NaN or None for a missing answer.
     subpopulation
         One label for each subject.
+    weights, strata, psu, outcome, covariates
+        As for `from_frame`, but the values themselves: one, or one row, for each subject.
     max_clusters, max_local_clusters : int, default 50
-        Upper bounds: the sparse prior empties the clusters that are not needed.
+        Upper bounds: the sparse prior empties the clusters that are not needed. The second follows
+        the first, or is 6 if local clusters belong to the subject.
+    local_clusters : "item" or "subject", default "item"
+        Whether a local cluster is drawn for each answer, as in the paper, or once for a subject.
     local : bool
         Whether items may deviate; by default if there are several subpopulations. Otherwise this
         is an overfitted latent class model, and ν is 1.
@@ -42,7 +50,7 @@ class RPC(DivisibleModel):
         Subjects begin spread over all global clusters, from where a short search picks a mode; or
         as the prior would place them, which tends to leave too few clusters.
     split_merge : int, default 1
-        Split or merge proposals in each sweep.
+        Split or merge proposals in each sweep. There are none with weights or an outcome.
     concentration, local_concentration : float, default 1 / the bound
         Of the Dirichlet priors on the weights π and λ.
     theta_concentration, local_theta_concentration : float, default 1
@@ -55,15 +63,29 @@ class RPC(DivisibleModel):
 
     kind = "RPC"
     item_dim = "subject"
-    blocks = kernel.BLOCKS
-    cluster_variables = ("pi", "theta_global")
-    study_type = Study
+    blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
+    cluster_variables = ("pi", "theta_global", "xi")
+    study_type = Survey
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
     simulate = staticmethod(simulate.simulate)
 
-    def __init__(self, answers: Any, subpopulation: Any = None, **options: Any) -> None:
-        self._configure(Study.from_arrays(answers, subpopulation), options)
+    def __init__(
+        self,
+        answers: Any,
+        subpopulation: Any = None,
+        *,
+        weights: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        outcome: Any = None,
+        covariates: Any = None,
+        **options: Any,
+    ) -> None:
+        study = Study.from_arrays(answers, subpopulation)
+        given = {"weights": weights, "strata": strata, "psu": psu, "outcome": outcome}
+        table, names = columns_of(study.ids, given, covariates)
+        self._configure(Survey.around(study, table, **names), options)
 
     @classmethod
     def from_frame(
@@ -73,6 +95,11 @@ class RPC(DivisibleModel):
         items: Sequence[str],
         subpopulation: str | None = None,
         id: str | None = None,
+        weights: str | None = None,
+        strata: str | None = None,
+        psu: str | None = None,
+        outcome: str | None = None,
+        covariates: Sequence[str] = (),
         **options: Any,
     ) -> Self:
         """From a table with one row for each subject.
@@ -83,11 +110,21 @@ class RPC(DivisibleModel):
             Column names.
         id
             The column that names the subjects; by default the frame's index does.
+        weights, strata, psu
+            The sampling design: the weights alone, or with strata and primary sampling units,
+            whose numbers count within their stratum. Intervals are then design-based.
+        outcome, covariates
+            A binary column, which may have gaps, for a probit on the global cluster, the
+            subpopulation and these confounders.
         **options
             As for `RPC`.
         """
         study = Study.from_frame(frame, items=items, subpopulation=subpopulation, id=id)
-        return cls._from_study(study, options)
+        design = {"weights": weights, "strata": strata, "psu": psu}
+        survey = Survey.around(
+            study, to_pandas(frame), outcome=outcome, covariates=covariates, **design
+        )
+        return cls._from_study(survey, options)
 
     @property
     def ids(self) -> pd.Index:
@@ -95,14 +132,41 @@ class RPC(DivisibleModel):
 
     @property
     def n_slots(self) -> int:
-        return self.options.slots
+        return self.options.slots if self.priors.active is None else int(self.priors.active.sum())
+
+    @property
+    def corrects_draws(self) -> bool:  # type: ignore[override]
+        return self.data.weights is not None
+
+    @property
+    def sampling_units(self) -> np.ndarray | None:
+        design = self.study.design
+        return None if design is None or len(design.stratum) == len(self.ids) else design.unit
+
+    @classmethod
+    def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
+        """Padded with masked slots. With few clusters all are in use, so splits are left out."""
+        slots, local_slots = np.max([model.options[:2] for model in models], axis=0).tolist()
+        if slots > FEW_CLUSTERS:
+            return list(models)
+        padded = []
+        for model in models:
+            options = model.options._replace(slots=slots, local_slots=local_slots, split_merge=0)
+            masks = (
+                1.0 * (np.arange(most) < own)
+                for most, own in zip(options[:2], model.options[:2], strict=True)
+            )
+            priors = model.priors._replace(active=next(masks), local_active=next(masks))
+            padded.append(cls.assemble(model.data, priors, options, model.source))
+        return padded
 
     def slots_to_keep(self, labels: np.ndarray) -> int:
         return self.n_slots if self.options.keep_empty else int(labels.max(initial=0)) + 1
 
-    def take(self, positions: np.ndarray) -> tuple[Data, Study]:
+    def take(self, positions: np.ndarray) -> tuple[Data, Survey]:
         study = self.study.take(positions)
-        return settings.lay_out(study, self.options), study
+        outcomes = jax.tree.map(lambda rows: rows[positions], self.data.outcome)
+        return settings.lay_out(study, self.options)._replace(outcome=outcomes), study
 
     def initial_state(self, key: Array) -> State:
         return start.initial_state(key, self)
@@ -114,13 +178,13 @@ class RPC(DivisibleModel):
         """G and L are summed out. Weights and ν count on their own scales, not as logarithms."""
         model, dist = self.as_jax(), late_import("numpyro.distributions")
         priors, valid = model.priors, model.data.valid[..., None]
-        counts = conditionals.count_answers(model, state.labels, model.options.slots)
 
         def log_profiles(concentration: Array, theta: Array) -> Array:
             return jnp.sum((concentration - 1) * jnp.log(jnp.where(valid, theta, 1)))
 
-        total = jnp.sum(counts * jnp.log(jnp.where(counts > 0, jnp.add(*state.parts()), 1)))
-        total += state.log_weights[state.labels].sum()
+        total = local_model(model.options).log_likelihood(model, state)
+        total += model.data.weighted(state.log_weights[state.labels]).sum()
+        total += outcome.log_density(model, state)
         total += (priors.concentration - 1) * state.log_weights.sum()
         total += log_profiles(priors.theta_concentration, state.theta)
         if (local := state.local) is not None:
@@ -144,14 +208,21 @@ class RPC(DivisibleModel):
             "pi": kept * jnp.exp(state.log_weights[order]),
             # The two large arrays, for which single precision is ample.
             "theta_global": theta.astype(jnp.float32),
-            "log_likelihood": state.log_likelihood.astype(jnp.float32),
+            "log_likelihood": self.data.weighted(state.log_likelihood).astype(jnp.float32),
         }
         if (local := state.local) is not None:
             draw["nu"], draw["beta"] = jax.nn.sigmoid(local.logit_nu), local.beta
             draw["theta_local"] = local.profiles().astype(jnp.float32)
+            if local.labels is not None:
+                draw["local_labels"] = compact_labels(local.labels, self.options.local_slots)
+                draw["local_pi"] = jnp.exp(local.log_weights)
+                draw["theta_local_cluster"] = jnp.moveaxis(local.theta, -1, 1).astype(jnp.float32)
+        if (effects := state.effects) is not None:
+            draw["xi"], draw["gamma"] = kept * effects.levels[order], effects.coefficients
         return draw
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:
+        from jaxclust.models.rpc.outcome_results import OutcomeResults
         from jaxclust.models.rpc.results import RPCResults
 
-        return RPCResults(self, draws, partition)
+        return (OutcomeResults if self.options.outcome else RPCResults)(self, draws, partition)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxclust.data.messages import count
 from jaxclust.data.settings import (
     integer_in_range,
     probability_between,
@@ -17,9 +18,9 @@ from jaxclust.data.settings import (
 )
 from jaxclust.errors import InputError
 from jaxclust.models.results import Results
-from jaxclust.models.rpc import predict
+from jaxclust.models.rpc import concerns, estimates, predict
 from jaxclust.models.rpc.predict import Draw
-from jaxclust.models.rpc.study import Study
+from jaxclust.models.rpc.survey import Survey
 from jaxclust.numerics.chunks import evenly_spaced
 
 _RUN = ("chain", "draw")
@@ -37,6 +38,7 @@ class RPCResults(Results):
         "modal_patterns",
         "profiles",
         "local_profiles",
+        "local_partition",
         "nu_table",
         "deviating_items",
         "classify",
@@ -48,19 +50,25 @@ class RPCResults(Results):
         """The parameters. An item with fewer levels than others has probability 0 at the rest."""
         variables: dict[str, Any] = {
             "n_clusters": (_RUN, self.draws["n_clusters"]),
-            "pi": ((*_RUN, "cluster"), self.by_cluster("pi")),
+            "pi": ((*_RUN, "cluster"), self._estimates["pi"]),
             "theta_global": ((*_RUN, "cluster", "item", "level"), self._theta),
             "nu": ((*_RUN, "subpopulation", "item"), self._nu),
         }
         if self._local:
             dims = (*_RUN, "subpopulation", "item", "level")
-            variables["theta_local"] = (dims, self.draws["theta_local"])
+            variables["theta_local"] = (dims, self._estimates["theta_local"])
             variables["beta"] = (dims[:3], self.draws["beta"])
         coords = {
             "cluster": self._clusters.to_numpy(),
             "subpopulation": self._study.subpopulations.to_numpy(),
             **self._item_coords(),
         }
+        if (local := self._local_clusters) is not None:
+            dims = (*_RUN, "local_cluster", "item", "level")
+            variables["local_pi"] = dims[:3], self._estimates["local_pi"]
+            variables["theta_local_cluster"] = dims, self._estimates["theta_local_cluster"]
+            pairs = zip(self._study.subpopulations[local.owner], local.number, strict=True)
+            coords["local_cluster"] = [f"{name}.{number}" for name, number in pairs]
         return xr.Dataset(variables, coords)
 
     def observed(self) -> xr.Dataset:
@@ -101,27 +109,29 @@ class RPCResults(Results):
             The most posterior draws to use, evenly spaced.
         """
         refuse_unknown(unknown, ["draws"], "predict")
-        kept, study = self._thin(draws), self._study if new is None else self._read(new)
-        shares = predict.membership(study, kept, self.partition)
-        return pd.DataFrame(shares, study.ids, self._clusters)
+        return self.classify(new, draws=draws)
 
     def classify(self, new: Any, *, draws: int = 200) -> pd.DataFrame:
-        """Cluster probabilities, as every model's `classify` gives. Here it equals `predict`."""
-        return self.predict(new, draws=draws)
+        """Cluster probabilities, as every model's `classify` gives. They rest on the answers alone."""
+        study = self._study if new is None else self._read(new, outcome=False)
+        shares = predict.membership(study, self._thin(draws), self.partition)
+        return pd.DataFrame(shares[:, : len(self._clusters)], study.ids, self._clusters)
 
     def score(self, new: Any, *, draws: int = 200) -> pd.Series:
         """The log predictive probability of each new subject's answers; higher is better.
 
         All labels are summed out, also over clusters that no fitted subject is in. Missing
-        answers are left out. The arguments are those of `predict`.
+        answers are left out, and a known outcome counts too. If the fit has weights and `new` has
+        their column, each score is times its weight, over the fitted ones' mean. The arguments
+        are those of `predict`.
         """
         kept, study = self._thin(draws), self._read(new)
-        return pd.Series(
-            predict.log_score(study, kept, self.model.n_slots), study.ids, name="score"
-        )
+        scores = study.weights * predict.log_score(study, kept, self.model.n_slots)
+        return pd.Series(scores, study.ids, name="score")
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
-        return predict.log_score(held_out.study, self._thin(200), self.model.n_slots)
+        study = held_out.study
+        return study.weights * predict.log_score(study, self._thin(200), self.model.n_slots)
 
     def modal_patterns(self) -> pd.DataFrame:
         """The level with the highest posterior mean probability, as clusters × items."""
@@ -145,14 +155,29 @@ class RPCResults(Results):
     def local_profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The probabilities of answers that deviate, as `profiles` but by subpopulation.
 
-        Local clusters are drawn anew for each item, so the data identify only their weighted
-        mean, which this is. Where ν is near 1 few answers deviate, and it is mostly the prior.
+        If local clusters belong to the subject, each has its rows, under the column local_cluster.
+        If they are drawn anew for each item, the data identify only their weighted mean, which
+        this is. Where ν is near 1 few answers deviate, and it is mostly the prior.
         """
         if not self._local:
             raise InputError(
                 "This fit has no local profiles. Fit again with a subpopulation and local=True."
             )
-        return self._tidy(self.draws["theta_local"], self._study.subpopulations, probability)
+        names, local = self._study.subpopulations, self._local_clusters
+        if local is None:
+            return self._tidy(self._estimates["theta_local"], names, probability)
+        table = self._tidy(self._estimates["theta_local_cluster"], names[local.owner], probability)
+        table.insert(1, "local_cluster", np.repeat(local.number, self._valid.sum()))
+        return table
+
+    def local_partition(self) -> pd.DataFrame:
+        """Each subject's subpopulation, and their local cluster in it; 0 is its largest."""
+        if (local := self._local_clusters) is None:
+            raise InputError('Subjects have local clusters only with local_clusters="subject".')
+        groups = self._study.subpopulations[self._study.subpopulation]
+        return pd.DataFrame(
+            {"subpopulation": groups, "local_cluster": local.partition}, self._study.ids
+        )
 
     def nu_table(self) -> pd.DataFrame:
         """The posterior median of ν, the chance that an answer follows the global cluster.
@@ -177,7 +202,7 @@ class RPCResults(Results):
         groups, items = groups[order], items[order]
         modes = np.empty(0, dtype=object)
         if self._local:
-            modes = self._modal_levels(self.draws["theta_local"])[groups, items]
+            modes = self._modal_levels(self._estimates["theta_local"])[groups, items]
         columns = {
             "subpopulation": study.subpopulations[groups],
             "item": study.items[items],
@@ -197,18 +222,47 @@ class RPCResults(Results):
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]
 
     def concerns(self) -> list[str]:
-        slots = self.model.n_slots
-        share = float(np.mean(self.draws["n_clusters"] >= slots))
-        if share == 0 or slots == 1:
+        slots, labels, study = self.model.n_slots, self.draws["labels"], self._study
+        share, found = float(np.mean(self.draws["n_clusters"] >= slots)), []
+        if share > 0 and slots > 1:
+            found.append(
+                f"The global clusters reach max_clusters={slots} in {share:.1%} of the draws, so "
+                "the data may hold more. Unless you chose that number on purpose, fit again with "
+                f"max_clusters={2 * slots}."
+            )
+        if self._local and self._local_clusters is None:
+            found += concerns.nested_clusters(self.partition, study.subpopulation)
+        if share < 0.5:
+            found += concerns.unshared_patterns(labels, self.partition, slots)
+        if study.design is not None and not self._is_adjusted:
+            found.append(
+                "There are too many parameters to adjust for the design, so the intervals are too "
+                "narrow. Fit again with a smaller max_clusters, or fewer items."
+            )
+        elif study.design is not None and slots > len(self._clusters):
+            found.append(
+                "The design's intervals hold for a fixed number of clusters. Fit again with "
+                f'max_clusters={len(self._clusters)}, or choose it by criterion="stability".'
+            )
+        return found
+
+    def notes(self) -> list[str]:
+        if (design := self._study.design) is None or not self._is_adjusted:
             return []
+        strata, idle = int(design.stratum.max()) + 1, int(np.sum(design.weights == 0))
+        ridge = " Along the ridge of nu, where the data are silent, they keep their own spread."
         return [
-            f"The global clusters reach max_clusters={slots} in {share:.1%} of the draws, so the "
-            f"data may hold more. Unless you chose that number on purpose, fit again with "
-            f"max_clusters={2 * slots}."
+            f"Estimates are weighted, and the draws are widened to the design's variance: "
+            f"{len(design.stratum):,} sampling units in {strata:,} {'strata' if strata > 1 else 'stratum'}.{ridge * self._local}"
+            + f" {count(idle, 'subject')} of weight 0 count for the design alone."
+            * (idle > 0)
         ]
 
+    def derived(self) -> dict[str, np.ndarray]:
+        return self._estimates if self._is_adjusted else {}
+
     @property
-    def _study(self) -> Study:
+    def _study(self) -> Survey:
         return self.model.study
 
     @property
@@ -220,13 +274,47 @@ class RPCResults(Results):
         return pd.RangeIndex(self.partition.max() + 1, name="cluster")
 
     @cached_property
+    def _local_clusters(self) -> estimates.LocalClusters | None:
+        labels = self.draws.get("local_labels")
+        return (
+            None
+            if labels is None
+            else estimates.LocalClusters.of(labels, self._study.subpopulation)
+        )
+
+    @cached_property
+    def _unadjusted(self) -> dict[str, np.ndarray]:
+        found = {
+            name: self.draws[name] for name in ("nu", "theta_local", "gamma") if name in self.draws
+        }
+        found |= {n: self.by_cluster(n) for n in self.model.cluster_variables if n in self.draws}
+        if (local := self._local_clusters) is not None:
+            found |= {n: local.follow(self.draws[n]) for n in ("local_pi", "theta_local_cluster")}
+            # Among those that last.
+            found["local_pi"] /= found["local_pi"] @ (local.owner[:, None] == local.owner)
+        return found
+
+    @property
+    def _is_adjusted(self) -> bool:
+        return self._study.design is not None and estimates.can_adjust(self._unadjusted)
+
+    @cached_property
+    def _estimates(self) -> dict[str, np.ndarray]:
+        if not self._is_adjusted:
+            return self._unadjusted
+        local, groups = self._local_clusters, np.arange(len(self._study.subpopulations))
+        return estimates.adjusted(
+            self._unadjusted, self._study, groups if local is None else local.owner
+        )
+
+    @property
     def _theta(self) -> np.ndarray:
-        return self.by_cluster("theta_global")
+        return self._estimates["theta_global"]
 
     @property
     def _nu(self) -> np.ndarray:
         if self._local:
-            return self.draws["nu"]
+            return self._estimates["nu"]
         shape = len(self._study.subpopulations), len(self._study.items)
         return np.broadcast_to(1.0, (*self.draws["labels"].shape[:2], *shape))
 
@@ -292,8 +380,8 @@ class RPCResults(Results):
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts, ignore_index=True).infer_objects()
 
-    def _read(self, new: Any) -> Study:
-        return self._study.read_new(new, subpopulation=self._local)
+    def _read(self, new: Any, *, outcome: bool = True) -> Survey:
+        return self._study.read_new(new, subpopulation=self._local, outcome=outcome)
 
     def _thin(self, draws: int) -> list[Draw]:
         stored = self.draws["n_clusters"].size

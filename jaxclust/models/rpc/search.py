@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln, xlogy
 
 from jaxclust.models.protocol import Model
 from jaxclust.models.rpc import conditionals
+from jaxclust.models.rpc.conditionals import smoothed
 from jaxclust.models.rpc.state import State
 from jaxclust.numerics.fusion import fused
 
@@ -27,12 +28,6 @@ _EM_STEPS = 8
 
 # A state, and the expected counts that its θ₀ and φ rest on.
 _Fit = tuple[State, Array, Array]
-
-
-def smoothed(model: Model, counts: Array) -> Array:
-    """Answer probabilities, from counts shaped (..., items, levels, slots)."""
-    counts = model.data.valid[..., None] * (counts + 1.0)
-    return counts / counts.sum(axis=-2, keepdims=True)
 
 
 def _divide(state: State, counts: Array) -> tuple[Array, Array]:

@@ -11,10 +11,12 @@ from jaxclust.data.settings import flag, integer_in_range, one_of, positive_numb
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import positive_pair, proposal_count
-from jaxclust.models.rpc.state import Data, Options, Priors
-from jaxclust.models.rpc.study import Study
+from jaxclust.models.rpc.state import Data, Options, OutcomeData, Priors
+from jaxclust.models.rpc.survey import Survey
 
 _MOST_CLUSTERS = 1000
+# A sweep costs in proportion to the local clusters that a subject may be in.
+_SUBJECTS_LOCAL_SLOTS = 6
 # The kernel numbers the cells of its tables in 32 bits; memory gives out well before that.
 _MOST_CELLS = 2 * 10**8
 
@@ -27,30 +29,47 @@ class Settings:
     max_local_clusters: Any = None
     local: Any = None
     start: Any = "spread"
-    split_merge: Any = 1
+    split_merge: Any = None
     keep_empty: Any = False
     concentration: Any = None
     local_concentration: Any = None
     theta_concentration: Any = 1.0
     local_theta_concentration: Any = 1.0
     beta_prior: Any = (1.0, 1.0)
+    local_clusters: Any = "item"
 
 
-def prepare(study: Study, settings: Settings) -> Prepared:
+def prepare(study: Survey, settings: Settings) -> Prepared:
     slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
+    owner = one_of(settings.local_clusters, "local_clusters", ("item", "subject"))
+    if owner == "subject":
+        local_slots = _SUBJECTS_LOCAL_SLOTS
     if settings.max_local_clusters is not None:
         local_slots = integer_in_range(
             settings.max_local_clusters, "max_local_clusters", 1, _MOST_CLUSTERS
         )
     n_groups = int(study.subpopulation.max()) + 1
     local = n_groups > 1 if settings.local is None else flag(settings.local, "local")
+    if owner == "subject" and not local:
+        raise InputError(
+            'local_clusters="subject" needs a local part: give a subpopulation, and leave out '
+            "local=False."
+        )
+    plain = study.design is None and study.outcome is None
+    moves = proposal_count(plain if settings.split_merge is None else settings.split_merge)
+    if moves and not plain:
+        raise InputError(
+            "Splits and merges do not hold with weights or an outcome. Leave split_merge out."
+        )
     options = Options(
         slots,
         local_slots if local else 0,
         n_groups if local else 1,
         one_of(settings.start, "start", ("spread", "prior")),
-        proposal_count(settings.split_merge),
+        moves,
         flag(settings.keep_empty, "keep_empty"),
+        owner == "subject",
+        study.outcome is not None,
     )
     concentrations = {}
     for name, default in (
@@ -63,11 +82,32 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         concentrations[name] = positive_number(default if given is None else given, name)
     beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
     values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
-    filled = Settings(slots, local_slots, local, *options[3:], **concentrations, beta_prior=beta)
-    return Prepared(lay_out(study, options), Priors(*values), options, filled)
+    filled = Settings(
+        slots,
+        local_slots,
+        local,
+        *options[3:6],
+        **concentrations,
+        beta_prior=beta,
+        local_clusters=owner,
+    )
+    data = lay_out(study, options)
+    if study.outcome is not None:
+        centre, scale = standard_units(study)
+        parts: Any = (
+            np.array([-1.0, 1.0, 0.0])[study.outcome.values],
+            (study.predictors - centre) / scale,
+        )
+        data = data._replace(outcome=OutcomeData(*parts))
+    return Prepared(data, Priors(*values), options, filled)
 
 
-def lay_out(study: Study, options: Options) -> Data:
+def standard_units(study: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the scale of the outcome's predictors."""
+    return study.predictors.mean(axis=0), study.predictors.std(axis=0)
+
+
+def lay_out(study: Survey, options: Options) -> Data:
     n_levels = np.array([len(levels) for levels in study.levels])
     widest = int(n_levels.max())
     cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])
@@ -81,14 +121,14 @@ def lay_out(study: Study, options: Options) -> Data:
     groups = study.subpopulation * bool(options.local_slots)
     given = study.answers >= 0
     shuffle = np.random.default_rng(0).permutation(len(groups))
+    answered = (study.weights * (groups == np.arange(options.n_subpopulations)[:, None])) @ given
     arrays: tuple[Any, ...] = (
         np.ascontiguousarray(np.where(given, study.answers, widest).T, np.int16),
         groups.astype(np.int32),
         np.arange(widest) < n_levels[:, None],
-        np.array(
-            [given[groups == g].sum(axis=0) for g in range(options.n_subpopulations)], np.int32
-        ),
+        answered.astype(np.int32) if study.design is None else answered,
         shuffle.astype(np.int32),
         np.argsort(shuffle).astype(np.int32),
+        None if study.design is None else study.weights,
     )
     return Data(*arrays)

@@ -94,3 +94,63 @@ def simulate(
         columns[item] = np.where(lost, np.nan, answers) if missing else answers
     pi = np.full(n_clusters, 1 / n_clusters)
     return Simulation(pd.DataFrame(columns), items, labels, pi, theta_global, theta_local, nu)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A stratified cluster sample, and the truth in its population.
+
+    Attributes
+    ----------
+    frame
+        The `items`, and the columns weight, stratum, unit, outcome and x1, x2, …
+    labels
+        Each subject's pattern.
+    pi, xi
+        The population's share of each pattern, and each pattern's level in the outcome's probit.
+    gamma
+        The coefficients of x1, x2, …
+    """
+
+    frame: pd.DataFrame
+    items: list[str]
+    labels: np.ndarray
+    pi: np.ndarray
+    xi: np.ndarray
+    gamma: np.ndarray
+
+
+def simulate_sample(
+    *,
+    seed: int = 0,
+    n_strata: int = 15,
+    unit_size: int = 20,
+    n_items: int = 20,
+    n_clusters: int = 3,
+    n_covariates: int = 1,
+) -> Sample:
+    """Three units from each stratum, with the last pattern taken four times as often as the others.
+
+    Units differ in their mix of patterns, and their members' outcomes are correlated.
+    """
+    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    pi = np.arange(integer_in_range(n_clusters, "n_clusters", 2), 0, -1.0)
+    pi /= pi.sum()
+    rates = np.where(np.arange(n_clusters) == n_clusters - 1, 4.0, 1.0)
+    n_units = 3 * integer_in_range(n_strata, "n_strata")
+    counts = rng.poisson(rng.dirichlet(8 * pi, n_units) * rates * unit_size / (pi @ rates))
+    unit, labels = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), n_clusters)
+    modal = rng.integers(4, size=(n_clusters, n_items))[labels]
+    answers = np.where(rng.random(modal.shape) < 0.6, modal, rng.integers(4, size=modal.shape))
+    xi, gamma = np.linspace(-0.8, 0.4, n_clusters), np.full(n_covariates, 0.3)
+    x = rng.standard_normal((len(unit), n_covariates))
+    noise = 0.2**0.5 * rng.standard_normal(n_units)[unit] + rng.normal(0, 0.8**0.5, len(unit))
+    items = [f"item{number}" for number in range(1, n_items + 1)]
+    frame = pd.DataFrame(answers + 1, columns=items).assign(
+        weight=1000 / rates[labels],
+        stratum=unit // 3,
+        unit=unit % 3 + 1,
+        outcome=(xi[labels] + x @ gamma + noise > 0).astype(int),
+        **{f"x{number}": column for number, column in enumerate(x.T, 1)},
+    )
+    return Sample(frame, items, labels, pi, xi, gamma)

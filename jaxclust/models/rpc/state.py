@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxclust.numerics.segments import segment_sum, tally
+
 Scalar = Float[Array, ""]
+
+FEW_CLUSTERS = 12
+"""Up to so many slots, the sampler expects all to be in use."""
 
 
 class Options(NamedTuple):
@@ -21,12 +26,22 @@ class Options(NamedTuple):
     start: str
     split_merge: int
     keep_empty: bool
+    by_subject: bool = False
+    outcome: bool = False
+
+
+class OutcomeData(NamedTuple):
+    """`sign` is 1 or -1, and 0 for an outcome that is unknown."""
+
+    sign: Float[Array, " subjects"]
+    design: Float[Array, "subjects predictors"]
 
 
 class Data(NamedTuple):
     """A missing answer has the code `levels`, one past the widest item's last.
 
-    `shuffle` is a fixed random order of the subjects, for the split's sequential allocation.
+    `shuffle` is a fixed random order of the subjects, for the split's sequential allocation. With
+    `weights`, every count is a weighted one.
     """
 
     answers: Int[Array, "items subjects"]
@@ -35,6 +50,17 @@ class Data(NamedTuple):
     answered: Int[Array, "subpopulations items"]
     shuffle: Int[Array, " subjects"]
     unshuffle: Int[Array, " subjects"]
+    weights: Float[Array, " subjects"] | None = None
+    outcome: OutcomeData | None = None
+
+    def weighted(self, values: Float[Array, "... subjects"]) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def tally(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
+        if self.weights is None:
+            return tally(groups.ravel(), n_groups)
+        weights = jnp.broadcast_to(self.weights, groups.shape)
+        return segment_sum(weights.ravel(), groups.ravel(), n_groups)
 
     def cells(self) -> Int[Array, "items subjects"]:
         """Each answer's row in a table over (subpopulation, item, level or missing)."""
@@ -44,16 +70,29 @@ class Data(NamedTuple):
 
 
 class Priors(NamedTuple):
+    """A model that is padded to share a program marks its `active` slots with 1."""
+
     concentration: Scalar
     local_concentration: Scalar
     theta_concentration: Scalar
     local_theta_concentration: Scalar
     beta_shape: Scalar
     beta_rate: Scalar
+    active: Float[Array, " slots"] | None = None
+    local_active: Float[Array, " local_slots"] | None = None
+
+    def of_slots(self) -> Array:
+        return self.concentration * (1 if self.active is None else self.active)
+
+    def of_local_slots(self) -> Array:
+        return self.local_concentration * (1 if self.local_active is None else self.local_active)
 
 
 class Local(NamedTuple):
-    """The subpopulations' part of the state. `counts` tallies the local answers by their L."""
+    """The subpopulations' part of the state. `counts` tallies the local answers by their L.
+
+    There are `labels` where L belongs to the subject.
+    """
 
     logit_nu: Float[Array, "subpopulations items"]
     beta: Float[Array, " subpopulations"]
@@ -61,6 +100,7 @@ class Local(NamedTuple):
     theta: Float[Array, "subpopulations items levels local_slots"]
     is_global: Bool[Array, "items subjects"]
     counts: Int[Array, "subpopulations items levels local_slots"]
+    labels: Int[Array, " subjects"] | None = None
 
     def shares(self) -> Float[Array, "subpopulations items levels local_slots"]:
         return self.theta * jnp.exp(self.log_weights)[:, None, None]
@@ -68,6 +108,13 @@ class Local(NamedTuple):
     def profiles(self) -> Float[Array, "subpopulations items levels"]:
         """φ: the local answer probabilities, with L summed out."""
         return self.shares().sum(axis=-1)
+
+
+class Effects(NamedTuple):
+    """Of the outcome's probit: ξ for each cluster, and γ for the standardised predictors."""
+
+    levels: Float[Array, " slots"]
+    coefficients: Float[Array, " predictors"]
 
 
 class State(NamedTuple):
@@ -78,6 +125,7 @@ class State(NamedTuple):
     theta: Float[Array, "items levels slots"]
     local: Local | None
     log_likelihood: Float[Array, " subjects"]
+    effects: Effects | None = None
 
     def parts(self) -> tuple[Array, Array]:
         """ν θ and (1 − ν) φ, which broadcast to (subpopulations, items, levels, slots)."""

@@ -74,7 +74,7 @@ def tunings(count, mean, scale):
 
 def draw_shared(rng, model, count, log_weights):
     """The fields that both models' states have. Each partition has further `log_weights`."""
-    tries = 100 * count
+    tries = 25 * count
     kappa = rng.gamma(marginal.KAPPA_SHAPE, 1 / marginal.KAPPA_RATE, tries)
     sizes, labels = np.zeros((tries, SLOTS)), np.empty((tries, N), np.int32)
     for item in range(N):

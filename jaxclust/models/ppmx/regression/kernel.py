@@ -17,9 +17,8 @@ HIERARCHICAL_BLOCKS = (
     "latents",
     "u",
 )
-import os
-
-_ROUNDS = int(os.environ.get("ROUNDS", 3))
+# A split or merge costs as much as a few rounds of the other blocks.
+_ROUNDS = 2
 
 
 def blocks_of(options: Options) -> tuple[str, ...]:
@@ -37,6 +36,7 @@ def sweep(run: Sweep) -> None:
 
 
 def _hierarchical_sweep(run: Sweep) -> None:
+    run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
         run("split_merge", conditionals.split_or_merge)
     run.repeat(_ROUNDS, _gibbs_round)
@@ -51,4 +51,3 @@ def _gibbs_round(run: Sweep) -> None:
         run("cutpoints", hierarchical.update_cutpoints, adapting=run.adapting)
     if latent is not None or run.state.imputed is not None:
         run("latents", hierarchical.update_latents)
-    run("hierarchy", hierarchical.update_hierarchy)

@@ -37,12 +37,11 @@ from jaxclust.numerics.transforms import positive_log
 from jaxclust.priors.auxiliary import CategoricalModel, NormalModel, normal_coefficients
 
 COHESION = "kappa"
-import os
 
 # For normal scores: a cluster spans about half of the sample's spread, and may lie anywhere in it.
-NORMAL = NormalModel(*eval(os.environ.get("NM", "0.0, 0.5, 3.0, 1.0")))
+NORMAL = NormalModel(0.0, 0.5, 3.0, 1.0)
 # κ ~ Gamma(shape, rate), which leaves one cluster and a dozen both plausible.
-KAPPA_SHAPE, KAPPA_RATE = 1.0, float(os.environ.get("RATE", 2.0))
+KAPPA_SHAPE, KAPPA_RATE = 1.0, 2.0
 # A cluster is expected to differ from the sample in so many covariates, and in at most half.
 _TELLING = 3.0
 

@@ -51,8 +51,8 @@ def means_and_sds(model, state):
 
 
 @functools.cache
-def joint_draws(count=3 * BATCH):
-    rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 4 * count
+def joint_draws(count=2 * BATCH):
+    rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 5 * count
     fields, priors = (
         learned.draw_shared(rng, model, tries, learned.log_similarities(model)),
         model.priors,

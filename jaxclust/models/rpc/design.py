@@ -1,0 +1,125 @@
+"""A survey's sampling design: weights, strata and primary sampling units."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.columns import numeric_column
+from jaxclust.data.labels import label_from_json, label_to_json
+from jaxclust.data.messages import count, first_row, listing, show, warn_about_data
+from jaxclust.data.subjects import subject_ids
+from jaxclust.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Units are sampled with replacement within strata.
+
+    Attributes
+    ----------
+    weights
+        The user's, over their `mean` among the subjects who have any.
+    unit
+        Each subject's primary sampling unit. Without `psu`, each subject is one.
+    stratum
+        Each unit's stratum. A subset keeps all of the units, as a part of a survey must.
+    """
+
+    column: Hashable
+    mean: float
+    weights: np.ndarray
+    unit: np.ndarray
+    stratum: np.ndarray
+
+    @classmethod
+    def from_frame(
+        cls,
+        table: pd.DataFrame,
+        weights: Hashable = None,
+        strata: Hashable = None,
+        psu: Hashable = None,
+    ) -> Self | None:
+        """From the named columns; None if there are none."""
+        if weights is None:
+            if strata is None and psu is None:
+                return None
+            raise InputError(
+                "strata= and psu= need weights=. If all are equal, give a column of 1."
+            )
+        values = _read_weights(table, weights)
+        if not values.any():
+            raise InputError(
+                f"Column {show(weights)} is 0 in all rows, from {first_row(table.index, values == 0)}"
+                ". Check that it holds the sampling weights."
+            )
+        if not values.all():
+            warn_about_data(
+                f"Column {show(weights)} is 0 for {count(int(np.sum(values == 0)), 'subject')} "
+                f"({listing(table.index[values == 0], 5)}). They get a cluster and count for the "
+                "design, but have no say in the estimates."
+            )
+        names, stratum = [None], np.zeros(len(table), np.intp)
+        if strata is not None:
+            names, stratum = subject_ids(table, strata)  # type: ignore[assignment]
+        within = np.arange(len(table)) if psu is None else subject_ids(table, psu)[1]
+        # A unit's number counts within its stratum.
+        units, unit = np.unique(np.column_stack([stratum, within]), axis=0, return_inverse=True)
+        if (lonely := np.bincount(units[:, 0]) < 2).any():
+            where = (
+                "The survey" if strata is None else f"Stratum {listing(np.array(names)[lonely])}"
+            )
+            raise InputError(
+                f"{where} has a single sampling unit, which shows no variance. If this is part of a "
+                "survey, keep the other rows with a weight of 0. Otherwise merge that stratum with "
+                "a like one, and give their units different numbers."
+            )
+        mean = float(values[values > 0].mean())
+        return cls(weights, mean, values / mean, unit.ravel(), units[:, 0])
+
+    @property
+    def freedom(self) -> int:
+        """The design's degrees of freedom."""
+        return len(self.stratum) - int(self.stratum.max()) - 1
+
+    def variance_root(self, totals: np.ndarray) -> np.ndarray:
+        """R such that RᵀR is the variance of the sum of `totals`, which has a row for each unit."""
+        sizes = np.bincount(self.stratum)
+        means = np.zeros((len(sizes), totals.shape[1]))
+        np.add.at(means, self.stratum, totals)
+        factors = np.sqrt(sizes / (sizes - 1))[self.stratum, None]
+        return factors * (totals - (means / sizes[:, None])[self.stratum])
+
+    def read_new(self, table: pd.DataFrame) -> Self | None:
+        """The weights of new subjects, on the fitted ones' scale; None if they have none."""
+        if self.column not in table.columns:
+            return None
+        return replace(self, weights=_read_weights(table, self.column) / self.mean)
+
+    def take(self, positions: np.ndarray) -> Self:
+        return replace(self, weights=self.weights[positions], unit=self.unit[positions])
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        arrays = {"weights": self.weights, "unit": self.unit, "stratum": self.stratum}
+        return arrays, {"column": label_to_json(self.column), "mean": self.mean}
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
+        parts = (np.asarray(arrays[name]) for name in ("weights", "unit", "stratum"))
+        return cls(label_from_json(saved["column"]), saved["mean"], *parts)
+
+
+def _read_weights(table: pd.DataFrame, column: Hashable) -> np.ndarray:
+    values = numeric_column(table, column)
+    for fault, rows in (("missing", np.isnan(values)), ("negative", values < 0)):
+        if rows.any():
+            raise InputError(
+                f"The weight in column {show(column)} is {fault} in {first_row(table.index, rows)}"
+                f": {listing(table.index[rows], 8)}. Correct it, or use 0 for a subject who is "
+                "outside the analysis."
+            )
+    return values
