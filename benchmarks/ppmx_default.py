@@ -1,4 +1,4 @@
-"""The default call of both PPMx models, on held-out data: `python -m benchmarks.ppmx_default tables`."""
+"""The default call of both PPMx models: `python -m benchmarks.ppmx_default tables`."""
 
 from __future__ import annotations
 
@@ -100,7 +100,8 @@ def _timed(table: Table, rows: int) -> str:
     fit = _fit(table, frame, {})
     repr(fit)
     seconds, compiling = time.perf_counter() - began, fit.settings["compile_seconds"]
-    return f"{len(frame)} rows: {seconds:.0f} s ({compiling:.0f} to compile), {peak_gigabytes():.2f} GB"
+    memory = f"{peak_gigabytes():.2f} GB"
+    return f"{len(frame)} rows: {seconds:.0f} s ({compiling:.0f} to compile), {memory}"
 
 
 def first_answer() -> None:
@@ -117,7 +118,8 @@ def appendix_e() -> None:
         fit = _fit(Table("", "", "y"), study.frame, run)
         index = adjusted_rand_index(fit.partition().to_numpy(), study.labels)
         print(
-            f"n = {n}: index {index:.3f}, sizes {np.bincount(fit.partition())}, trusted {_verdicts(fit)}",
+            f"n = {n}: index {index:.3f}, sizes {np.bincount(fit.partition())},",
+            f"trusted {_verdicts(fit)}",
             flush=True,
         )
 

@@ -23,14 +23,15 @@ def subject_level() -> None:
 
 
 def _stability(model: jc.RPC) -> None:
-    """Two seeds choose K; the last one's fit is the default call, on chains of its own."""
+    """Two seeds choose K, and a third makes the default call at the first one's choice."""
     results = []
     for seed in range(2):
         run = {"chains": 2, "warmup": 60, "draws": 80, "progress": False, "seed": seed}
         results.append(jc.sweep(model, max_clusters=range(2, 9), criterion="stability", **run))
         print(results[-1], flush=True)
     fit = quiet_sample(model.replace(**results[0].best_params), seed=2)
-    index = adjusted_rand_index(fit.partition().to_numpy(), results[0].best.partition().to_numpy())
+    chosen = jc.extend(results[0].best, draws=400, progress=False)
+    index = adjusted_rand_index(fit.partition().to_numpy(), chosen.partition().to_numpy())
     print(fit, f"adjusted Rand index with the first sweep: {index:.2f}", sep="\n", flush=True)
 
 
@@ -100,7 +101,7 @@ def _timed() -> str:
 
 
 def whole_analysis() -> None:
-    """About 2,000 subjects × 28 items at K = 5, with the design, an outcome and four confounders."""
+    """About 2,000 subjects × 28 items, K = 5, the design, an outcome and four confounders."""
     print(in_fresh_process(_timed))
 
 

@@ -181,7 +181,8 @@ def _add_model(models: Any, name: str) -> None:
         "--criterion",
         type=str.lower,
         choices=["waic", "loo", "lpml", "cv", "stability"],
-        help="how a sweep chooses; cv scores held-out items, and stability takes the most clusters that are found again (waic)",
+        help="how a sweep chooses; cv scores held-out items, and stability takes the most "
+        "clusters that are found again (waic)",
     )
     group.add_argument("--folds", type=int, metavar="K", help="the folds of cv and stability (5)")
     _add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")

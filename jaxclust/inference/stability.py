@@ -105,8 +105,9 @@ def rank(
     best = int(order[0] if table["stable"].any() else agreement.argmax())
     if not table["stable"].any():
         caution = (
-            f"No model's patterns are all found again: the best agreement is {agreement.max():.2f}, "
-            f"and should be {LEAST_AGREEMENT}. Do not report the chosen fit's clusters as firm."
+            f"No model's patterns are all found again: the best agreement is "
+            f"{agreement.max():.2f}, and should be {LEAST_AGREEMENT}. Do not report the chosen "
+            "fit's clusters as firm."
         )
     elif table["patterns"][best] <= 2 < table["patterns"].max():
         caution = (

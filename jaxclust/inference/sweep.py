@@ -51,7 +51,7 @@ class SweepResult:
         counts the items whose terms cannot be relied on. With "cv", `stable` (whether the chains
         of every fold predict alike) takes the place of the columns on chains and terms. With
         "stability": the held-out score `cv`; the number of `patterns`; their `chain_agreement` and
-        `resample_agreement`, each the mean Jaccard index of the weakest; and whether it is `stable`.
+        `resample_agreement`, each the mean Jaccard index of the weakest; and `stable`.
     best, best_params
         The simplest model within noise of the best value, and its hyperparameters.
     fits
@@ -98,7 +98,7 @@ def sweep(
         for that fit. "stability" works likewise, but takes the model with the most clusters that
         are all found again by other chains and on other folds.
     folds
-        For "cv" and "stability", as in `cross_validate`: by default 5. All models have the same folds.
+        For "cv" and "stability", as in `cross_validate`: by default 5. All models share them.
     **options
         The model's options, each with a list or range of values to try; a single value, or a tuple
         such as a prior's two numbers, holds for all. Also any option of `sample`.

@@ -56,7 +56,7 @@ class Phase(NamedTuple):
 
 
 class VariantBlocks:
-    """`Model.blocks` for a model whose variants differ in them. The class shows the `usual` ones."""
+    """`Model.blocks` where variants differ in them. The class itself shows the `usual` ones."""
 
     def __init__(
         self, usual: tuple[str, ...], of_options: Callable[[Any], tuple[str, ...]]

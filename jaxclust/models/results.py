@@ -72,7 +72,7 @@ class Results(ABC):
         return []
 
     def derived(self) -> dict[str, np.ndarray]:
-        """Corrected draws, shaped (chain, draw, ...), that a saved fit holds beside the raw ones."""
+        """Corrected draws, shaped (chain, draw, ...), which a saved fit holds as well."""
         return {}
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:

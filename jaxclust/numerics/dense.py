@@ -58,7 +58,7 @@ def row_products(
         return start + jnp.matmul(few, many.T, precision=lax.Precision.HIGHEST)
 
     # A loop vectorises over the items, and keeps XLA from working `few` out anew for each.
-    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, columns: tuple[Array, ...]) -> tuple[Array, None]:
         return total + sum(columns[0][k, :, None] * columns[1][k] for k in range(_UNROLLED)), None
 
     padding = (0, -few.shape[1] % _UNROLLED), (0, 0)

@@ -13,12 +13,14 @@ from jaxtyping import Float
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian
 from jaxclust.numerics.fusion import fused
-from jaxclust.numerics.metropolis import Position, independence_step
+from jaxclust.numerics.metropolis import Position, independence_step, select
 
 _LONGEST_DRIFT = 0.7
-# Most proposals overshoot the mode, which helps a block that latent values hold back. The others
-# go a shorter way, which is accepted even where the target is far from normal.
-_SHORTEST_SHARE, _LONGEST_SHARE, _SHORT_PROPOSALS = 0.02, 1.5, 0.2
+# Most proposals go the whole way to the mode. The others go a shorter way, which is accepted even
+# where the target is far from normal.
+_SHORTEST_SHARE, _SHORT_PROPOSALS = 0.02, 0.25
+# Each costs one evaluation, beside the one at the start.
+_PROPOSALS = 3
 
 
 class Slopes(NamedTuple):
@@ -43,36 +45,37 @@ def _proposal(position: Position, slopes: Slopes, share: Array) -> tuple[Positio
 def newton_step(
     key: Array, position: Position, evaluate: Callable[[Position], Slopes], *, climbing: Any = False
 ) -> tuple[Position, Array]:
-    """The new position and the acceptance probability. It needs no tuning.
+    """The position after a few proposals, and their acceptance probability.
 
-    The scatter of the terms' gradients stands in for the curvature (Berndt, Hall, Hall and
-    Hausman, 1974), so coordinates should be logarithms, or as free of units. Far from the mode
-    the reverse move is too unlikely to accept anything: `climbing`, for warm-up alone, leaves the
-    proposal ratio out.
+    It needs no tuning. The scatter of the terms' gradients stands in for the curvature (Berndt,
+    Hall, Hall and Hausman, 1974), so coordinates should be logarithms, or as free of units. Far
+    from the mode the reverse move is too unlikely to accept anything: `climbing`, for warm-up
+    alone, leaves the proposal ratio out.
     """
-    share_key, noise_key, verdict_key = jax.random.split(key, 3)
-    shortness = jnp.maximum(1 - random.uniform(share_key) / _SHORT_PROPOSALS, 0)
-    share = jnp.where(climbing, 1, _LONGEST_SHARE) * _SHORTEST_SHARE**shortness
-    noise = random.normal(noise_key, position.shape)
 
-    # A loop over the two ends, so that `evaluate` is compiled once.
-    def visit(here: Position, _: None) -> tuple[Position, Any]:
-        slopes = evaluate(here)
-        centre, spread = _proposal(here, slopes, share)
-        return centre + fused(Gaussian.transform)(spread, noise), (
-            here,
-            slopes.value,
-            centre,
-            spread,
-        )
+    # The first pass stays where it is, to evaluate there: `evaluate` is then compiled once.
+    def step(present: tuple[Position, Slopes], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        (share_key, noise_key, verdict_key), first = jax.random.split(inputs[0], 3), inputs[1] == 0
+        share = _SHORTEST_SHARE ** jnp.maximum(1 - random.uniform(share_key) / _SHORT_PROPOSALS, 0)
+        centre, spread = _proposal(*present, share)
+        there = centre + fused(Gaussian.transform)(spread, random.normal(noise_key, centre.shape))
+        there = jnp.where(first, position, there)
+        proposed = there, evaluate(there)
+        back_centre, back_spread = _proposal(*proposed, share)
+        forward = log_proposals(spread, there - centre)
+        backward = log_proposals(back_spread, present[0] - back_centre)
+        start = present, present[1].value + jnp.where(climbing, 0, forward)
+        end = proposed, proposed[1].value + jnp.where(climbing, 0, backward)
+        (chosen, _), rate = independence_step(verdict_key, start, end, lambda state: state[1])
+        return select(first, proposed, chosen), rate
 
-    ends, values, centres, spreads = lax.scan(visit, position, length=2)[1]
-    weights = values + jnp.where(climbing, 0, log_proposals(spreads, ends[::-1] - centres))
-    start, end = ((ends[k], weights[k]) for k in range(2))
-    (position, _), rate = independence_step(verdict_key, start, end, lambda state: state[1])
-    return position, rate
+    evaluate = jax.jit(evaluate)
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(evaluate, position))
+    inputs = jax.random.split(key, _PROPOSALS + 1), jnp.arange(_PROPOSALS + 1)
+    (position, _), rates = lax.scan(step, (position, blank), inputs)
+    return position, rates[1:].mean()
 
 
 def log_proposals(spreads: Gaussian, offsets: Array) -> Array:
-    """The density of the move from each end to the other."""
+    """The density of a move from one end to the other."""
     return spreads.log_density(offsets)

@@ -29,17 +29,17 @@ Counts = Float[Array, "*groups levels"]
 
 
 class NormalModel(NamedTuple):
-    """z ~ N(m, v), with v ~ IG(shape, scale) and m ~ N(mean, v / count)."""
+    """z ~ N(m, v), with v ~ IG(shape, scale) and m ~ N(mean, v / strength)."""
 
     mean: Array | float
-    count: Array | float
+    strength: Array | float
     shape: Array | float
     scale: Array | float
 
     def update(self, sums: Sums) -> NormalModel:
         """The posterior. The prior's mean must be 0."""
         weight, total, squares = (sums[..., power, :] for power in range(3))
-        count = self.count + weight
+        count = self.strength + weight
         scatter = jnp.maximum(squares - total**2 / count, 0)
         return NormalModel(total / count, count, self.shape + weight / 2, self.scale + scatter / 2)
 
@@ -48,12 +48,12 @@ class NormalModel(NamedTuple):
         _, count, shape, scale = map(jnp.asarray, self.update(sums))
         constant = math.lgamma(self.shape) - self.shape * math.log(self.scale)
         found = log_gamma_function(shape) - shape * positive_log(scale)
-        return found - constant - positive_log(count / self.count) / 2
+        return found - constant - positive_log(count / self.strength) / 2
 
     def transform(self, gammas: Array, noise: Array) -> tuple[Array, Array]:
         """The m and v that belong to Gamma(shape) and standard normal variates."""
         variance = self.scale / gammas
-        return self.mean + noise * jnp.sqrt(variance) * lax.rsqrt(self.count), variance
+        return self.mean + noise * jnp.sqrt(variance) * lax.rsqrt(self.strength), variance
 
 
 def normal_coefficients(mean: Array, variance: Array) -> Sums:

@@ -9,6 +9,8 @@ replaces `conditionals.update_c`.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -119,11 +121,11 @@ def rescale(key: Array, model: Model, state: State, means: ToothMeans) -> State:
     # The proposal is the conditional, if the prior of c is centred on 0.
     rate = acceptance_probability((factor - 1) * jnp.sum(c * prior.centre / prior.scale**2))
     factor = jnp.where(random.uniform(verdict_key) < rate, factor, 1)
-    scaled = {name: factor * value for name, value in own.items()}
+    scaled: dict[str, Any] = {name: factor * value for name, value in own.items()}
     return state._replace(**scaled | {"sigma2_frailty": factor**2 * variances})
 
 
-def _own(state: State) -> dict[str, Array]:
+def _own(state: State) -> dict[str, Any]:
     names = "tooth_latents", "c", "tooth_effects", "frailties", "sigma2_frailty"
     return {name: getattr(state, name) for name in names}
 
@@ -133,7 +135,7 @@ def update_tooth_loss(key: Array, model: Model, state: State) -> Moved:
     teeth = model.data.teeth
     means = teeth.average(full_means(model.data, state))
 
-    def one_round(own: dict[str, Array], key: Array) -> tuple[dict[str, Array], Array]:
+    def one_round(own: dict[str, Any], key: Array) -> tuple[dict[str, Any], Array]:
         keys = jax.random.split(key, 4)
         moved = state._replace(**own)
         scores = probit_offsets(model.data, moved) + own["c"][1] * means

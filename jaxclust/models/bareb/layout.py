@@ -87,7 +87,7 @@ def _with_robust_parts(
             width = data.car.links.shape[-1] - 1
             found["links"] = np.stack([upper_band(graph, width) for graph in blocks])
             found["degrees"] = np.sum(blocks, axis=-1)
-            found["degrees"][0] += ~adjacency.any(axis=1)[order]
+            found["degrees"][0] += adjacency.sum(axis=1)[order] == 0
     if parts.frailty:
         ones = np.ones((len(data.teeth.missing), 1))
         contrasts = ones[:, :0] if anatomy is None else anatomy.tooth_contrasts

@@ -58,6 +58,7 @@ def probit_offsets(data: Data, state: State) -> Float[Array, "#teeth #patients"]
     if state.tooth_effects is not None:
         offsets += state.tooth_effects[:, None]
     if state.frailties is not None and data.robust is not None:
+        assert data.robust.tooth_loadings is not None
         offsets += jnp.sum(data.robust.tooth_loadings * state.frailties[:, None], axis=-1).T
     return offsets
 

@@ -35,13 +35,13 @@ _LEAST_SHRINKAGE = 1e-7
 
 
 class Posterior(NamedTuple):
-    """Of μ_i and the probits, at the scale's mode; `count` readings inform the scale."""
+    """Of μ_i and the probits, at the scale's mode; so many `readings` inform the scale."""
 
     mean: SiteValues
     probits: Array
     spread: Spread
     scales: Array
-    count: Array
+    readings: Array
 
 
 def begin(data: Data) -> Approximation:
@@ -92,8 +92,8 @@ def log_likelihood(
     total += guess.log_constant
     if (df := state.df) is None:
         return total
-    squares, shape = guess.share * squares, (df + guess.count) / 2
-    total += (squares + guess.count * jnp.log(2 * guess.scales / df)) / 2
+    squares, shape = guess.share * squares, (df + guess.readings) / 2
+    total += (squares + guess.readings * jnp.log(2 * guess.scales / df)) / 2
     return total + gammaln(shape) - gammaln(df / 2) - shape * jnp.log1p(squares * guess.scales / df)
 
 
@@ -156,7 +156,7 @@ def refine(
     sites = _Readings(guess.values, extra, noise, means, mean, seen * spread.site)
     terms = jnp.sum(seen * sites.scale_terms(noise_scales=True), axis=(1, 2))
     better = guess
-    constant = 0 * guess.count if data.robust is None else data.robust.log_jacobian
+    constant = 0 * guess.readings if data.robust is None else data.robust.log_jacobian
     if data.robust is not None and data.robust.lower is not None:
         assert data.robust.upper is not None
         values, variances, logs = sites.matched(data.robust.lower, data.robust.upper)
@@ -189,6 +189,6 @@ def refine(
         better = better._replace(
             scales=(df + guess.scales * scaled) / (df + weight),
             share=kept * scaled / squares,
-            count=jnp.maximum(weight - (1 - kept) * scaled, 0),
+            readings=jnp.maximum(weight - (1 - kept) * scaled, 0),
         )
-    return better, Posterior(mean, probits, spread, guess.scales, better.count)
+    return better, Posterior(mean, probits, spread, guess.scales, better.readings)

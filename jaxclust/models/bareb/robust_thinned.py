@@ -99,7 +99,7 @@ class RobustThinned(Thinned):
 
     def _given_spread(self, found: scores.Tracked, labels: np.ndarray) -> Spread:
         graph = self.graph
-        scales, count = latents.pick(np.stack([found.scales, found.count]), labels)
+        scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
         site, shared = (
             latents.pick(v, labels)[graph.order] for v in (found.variance, found.shared)
         )

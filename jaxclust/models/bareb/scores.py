@@ -32,7 +32,7 @@ class Tracked(NamedTuple):
 
     log_likelihood: Any
     scales: Any
-    count: Any
+    readings: Any
     probits: Any
     probit_variance: Any
     mean: Any
@@ -55,7 +55,7 @@ def _through_draws(data: Data, states: State, site_means: Array, levels: Array) 
         total = propagation.log_likelihood(*given, guess, means[:, :, None])[0]
         of_teeth = found.probits.T, found.spread.probit.T
         of_sites = map(data.to_columns, (found.mean, found.spread.site, found.spread.shared))
-        return guess, Tracked(total, found.scales, found.count, *of_teeth, *of_sites)
+        return guess, Tracked(total, found.scales, found.readings, *of_teeth, *of_sites)
 
     steps = jnp.full(len(levels), _LATER_STEPS).at[0].set(_FIRST_STEPS)
     return lax.scan(one_draw, propagation.begin(data), (states, site_means, levels, steps))[1]
@@ -73,7 +73,8 @@ def track(draws: Thinned, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[np.nda
     values: dict[str, Any] = {
         n: draws.take(n).T for n in {*shared, *LOSS_VARIABLES} & set(draws.draws)
     }
-    states = State(**dict.fromkeys(State._fields) | values)
+    values = dict.fromkeys(State._fields) | values
+    states = State(**values)
     site_means = draws.site_means[draws.graph.rank]
     size = int(np.clip(_MOST_VALUES // (y.shape[1] * draws.count), 1, _MOST_PATIENTS))
     for start in range(0, len(y), size):

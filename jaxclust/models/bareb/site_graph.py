@@ -103,7 +103,7 @@ class SiteGraph:
             self._links = np.stack(bands, axis=-1)
             self._together = upper_band(diagonal_blocks(together, order), self.width)
             self._degrees = kinds.sum(axis=2).T[order]
-            self._degrees[..., 0] += ~adjacency.any(axis=1)[order]
+            self._degrees[..., 0] += adjacency.sum(axis=1)[order] == 0
         else:
             self.width = 0
         self.rank = np.argsort(self.order)

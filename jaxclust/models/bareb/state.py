@@ -162,8 +162,8 @@ class Approximation(NamedTuple):
     """Gaussian stand-ins for what is only known to lie in an interval: see `propagation`.
 
     A rounded response counts as `values` seen with the further `variances`, and a tooth's latent
-    likewise. They were fitted with the patients' scales at `scales`; `share` and `count` give the
-    likelihood's shape in the scale.
+    likewise. They were fitted with the patients' scales at `scales`; `share` and `readings` give
+    the likelihood's shape in the scale.
     """
 
     values: SiteValues
@@ -173,7 +173,7 @@ class Approximation(NamedTuple):
     log_constant: Float[Array, " patients"]
     scales: Float[Array, " patients"]
     share: Float[Array, " patients"]
-    count: Float[Array, " patients"]
+    readings: Float[Array, " patients"]
 
 
 class State(NamedTuple):

@@ -42,7 +42,7 @@ class PartitionModel(DivisibleModel):
     distance : "squared", "unsquared" or "arctan", default "squared"
         The paper's: what is made of the Mahalanobis distance. The last two cost O(n) for each item.
     kappa, sigma : float
-        The paper's cohesion: more of either gives more clusters. `sigma=0` is the Dirichlet process.
+        The paper's cohesion: more of either gives more clusters. `sigma=0` is a Dirichlet process.
     lam : float
         The paper's λ. By default it is calibrated, so that a typical item raises t by `epsilon`.
     epsilon : float, default 0.1

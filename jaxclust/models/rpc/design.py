@@ -54,8 +54,8 @@ class Design:
         values = _read_weights(table, weights)
         if not values.any():
             raise InputError(
-                f"Column {show(weights)} is 0 in all rows, from {first_row(table.index, values == 0)}"
-                ". Check that it holds the sampling weights."
+                f"Column {show(weights)} is 0 in all rows ({listing(table.index, 5)}). Check that "
+                "it holds the sampling weights."
             )
         if not values.all():
             warn_about_data(
@@ -74,9 +74,9 @@ class Design:
                 "The survey" if strata is None else f"Stratum {listing(np.array(names)[lonely])}"
             )
             raise InputError(
-                f"{where} has a single sampling unit, which shows no variance. If this is part of a "
-                "survey, keep the other rows with a weight of 0. Otherwise merge that stratum with "
-                "a like one, and give their units different numbers."
+                f"{where} has a single sampling unit, which shows no variance. If this is part of "
+                "a survey, keep the other rows with a weight of 0. Otherwise merge that stratum "
+                "with a like one, and give their units different numbers."
             )
         mean = float(values[values > 0].mean())
         return cls(weights, mean, values / mean, unit.ravel(), units[:, 0])

@@ -43,7 +43,7 @@ class LocalClusters(NamedTuple):
             own = labels[..., subpopulation == group].reshape(labels[..., 0].size, -1)
             best = partitions.point_estimate(own, max_clusters=int(own.max()) + 1)
             partition[subpopulation == group] = best = partitions.without_strays(own, best)
-            lasting = max(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best))), 1)
+            lasting = max(int(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best)))), 1)
             slots.append(partitions.dominant_slots(own, best)[:, :lasting])
             pairs += [(group, number) for number in range(lasting)]
         owner, number = np.transpose(pairs)

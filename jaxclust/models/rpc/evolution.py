@@ -115,7 +115,7 @@ def best_mode(key: Array, model: Model, start: State) -> State:
     noise_key, round_key = jax.random.split(key)
     theta = start.theta * jnp.exp(0.3 * random.normal(noise_key, (_RUNS, *start.theta.shape)))
     # ν is 1 without local clusters. With them, half of the runs begin with most answers global.
-    nu = jnp.resize(jnp.array([0.5, 0.95] if start.local else [1.0], theta.dtype), _RUNS)
+    nu = jnp.resize(jnp.array([0.5, 0.95] if start.local else [1.0], theta.dtype), (_RUNS,))
     local = start.local.theta if start.local else start.theta[None, ..., :1]
     runs = _Run(
         jnp.tile(jax.nn.log_softmax(jnp.where(active, 0.0, -jnp.inf)), (_RUNS, 1)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +44,7 @@ class Draw(NamedTuple):
         """Each subject's row of `nu`."""
         return study.subpopulation * (len(self.nu) > 1)
 
-    def only(self, slots: np.ndarray) -> Draw:
+    def only(self, slots: Any) -> Draw:
         xi = None if self.xi is None else self.xi[slots]
         return self._replace(pi=self.pi[slots], theta=self.theta[slots], xi=xi)
 

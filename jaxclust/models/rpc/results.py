@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ class RPCResults(Results):
     holds most of its members. Where a draw merges two, both take that slot's whole weight.
     """
 
-    exported = (
+    exported: ClassVar[tuple[str, ...]] = (
         "modal_patterns",
         "profiles",
         "local_profiles",
@@ -44,7 +44,7 @@ class RPCResults(Results):
         "classify",
         "score",
     )
-    headline = ("n_clusters", "pi")
+    headline: ClassVar[tuple[str, ...]] = ("n_clusters", "pi")
 
     def posterior(self) -> xr.Dataset:
         """The parameters. An item with fewer levels than others has probability 0 at the rest."""
@@ -112,7 +112,7 @@ class RPCResults(Results):
         return self.classify(new, draws=draws)
 
     def classify(self, new: Any, *, draws: int = 200) -> pd.DataFrame:
-        """Cluster probabilities, as every model's `classify` gives. They rest on the answers alone."""
+        """Cluster probabilities, as in `predict`. They rest on the answers alone."""
         study = self._study if new is None else self._read(new, outcome=False)
         shares = predict.membership(study, self._thin(draws), self.partition)
         return pd.DataFrame(shares[:, : len(self._clusters)], study.ids, self._clusters)
@@ -250,13 +250,16 @@ class RPCResults(Results):
         if (design := self._study.design) is None or not self._is_adjusted:
             return []
         strata, idle = int(design.stratum.max()) + 1, int(np.sum(design.weights == 0))
-        ridge = " Along the ridge of nu, where the data are silent, they keep their own spread."
-        return [
-            f"Estimates are weighted, and the draws are widened to the design's variance: "
-            f"{len(design.stratum):,} sampling units in {strata:,} {'strata' if strata > 1 else 'stratum'}.{ridge * self._local}"
-            + f" {count(idle, 'subject')} of weight 0 count for the design alone."
-            * (idle > 0)
-        ]
+        note = (
+            "Estimates are weighted, and the draws are widened to the design's variance: "
+            f"{len(design.stratum):,} sampling units in {strata:,} "
+            f"{'strata' if strata > 1 else 'stratum'}."
+        )
+        if self._local:
+            note += " Along the ridge of nu, where the data are silent, they keep their own spread."
+        if idle:
+            note += f" The design alone counts {count(idle, 'subject')} of weight 0."
+        return [note]
 
     def derived(self) -> dict[str, np.ndarray]:
         return self._estimates if self._is_adjusted else {}

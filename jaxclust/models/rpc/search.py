@@ -8,6 +8,8 @@ steers only the start, and so can use point estimates of ν and φ.
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,6 +27,7 @@ _HELD_SWEEPS = 0, 0, 20, 20, 20
 _NESTED = False, False, False, True, True
 _HELD_LOGIT = 3.0
 _EM_STEPS = 8
+_HEAD_START = 4
 
 # A state, and the expected counts that its θ₀ and φ rest on.
 _Fit = tuple[State, Array, Array]
@@ -61,26 +64,37 @@ def _complexity(model: Model, counts: Array, profiles: Array, prior: Array) -> A
     return by_level.sum() + jnp.sum(gammaln(total + counts.sum(axis=-2)) - gammaln(total))
 
 
+def _sweep(model: Model, fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, None]:
+    global_key, label_key = jax.random.split(inputs[0])
+    state, shared, own = _fit_local(model, fit, inputs[1])
+    state = conditionals.draw_global(global_key, model, state, jnp.round(shared).astype(jnp.int32))
+    return (conditionals.update_labels(label_key, model, state), shared, own), None
+
+
+def _run(key: Array, model: Model, start: State, held: Array) -> _Fit:
+    """A sweep for each entry of `held`, which says whether ν is held in it."""
+    assert start.local is not None
+    blank = start, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
+    return lax.scan(partial(_sweep, model), blank, (jax.random.split(key, len(held)), held))[0]
+
+
+def head_start(key: Array, model: Model, start: State) -> State:
+    """Let the global clusters form first, or subjects' local clusters may take their place.
+
+    A few sweeps are enough for what all subpopulations share, and too few for much else.
+    """
+    state = _run(key, model, start, jnp.ones(_HEAD_START, bool))[0]
+    return state._replace(local=start.local)
+
+
 def search(key: Array, model: Model, start: State) -> State:
     """From `start`, which has one local cluster."""
-
-    def sweep(fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, None]:
-        global_key, label_key = jax.random.split(inputs[0])
-        state, shared, own = _fit_local(model, fit, inputs[1])
-        state = conditionals.draw_global(
-            global_key, model, state, jnp.round(shared).astype(jnp.int32)
-        )
-        return (conditionals.update_labels(label_key, model, state), shared, own), None
-
     groups = model.options.n_subpopulations
     nested = (start.labels // groups * groups + model.data.subpopulation) % model.options.slots
 
     def run(inputs: tuple[Array, Array, Array]) -> tuple[State, Array]:
-        keys, held = jax.random.split(inputs[0], _SWEEPS), jnp.arange(_SWEEPS) < inputs[1]
-        assert start.local is not None
         state = start._replace(labels=jnp.where(inputs[2], nested, start.labels))
-        blank = state, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
-        (state, shared, own), _ = lax.scan(sweep, blank, (keys, held))
+        state, shared, own = _run(inputs[0], model, state, jnp.arange(_SWEEPS) < inputs[1])
         assert state.local is not None
         cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
         cost += _complexity(model, own, state.local.theta, model.priors.local_theta_concentration)

@@ -169,7 +169,8 @@ def columns_of(
     ids: pd.Index, vectors: Mapping[str, Any], covariates: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Arguments that hold values, as a table and the names that `Survey.around` takes."""
-    parts, names = {}, {}
+    parts: dict[Hashable, Any] = {}
+    names: dict[str, Any] = {}
     for role, values in {**vectors, "covariates": covariates}.items():
         if values is None:
             continue

@@ -132,7 +132,7 @@ def test_a_dropped_term_is_noticed(fault):
 
 
 def test_labels_follow_the_enumeration_of_all_pairs():
-    model, (states, answers, signs) = make_model(), joint_draws()
+    model, states = make_model(), joint_draws()[0]
     state = geweke.take(states, np.zeros(SLOTS * LOCAL_SLOTS, int))
     pairs = np.repeat(np.indices((SLOTS, LOCAL_SLOTS)).reshape(2, -1, 1), 7, axis=2)
     scores = sum(log_fits(state, *pairs, SEVEN.answers[None], model.data.outcome.sign))

@@ -60,6 +60,7 @@ def system(data: Data, state: State) -> System:
     if spatial is not None and state.link_weights is not None:
         spatial = _weighted(data, spatial, jnp.concatenate([jnp.ones(1), state.link_weights]))
     if data.loadings is not None and data.robust.effect_kinds is not None:
+        assert state.sigma2_patient is not None
         variances = jnp.sum(data.robust.effect_kinds * state.sigma2_patient, axis=1)
         effects = Effects(data.loadings, variances)
     if scales is not None:
@@ -77,7 +78,7 @@ def _site_noise(data: Data, state: State) -> Array:
 
 
 def _weighted(data: Data, spatial: Spatial, weights: Array) -> Spatial:
-    assert data.robust is not None
+    assert data.robust and data.robust.degrees is not None and data.robust.links is not None
     degrees = jnp.sum(weights[:, None, None] * data.robust.degrees, axis=0)
     links = jnp.sum(weights[:, None, None, None] * data.robust.links, axis=0)
     car = spatial.car._replace(degrees=degrees, links=links)
@@ -251,6 +252,7 @@ def update_unrounded(key: Array, model: Model, state: State) -> State:
 
 def update_patient_scales(key: Array, model: Model, state: State) -> State:
     """Each τ_i, from its inverse gamma conditional."""
+    assert state.df is not None
     data, readings = model.data, system(model.data, state)
     squares = readings.precision * (readings.values - full_means(data, state)) ** 2
     count = state.df + data.observed.sum(axis=(0, 1))

@@ -57,7 +57,7 @@ def _slopes(priors: Priors, state: State) -> Float[Array, "slots incomplete"]:
 
 
 def effects(data: Data, priors: Priors, state: State) -> tuple[Array, Array, Array]:
-    """Slots × items: what the gaps add to the response's mean, to its variance, and to its score."""
+    """Slots × items: what the gaps add to the response's mean and variance, and to the score."""
     assert data.gaps is not None and state.imputed is not None
     slopes, spread, (_, mean, variance) = _slopes(priors, state), data.gaps.spread.T, state.imputed
     seen = jnp.einsum("kpq,ipq->ki", normal_coefficients(mean, variance), observed_sums(data))
@@ -94,5 +94,5 @@ def log_density(data: Data, state: State) -> Float[Array, " slots"]:
     dist, (_, mean, variance) = late_import("numpyro.distributions"), state.imputed
     totals = segment_sum(all_sums(data, state.imputed), state.labels, len(mean))
     terms = jnp.sum(normal_coefficients(mean, variance) * totals, axis=1)
-    terms += dist.Normal(0, jnp.sqrt(variance / RESIDUALS.count)).log_prob(mean)
+    terms += dist.Normal(0, jnp.sqrt(variance / RESIDUALS.strength)).log_prob(mean)
     return jnp.sum(terms + dist.InverseGamma(*RESIDUALS[2:]).log_prob(variance), axis=1)

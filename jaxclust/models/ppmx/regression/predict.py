@@ -214,7 +214,7 @@ class Predictor:
         slots = np.arange(self._model.n_slots)[:, None]
         sums = np.stack([(labels == slots) @ terms for labels in self._labels])
         with jax.enable_x64(True):
-            found = RESIDUALS.update(sums.reshape(*sums.shape[:2], 3, -1))
+            found = RESIDUALS.update(jax.numpy.asarray(sums.reshape(*sums.shape[:2], 3, -1)))
             mean, count, shape, scale = map(np.asarray, found)
         return mean, scale / (shape - 1) * (1 + 1 / count)
 
@@ -238,7 +238,7 @@ class Predictor:
         (design, spread), draws = self._fill(self._model.study.x), np.arange(len(self._labels))
         for rows in chunks(len(design), len(draws) * design.shape[1], budget=_BUDGET):
             own = self._components(design[rows], spread[rows], (draws, self._labels[:, rows].T))
-            new = np.zeros_like(own[0]), *self._new_cluster(design[rows], spread[rows])
+            new: Any = np.zeros_like(own[0]), *self._new_cluster(design[rows], spread[rows])
             yield rows, Mixture(np.ones_like(own[0]), *own, draws, *new, self._cutpoints)
 
     def _mixtures(self, items: NewItems) -> Iterator[tuple[slice, Mixture]]:
@@ -286,5 +286,5 @@ def _base_measure(model: Any, draws: Mapping[str, np.ndarray], kept: Any) -> tup
     mean, spread, scale = (np.median(draws[f"shared_{n}"][kept], 0) for n in Hierarchy._fields)
     shape = float(priors.sigma2.shape)
     root = priors.beta_root * np.sqrt(spread)
-    scale = shape if model.study.levels else scale
-    return priors.beta_mean + priors.beta_root @ mean, root, shape, scale
+    centre = priors.beta_mean + priors.beta_root @ mean
+    return centre, root, shape, shape if model.study.levels else scale

@@ -99,7 +99,8 @@ def _hierarchical(study: Study, data: Any, partition: Any, to_units: Any) -> tup
         centre, hyperprior = y.mean(), Hyperprior.of(size, y.std(), scale)
         parts["sigma2"] = VariancePrior(*noise)
     if (incomplete := np.isnan(study.x).any(axis=0)).any():
-        spread, residual = (values[:, incomplete] for values in study.filled[1:])
+        own: list[Any] = [values[:, incomplete] for values in study.filled[1:]]
+        spread, residual = own
         data = data._replace(gaps=Gaps(spread, residual, OBSERVED_WEIGHT * (spread == 0)))
         parts["gap_columns"] = np.eye(size)[1:][incomplete]
     mean: Any = np.append(centre, np.zeros(size - 1))

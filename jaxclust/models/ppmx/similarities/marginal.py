@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import logit
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
@@ -76,13 +77,13 @@ def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict
     # As much prior weight as uniform probabilities would have, about the sample's own.
     concentration = counts * ((members.sum(axis=1) / (members @ counts)) @ members)
     chance = min(_TELLING / max(len(order), 1), 0.5)
-    parts: tuple[Any, ...] = concentration, members, np.log(chance / (1 - chance)), weights
+    parts: tuple[Any, ...] = concentration, members, np.asarray(logit(chance)), weights
     filled = {
         **dict.fromkeys(PAPER_OPTIONS),
         "similarity": "model",
         "similarity_weights": weights[np.argsort(order)],
     }
-    prior = Prior(CategoricalModel(*parts[:2]), *map(np.asarray, parts[2:]))
+    prior = Prior(CategoricalModel(*parts[:2]), *parts[2:])
     return _features(scores, weights), prior, Form("model", scores.powers.shape[2]), filled
 
 
@@ -226,7 +227,7 @@ def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> t
     factors += log_free_slots(model, n_others + jnp.arange(2), sizes)
     sums, counts = _parts(model, totals)
     normal, chances = NORMAL.update(sums), jax.nn.sigmoid(_log_ratios(model, totals))
-    guess = normal.mean, normal.scale / normal.shape
+    guess: Any = normal.mean, normal.scale / normal.shape
     shares = model.priors.partition.categories.concentration + counts
     coefficients = _coefficients(model, chances, guess, shares)
     levels = positive_log(jnp.maximum(sizes, 1))

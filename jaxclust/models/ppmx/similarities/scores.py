@@ -38,7 +38,7 @@ class Scores(NamedTuple):
     members: np.ndarray
 
     @classmethod
-    def of(cls, guide: Guide, values: np.ndarray, raw=False) -> Scores:
+    def of(cls, guide: Guide, values: np.ndarray) -> Scores:
         """For values like the guide's own, ranked among the fitted ones."""
         categorical = guide.categorical
         pairs = zip(guide.reference.T[categorical], values.T[categorical], strict=True)

@@ -83,14 +83,14 @@ def walk_nu(key: Array, model: Model, state: State) -> Moved:
 @fused
 def update_indicators(key: Array, model: Model, state: State) -> State:
     """Whether each answer is global (G), and the counts of those that are not."""
-    assert state.local is not None
+    assert state.local is not None and state.local.labels is not None
     local, slots, (own, other) = state.local, model.options.local_slots, _chances(model, state)
     nu, rest = (
         jax.nn.sigmoid(sign * local.logit_nu).T[:, model.data.subpopulation] for sign in (1, -1)
     )
     is_global = random.uniform(key, own.shape) * (nu * own + rest * other) < nu * own
     is_global |= model.data.answers == model.data.valid.shape[1]
-    counts = count_answers(model, jnp.where(is_global, slots, local.labels), slots)
+    counts = count_answers(model, jnp.where(is_global, slots, state.local.labels), slots)
     return state._replace(local=local._replace(is_global=is_global, counts=counts))
 
 

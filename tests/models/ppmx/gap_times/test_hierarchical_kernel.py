@@ -1,4 +1,4 @@
-"""Gap times under `similarity="model"`, with a missing covariate, against the joint distribution."""
+"""Gap times under `similarity="model"`, with missing covariates, against their joint density."""
 
 import functools
 
