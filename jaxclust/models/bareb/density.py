@@ -57,7 +57,7 @@ def log_prior(model: Model, state: State) -> Array:
         total += dpp.log_repulsion(
             state.beta, mask, state.theta_beta, priors.beta.scale, free_count=False
         )
-    if state.sigma2_site is not None:
+    if state.sigma2_site is not None and state.site_effects is not None:
         shape = free_effects.VARIANCE_SHAPE
         square = dist.Gamma(shape, shape / priors.robust.site_effect_scale**2)
         effects = dist.Normal(0, jnp.sqrt(state.sigma2_site)).log_prob(state.site_effects.T)

@@ -12,7 +12,7 @@ integrated out, and must be drawn anew.
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -159,7 +159,8 @@ def _resample(
 ) -> tuple[Mixture, Array]:
     """A mixture and its number of clusters, by a kernel that is reversible for the surrogate."""
     most, size = present.gamma.shape
-    used, dtype = np.tri(most, dtype=bool), present.gamma.dtype
+    used: Any = np.tri(most, dtype=bool)
+    dtype = present.gamma.dtype
     offsets = special.ndtri(np.where(used, (np.arange(most) + 0.5) / used.sum(1)[:, None], 0.5))
     free = np.hstack([used.repeat(size, 1), used & (np.arange(most) > 0), np.ones((most, 2), bool)])
     fit = fused(jax.vmap(_fit, (None, None, 0, 0)))

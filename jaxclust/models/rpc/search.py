@@ -18,6 +18,7 @@ from jax.scipy.special import gammaln, xlogy
 from jaxclust.models.protocol import Model
 from jaxclust.models.rpc import conditionals
 from jaxclust.models.rpc.conditionals import smoothed
+from jaxclust.models.rpc.local import by_subject
 from jaxclust.models.rpc.state import State
 from jaxclust.numerics.fusion import fused
 
@@ -27,7 +28,13 @@ _HELD_SWEEPS = 0, 0, 20, 20, 20
 _NESTED = False, False, False, True, True
 _HELD_LOGIT = 3.0
 _EM_STEPS = 8
-_HEAD_START = 4
+_HEAD_STARTS = 0, 1, 2, 3, 5
+_BY_SUBJECT_BLOCKS = (
+    by_subject.update_indicators,
+    conditionals.update_local,
+    conditionals.update_global,
+    by_subject.update_labels,
+)
 
 # A state, and the expected counts that its θ₀ and φ rest on.
 _Fit = tuple[State, Array, Array]
@@ -71,20 +78,45 @@ def _sweep(model: Model, fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, 
     return (conditionals.update_labels(label_key, model, state), shared, own), None
 
 
-def _run(key: Array, model: Model, start: State, held: Array) -> _Fit:
-    """A sweep for each entry of `held`, which says whether ν is held in it."""
-    assert start.local is not None
-    blank = start, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
-    return lax.scan(partial(_sweep, model), blank, (jax.random.split(key, len(held)), held))[0]
+def search_by_subject(key: Array, model: Model, start: State) -> State:
+    """Where local clusters belong to the subject, from a `start` that has one.
 
-
-def head_start(key: Array, model: Model, start: State) -> State:
-    """Let the global clusters form first, or subjects' local clusters may take their place.
-
-    A few sweeps are enough for what all subpopulations share, and too few for much else.
+    They race the global clusters for the same structure, and whichever forms first keeps it. So
+    the runs give the global clusters head starts of different lengths.
     """
-    state = _run(key, model, start, jnp.ones(_HEAD_START, bool))[0]
-    return state._replace(local=start.local)
+    assert start.local is not None
+    pooled = start.local
+
+    def sweep(state: State, key: Array) -> tuple[State, None]:
+        for block, own_key in zip(_BY_SUBJECT_BLOCKS, jax.random.split(key, 4), strict=True):
+            state = block(own_key, model, state)
+        return state, None
+
+    def run(inputs: tuple[Array, Array]) -> tuple[State, Array]:
+        head_key, local_key, sweep_key = jax.random.split(inputs[0], 3)
+
+        def lead(number: Array, fit: _Fit) -> _Fit:
+            return _sweep(model, fit, (jax.random.fold_in(head_key, number), jnp.bool_(True)))[0]
+
+        blank = start, jnp.zeros_like(start.theta), jnp.zeros_like(pooled.theta)
+        state = lax.fori_loop(0, inputs[1], lead, blank)[0]
+        state = state._replace(local=by_subject.start(local_key, model, pooled))
+        state = lax.scan(sweep, state, jax.random.split(sweep_key, _SWEEPS // 2))[0]
+        assert state.local is not None
+        return state, _score(
+            model, state, conditionals.global_counts(model, state), state.local.counts
+        )
+
+    ends, scores = lax.map(run, (jax.random.split(key, len(_HEAD_STARTS)), jnp.array(_HEAD_STARTS)))
+    return jax.tree.map(lambda each: each[jnp.argmax(scores)], ends)
+
+
+def _score(model: Model, state: State, shared: Array, own: Array) -> Array:
+    """Roughly the log marginal likelihood of a run's end, from its global and local counts."""
+    assert state.local is not None
+    cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
+    cost += _complexity(model, own, state.local.theta, model.priors.local_theta_concentration)
+    return model.data.weighted(state.log_likelihood).sum() - cost
 
 
 def search(key: Array, model: Model, start: State) -> State:
@@ -94,11 +126,11 @@ def search(key: Array, model: Model, start: State) -> State:
 
     def run(inputs: tuple[Array, Array, Array]) -> tuple[State, Array]:
         state = start._replace(labels=jnp.where(inputs[2], nested, start.labels))
-        state, shared, own = _run(inputs[0], model, state, jnp.arange(_SWEEPS) < inputs[1])
-        assert state.local is not None
-        cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
-        cost += _complexity(model, own, state.local.theta, model.priors.local_theta_concentration)
-        return state, state.log_likelihood.sum() - cost
+        assert start.local is not None
+        blank = state, jnp.zeros_like(start.theta), jnp.zeros_like(start.local.theta)
+        steps = jax.random.split(inputs[0], _SWEEPS), jnp.arange(_SWEEPS) < inputs[1]
+        state, shared, own = lax.scan(partial(_sweep, model), blank, steps)[0]
+        return state, _score(model, state, shared, own)
 
     keys = jax.random.split(key, len(_NESTED))
     ends, scores = lax.map(run, (keys, jnp.array(_HELD_SWEEPS), jnp.array(_NESTED)))

@@ -11,7 +11,7 @@ from jaxclust.models.rpc import outcome
 from jaxclust.models.rpc.conditionals import count_answers, smoothed, update_labels
 from jaxclust.models.rpc.evolution import best_mode
 from jaxclust.models.rpc.local import local_model
-from jaxclust.models.rpc.search import head_start, search
+from jaxclust.models.rpc.search import search, search_by_subject
 from jaxclust.models.rpc.state import FEW_CLUSTERS, Local, State
 from jaxclust.numerics import random
 from jaxclust.numerics.counter import quick_key
@@ -41,11 +41,11 @@ def initial_state(key: Array, model: Model) -> State:
         )
         state = state._replace(local=local)
     if options.start == "spread" and options.by_subject:
-        state = head_start(search_key, model, state)
+        state = search_by_subject(search_key, model, state)
     elif options.start == "spread" and 1 < options.slots <= FEW_CLUSTERS:
         state = update_labels(mode_key, model, best_mode(search_key, model, state))
     elif options.start == "spread" and options.local_slots:
         state = search(search_key, model, state)
-    if state.local is not None:
+    if state.local is not None and state.local.labels is None:
         state = state._replace(local=local_model(options).start(local_key, model, state.local))
     return state._replace(effects=outcome.start(model))
