@@ -9,9 +9,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.backends import is_sas_zero
 from jaxclust.data.frames import require_columns
 from jaxclust.data.labels import sort_labels, spelling_key
 from jaxclust.data.messages import first_row, show, warn_about_data
+from jaxclust.data.mixed import one_type
 from jaxclust.errors import InputError
 
 _MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "<na>", "null"})
@@ -34,6 +36,9 @@ def distinct_values(column: pd.Series) -> tuple[np.ndarray, list]:
             f"Column {show(column.name)} holds several values in "
             f"{first_row(column.index, nested)}. Give one value in each cell."
         ) from None
+    if column.dtype == object and (unified := one_type(values.tolist())) is not None:
+        recode, values = pd.factorize(pd.Series(unified, dtype=object))
+        codes = np.append(recode, -1)[codes]
     return codes, values.tolist()
 
 
@@ -125,6 +130,7 @@ def numeric_column(
                 f"{first_row(frame.index, stray)}. {advice}"
             )
         numbers = np.array(parsed, dtype=np.float64)[codes]
+    numbers[is_sas_zero(numbers)] = 0
     if np.isinf(numbers).any():
         raise InputError(
             f"Column {show(column)} is infinite in {first_row(frame.index, np.isinf(numbers))}. "
@@ -135,8 +141,10 @@ def numeric_column(
     return numbers
 
 
-def categorical_column(frame: pd.DataFrame, column: Hashable) -> pd.Categorical:
-    """A column as categories, of which only those that occur are kept.
+def categorical_column(
+    frame: pd.DataFrame, column: Hashable, *, unused: bool = False
+) -> pd.Categorical:
+    """A column as categories: those that occur, and with `unused` all that it declares.
 
     A pandas categorical keeps its order; other values are sorted. Spaces around text are
     ignored, and blank text is missing. Other than in a pandas categorical, spellings of one word
@@ -145,11 +153,10 @@ def categorical_column(frame: pd.DataFrame, column: Hashable) -> pd.Categorical:
     require_columns(frame, [column])
     series = frame[column]
     codes, values = distinct_values(series)
-    cleaned = {
-        value: (value.strip() or None) if isinstance(value, str) else value for value in values
-    }
+    cleaned = {value: _trimmed(value) for value in values}
     if isinstance(series.dtype, pd.CategoricalDtype):
-        ordered = [cleaned.get(value) for value in series.cat.categories.tolist()]
+        declared = series.cat.categories.tolist()
+        ordered = [_trimmed(value) for value in declared if unused or value in cleaned]
     else:
         cleaned = _merge_spellings(series, codes, cleaned)
         ordered = sort_labels(value for value in cleaned.values() if value is not None)
@@ -157,6 +164,11 @@ def categorical_column(frame: pd.DataFrame, column: Hashable) -> pd.Categorical:
     position = {level: code for code, level in enumerate(levels)}
     recoded = np.array([*(position.get(cleaned[value], -1) for value in values), -1])[codes]
     return pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+
+def _trimmed(value: object) -> object:
+    # pandas.read_sas gives text as bytes.
+    return (value.strip() or None) if isinstance(value, str | bytes) else value
 
 
 def _merge_spellings(series: pd.Series, codes: np.ndarray, cleaned: dict) -> dict:

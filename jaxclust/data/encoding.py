@@ -1,5 +1,6 @@
 """Covariate columns as a numeric matrix, in a way that can be repeated on new rows."""
 
+import datetime
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import pandas as pd
 
 from jaxclust.data.columns import (
     categorical_column,
+    distinct_values,
     holds_numbers,
     numeric_column,
     require_present,
@@ -17,6 +19,8 @@ from jaxclust.data.columns import (
 from jaxclust.data.frames import column_names, require_columns, to_pandas
 from jaxclust.data.labels import label_from_json, label_to_json, spelling_key
 from jaxclust.data.messages import first_row, listing, show
+from jaxclust.data.mixed import as_text
+from jaxclust.data.scales import check_scale
 from jaxclust.errors import InputError
 
 Kind = Literal["numeric", "boolean", "categorical"]
@@ -28,6 +32,13 @@ def _kind(column: pd.Series) -> Kind:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categorical"
     content = pd.api.types.infer_dtype(column.dropna())
+    if content.startswith("mixed"):
+        values = distinct_values(column)[1]
+        # A stray word must not turn dates into categories.
+        if 2 * sum(isinstance(value, datetime.date) for value in values) > len(values):
+            content = "date"
+        elif all(isinstance(value, bool) for value in values):
+            content = "boolean"
     if content in _TIMES:
         raise InputError(
             f"Column {show(column.name)} holds dates or times. "
@@ -63,10 +74,18 @@ def read_covariates(
         if kind == "numeric":
             read[column] = numeric_column(frame, column, remedy=remedy if inferred else "")
         elif kind == "boolean" and inferred:
-            read[column] = pd.array(frame[column], dtype="boolean")
+            codes, values = distinct_values(frame[column])
+            read[column] = pd.array(values, dtype="boolean").take(codes, allow_fill=True)
         else:
             read[column] = categorical_column(frame, column)
     return pd.DataFrame(read, index=frame.index)
+
+
+def read_numbers(frame: pd.DataFrame, *encoders: "Encoder") -> pd.DataFrame:
+    """The columns that these encoders take as numbers."""
+    pairs = (pair for e in encoders for pair in zip(e.columns, e.kinds, strict=True))
+    kinds = {column: kind for column, kind in pairs if kind == "numeric"}
+    return read_covariates(frame, kinds, kinds.values())
 
 
 @dataclass(frozen=True)
@@ -107,6 +126,8 @@ class Encoder:
             for column, kind in zip(columns, kinds, strict=True)
         )
         for column, kind, found in zip(columns, kinds, levels, strict=True):
+            if kind == "numeric":
+                check_scale(table[column].to_numpy(), f"Covariate {show(column)}")
             # With no dummy at all, the covariate would vanish unnoticed.
             if kind != "numeric" and len(found) < 2:
                 state = f"constant: it is always {show(found[0])}" if found else "always missing"
@@ -172,12 +193,13 @@ def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
     """Each value's position among `levels`, -1 where it is missing. A new level is an error."""
     by_value = {level: code for code, level in enumerate(levels)}
     # Another file of the same study may hold 2 as "2", or the reverse.
-    by_text = {str(level): code for code, level in enumerate(levels)}
+    by_text = {as_text(level): code for code, level in enumerate(levels)}
+    by_text |= {str(level): code for code, level in enumerate(levels)}
     keys = [spelling_key(level) for level in levels]
     shared = Counter(keys)
     by_key = {key: code for code, key in enumerate(keys) if shared[key] == 1}
     known = [
-        by_value.get(found, by_text.get(str(found), by_key.get(spelling_key(found), -2)))
+        by_value.get(found, by_text.get(as_text(found), by_key.get(spelling_key(found), -2)))
         for found in values.cat.categories
     ]
     codes = np.array([*known, -1])[values.cat.codes.to_numpy()]

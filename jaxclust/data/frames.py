@@ -7,6 +7,7 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import pandas as pd
 
+from jaxclust.data.backends import from_arrow, plain_column
 from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
 
@@ -23,7 +24,7 @@ def is_frame(value: object) -> bool:
 
 
 def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
-    """A pandas copy of a pandas or Polars frame.
+    """A pandas copy of a pandas or Polars frame, with its columns as `plain_column` gives them.
 
     Parameters
     ----------
@@ -35,7 +36,7 @@ def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         copy = frame.copy(deep=True)
         copy.index, copy.columns = frame.index.copy(deep=True), frame.columns.copy(deep=True)
-        return copy
+        return _plain(copy)
     if not is_frame(frame):
         raise InputError(
             f"{name} must be a pandas or Polars DataFrame, not {type(frame).__name__}. "
@@ -45,10 +46,29 @@ def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
     # Column by column, because a frame's own to_pandas needs pyarrow.
-    return pd.DataFrame({column: _to_series(table[column]) for column in table.columns})
+    return _plain(pd.DataFrame({column: _to_series(table[column]) for column in table.columns}))
+
+
+def to_column(values: Any) -> pd.Series | None:
+    """A vector of Polars, Arrow or pandas with its type, which an array would lose; else None."""
+    if isinstance(values, pd.api.extensions.ExtensionArray | pd.CategoricalIndex):
+        return pd.Series(values).rename(None)
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "type"):
+        return from_arrow(values)
+    found = nw.from_native(values, series_only=True, pass_through=True)
+    return _to_series(found) if isinstance(found, nw.Series) else None
+
+
+def _plain(table: pd.DataFrame) -> pd.DataFrame:
+    for place, (_, column) in enumerate(list(table.items())):
+        if (plain := plain_column(column)) is not column:
+            table.isetitem(place, plain.array if plain.dtype != object else plain)
+    return table
 
 
 def _to_series(column: Any) -> pd.Series:
+    if column.implementation.is_pyarrow():
+        return from_arrow(column.to_native())
     dtype = column.dtype
     if dtype.is_float() or (dtype.is_integer() and not column.null_count()):
         return pd.Series(column.to_numpy(), copy=True)
@@ -56,7 +76,8 @@ def _to_series(column: Any) -> pd.Series:
     if dtype.is_integer():
         return pd.Series(pd.array(values))  # Floats would round long ids.
     if dtype == nw.Enum:
-        return pd.Series(pd.Categorical(values, column.cat.get_categories().to_list()))
+        levels = column.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(values, levels, ordered=True))
     return pd.Series(values, dtype="category" if dtype == nw.Categorical else None)
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from jaxclust.data.columns import numeric_column
-from jaxclust.data.frames import is_frame, to_pandas
+from jaxclust.data.frames import is_frame, to_column, to_pandas
 from jaxclust.data.messages import listing, show
+from jaxclust.data.pairing import align_rows, is_labelled, labels_of
 from jaxclust.errors import InputError
 
 
@@ -28,6 +29,8 @@ def as_table(values: Any, name: str, shape: str, *, allow_vector: bool = False) 
         return to_pandas(values)
     if allow_vector and isinstance(values, pd.Series):
         return to_pandas(values.to_frame(name if values.name is None else values.name))
+    if allow_vector and (column := to_column(values)) is not None:
+        return to_pandas(column.to_frame(0))
     if sparse.issparse(values):
         raise InputError(f"{name} is sparse. Pass {name}.toarray(), if its gaps stand for zeros.")
     if np.ma.isMaskedArray(values):
@@ -45,7 +48,7 @@ def as_table(values: Any, name: str, shape: str, *, allow_vector: bool = False) 
     if array.ndim != 2:
         found = f"an array of shape {array.shape}" if array.ndim else type(values).__name__
         raise InputError(f"{name} must be a matrix of {shape}, not {found}.")
-    return pd.DataFrame(array)
+    return to_pandas(pd.DataFrame(array))
 
 
 def numeric_matrix(table: pd.DataFrame, name: str, *, allow_missing: bool = True) -> np.ndarray:
@@ -59,39 +62,13 @@ def numeric_matrix(table: pd.DataFrame, name: str, *, allow_missing: bool = True
     return matrix
 
 
-def is_labelled(index: pd.Index) -> bool:
-    """Whether an index is more than the numbering 0, 1, 2... that every table has."""
-    return index.name is not None or not index.equals(pd.RangeIndex(len(index)))
-
-
-def require_unique(index: pd.Index, what: str) -> None:
+def require_unique(index: pd.Index, what: str, remedy: str = "") -> None:
     """Raise an InputError if a label repeats. `what` names the index in the message."""
     if index.has_duplicates:
         raise InputError(
             f"{what} repeat {listing(index[index.duplicated()].unique())}. "
-            "Give each a name of its own."
+            f"Give each a name of its own. {remedy}".strip()
         )
-
-
-def align_rows(table: pd.DataFrame, labels: pd.Index, name: str, unit: str) -> pd.DataFrame:
-    """Put the rows of the argument `name` in the order of `labels`, which are distinct.
-
-    Rows are matched by label where both sides have labels, and else by position.
-    """
-    if len(table) != len(labels):
-        raise InputError(
-            f"{name} must have one row for each of the {len(labels)} {unit}s, "
-            f"but its shape is {table.shape}."
-        )
-    if not (is_labelled(labels) and is_labelled(table.index)):
-        return table
-    absent = labels[~labels.isin(table.index)]
-    if len(absent):
-        raise InputError(
-            f"{name} has no row labelled {show(absent[0])}. Label its rows by {unit}, "
-            f"or pass {name}.reset_index(drop=True) to match them by position."
-        )
-    return table.reindex(labels)
 
 
 def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
@@ -111,7 +88,17 @@ def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
             f"adjacency must have a row and a column for each of the {len(labels)} {unit}s, "
             f"but its shape is {table.shape}."
         )
-    table = align_rows(align_rows(table, labels, "adjacency", unit).T, labels, "adjacency", unit).T
+    rows, columns = labels_of(values), labels_of(values, 1)
+    # A square table that names only one of its axes, as Polars must, has the other in that order.
+    rows, columns = (
+        (rows, columns)[not is_labelled(rows)],
+        (columns, rows)[not is_labelled(columns)],
+    )
+    if not isinstance(values, pd.DataFrame) and not (rows is None or labels.isin(rows).all()):
+        rows = columns = None
+    for own in (rows, columns):
+        table = align_rows(table, own, labels, "adjacency", unit).T
+    table = table.set_axis(range(len(labels)), axis=1)
     matrix = numeric_matrix(table, "adjacency")
     for faulty, fault, remedy in (
         (~np.isin(matrix, (0, 1)), "must hold only 0 and 1", "Weights are not supported."),

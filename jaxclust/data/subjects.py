@@ -8,7 +8,10 @@ import pandas as pd
 from jaxclust.data.columns import distinct_values, require_present
 from jaxclust.data.frames import require_columns
 from jaxclust.data.labels import sort_labels, spelling_key
-from jaxclust.data.messages import count, listing, row_name, show, warn_about_data
+from jaxclust.data.matrices import require_unique
+from jaxclust.data.messages import count, first_row, listing, row_name, show, warn_about_data
+from jaxclust.data.mixed import as_text
+from jaxclust.data.sentinels import is_missing_word
 from jaxclust.errors import InputError
 
 
@@ -16,8 +19,17 @@ def subject_ids(frame: pd.DataFrame, column: Hashable) -> tuple[pd.Index, np.nda
     """The sorted distinct ids of a column, and each row's position among them."""
     require_columns(frame, [column])
     codes, values = distinct_values(frame[column])
-    blank = [isinstance(value, str) and not value.strip() for value in values]
+    blank = [isinstance(value, str | bytes) and not value.strip() for value in values]
     require_present(frame[column], np.array([*blank, True])[codes])
+    for code, value in enumerate(values):
+        # 99 is a likely id, and -99 is not.
+        if not (text := as_text(value)).isdigit() and is_missing_word(text):
+            warn_about_data(
+                f"Column {show(column)} has {show(value)} in "
+                f"{first_row(frame.index, codes == code)}, which looks like a code for "
+                '"missing", but was taken as an id. Fill it in, or leave out such rows.'
+            )
+            break
     ids = sort_labels(values)
     spellings: dict = {}
     for value in ids:
@@ -31,6 +43,16 @@ def subject_ids(frame: pd.DataFrame, column: Hashable) -> tuple[pd.Index, np.nda
     position = {value: code for code, value in enumerate(ids)}
     recode = np.array([position[value] for value in values], dtype=np.intp)
     return pd.Index(ids, name=column, tupleize_cols=False), recode[codes]
+
+
+def row_ids(frame: pd.DataFrame, column: Hashable) -> pd.Index:
+    """The id of each row: from a column, or else the index, which a bootstrap sample repeats."""
+    if column is None:
+        return frame.index
+    distinct, positions = subject_ids(frame, column)
+    remedy = "For a bootstrap sample, move the ids to the index, and leave out id=."
+    require_unique(distinct[positions], f"The ids in column {show(column)}", remedy)
+    return distinct[positions]
 
 
 def one_row_each(

@@ -60,6 +60,8 @@ class Checkpoint:
         groups, saved = read_archive(self.path, content="checkpoint", version=FORMAT_VERSION)
         remedy = "Give another path, or delete that file to start again."
         if saved["data"] != self._identity["data"]:
+            self._identify([model.as_first_read() for model in self.models])
+        if saved["data"] != self._identity["data"]:
             raise InputError(f"The checkpoint {self.path} was made from other data. {remedy}")
         pairs = zip(self.models, saved["settings"]["models"], strict=True)
         self._identify([model.as_checkpointed(settings) for model, settings in pairs])

@@ -18,6 +18,7 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.program import advance_chain, start_chain
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics.imports import late_import
+from jaxclust.numerics.rules import own_rules
 
 if TYPE_CHECKING:
     from jaxclust.inference.numpyro_kernel import Kernel, Site
@@ -47,6 +48,7 @@ class Samples(NamedTuple):
     failed_block: Array
 
 
+@own_rules()
 def sample(
     key: Array, model: Model, *, warmup: int, draws: int, thin: int = 1, chains: int | None = None
 ) -> Samples:
@@ -72,6 +74,7 @@ def _chain(model: Model, span: Any, key: Array, *, draws: int) -> Samples:
     return Samples(kept, acceptance, chunk.state, chunk.failure[1])
 
 
+@own_rules()
 def relabel(labels: ArrayLike, reference: ArrayLike, n_slots: int) -> tuple[Array, Array]:
     """Rename the clusters of each draw, so that most items agree with a reference partition.
 
@@ -115,6 +118,7 @@ def _relabel(labels: Array, reference: Array, *, n_slots: int) -> tuple[Array, A
     return jnp.vectorize(one_draw, signature="(items)->(items),(slots)")(labels)
 
 
+@own_rules()
 def stack(models: Iterable[Model]) -> Model:
     """One model whose arrays have a leading axis over `models`, as an argument for `jax.vmap`.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from jaxclust.inference.run import Progress
+from jaxclust.numerics.rules import own_program
 
 
 def own_chains(n_chains: int) -> np.ndarray:
@@ -42,5 +43,5 @@ def _join(values: np.ndarray) -> np.ndarray:
         values = np.pad(values, [(0, missing * (axis == 2)) for axis in range(values.ndim)])
     if not values.size:
         return np.concatenate([values] * jax.process_count())
-    with jax.enable_x64(True):
+    with own_program():
         return process_allgather(values, tiled=True)

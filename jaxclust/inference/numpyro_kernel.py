@@ -17,6 +17,7 @@ from numpyro.util import is_prng_key
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Phase
 from jaxclust.models.protocol import Model, State
+from jaxclust.numerics.rules import own_rules
 
 
 class KernelState(NamedTuple):
@@ -37,6 +38,7 @@ class Kernel(MCMCKernel):
     def __init__(self, model: Model) -> None:
         self._model = model
 
+    @own_rules()
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> KernelState:
@@ -45,6 +47,7 @@ class Kernel(MCMCKernel):
             raise InputError("The model holds its data already: call mcmc.run(key) without any.")
         return _each_chain(_start, rng_key)(self._model, num_warmup, (rng_key, init_params))
 
+    @own_rules()
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
         return _each_chain(_step, state.rng_key)(self._model, None, state)
 
@@ -96,6 +99,7 @@ class _Carried(Distribution):
 class Site:
     """A state packed in one vector of floats, which hold labels and counts exactly."""
 
+    @own_rules()
     def __init__(self, init: Callable[[Array], State], name: str) -> None:
         self.name = name
         init = jax.jit(init)

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxclust.data.settings import flag, integer_in_range, one_of, refuse_unknown
 from jaxclust.errors import InputError
 from jaxclust.inference.program import Span
+from jaxclust.numerics.rules import own_program
 
 # Sweeps are counted in 32 bits.
 MOST_SWEEPS = 2**31 - 2
@@ -74,5 +74,5 @@ class Plan:
         return np.stack([seed.generate_state(2) for seed in seeds])
 
     def scope(self) -> Any:
-        """The precision switch, which each thread must enter for itself."""
-        return jax.enable_x64(self.precision == "float64")
+        """The precision and JAX's other settings, which each thread must enter for itself."""
+        return own_program(x64=self.precision == "float64")

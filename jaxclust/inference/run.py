@@ -20,6 +20,7 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.program import Span, compiled
 from jaxclust.inference.store import Store, trim
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.rules import own_rules
 
 _CHUNK_BYTES = 4 * 2**20
 _MOST_DRAWS_PER_CHUNK = 500
@@ -195,6 +196,7 @@ class Run:
             self._call(self._batches[0], states[0], self.plan.span(0, 0))
         self._position = progress.iteration, states
 
+    @own_rules()
     def _advance(self, stop: int) -> None:
         span = self.plan.span(self.iteration, stop)
         pairs = zip(self._batches, self._position[1], strict=True)
@@ -236,6 +238,7 @@ class Run:
             self._chunk_length = int(np.clip(pace * seconds, 1, 8 * self._chunk_length))
             after_chunk()
 
+    @own_rules()
     def progress(self) -> Progress:
         """The draws are views of the run's own."""
         iteration, states = self._position

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jaxclust.data.pairing import align_option
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
@@ -46,6 +47,8 @@ class ConfiguredModel(Model):
     def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
         refuse_unknown(given, known, self.kind)
+        labels = getattr(study, "option_labels", {})
+        given = {n: align_option(v, labels[n], n) if n in labels else v for n, v in given.items()}
         *parts, settings = self.prepare(study, self.settings_type(**given))
         Model.__init__(self, *parts, Source(study, _plain(dict(given)), settings))  # type: ignore[call-arg]
 
@@ -81,6 +84,10 @@ class ConfiguredModel(Model):
         # Padded to the most clusters, they all share one compiled program.
         most = max(model.n_slots for model in models)
         return [model.replace(max_clusters=most) for model in models]
+
+    def as_first_read(self) -> Self:
+        study = getattr(self.study, "without_unused_levels", lambda: self.study)()
+        return self if study is self.study else self._from_study(study, self.source.given)
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays, study = self.study.to_saved()

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Block, Info, Phase, Sweep
+from jaxclust.numerics.rules import own_rules
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,6 +86,9 @@ class Model(ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        # Users call these inside their own programs, whose JAX settings may be stricter.
+        for name in {"initial_state", "log_joint", "record"} & set(vars(cls)):
+            setattr(cls, name, own_rules()(getattr(cls, name)))
         if "kind" in vars(cls):
             MODELS[cls.kind] = cls
 
@@ -110,6 +114,7 @@ class Model(ABC):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
         return cls.assemble(*parts, static[0], None if traced else static[1].value)
 
+    @own_rules()
     def as_jax(self) -> Self:
         """The same model with JAX arrays, in the caller's precision."""
         return jax.tree.map(jnp.asarray, self)
@@ -130,6 +135,7 @@ class Model(ABC):
         if unknown:
             raise InputError(f"{self.kind} has no block {unknown[0]!r}; it has {self.blocks}.")
 
+        @own_rules()
         def init(key: Any, rng_key: Array | None = None) -> State:
             # BlackJAX calls init(position, rng_key).
             position, key = ({}, key) if rng_key is None else (key, rng_key)
@@ -140,6 +146,7 @@ class Model(ABC):
 
         return Algorithm(init, step)
 
+    @own_rules()
     def transition(
         self,
         key: Array,
@@ -168,6 +175,10 @@ class Model(ABC):
     def with_more_room(self) -> Self:
         """The model with which crowded chains start again."""
         raise NotImplementedError(f"{self.kind} cannot grow.")
+
+    def as_first_read(self) -> Self:
+        """The model that the first release made of the same input, for its checkpoints."""
+        return self
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
         """The model that this call meant in the release that wrote a checkpoint's `settings`."""

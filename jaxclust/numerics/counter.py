@@ -21,6 +21,8 @@ from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, UInt32
 
+from jaxclust.numerics.rules import own_rules
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # `split` and `fold_in` hash counters whose first word is small. Staying away from those keeps a
@@ -68,6 +70,8 @@ def splitmix(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return (bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)
 
 
+# JAX traces a key's methods when it lowers a program, outside of the caller's scope.
+@own_rules()
 def _hash(words: Array, left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
     counters = (jnp.asarray(word, jnp.uint32) for word in (left, right))
     return (splitmix if jnp.result_type(int) == jnp.int64 else threefry)(words, *counters)

@@ -7,6 +7,8 @@ import importlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from jaxclust.numerics.rules import own_rules
+
 
 @functools.cache
 def late_import(name: str) -> Any:
@@ -17,4 +19,4 @@ def late_import(name: str) -> Any:
     which would turn the library's constants into tracers.
     """
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(importlib.import_module, name).result()
+        return pool.submit(own_rules()(importlib.import_module), name).result()

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 if TYPE_CHECKING:
@@ -34,14 +35,54 @@ def to_arviz(fit: Fit, posterior: xr.Dataset) -> Any:
             items,
         ),
     }
-    # netCDF attributes hold only strings and numbers.
-    plain = {key: value for key, value in fit.settings.items() if type(value) in (int, float, str)}
+    old = version("arviz").startswith("0.")
+    groups, constants = _exportable(groups)
+    # ArviZ 1.x cannot summarise a posterior with a coordinate that only some variables have.
+    extras = [name for name in groups["posterior"].coords if name not in posterior.dims]
+    constants |= {name: groups["posterior"][name].reset_coords(drop=True) for name in extras}
+    groups["constant_data"] = xr.Dataset(constants)
+    groups["posterior"] = groups["posterior"].drop_vars([] if old else extras)
+    # netCDF attributes hold only strings, and numbers of up to 64 bits.
+    plain = {
+        key: str(value) if type(value) is int and abs(value) >= 2**63 else value
+        for key, value in fit.settings.items()
+        if type(value) in (int, float, str)
+    }
     groups["posterior"] = groups["posterior"].assign_attrs(
         plain, inference_library="jaxclust", model=fit.model.kind
     )
     groups = {name: group for name, group in groups.items() if group.data_vars}
-    if version("arviz").startswith("0."):
+    if old:
         import arviz
 
         return arviz.InferenceData(**groups)  # type: ignore[arg-type,unused-ignore]
     return xr.DataTree.from_dict(groups)
+
+
+def _exportable(groups: dict[str, xr.Dataset]) -> tuple[dict[str, xr.Dataset], dict[Any, Any]]:
+    """The groups with coordinates that ArviZ and netCDF can use, and the labels that gave way.
+
+    ArviZ aligns by label, so labels that repeat, as in a bootstrap sample, become positions.
+    """
+    exported, repeated = {}, {}
+    for name, group in groups.items():
+        coords = {}
+        for key, coordinate in group.coords.items():
+            values = _storable(coordinate.to_numpy())
+            if key in group.dims and pd.Index(values).has_duplicates:
+                repeated[f"{key}_label"] = (key, values)
+                values = np.arange(len(values))
+            coords[key] = (coordinate.dims, values)
+        exported[name] = group.assign_coords(coords)
+    return exported, repeated
+
+
+def _storable(labels: np.ndarray) -> np.ndarray:
+    """Numbers, and times without a zone, as they are; any other label as text."""
+    if labels.dtype == object and labels.ndim == 1:
+        inferred = pd.Index(labels, tupleize_cols=False).infer_objects()
+        labels = inferred.to_numpy() if isinstance(inferred.dtype, np.dtype) else labels
+    if labels.dtype.kind in "biufMU" and not pd.isna(labels).any():
+        return labels
+    texts = pd.Index(labels.ravel(), tupleize_cols=False)
+    return np.array([str(label) for label in texts], str).reshape(labels.shape)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.files.dates import day_order, to_date
+from jaxclust.data.backends import is_sas_zero
+from jaxclust.data.files.dates import day_order, has_offset, to_date
+from jaxclust.data.files.marks import Marks
 from jaxclust.data.files.numerals import decimal_evidence, to_number
 from jaxclust.data.messages import count, show
 from jaxclust.errors import InputError
@@ -165,8 +167,13 @@ def convert(
         notes.append(
             f"Took {column.where(values[marked.argmax()])}{_others(rows[marked].sum())} as missing."
         )
-    # A code such as -99 may be written -99.0.
-    codes = {to_number(mark, ".") for mark in missing} - {None}
+    if kind == "dates" and 2 * len(shifted := [*filter(has_offset, values)]) > good.sum():
+        notes.append(
+            f"Times with an offset, such as {column.where(shifted[0])}, are given in UTC, and may "
+            "fall on another day. To keep them as written, list the column in text=."
+        )
+    # A code such as -99 may be written -99.0, and a date in any way.
+    codes = Marks(missing).numbers if kind == "numbers" else Marks(missing).dates
     parsed = [
         value if word else np.nan if new is None or new in codes else new
         for value, new, word in zip(values, parsed, stray, strict=True)
@@ -175,7 +182,7 @@ def convert(
         return column.spread(parsed, object)
     if kind == "dates":
         return column.spread(parsed, "datetime64[us]")
-    series = column.spread(parsed, float)
+    series = column.spread(parsed, float).mask(is_sas_zero, 0.0)
     whole = (series.abs() < 2**53).all() and (series % 1 == 0).all()
     return series.astype(np.int64) if whole else series
 

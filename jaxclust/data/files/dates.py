@@ -13,6 +13,7 @@ _MONTHS = {"sept": 9} | {
     for spelling in (name, name[:3])
 }
 _CLOCK = r"(?:(?:T|:|,? +)(?P<clock>\d\d?:\d\d[\d:.]* ?(?:[AP]M)? ?(?:Z|UTC|[+-][\d:]{2,5})?))?"
+_OFFSET = re.compile(r":\d\d[\d.]* ?(?:[AP]M)? ?[+-](?=[0:]*[1-9])[\d:]{2,5}$", re.IGNORECASE)
 _UNORDERED, *_ORDERED = (
     re.compile(pattern + _CLOCK, re.IGNORECASE | re.ASCII)
     for pattern in (
@@ -32,6 +33,11 @@ def day_order(cell: Any) -> str | None:
     if first == second or min(first, second) > 12 or max(first, second) > 31:
         return None
     return "day" if first > 12 else "month" if second > 12 else "either"
+
+
+def has_offset(cell: Any) -> bool:
+    """Whether text holds a time that is some hours off UTC."""
+    return isinstance(cell, str) and bool(_OFFSET.search(cell))
 
 
 def to_date(cell: Any, dayfirst: bool) -> pd.Timestamp | None:

@@ -1,5 +1,6 @@
 """`read_table`: its options, and the way from a file to a frame."""
 
+import datetime
 import os
 from collections.abc import Iterable
 from numbers import Real
@@ -12,7 +13,7 @@ from jaxclust.data.files import cells
 from jaxclust.data.files.decoding import decode
 from jaxclust.data.files.delimited import split_rows
 from jaxclust.data.files.layout import find_table
-from jaxclust.data.files.numerals import to_number
+from jaxclust.data.files.marks import Marks
 from jaxclust.data.files.source import load, require_cells
 from jaxclust.data.files.typed import read_typed
 from jaxclust.data.files.workbook import sheet_rows
@@ -66,7 +67,7 @@ def read_table(
     dayfirst
         Whether 03/04/2024 is in April.
     missing
-        Words or numbers that stand for a missing value, besides "NA", "." and the like.
+        Words, numbers or dates that stand for a missing value, besides "NA", "." and the like.
     header
         The line that names the columns, from 1.
     footer
@@ -74,7 +75,7 @@ def read_table(
     text
         Columns to keep as they are written, such as ids like 1.10 or the country code NA.
     labels
-        Whether the value labels of Stata and SPSS replace their codes.
+        Whether the value labels of Stata, SPSS and R's haven replace their codes.
     line_numbers
         Index the rows by their line in the file and not from 0, so that the row in any later
         error is that line.
@@ -151,8 +152,10 @@ def _marks(missing: Any) -> frozenset[str]:
         return frozenset()
     single = isinstance(missing, str) or not isinstance(missing, Iterable)
     marks = [missing] if single else list(missing)
-    if isinstance(missing, dict) or not all(isinstance(mark, str | Real) for mark in marks):
-        raise InputError("missing must be a list of words and numbers, such as ['NA', -99].")
+    if isinstance(missing, dict) or not all(
+        isinstance(mark, str | Real | datetime.date) for mark in marks
+    ):
+        raise InputError("missing must be a list of words, numbers and dates, such as ['NA', -99].")
     return frozenset(str(mark).strip() for mark in marks)
 
 
@@ -170,12 +173,12 @@ def _read(
             raise InputError(f"{name}= does not apply to {kind} files. Leave it out.")
     if kind in ("text", "xlsx"):
         return _read_grid(data, kind, options | {"sheet": sheet}, missing, notes)
-    frame = read_typed(data, kind, notes, sheet=sheet, encoding=options["encoding"], labels=labels)
+    encoding = options["encoding"]
+    frame = read_typed(
+        data, kind, notes, Marks(missing), sheet=sheet, encoding=encoding, labels=labels
+    )
     if frame.empty:
         raise InputError("The table has no rows.")
-    if missing:
-        codes = [code for mark in missing if (code := to_number(mark, ".")) is not None]
-        frame = frame.mask(frame.isin([*missing, *codes]))
     frame.columns = pd.Index([cells.clean(str(name)) for name in frame.columns])
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 

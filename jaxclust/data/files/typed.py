@@ -2,60 +2,74 @@
 
 import importlib
 import io
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.backends import plain_column
+from jaxclust.data.files import r_data
 from jaxclust.data.files.cells import clean
-from jaxclust.data.files.source import choose, require_bytes, require_cells
+from jaxclust.data.files.marks import Marks
+from jaxclust.data.files.source import require_bytes, require_cells
 from jaxclust.data.messages import listing
 from jaxclust.errors import InputError
 
 _READSTAT = {"XPT": "read_xport", "sas7bdat": "read_sas7bdat", "SPSS": "read_sav"}
 # The smallest IBM float, which some readers and writers of XPT files put for zero.
 _XPT_ZERO = 16.0**-65
+# From here on, the codes of Stata's value labels stand for ., .a, .b and so on.
+_STATA_MISSING = 2_147_483_621
 
 
 def read_typed(
     data: bytes,
     kind: str,
     notes: list[str],
+    marks: Marks,
     *,
     sheet: str | int | None,
     encoding: str | None,
     labels: bool,
 ) -> pd.DataFrame:
     """The table in a file of one of these formats, with its text trimmed."""
-    value_labels: dict[str, dict] = {}
-    if kind == "Parquet":
-        frame = _parquet(data)
-    elif kind in ("RData", "RDS"):
-        frame = _r_data(data, kind, sheet, encoding)
-    elif kind == "Stata":
-        frame, value_labels = _stata(data)
+    if kind in ("RData", "RDS"):
+        parser = _library("rdata.parser", "r", "R")
+        parsed = parser.parse_data(data, extension=".rds" if kind == "RDS" else ".rda")
+        found = r_data.Reader(encoding, notes).table(parsed.object, sheet)
     else:
-        frame, value_labels = _readstat(data, kind, encoding, notes)
-    require_cells(frame.size)
+        value_labels: dict[str, dict] = {}
+        if kind == "Parquet":
+            frame = _parquet(data)
+        elif kind == "Stata":
+            frame, value_labels = _stata(data)
+        else:
+            frame, value_labels = _readstat(data, kind, encoding, notes)
+        pairs = frame.reset_index(drop=True).items()
+        found = [(str(name), series, value_labels.get(str(name), {})) for name, series in pairs]
+    require_cells(sum(len(series) for _, series, _ in found))
     partly = []
     columns = []
-    for name, series in frame.reset_index(drop=True).items():
-        if labels and (names := value_labels.get(str(name))):
-            labelled = series.isin(list(names))
-            if (labelled | series.isna()).all():
-                levels = list(dict.fromkeys(names[code] for code in sorted(names)))
-                series = pd.Series(pd.Categorical(series.map(names), levels), name=name)
-            elif labelled.any():
-                code = series[labelled].iloc[0]
+    for name, stored, names in found:
+        answers = {c: n for c, n in names.items() if not (marks.covers(c) or marks.covers(n))}
+        series = marks.blank(plain_column(stored))
+        if (refusals := series.isin(list(names.keys() - answers))).any():
+            series = series.mask(refusals)
+        if labels and names:
+            if answers and (series.isin(list(answers)) | series.isna()).all():
+                levels = list(dict.fromkeys(answers[code] for code in sorted(answers)))
+                series = pd.Series(pd.Categorical(series.map(answers), levels))
+            elif (labelled := stored.isin(list(names))).any():
+                code = stored[labelled].iloc[0]
                 partly.append(f"{name}: {code} is {names[code]}")
-        columns.append(_tidy(series, kind))
+        columns.append(_tidy(series, kind).rename(name))
     if partly:
         notes.append(
             f"Columns with labels for only some values keep their codes ({listing(partly)}). "
             "List codes that stand for no answer in missing=."
         )
-    return pd.concat(columns, axis=1) if columns else frame
+    return pd.concat(columns, axis=1) if columns else pd.DataFrame()
 
 
 def _tidy(series: pd.Series, kind: str) -> pd.Series:
@@ -93,10 +107,30 @@ def _parquet(data: bytes) -> pd.DataFrame:
     require_bytes(sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)))
     # As floats, long ids with a gap among them would be rounded.
     frame = file.read().to_pandas(integer_object_nulls=True)
-    for name in frame.columns[frame.dtypes == "object"]:
-        if pd.api.types.infer_dtype(frame[name]) == "integer":
-            frame[name] = pd.array(frame[name].tolist())
-    return frame.reset_index() if any(frame.index.names) else frame
+    # Unnamed integers are row numbers; any other index is data.
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if index.name is None and index.dtype.kind in "iu":
+            continue
+        name = "index" if index.name is None else index.name
+        if name in frame.columns and pd.Index(frame[name]).equals(index):
+            continue
+        frame.insert(0, f"{name}.index" if name in frame.columns else name, index)
+    pairs = frame.reset_index(drop=True).items()
+    columns = [part for name, column in pairs for part in _with_fields(str(name), column)]
+    return pd.concat(columns, axis=1) if columns else frame
+
+
+def _with_fields(name: str, column: pd.Series) -> Iterator[pd.Series]:
+    """A column of Parquet and, if it holds structs, a column for each of their fields."""
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+        column = pd.Series(pd.array(column.tolist()))
+    yield column.rename(name)
+    first = next(iter(column.dropna()), None) if column.dtype == object else None
+    for field in first if isinstance(first, dict) else ():
+        cells = [cell[field] if isinstance(cell, dict) else None for cell in column]
+        values = pd.Series(cells, dtype=object)
+        yield from _with_fields(f"{name}.{field}", values.infer_objects())
 
 
 def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, dict]]:
@@ -105,7 +139,11 @@ def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, dict]]:
         sets = reader.value_labels()
         # Pandas has no public way to tell which set of labels a column uses.
         used = zip(frame.columns, reader._lbllist, strict=True)
-        return frame, {name: sets[key] for name, key in used if key in sets}
+        return frame, {
+            name: {code: label for code, label in sets[key].items() if code < _STATA_MISSING}
+            for name, key in used
+            if key in sets
+        }
 
 
 def _readstat(
@@ -117,10 +155,19 @@ def _readstat(
         raise InputError("The XPT file holds several data sets. Export each to a file of its own.")
 
     def attempt(encoding: str | None) -> tuple[pd.DataFrame, dict[str, dict]]:
-        _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
+        declared = {"user_missing": True} if kind == "SPSS" else {}
+        _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding, **declared)
         require_cells((about.number_rows or 0) * about.number_columns)
-        frame, about = read(io.BytesIO(data), encoding=encoding)
-        return frame, about.variable_value_labels
+        frame, _ = read(io.BytesIO(data), encoding=encoding)
+        # The label of a user-defined missing value is no level.
+        return frame, {
+            name: {
+                code: label
+                for code, label in names.items()
+                if not any(r["lo"] <= code <= r["hi"] for r in about.missing_ranges.get(name, ()))
+            }
+            for name, names in about.variable_value_labels.items()
+        }
 
     try:
         return attempt(encoding)
@@ -129,27 +176,3 @@ def _readstat(
             raise InputError(f"The text is not {encoding}. Give another encoding=.") from None
         notes.append("The text is not UTF-8, and was read as cp1252. If wrong, give encoding=.")
         return attempt("cp1252")
-
-
-def _r_data(data: bytes, kind: str, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
-    rdata = _library("rdata", "r", "R")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: _since_1970(days, "D"),
-        "POSIXct": lambda seconds, _: _since_1970(seconds, "s"),
-    }
-    with warnings.catch_warnings():
-        # A tibble, for one, is read as the data frame that it also is.
-        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
-        parsed = rdata.parser.parse_data(data, extension=".rds" if kind == "RDS" else ".rda")
-        content = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    objects = content if isinstance(content, dict) else {"data": content}
-    frames = {str(name): item for name, item in objects.items() if isinstance(item, pd.DataFrame)}
-    frame = frames[choose(list(frames), sheet, "data frame")]
-    named = pd.api.types.infer_dtype(frame.index) == "string"
-    return frame.reset_index(names="row.names") if named else frame
-
-
-def _since_1970(values: Any, unit: Any) -> np.ndarray:
-    numbers: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    return pd.to_datetime(numbers, unit=unit).to_numpy()

@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import categorical_column, numeric_column, require_present
-from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.columns import (
+    categorical_column,
+    distinct_values,
+    numeric_column,
+    require_present,
+)
+from jaxclust.data.encoding import read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.messages import count, first_row, listing, row_name, show, suggestion
+from jaxclust.data.scales import check_scale
+from jaxclust.data.sentinels import question_codes, question_matrix
 from jaxclust.data.settings import flag, one_of
 from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
 from jaxclust.errors import InputError
@@ -27,6 +34,11 @@ _NHANES_LETTERS = {
     ("lingual", "mesial"): "A",
 }
 _NHANES_MISSING = 99
+# The codebook's words, which R's nhanesA puts in place of the codes.
+_STATUS_WORDS = {"complete": 1, "partial": 2, "not done": 3}
+_MEASUREMENT_WORDS = dict.fromkeys(
+    ("cannot be assessed", "calculation cannot be determined"), _NHANES_MISSING
+)
 
 
 class _Chart(NamedTuple):
@@ -128,9 +140,9 @@ def read_nhanes(
     return _study(_table(frame), layout, covariates, site_covariates, tooth_ends)
 
 
-def read_new_chart(frame: Any, layout: Mapping[str, Any], encoder: Encoder) -> NewPatients:
-    """`Study.read_new` for a frame, when the study came from a chart with this layout."""
-    table = _table(frame)
+def read_new_chart(frame: Any, study: Study) -> NewPatients:
+    """`Study.read_new` for a frame, when the study came from a chart."""
+    table, layout, encoder = _table(frame), study.layout, study.encoder
     match_columns(table, [layout.get(part) for part in ("patient", "tooth", "response")])
     if layout["format"] == "nhanes":
         match_columns(table, _nhanes_columns(layout["measure"]))
@@ -141,8 +153,10 @@ def read_new_chart(frame: Any, layout: Mapping[str, Any], encoder: Encoder) -> N
         chart = _read_chart(table, layout)
         kept, by_patient, dropped = _usable_patients(chart, covariates, layout)
         warn_dropped(dropped, len(chart.ids), "patient")
+        _question(table, layout, chart, covariates, kept, study)
         return chart.ids[kept], encoder.transform(by_patient), chart.y[kept]
     x = encoder.transform(covariates)
+    question_codes(covariates.drop_duplicates(), study.fitted_numbers)
     if layout["patient"] not in table and not (is_long and layout["tooth"] in table):
         return table.index, x, None
     ids, row_patients = subject_ids(table, layout["patient"])
@@ -171,9 +185,34 @@ def _study(
     kept, x, dropped = _usable_patients(chart, values, layout)
     # Before the last checks, since leaving patients out can make a covariate constant.
     warn_dropped(dropped, len(chart.ids), "patient", "model.study.dropped lists them all.")
+    _question(table, layout, chart, values, kept)
+    if layout["format"] == "long":
+        check_scale(chart.y[kept], f"The response {show(layout['response'])}")
     y = pd.DataFrame(chart.y[kept], index=chart.ids[kept])
-    study = Study.from_arrays(y, x, z, tooth_ends=tooth_ends)
+    study = Study.from_arrays(y, x, z, tooth_ends=tooth_ends, questioned=True)
     return replace(study, layout=layout, dropped=dropped)
+
+
+def _question(
+    table: pd.DataFrame,
+    layout: Mapping[str, Any],
+    chart: _Chart,
+    covariates: pd.DataFrame,
+    kept: np.ndarray,
+    fitted: Study | None = None,
+) -> None:
+    """Look for codes that mean missing, in the table's own rows and columns."""
+    rows = kept[chart.row_patients]
+    first = rows & ~pd.Index(chart.row_patients).duplicated()
+    question_codes(covariates[first], None if fitted is None else fitted.fitted_numbers)
+    known = None if fitted is None else fitted.y
+    if layout["format"] == "long":
+        name = layout["response"]
+        values = pd.DataFrame({name: numeric_column(table, name)}, table.index)
+        question_codes(values[rows], None if known is None else {name: known})
+    else:
+        columns = pd.Index(_nhanes_columns(layout["measure"]))
+        question_matrix(chart.y[chart.row_patients[rows]], table.index[rows], columns, known)
 
 
 def _read_chart(table: pd.DataFrame, layout: Mapping[str, Any]) -> _Chart:
@@ -290,10 +329,20 @@ def _nhanes_chart(table: pd.DataFrame, measure: str) -> _Chart:
             f"with measure={measure!r}: {listing(absent, 3)}. Check the measure and the names."
         )
     order = np.argsort(patients)
-    y = np.column_stack([numeric_column(table, column) for column in columns])[order]
+    y = np.column_stack([_coded(table, column, _MEASUREMENT_WORDS) for column in columns])[order]
     y[y == _NHANES_MISSING] = np.nan
-    status = numeric_column(table, "OHDPDSTS") if "OHDPDSTS" in table else np.ones(len(ids))
+    status = _coded(table, "OHDPDSTS", _STATUS_WORDS) if "OHDPDSTS" in table else np.ones(len(ids))
     return _Chart(ids, patients, None, y, status[order] != 1)
+
+
+def _coded(table: pd.DataFrame, column: str, words: Mapping[str, int]) -> np.ndarray:
+    """A column of NHANES, in which the codebook's `words` may stand for their codes."""
+    require_columns(table, [column])
+    if table[column].dtype.kind not in "biuf":
+        codes, values = distinct_values(table[column])
+        cells = [words.get(" ".join(str(value).casefold().split()), value) for value in values]
+        table = pd.DataFrame({column: np.array([*cells, None], object)[codes]}, table.index)
+    return numeric_column(table, column, remedy=f"Its words may be {listing(words)}.")
 
 
 def _site_covariates(

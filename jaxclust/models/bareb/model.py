@@ -15,6 +15,7 @@ from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.robust_settings import RobustSettings, wants_tooth_ends
 from jaxclust.models.bareb.state import LOSS_VARIABLES, Data, State
 from jaxclust.models.bareb.study import Study
+from jaxclust.models.bareb.unexamined import question_unexamined
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
@@ -67,7 +68,7 @@ class BAREB(DivisibleModel):
         below it. With `robust`, each is on where the data fit that description.
     spatial, missingness : bool
         The CAR term and the probit of tooth loss. By default each is on where the data allow it:
-        given neighbours, and given at least one missing tooth.
+        given neighbours, and given at least one missing tooth and no sign of a partial exam.
     repulsive : bool, default True
         False gives independent priors and a Pólya urn, the paper's "Indep" model.
     max_site_clusters : int, default 10
@@ -136,6 +137,7 @@ class BAREB(DivisibleModel):
     ) -> None:
         study = Study.from_arrays(y, x, z, adjacency=adjacency, groups=groups)
         self._configure(study, _with_tooth_ends(options, tooth_ends))
+        question_unexamined(study.y, study, options.get("missingness"))
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         asked = RobustSettings(
@@ -151,6 +153,12 @@ class BAREB(DivisibleModel):
             added = {"tooth_ends": True} if linked else {}
             settings = {**settings, **{n: settings[n] | added for n in ("given", "settings")}}
         return super().from_saved(arrays, settings)
+
+    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        # The first release took teeth that nobody had examined for lost ones.
+        by_default = self.source.given.get("missingness") is None
+        differs = settings.get("missingness") and not self.options.missingness
+        return self.replace(missingness=True) if by_default and differs else self
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)
@@ -198,6 +206,7 @@ class BAREB(DivisibleModel):
             numbering=numbering,
             drop_incomplete=drop_incomplete,
         )
+        question_unexamined(study.y, study, options.get("missingness"))
         return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
 
     @classmethod
@@ -220,6 +229,7 @@ class BAREB(DivisibleModel):
             measure=measure,
             drop_incomplete=drop_incomplete,
         )
+        question_unexamined(study.y, study, options.get("missingness"))
         return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
 
     @property

@@ -169,6 +169,20 @@ def anatomy() -> Anatomy:
     return Anatomy(contrasts, mid, kinds, np.column_stack([upper, backward]))
 
 
+def in_another_order(columns: Iterable[object]) -> bool:
+    """Whether 168 names such as "t14_mb" or (14, "MB"), or the numbers to 167, are shuffled."""
+    names = list(columns)
+    if set(names) == set(range(N_SITES)):
+        return names != list(range(N_SITES))
+    parts = [re.fullmatch(r"\D*(\d+)(\D+)", str(name)) for name in names]
+    found = [(int(part[1]), parse_site([part[2]])) for part in parts if part]
+    for numbers in TO_UNIVERSAL.values():
+        sites = [(numbers.get(tooth), *site) for tooth, site in found if site]
+        if set(sites) == set(SITES):
+            return sites != list(SITES)
+    return False
+
+
 def parse_site(cells: Iterable[object]) -> tuple[str, str] | None:
     """The side and surface that some cells spell together, or None if they spell no one site.
 

@@ -23,6 +23,7 @@ from jaxclust.models.bareb.robust_thinned import RobustThinned
 from jaxclust.models.bareb.site_graph import SiteGraph
 from jaxclust.models.bareb.study import NewPatients, Study
 from jaxclust.models.bareb.thinned import Thinned, site_means
+from jaxclust.models.bareb.unexamined import question_unexamined
 from jaxclust.models.results import Results
 from jaxclust.numerics import partitions
 from jaxclust.numerics.chunks import evenly_spaced
@@ -122,7 +123,7 @@ class BAREBResults(Results):
             "probit": ["intercept", "slope"],
             "patient_effect": ["intercept"] * settings.patient_intercept
             + ["site type"] * settings.anatomy,
-            "tooth": list(study.group_names.to_flat_index()),
+            "tooth": study.group_names.to_flat_index().to_numpy(),
             "frailty": ["patient"] + ["jaw", "front to back"] * settings.anatomy,
             "link": list(mouth.LINK_KINDS[1 : 2 + settings.tooth_ends]),
         }
@@ -372,6 +373,7 @@ class BAREBResults(Results):
         ids, x, y = self._study.read_new(new)
         if y is not None:
             self.model.source.settings.scale.check(y, ids, self._study.sites, fitted=True)
+            question_unexamined(y, self._study, self.model.options.missingness)
         return ids, x, y
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:

@@ -17,6 +17,7 @@ from jaxclust.models.bareb.noise import noise_of
 from jaxclust.models.bareb.state import LOSS_VARIABLES, Approximation, Data, State
 from jaxclust.models.bareb.thinned import Thinned
 from jaxclust.numerics import fusion
+from jaxclust.numerics.rules import own_program
 
 # Chunks have one size, so that any number of patients shares one compilation.
 _MOST_PATIENTS, _MOST_VALUES = 32, 1_000_000
@@ -84,7 +85,7 @@ def track(draws: Thinned, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[np.nda
             model.study, model.source.settings, model.options, y[padded], x[padded]
         )
         levels = np.tensordot(x[padded], draws.beta, axes=1)
-        with jax.enable_x64(True):
+        with own_program():
             clusters = [
                 _compiled()(data, states, site_means[:, cluster].T, levels[:, cluster].T)
                 for cluster in range(len(draws.weights))

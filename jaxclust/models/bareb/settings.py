@@ -13,6 +13,7 @@ from jaxclust.models.bareb.layout import lay_out, missing_teeth
 from jaxclust.models.bareb.robust_settings import RobustSettings, fill_in
 from jaxclust.models.bareb.state import Data, InverseGamma, Options, Priors
 from jaxclust.models.bareb.study import Study
+from jaxclust.models.bareb.unexamined import unexamined
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
 from jaxclust.priors.normal import Normal
@@ -116,6 +117,7 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
         )
     # With no tooth lost, the probit would have nothing to learn from.
     has_loss = bool(missing_teeth(~np.isnan(study.y), study.groups).any())
+    has_loss = has_loss and not unexamined(study.y, study)
     missingness = has_loss if given.missingness is None else flag(given.missingness, "missingness")
     site_slots = integer_in_range(given.max_site_clusters, "max_site_clusters", 1, 100)
     repulsive = flag(given.repulsive, "repulsive")

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
-from jaxclust.data.encoding import Encoder
+from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import is_frame, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import (
     adjacency_matrix,
-    align_rows,
     as_table,
-    is_labelled,
     numeric_matrix,
     require_unique,
 )
-from jaxclust.data.messages import count, listing
+from jaxclust.data.messages import count, listing, warn_about_data
+from jaxclust.data.pairing import align_columns, align_rows, is_labelled, labels_of, pair_rows
+from jaxclust.data.scales import check_scale
+from jaxclust.data.sentinels import question_codes, question_matrix
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import subject_ids
 from jaxclust.errors import InputError
@@ -99,6 +100,7 @@ class Study:
         adjacency: Any = None,
         groups: Any = None,
         tooth_ends: bool = False,
+        questioned: bool = False,
     ) -> Self:
         """Check and copy arrays or frames. A frame's index and columns give the names.
 
@@ -117,6 +119,8 @@ class Study:
             A label for each site. By default each site is a group of its own.
         tooth_ends
             In the mouth, also link the buccal and lingual sites at the ends of each tooth.
+        questioned
+            Whether the caller has already looked for extreme values and codes that mean missing.
         """
         table = as_table(y, "y", "patients by sites")
         values, patients = _responses(table), table.index
@@ -129,11 +133,14 @@ class Study:
         if flag(tooth_ends, "tooth_ends") and not is_mouth:
             raise InputError(_NO_TOOTH_ENDS)
 
-        _require_clear_match(y, x)
-        covariates = _covariate_table(x, "x", patients, "patient")
+        covariates = _patient_covariates(table, y, x)
         if not is_labelled(patients) and covariates.index.is_unique:
             patients = covariates.index
         encoder, x_matrix = _encode(covariates, "x")
+        if not questioned:
+            check_scale(values, "The response y")
+            question_matrix(values, table.index, table.columns)
+            question_codes(read_covariates(covariates, encoder.columns))
         require_independent(x_matrix, encoder.names, unit="patient")
 
         sites = table.columns
@@ -142,10 +149,19 @@ class Study:
             sites = sites if is_labelled(sites) else mouth.site_names()
             adjacency = mouth.adjacency(tooth_ends)
             group_names, groups = pd.Index(mouth.TEETH, name="tooth"), mouth.tooth_groups()
+            order = sites
         else:
-            adjacency = None if adjacency is None else adjacency_matrix(adjacency, sites, "site")
-            group_names, groups = _site_groups(groups, sites)
-        z_matrix, z_names = _site_design(z, sites)
+            # Where y does not name its sites, the other arguments must still agree.
+            orders = (labels_of(y, 1), *map(labels_of, (z, adjacency, groups)))
+            fitting = (own for own in orders if own is not None and len(own) == len(sites))
+            order = _leading(list(fitting), sites)
+            adjacency = None if adjacency is None else adjacency_matrix(adjacency, order, "site")
+            group_names, groups = (
+                _site_groups(groups, order)
+                if groups is not None
+                else (sites, np.arange(len(sites)))
+            )
+        z_matrix, z_names = _site_design(z, order)
         return cls(
             y=values,
             x=x_matrix,
@@ -160,6 +176,17 @@ class Study:
             is_mouth=is_mouth,
             encoder=encoder,
         )
+
+    @property
+    def option_labels(self) -> dict[str, tuple[str, ...]]:
+        """For the options that have an entry for each coefficient, their names."""
+        return {"beta_prior": self.x_names, "gamma_prior": self.z_names}
+
+    @property
+    def fitted_numbers(self) -> dict[Any, np.ndarray]:
+        """The values of each numeric covariate."""
+        pairs = zip(self.encoder.columns, self.encoder.kinds, strict=True)
+        return {c: self.x[:, self.x_names.index(str(c))] for c, kind in pairs if kind == "numeric"}
 
     @property
     def has_tooth_ends(self) -> bool:
@@ -197,9 +224,9 @@ class Study:
             # Imported here because the chart readers build on this module.
             from jaxclust.models.bareb.charts import read_new_chart
 
-            return read_new_chart(to_pandas(new), self.layout, self.encoder)
+            return read_new_chart(to_pandas(new), self)
         table = as_table(new, "x", "patients by covariates", allow_vector=len(self.x_names) == 1)
-        return table.index, self._new_covariates(table, named=is_frame(new)), None
+        return table.index, self._new_covariates(table, new), None
 
     def _read_pair(self, pair: tuple[Any, ...]) -> NewPatients:
         if len(pair) != 2:
@@ -213,23 +240,33 @@ class Study:
                 f"y must have a column for each of the {len(self.sites)} fitted sites, "
                 f"but its shape is {table.shape}."
             )
-        values = _responses(align_rows(table.T, self.sites, "y.T", "site").T)
-        _require_clear_match(y, x)
-        covariates = _covariate_table(x, "x", table.index, "patient")
+        table = align_rows(table.T, labels_of(y, 1), self.sites, "y.T", "site").T
+        values = _responses(table)
+        question_matrix(values, table.index, self.sites, self.y)
+        covariates = _patient_covariates(table, y, x)
         ids = table.index if is_labelled(table.index) else covariates.index
-        return ids, self._new_covariates(covariates, named=is_frame(x)), values
+        return ids, self._new_covariates(covariates, x), values
 
-    def _new_covariates(self, table: pd.DataFrame, named: bool) -> np.ndarray:
+    def _new_covariates(self, table: pd.DataFrame, given: Any) -> np.ndarray:
         if len(table) == 0:
             raise InputError("The new data has no rows. Give at least one patient.")
-        if named:
-            return self.encoder.transform(table)
-        if table.shape[1] != len(self.x_names):
-            raise InputError(
-                f"x must have {count(len(self.x_names), 'column')} ({listing(self.x_names, 12)}), "
-                f"but its shape is {table.shape}. To give measurements too, pass (y, x)."
-            )
-        return numeric_matrix(table.set_axis(self.x_names, axis=1), "x", allow_missing=False)
+        if is_frame(given) or (
+            isinstance(given, pd.Series) and (given.name,) == self.encoder.columns
+        ):
+            x = self.encoder.transform(table)
+        else:
+            made_up = all(name == f"x{place}" for place, name in enumerate(self.x_names))
+            table = table if made_up else align_columns(table, given, self.x_names, "The new x")
+            if table.shape[1] != len(self.x_names):
+                raise InputError(
+                    f"x must have {count(len(self.x_names), 'column')} "
+                    f"({listing(self.x_names, 12)}), but its shape is {table.shape}. To give "
+                    "measurements too, pass (y, x)."
+                )
+            x = numeric_matrix(table.set_axis(self.x_names, axis=1), "x", allow_missing=False)
+        fitted = dict(zip(self.x_names, self.x.T, strict=True))
+        question_codes(pd.DataFrame(x, table.index, list(self.x_names)), fitted)
+        return x
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The study as numeric arrays and a dictionary that JSON can hold."""
@@ -274,7 +311,6 @@ class Study:
 def _responses(table: pd.DataFrame) -> np.ndarray:
     if table.empty:
         raise InputError(f"y needs at least one patient and one site; its shape is {table.shape}.")
-    require_unique(table.index, "The rows of y")
     require_unique(table.columns, "The columns of y")
     values = numeric_matrix(table, "y")
     empty = np.isnan(values).all(axis=1)
@@ -299,6 +335,12 @@ def _require_mouth_order(columns: pd.Index) -> None:
             "The columns of y come from NHANES, which orders sites in another way. "
             "Pass the whole table to BAREB.from_nhanes."
         )
+    if mouth.in_another_order(columns):
+        warn_about_data(
+            f"The columns of y ({listing(columns, 3)}) seem to name the sites in another order "
+            f"than the one that they were taken in: {listing(names)}. Put them in that order, or "
+            "pass a long table to BAREB.from_frame."
+        )
 
 
 def _require_clear_match(y: Any, x: Any) -> None:
@@ -313,13 +355,25 @@ def _require_clear_match(y: Any, x: Any) -> None:
         )
 
 
-def _covariate_table(values: Any, name: str, labels: pd.Index, unit: str) -> pd.DataFrame:
-    if values is None:
-        return pd.DataFrame(index=labels)
+def _covariate_table(values: Any, name: str, unit: str) -> pd.DataFrame:
     table = as_table(values, name, f"{unit}s by covariates", allow_vector=True)
-    if not is_frame(values) and not isinstance(values, pd.Series):
-        table = table.add_prefix(name)
-    return align_rows(table, labels, name, unit)
+    return table if is_frame(values) or isinstance(values, pd.Series) else table.add_prefix(name)
+
+
+def _patient_covariates(table: pd.DataFrame, y: Any, x: Any) -> pd.DataFrame:
+    """`x`, in the order of `table`, which was made of `y`."""
+    if x is None:
+        return pd.DataFrame(index=table.index)
+    _require_clear_match(y, x)
+    tables = {"y": table, "x": _covariate_table(x, "x", "patient")}
+    return pair_rows(tables, {"y": y, "x": x}, "patient")["x"]
+
+
+def _leading(orders: list[pd.Index], sites: pd.Index) -> pd.Index:
+    """The first labels, unless they are a shuffle of the numbers that `y` itself carries."""
+    first = next(filter(is_labelled, orders), sites)
+    numbered = bool(orders) and not is_labelled(orders[0]) and orders[0].isin(first).all()
+    return sites if numbered else first
 
 
 def _encode(table: pd.DataFrame, name: str) -> tuple[Encoder, np.ndarray]:
@@ -334,7 +388,8 @@ def _encode(table: pd.DataFrame, name: str) -> tuple[Encoder, np.ndarray]:
 def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
     if z is None:
         return np.ones((len(sites), 1)), ("intercept",)
-    encoder, matrix = _encode(_covariate_table(z, "z", sites, "site"), "z")
+    table = align_rows(_covariate_table(z, "z", "site"), labels_of(z), sites, "z", "site")
+    encoder, matrix = _encode(table, "z")
     ones = np.flatnonzero((matrix == 1).all(axis=0))
     if not ones.size:
         raise InputError("z must include its intercept. Add a column of ones as its first column.")
@@ -349,14 +404,14 @@ def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _site_groups(groups: Any, sites: pd.Index) -> tuple[pd.Index, np.ndarray]:
-    if groups is None:
-        return sites, np.arange(len(sites))
     table = as_table(groups, "groups", "one label for each site", allow_vector=True)
     if table.shape != (len(sites), 1):
         raise InputError(
             f"groups must hold one label for each of the {len(sites)} sites, "
             f"but its shape is {np.shape(groups)}."
         )
-    table = align_rows(table, sites, "groups", "site").set_axis(["groups"], axis=1)
+    table = align_rows(table, labels_of(groups), sites, "groups", "site").set_axis(
+        ["groups"], axis=1
+    )
     names, codes = subject_ids(table, "groups")
     return names.rename("group"), codes

@@ -21,6 +21,7 @@ from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma, chosen_similar
 from jaxclust.models.protocol import State, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics import fusion
+from jaxclust.numerics.rules import own_program
 from jaxclust.priors import ngg
 
 _CROWDED_SHARE = 0.75
@@ -144,7 +145,7 @@ class PartitionModel(DivisibleModel):
         the variable that `cohesion` names.
         """
         new = partition.own_similarity(self).encode(self, values)
-        with jax.enable_x64(True):
+        with own_program():
             return np.asarray(
                 _compiled_weights()(self, labels.astype(np.int32), log_u.astype(float), new)
             )

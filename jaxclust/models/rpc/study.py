@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -10,13 +10,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import categorical_column, holds_numbers, numeric_column, require_present
+from jaxclust.data.columns import (
+    categorical_column,
+    distinct_values,
+    holds_numbers,
+    numeric_column,
+    require_present,
+)
 from jaxclust.data.encoding import level_codes
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
-from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
+from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, show
-from jaxclust.data.subjects import subject_ids
+from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
+from jaxclust.data.sentinels import question_codes
+from jaxclust.data.subjects import row_ids
 from jaxclust.errors import InputError
 
 # More distinct values than this are taken for a measurement or free text, unless the column is
@@ -38,7 +46,7 @@ class Study:
     answers
         Subjects × items: positions in each item's `levels`, and -1 for a missing answer.
     levels
-        For each item, the user's labels of the answers that occur.
+        For each item, the user's labels of the answers that occur, or that it declares.
     subpopulation
         Each subject's position in `subpopulations`, which is ["all"] if none were given.
     subpopulation_column, id_column
@@ -70,7 +78,7 @@ class Study:
                 )
         groups = None if subpopulation is None else table[subpopulation]
         study = cls._read(table, names, groups)
-        ids = _read_ids(table, id)
+        ids = row_ids(table, id)
         return replace(study, ids=ids, subpopulation_column=subpopulation, id_column=id)
 
     @classmethod
@@ -78,7 +86,7 @@ class Study:
         """From a matrix of subjects × items, and a label for each of its rows."""
         table = as_table(answers, "answers", "subjects × items")
         require_columns(table, table.columns)
-        groups = _as_groups(subpopulation, table.index)
+        groups = _as_groups(subpopulation, table, answers)
         study = cls._read(table, tuple(table.columns), groups)
         # A column taken from a table brings its name, by which new tables can give it.
         name = subpopulation.name if isinstance(subpopulation, pd.Series) else None
@@ -102,12 +110,16 @@ class Study:
                 f"RPC needs at least 2 subjects, but the data has {count(len(table), 'row')}."
             )
         answers = np.empty((len(items), len(table)), np.int16)
-        levels = []
+        levels, recorded = [], {}
         for position, item in enumerate(items):
             values = _read_item(table, item)
             answers[position] = values.codes
             levels.append(tuple(values.categories.tolist()))
+            recorded[item] = _as_recorded(table[item], values.codes, levels[-1])
         codes, labels = _read_subpopulation(groups, len(table))
+        if groups is not None:
+            recorded.setdefault(groups.name, _as_recorded(groups, codes, labels.tolist()))
+        question_codes(pd.DataFrame(recorded, table.index))
         names = _index(items, "item")
         return cls(
             table.index, np.ascontiguousarray(answers.T), names, tuple(levels), codes, labels
@@ -132,6 +144,7 @@ class Study:
         match_columns(table, [*self.items, self.id_column, self.subpopulation_column])
         named = is_labelled(self.items.rename(None)) or self.items.isin(table.columns).all()
         if not (is_frame(answers) and named):
+            table = align_columns(table, answers, list(self.items), "new")
             if table.shape[1] != len(self.items):
                 raise InputError(
                     f"new must have a column for each of the {count(len(self.items), 'item')}, "
@@ -141,10 +154,12 @@ class Study:
         require_columns(table, self.items)
         codes = [_recode(table, *pair) for pair in zip(self.items, self.levels, strict=True)]
         has_ids = self.id_column is not None and self.id_column in table.columns
+        if subpopulation:
+            given = _as_groups(given, table, answers)
         groups = self._new_groups(table, given) if subpopulation else np.zeros(len(table))
         return replace(
             self,
-            ids=_read_ids(table, self.id_column if has_ids else None),
+            ids=row_ids(table, self.id_column if has_ids else None),
             answers=np.stack(codes, axis=1, dtype=np.int16),
             subpopulation=groups.astype(np.int32),
         )
@@ -154,8 +169,17 @@ class Study:
         names = "ids", "answers", "subpopulation"
         return replace(self, **{name: getattr(self, name)[positions] for name in names})
 
+    def without_unused_levels(self) -> Self:
+        """As the first release read the items, which passed over declared levels."""
+        answers, levels = self.answers.copy(), []
+        for codes, labels in zip(answers.T, self.levels, strict=True):
+            used, codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)
+            levels.append(tuple(labels[code] for code in used))
+        same = tuple(levels) == self.levels
+        return self if same else replace(self, answers=answers, levels=tuple(levels))
+
     def _new_groups(self, table: pd.DataFrame, given: Any) -> np.ndarray:
-        groups, column = _as_groups(given, table.index), self.subpopulation_column
+        groups, column = given, self.subpopulation_column
         if groups is None and column is not None and column in table.columns:
             require_columns(table, [column])
             groups = table[column]
@@ -204,30 +228,25 @@ def _is_matrix(values: Any) -> bool:
     return is_frame(values) or np.asarray(values, dtype=object).ndim == 2
 
 
-def _read_ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
-    if column is None:
-        return table.index
-    distinct, positions = subject_ids(table, column)
-    require_unique(distinct[positions], f"The ids in column {show(column)}")
-    return distinct[positions]
-
-
-def _as_groups(values: Any, rows: pd.Index) -> pd.Series | None:
-    """The argument `subpopulation` as a column in the order of `rows`."""
+def _as_groups(values: Any, table: pd.DataFrame, answers: Any) -> pd.Series | None:
+    """The argument `subpopulation` as a column in the order of `table`, made of `answers`."""
     if values is None:
         return None
-    if isinstance(values, pd.Categorical):
-        values = pd.Series(values)  # An array would lose the order of its categories.
-    table = as_table(values, "subpopulation", "one label for each subject", allow_vector=True)
-    if table.shape[1] != 1:
+    groups = as_table(values, "subpopulation", "one label for each subject", allow_vector=True)
+    if groups.shape[1] != 1:
         raise InputError(
-            f"subpopulation must have one label for each subject, but its shape is {table.shape}."
+            f"subpopulation must have one label for each subject, but its shape is {groups.shape}."
         )
-    if not table.index.equals(rows):
-        if is_labelled(rows) and is_labelled(table.index):
-            require_unique(table.index, "The row labels of subpopulation")
-        table = align_rows(table, rows, "subpopulation", "subject")
-    return table.iloc[:, 0].set_axis(rows).rename("subpopulation")
+    given = {"answers": answers, "subpopulation": values}
+    paired = pair_rows({"answers": table, "subpopulation": groups}, given, "subject")
+    return paired["subpopulation"].iloc[:, 0].set_axis(table.index).rename("subpopulation")
+
+
+def _as_recorded(column: pd.Series, codes: np.ndarray, levels: Sequence[Any]) -> Any:
+    """A column for `question_codes`. Numbers that were declared as categories are meant."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) and all(type(v) is int for v in levels):
+        return np.array([*levels, np.nan], float)[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(levels, object, tupleize_cols=False))
 
 
 def _whole_as_integers(values: pd.Categorical) -> pd.Categorical:
@@ -236,20 +255,24 @@ def _whole_as_integers(values: pd.Categorical) -> pd.Categorical:
     return values.rename_categories(pd.Index(labels, dtype=object, tupleize_cols=False))
 
 
-def _categories(table: pd.DataFrame, column: Hashable, *, numbers: bool) -> pd.Categorical:
+def _categories(
+    table: pd.DataFrame, column: Hashable, *, numbers: bool, unused: bool = False
+) -> pd.Categorical:
     # Integers need no parsing, and long ones would not survive it as floats.
     if numbers and table[column].dtype.kind not in "iu":
         table = pd.DataFrame({0: numeric_column(table, column, remedy=_DECLARE)})
         column = 0
-    return _whole_as_integers(categorical_column(table, column))
+    return _whole_as_integers(categorical_column(table, column, unused=unused))
 
 
 def _read_item(table: pd.DataFrame, item: Hashable) -> pd.Categorical:
     column = table[item]
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    numbers = not declared and pd.api.types.infer_dtype(column) != "boolean"
+    numbers = not declared and not all(
+        isinstance(v, bool | np.bool_) for v in distinct_values(column)[1]
+    )
     numbers = numbers and holds_numbers(column)
-    values = _categories(table, item, numbers=numbers)
+    values = _categories(table, item, numbers=numbers, unused=True)
     n_levels, n_answers = len(values.categories), int((values.codes >= 0).sum())
     if not n_answers:
         raise InputError(f"Nobody answered the item in column {show(item)}. Leave it out.")
@@ -261,7 +284,8 @@ def _read_item(table: pd.DataFrame, item: Hashable) -> pd.Categorical:
             f"Column {show(item)} looks continuous: it has {show(values[rows.argmax()])} in "
             f"{first_row(table.index, rows)}, but an item holds categories. {cut}"
         )
-    if n_levels == n_answers >= (_MOST_NUMBERS if declared else _FEWEST_IDS):
+    n_used = len(np.unique(values.codes[values.codes >= 0]))
+    if n_used == n_answers >= (_MOST_NUMBERS if declared else _FEWEST_IDS):
         raise InputError(
             f"Column {show(item)} looks like an id: all of its {n_answers:,} values differ. "
             "Leave it out of the items."

@@ -78,7 +78,7 @@ def test_inputs_are_copied():
         ({"y": np.where(Y == 5, np.inf, Y)}, "In y: Column 2 is infinite in row 1"),
         ({"y": np.where(Y > 8, np.nan, Y)}, "no value at all for 1 patient: 3"),
         ({"y": Y * 0}, "response is constant"),
-        ({"y": pd.DataFrame(Y, list("abca"))}, "rows of y repeat 'a'"),
+        ({"y": pd.DataFrame(Y, columns=list("aba"))}, "columns of y repeat 'a'"),
         ({"y": pd.DataFrame(FULL, columns=mouth.site_names()[::-1])}, "another order"),
         ({"y": pd.DataFrame(FULL).add_prefix("OHX")}, "from_nhanes"),
         ({"x": X[:3]}, "each of the 4 patients"),

@@ -74,7 +74,8 @@ class Gaps(NamedTuple):
     """Gaps sorted by subject and then time.
 
     `row` is the row of the table that holds each gap's time-varying covariates, and `last_row`
-    each subject's latest row.
+    each subject's latest row. `continuing` holds the rows that only prolong a gap, over those
+    that they follow.
     """
 
     gap: np.ndarray
@@ -82,6 +83,7 @@ class Gaps(NamedTuple):
     subject: np.ndarray
     row: np.ndarray
     last_row: np.ndarray
+    continuing: np.ndarray = np.empty((2, 0), np.intp)
 
 
 class _Rows(NamedTuple):
@@ -129,13 +131,26 @@ def to_gaps(columns: Columns, parts: pd.DataFrame, ids: pd.Index, codes: np.ndar
         return _from_dates(columns, values, rows)
     gap = (_from_lengths if columns.stop is None else _from_intervals)(columns, values, rows)
     censored = values.get("event", np.ones(len(gap))) == 0
+    # In counting-process data, a row without an event goes on in the one that touches it.
+    goes_on = censored & ~rows.last
+    if columns.stop is not None:
+        start, stop = values["start"], values["stop"]
+        goes_on &= np.roll(start, -1) - stop <= _ROUNDING * np.abs(stop)
+    else:
+        goes_on[:] = False
     rows.refuse(
-        censored & ~rows.last,
+        censored & ~rows.last & ~goes_on,
         "a censored gap that is not the last",
         f"Check that {show(columns.event)} is 1 for an event and 0 for censoring, and the order "
-        "of the gaps. If one gap is split over several rows, join them.",
+        "of the gaps. Rows are joined into one gap only where one's stop is the next one's start.",
     )
-    return Gaps(gap, censored, rows.subject, order, order[rows.last])
+    opens, closes = ~np.roll(goes_on, 1), ~goes_on
+    if goes_on.any():
+        gap = stop[closes] - start[opens]
+    continuing = np.stack([order[~opens], order[goes_on]])
+    return Gaps(
+        gap, censored[closes], rows.subject[opens], order[opens], order[rows.last], continuing
+    )
 
 
 def _from_lengths(columns: Columns, values: dict[str, np.ndarray], rows: _Rows) -> np.ndarray:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.optimize import elementwise
 from scipy.special import ndtri, softmax
 
 from jaxclust.numerics import fusion, skew_normal
 from jaxclust.numerics.chunks import chunks
+from jaxclust.numerics.rules import own_program
 
 _BATCH = 16_384
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -34,7 +34,7 @@ def _in_batches(function: Callable, z: np.ndarray, slant: np.ndarray) -> np.ndar
     """Evaluate in batches of one length, so that a single compilation serves every shape."""
     flat = [values.ravel() for values in np.broadcast_arrays(z, slant)]
     result = np.empty(flat[0].size)
-    with jax.enable_x64(True):
+    with own_program():
         for part in chunks(len(result), 1, budget=_BATCH):
             size = part.stop - part.start
             pair = [v[part] if size == _BATCH else np.resize(v[part], _BATCH) for v in flat]

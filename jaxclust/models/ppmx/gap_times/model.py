@@ -169,8 +169,9 @@ class GapTimes(PartitionModel):
         base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
         total += jnp.sum(base, where=occupied(model, state.labels))
         total += priors.beta.log_density(state.beta)
-        total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
-        total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
+        if state.xi2.size:  # NumPyro cannot take the density of no values.
+            total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
+            total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
         possible = jnp.all(state.eta >= 0) & jnp.all(state.log_censored >= data.log_waited)
         total += partition.own_similarity(model).log_prior(model, state)
         if state.hierarchy is not None:

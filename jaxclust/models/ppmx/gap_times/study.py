@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import require_present
+from jaxclust.data.columns import distinct_values, require_present
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import count, first_row, show
+from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
 from jaxclust.errors import InputError
@@ -130,6 +131,11 @@ class Study(Subjects):
         """The name of each column of `w`."""
         return self.varying.names
 
+    @property
+    def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
+        """For the options that have an entry for each coefficient or covariate, their names."""
+        return {"beta_prior": self.x_names, "similarity_weights": self.guide.encoder.columns}
+
     @classmethod
     def from_frame(
         cls,
@@ -167,7 +173,7 @@ class Study(Subjects):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
         values = read_covariates(table, used)
-        read = _read(table, subject, columns, values, changing, dropping, gaps, need_gaps=True)
+        read = _read(table, subject, columns, values, changing, dropping, gaps, fitted=None)
         if len(read.ids) < 2:
             raise InputError(
                 f"Clustering needs at least 2 subjects, but the data has {len(read.ids)}. "
@@ -211,15 +217,18 @@ class Study(Subjects):
         encoders = self.fixed.encoder, self.guide.encoder, self.varying
         kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
         values = read_covariates(table, kinds, kinds.values())
+        fitted = {**self.covariate_table(), **dict(zip(self.w_names, self.w.T, strict=True))}
+        fitted[self.columns.gap] = self.gap
         if any(column in table and column not in kinds for column in self.columns.given.values()):
             options = self.varying.columns, self.drop_incomplete, gaps
-            read = _read(table, subject, self.columns, values, *options, need_gaps=False)
+            read = _read(table, subject, self.columns, values, *options, fitted=fitted)
         else:
             ids = table.index
             if subject in table:
                 distinct, codes = subject_ids(table, subject)
                 ids = distinct[codes]
-            require_unique(ids, "new holds no histories, but its subjects")
+                require_unique(ids, "new holds no histories, but its subjects")
+            question_codes(values, fitted)
             none, values = np.empty(0, np.intp), values.set_axis(ids)
             empty = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
             read = _Read(ids, empty, values, values, self.dropped.iloc[:0])
@@ -312,9 +321,13 @@ def _read(
     dropping: bool,
     incomplete: bool,
     *,
-    need_gaps: bool,
+    fitted: Mapping[Any, Any] | None,
 ) -> _Read:
-    """The gaps and covariates of the subjects that can be used, who may be `incomplete`."""
+    """The gaps and covariates of the subjects that can be used, who may be `incomplete`.
+
+    New subjects come with the `fitted` values of each column, and need have no gap.
+    """
+    need_gaps = fitted is None
     everyone, codes = subject_ids(table, subject)
     parts = columns.read(table)
     missing = {columns.given[str(part)]: values.isna().to_numpy() for part, values in parts.items()}
@@ -355,9 +368,27 @@ def _read(
     dropped = pd.Series(reasons[~kept], everyone[~kept], object, "reason")
     warn_dropped(dropped, len(kept), more="model.study.dropped lists them all." * need_gaps)
     ids, covariates = everyone[kept], covariates.loc[rows]
+    first = ~pd.Index(positions).duplicated()
+    question_codes(covariates.drop(columns=list(changing))[first], fitted)
+    by_row = covariates[list(changing)].copy()
+    if columns.gap is not None:
+        by_row[columns.gap] = parts["gap"].to_numpy()[rows]
+    question_codes(by_row, fitted)
+    _question_changes(covariates[list(changing)], gaps.continuing)
     return _Read(
         ids, gaps, _baseline(covariates, changing, ids, positions, gaps), covariates, dropped
     )
+
+
+def _question_changes(varying: pd.DataFrame, continuing: np.ndarray) -> None:
+    for column, values in varying.items():
+        later, earlier = distinct_values(values)[0][continuing]
+        if (later != earlier).any():
+            rows = np.isin(np.arange(len(values)), continuing[0, later != earlier])
+            warn_about_data(
+                f"Column {show(column)} changes within a gap, in {first_row(varying.index, rows)}. "
+                "The model has one value for each gap, and takes that at its start."
+            )
 
 
 def _baseline(

@@ -17,6 +17,7 @@ from jaxclust.models.ppmx.regression.study import NewItems
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 from jaxclust.numerics.intervals import log_normal_mass
 from jaxclust.numerics.partition_matching import overlaps
+from jaxclust.numerics.rules import own_program
 
 # The numbers in the largest array of one block of rows.
 _BUDGET = 2_000_000
@@ -213,7 +214,7 @@ class Predictor:
         terms = OBSERVED_WEIGHT * np.hstack([spread == 0, residual, residual**2])
         slots = np.arange(self._model.n_slots)[:, None]
         sums = np.stack([(labels == slots) @ terms for labels in self._labels])
-        with jax.enable_x64(True):
+        with own_program():
             found = RESIDUALS.update(jax.numpy.asarray(sums.reshape(*sums.shape[:2], 3, -1)))
             mean, count, shape, scale = map(np.asarray, found)
         return mean, scale / (shape - 1) * (1 + 1 / count)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxclust.data.messages import show
+from jaxclust.data.scales import describe_offset
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior
@@ -66,6 +68,9 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         root = np.linalg.cholesky(variance)
     except np.linalg.LinAlgError:
         root = np.zeros_like(variance)
+    if not root.any() and settings.beta_variance is None:
+        worst = int(np.argmax(np.abs(to_units[0, 1:])))
+        raise InputError(describe_offset(x[:, worst], f"Covariate {show(study.x_names[worst])}"))
     if not root.any() or not np.allclose(variance, variance.T):
         raise InputError("beta_variance must be positive, or a positive definite matrix.")
 

@@ -10,13 +10,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.encoding import Encoder, read_covariates, read_numbers
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
-from jaxclust.data.matrices import align_rows, as_table, is_labelled, require_unique
+from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, listing, show
+from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
+from jaxclust.data.scales import check_scale
+from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
-from jaxclust.data.subjects import subject_ids, warn_dropped
+from jaxclust.data.subjects import row_ids, subject_ids, warn_dropped
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.covariates import Guide
 from jaxclust.models.ppmx.imputation import Filled, Imputer, require_informative
@@ -93,6 +96,12 @@ class Study:
         """The name of each column of `x`."""
         return self.encoder.names
 
+    @property
+    def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
+        """For the options that have an entry for each coefficient or covariate, their names."""
+        coefficients = dict.fromkeys(("beta_mean", "beta_variance"), (INTERCEPT, *self.x_names))
+        return {**coefficients, "similarity_weights": self.guide.encoder.columns}
+
     @classmethod
     def from_frame(
         cls,
@@ -122,8 +131,7 @@ class Study:
                 f"Column {show(response)} is the response, and cannot also be a covariate. Take it "
                 f"out of {'covariates' if response in regressors else 'similarity_covariates'}."
             )
-        ids = _ids(table, id)
-        require_unique(ids, "The row labels" if id is None else f"The ids in column {show(id)}")
+        ids = row_ids(table, id)
 
         reasons = np.full(len(table), "", object)
         dropping = flag(drop_incomplete, "drop_incomplete")
@@ -149,6 +157,10 @@ class Study:
                 f"{count(int(kept.sum()), 'row' if kept.all() else 'complete row')}."
             )
         table, y = table.loc[kept], y[kept]
+        values = read_covariates(table, used)
+        values[response] = _as_recorded(y, levels)
+        question_codes(values)
+        check_scale(y, f"The response {show(response)}")
         if np.ptp(y) <= 1e-13 * np.abs(y).max():
             value = show(levels[int(y[0])]) if levels else f"{y[0]:g}"
             raise InputError(
@@ -204,12 +216,17 @@ class Study:
         match_columns(table, [self.id_column, self.response])
         has_ids = self.id_column is not None and self.id_column in table.columns
         has_response = response and self.response in table.columns
-        return NewItems(
+        items = NewItems(
             _ids(table, self.id_column if has_ids else None),
             self.encoder.transform(table, gaps=gaps),
             self.guide.read(table, gaps=gaps),
             read_response(table, self.response, self.levels) if has_response else None,
         )
+        values = read_numbers(table, self.encoder, self.guide.encoder)
+        if items.y is not None and not self.levels:
+            values[self.response] = items.y
+        question_codes(values, {**self.covariate_table(), self.response: self.y})
+        return items
 
     def _new_table(self, new: Any) -> pd.DataFrame:
         if not self.positional:
@@ -229,9 +246,13 @@ class Study:
                 "Pass (y, x, similarity_x), with None for y if it is unknown."
             )
         fitted = {"y": (self.response,), "x": regressors, "similarity_x": guiding}
+        given = dict(zip(fitted, parts, strict=False))
         for name, table in tables.items():
-            if name != "y" and is_labelled(table.columns) and set(fitted[name]) <= set(table):
-                continue
+            names = fitted[name]
+            if all(n == f"{name[0]}{k}" and n not in table for k, n in enumerate(names)):
+                names = tuple(range(len(names)))
+            if name != "y":
+                tables[name] = table = align_columns(table, given[name], names, f"The new {name}")
             if table.shape[1] != len(fitted[name]):
                 raise InputError(
                     f"The new {name} must have {count(len(fitted[name]), 'column')}, like the "
@@ -296,28 +317,32 @@ def _ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
     return distinct[positions]
 
 
+def _as_recorded(y: np.ndarray, levels: tuple[Any, ...]) -> Any:
+    """The response in the user's terms."""
+    if not levels:
+        return y
+    if all(type(level) in (int, float) for level in levels):
+        return np.array(levels, float)[y.astype(int)]
+    return pd.Categorical.from_codes(y.astype(int), pd.Index(levels, object, tupleize_cols=False))
+
+
 def _reasons(reasons: Any, ids: pd.Index) -> pd.Series:
     return pd.Series(reasons, ids, dtype=object, name="reason")
 
 
 def _tables(y: Any, x: Any, similarity_x: Any = None) -> dict[str, pd.DataFrame]:
     """The arguments that were given, as frames with the same rows."""
-    tables = {}
-    for name, values in {"y": y, "x": x, "similarity_x": similarity_x}.items():
+    tables, given = {}, {"y": y, "x": x, "similarity_x": similarity_x}
+    for name, values in given.items():
         if values is not None:
             shape = "one value for each item" if name == "y" else "items × covariates"
             tables[name] = as_table(values, name, shape, allow_vector=True)
     if "y" in tables and tables["y"].shape[1] != 1:
         raise InputError(f"y must have one value for each item, but has shape {tables['y'].shape}.")
-    first, *_ = tables.values()
-    indexes = (table.index for table in tables.values() if len(table) == len(first))
-    rows = next(filter(is_labelled, indexes), first.index)
-    for name, table in tables.items():
-        if not table.index.equals(rows):
-            if is_labelled(table.index):
-                require_unique(table.index, f"The row labels of {name}")
-            tables[name] = align_rows(table, rows, name, "item").set_axis(rows)
-    return tables
+    tables = pair_rows(tables, given, "item")
+    indexes = [table.index for table in tables.values()]
+    rows = next(filter(is_labelled, indexes), indexes[0])
+    return {name: table.set_axis(rows) for name, table in tables.items()}
 
 
 def _join(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -73,8 +73,7 @@ def test_too_few_or_repeated_rows(frame):
     for rows in (0, 2):
         with pytest.raises(InputError, match=f"at least 3 rows, but the data has {rows} rows"):
             make(frame[:rows])
-    with pytest.raises(InputError, match="row labels repeat 10"):
-        make(pd.concat([frame, frame[:1]]))
+    assert make(pd.concat([frame, frame[:1]])).ids.tolist() == [*range(10, 16), 10]
 
 
 def test_dropped_rows_are_reported_and_saved(frame):
