@@ -3,10 +3,17 @@ VENV := .venv
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: test demo lint install bench papers
+.PHONY: test floors demo lint install bench papers
 
 test: $(STAMP)
 	$(BIN)/python -m pytest -n auto
+
+# The lowest versions that pyproject.toml allows. Some have no wheels for Pythons after 3.12.
+floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install -q --no-compile -r .venv-floors/floors.txt pytest hypothesis
+	.venv-floors/bin/python -m pytest -m floors $$(grep -rl --include='*.py' mark.floors tests)
 
 demo: $(STAMP)
 	$(BIN)/python -m jaxclust demo --force
