@@ -34,7 +34,9 @@ def node(values, **attributes):
     spelled = {"class_": "class", "row_names": "row.names"}
     attributes = {spelled.get(name, name): value for name, value in attributes.items()}
     flags = kind | ("class" in attributes) << 8 | bool(attributes) << 9
-    return struct.pack(">ii", flags, len(values)) + body + (_pairs(attributes) if attributes else b"")
+    return (
+        struct.pack(">ii", flags, len(values)) + body + (_pairs(attributes) if attributes else b"")
+    )
 
 
 def frame(n_rows, names, *columns):

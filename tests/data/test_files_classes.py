@@ -75,7 +75,10 @@ def test_missing_works_on_every_type(path):
 @pytest.mark.parametrize(
     ("column", "expected"),
     [
-        (r.node(np.array([2**60 + 1, -(2**63)]).view(float), class_="integer64"), [2**60 + 1, None]),
+        (
+            r.node(np.array([2**60 + 1, -(2**63)]).view(float), class_="integer64"),
+            [2**60 + 1, None],
+        ),
         (r.node([2, 1], levels=["x", None], class_="factor"), [None, "x"]),
         (r.node([0.5, 1.5], dim=[2, 1]), [0.5, 1.5]),
         (r.node([19_723, r.INTEGER_NA], class_=["IDate", "Date"]), [pd.Timestamp("2024"), None]),

@@ -297,7 +297,9 @@ def test_a_bad_packed_date_is_named(slip):
 
 
 def test_other_packed_times():
-    assert intervals([202401312300] * 2, [202402010500, 202402011100]).gap == pytest.approx([0.25, 0.5])
+    assert intervals([202401312300] * 2, [202402010500, 202402011100]).gap == pytest.approx(
+        [0.25, 0.5]
+    )
     with warns("look like dates"):
         intervals([202311, 202312, 202401], [202402, 202403, 202404])
     assert intervals([0, 0], [30_000_000, 20_000_050]).gap.tolist() == [30_000_000, 20_000_050]
@@ -305,7 +307,10 @@ def test_other_packed_times():
 
 def test_one_cell_does_not_decide_in_silence():
     with warns("Only the date '13/03/2024'"):
-        intervals([f"0{n}/01/2024" for n in range(2, 6)], ["13/03/2024", *(f"0{n}/09/2024" for n in (1, 2, 3))])
+        intervals(
+            [f"0{n}/01/2024" for n in range(2, 6)],
+            ["13/03/2024", *(f"0{n}/09/2024" for n in (1, 2, 3))],
+        )
     born = [datetime.date(1990, 1 + n % 3, 1) for n in range(N - 1)]
     with pytest.raises(jc.InputError, match="'age' holds dates"):
         ppmx(PEOPLE.assign(age=[*born, "later"]))
@@ -325,7 +330,13 @@ def test_zones_are_kept_or_questioned():
 
 
 def test_touching_rows_make_one_gap():
-    rows = [(1, 0, 4, 0, 1), (1, 4, 9, 0, 2), (1, 9, 10, 1, 2), (1, 10, 12, 0, 3), (1, 12, 13, 0, 3)]
+    rows = [
+        (1, 0, 4, 0, 1),
+        (1, 4, 9, 0, 2),
+        (1, 9, 10, 1, 2),
+        (1, 10, 12, 0, 3),
+        (1, 12, 13, 0, 3),
+    ]
     table = pd.DataFrame([*rows, (2, 13, 15, 1, 4)], columns=["id", "a", "b", "event", "dose"])
     form = {"start": "a", "stop": "b", "event": "event"}
     with warns("'dose' changes within a gap, in row 1"):

@@ -22,7 +22,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.DataWarning")
 N = 6
 SITES = mouth.site_table()[["tooth", "side", "surface"]].iloc[::41].reset_index(drop=True)
 QUICK = settings(
-    max_examples=20 if os.environ.get("JAXCLUST_THOROUGH") else 2, derandomize=True, database=None, deadline=None, phases=[Phase.generate]
+    max_examples=20 if os.environ.get("JAXCLUST_THOROUGH") else 2,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],
 )
 
 
@@ -111,7 +115,6 @@ def test_any_backend(table):
         np.testing.assert_equal(studies(convert(table)), expected, err_msg=name)
 
 
-@pytest.mark.floors
 @QUICK
 @given(tables())
 def test_any_format(tmp_path_factory, table):

@@ -129,7 +129,12 @@ def made(name):
     return jc.Fit(model, draws, {}, {"seed": 2**70}), new, state
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+def pure_marks(name):
+    """This one calls both NumPyro and BlackJAX."""
+    return [pytest.mark.floors] * (name == "GapTimes paper fixed")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pure_marks(n)) for n in VARIANTS])
 def test_pure_layer_prediction_and_files(name, tmp_path, quick_compile):
     fit, new, state = made(name)
     with strict_settings():
