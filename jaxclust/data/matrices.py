@@ -9,7 +9,7 @@ from scipy import sparse
 from jaxclust.data.columns import numeric_column
 from jaxclust.data.frames import is_frame, to_column, to_pandas
 from jaxclust.data.messages import listing, show
-from jaxclust.data.pairing import align_rows, is_labelled, labels_of
+from jaxclust.data.pairing import is_labelled, labels_of, match_rows
 from jaxclust.errors import InputError
 
 
@@ -71,6 +71,11 @@ def require_unique(index: pd.Index, what: str, remedy: str = "") -> None:
         )
 
 
+def align_rows(table: pd.DataFrame, labels: pd.Index, name: str, unit: str) -> pd.DataFrame:
+    """`match_rows` for a table whose numbering 0, 1, 2... may be that of an array."""
+    return match_rows(table, table.index if is_labelled(table.index) else None, labels, name, unit)
+
+
 def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
     """A checked copy of a symmetric 0/1 matrix of neighbours, dense or SciPy sparse.
 
@@ -97,7 +102,7 @@ def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
     if not isinstance(values, pd.DataFrame) and not (rows is None or labels.isin(rows).all()):
         rows = columns = None
     for own in (rows, columns):
-        table = align_rows(table, own, labels, "adjacency", unit).T
+        table = match_rows(table, own, labels, "adjacency", unit).T
     table = table.set_axis(range(len(labels)), axis=1)
     matrix = numeric_matrix(table, "adjacency")
     for faulty, fault, remedy in (

@@ -34,7 +34,7 @@ def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
     return None
 
 
-def align_rows(
+def match_rows(
     table: pd.DataFrame, own: pd.Index | None, wanted: pd.Index, name: str, unit: str
 ) -> pd.DataFrame:
     """Put the rows of the argument `name`, which carries the labels `own`, in the `wanted` order.
@@ -82,7 +82,7 @@ def pair_rows(
         _require_length(table, len(next(iter(tables.values()))), name, unit)
         own = labels_of(given[name])
         if own is not None and order is not None:
-            table = align_rows(table, own, order, name, unit)
+            table = match_rows(table, own, order, name, unit)
             if is_labelled(own) != is_labelled(order) and not _numbers_fit(own, order):
                 numbered, labelled = (leader, name) if is_labelled(own) else (name, leader)
                 warn_about_data(

@@ -81,6 +81,10 @@ VARIANTS = {
     "RPC bare": lambda: rpc("repeated", ["band", "class"]),
     "RPC booleans": lambda: rpc("zoned", ["ill", "well"]),
     "RPC local": lambda: rpc("pairs", ["grade", "sex"], subpopulation="band"),
+    "RPC outcome": lambda: rpc("plain", ["grade"], outcome="ill", covariates=["y"]),
+    "RPC by subject": lambda: rpc(
+        "mixed", ["grade"], subpopulation="sex", local_clusters="subject"
+    ),
 }
 IN_FULL = {"BAREB bare", "PPMx paper", "GapTimes paper fixed", "RPC bare"}
 if os.environ.get("JAXCLUST_THOROUGH"):
@@ -180,3 +184,11 @@ def test_sampling_gives_the_same_draws_under_strict_settings(quick_compile):
     with strict_settings():
         strict = jc.sample(model, **run, progress=False)
     np.testing.assert_equal(strict.draws, jc.sample(model, **run, progress=False).draws)
+
+
+def test_waits_are_matched_to_subjects(quick_compile):
+    fit, waits = made("GapTimes paper fixed")[0], pd.Series(10.0 * ROWS)
+    expected = fit.predict(PEOPLE[BOTH], waited=waits.to_numpy(), draws=4)
+    with pytest.warns(jc.DataWarning, match="by number"):
+        found = fit.predict(PEOPLE[BOTH], waited=waits[::-1], draws=4)
+    pd.testing.assert_frame_equal(found, expected)

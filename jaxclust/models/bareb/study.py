@@ -18,7 +18,7 @@ from jaxclust.data.matrices import (
     require_unique,
 )
 from jaxclust.data.messages import count, listing, warn_about_data
-from jaxclust.data.pairing import align_columns, align_rows, is_labelled, labels_of, pair_rows
+from jaxclust.data.pairing import align_columns, is_labelled, labels_of, match_rows, pair_rows
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes, question_matrix
 from jaxclust.data.settings import flag
@@ -240,7 +240,7 @@ class Study:
                 f"y must have a column for each of the {len(self.sites)} fitted sites, "
                 f"but its shape is {table.shape}."
             )
-        table = align_rows(table.T, labels_of(y, 1), self.sites, "y.T", "site").T
+        table = match_rows(table.T, labels_of(y, 1), self.sites, "y.T", "site").T
         values = _responses(table)
         question_matrix(values, table.index, self.sites, self.y)
         covariates = _patient_covariates(table, y, x)
@@ -388,7 +388,7 @@ def _encode(table: pd.DataFrame, name: str) -> tuple[Encoder, np.ndarray]:
 def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
     if z is None:
         return np.ones((len(sites), 1)), ("intercept",)
-    table = align_rows(_covariate_table(z, "z", "site"), labels_of(z), sites, "z", "site")
+    table = match_rows(_covariate_table(z, "z", "site"), labels_of(z), sites, "z", "site")
     encoder, matrix = _encode(table, "z")
     ones = np.flatnonzero((matrix == 1).all(axis=0))
     if not ones.size:
@@ -410,7 +410,7 @@ def _site_groups(groups: Any, sites: pd.Index) -> tuple[pd.Index, np.ndarray]:
             f"groups must hold one label for each of the {len(sites)} sites, "
             f"but its shape is {np.shape(groups)}."
         )
-    table = align_rows(table, labels_of(groups), sites, "groups", "site").set_axis(
+    table = match_rows(table, labels_of(groups), sites, "groups", "site").set_axis(
         ["groups"], axis=1
     )
     names, codes = subject_ids(table, "groups")

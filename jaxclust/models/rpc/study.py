@@ -112,7 +112,7 @@ class Study:
         answers = np.empty((len(items), len(table)), np.int16)
         levels, recorded = [], {}
         for position, item in enumerate(items):
-            values = _read_item(table, item)
+            values = _read_item(table, item, unused=True)
             answers[position] = values.codes
             levels.append(tuple(values.categories.tolist()))
             recorded[item] = _as_recorded(table[item], values.codes, levels[-1])
@@ -265,14 +265,14 @@ def _categories(
     return _whole_as_integers(categorical_column(table, column, unused=unused))
 
 
-def _read_item(table: pd.DataFrame, item: Hashable) -> pd.Categorical:
+def _read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> pd.Categorical:
     column = table[item]
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     numbers = not declared and not all(
         isinstance(v, bool | np.bool_) for v in distinct_values(column)[1]
     )
     numbers = numbers and holds_numbers(column)
-    values = _categories(table, item, numbers=numbers, unused=True)
+    values = _categories(table, item, numbers=numbers, unused=unused)
     n_levels, n_answers = len(values.categories), int((values.codes >= 0).sum())
     if not n_answers:
         raise InputError(f"Nobody answered the item in column {show(item)}. Leave it out.")

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.data.encoding import Encoder
-from jaxclust.data.matrices import align_rows
 from jaxclust.data.messages import show
+from jaxclust.data.pairing import labels_of, match_rows
 from jaxclust.data.settings import (
     integer_in_range,
     positive_number,
@@ -298,8 +298,8 @@ def _waits(waited: Any, ids: pd.Index) -> np.ndarray:
     times = _durations(waited, "waited")
     if np.ndim(waited) == 0:
         return np.repeat(times, len(ids))
-    labels = waited.index if isinstance(waited, pd.Series) else None
-    return align_rows(pd.DataFrame(times, labels), ids, "waited", "subject").to_numpy()[:, 0]
+    table = match_rows(pd.DataFrame(times), labels_of(waited), ids, "waited", "subject")
+    return table.to_numpy()[:, 0]
 
 
 def _typical(
