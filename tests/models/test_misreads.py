@@ -269,7 +269,7 @@ def test_an_offset_is_not_blamed_on_a_default_prior():
     for offset in np.logspace(9, 12, 12):
         try:
             with warns("varies by only"):
-                ppmx(PEOPLE.assign(age=offset + PEOPLE["age"]), similarity="C")
+                ppmx(PEOPLE.assign(age=offset + PEOPLE["age"]), similarity="C", lam=0.1)
         except jc.InputError as error:
             assert "'age' varies by only" in str(error)
             refused += 1

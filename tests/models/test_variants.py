@@ -1,7 +1,8 @@
 """Every model, with and without each optional part, from the pure layer to ArviZ.
 
 The draws are made up in the shapes that each model records, so that no sampler is compiled.
-Tracing a sweep takes seconds, so only some variants do unless JAXCLUST_THOROUGH is set.
+Tracing a sweep takes seconds, so only some variants do. JAXCLUST_THOROUGH=1 has all do it, and adds
+a few more.
 """
 
 import contextlib
@@ -70,16 +71,13 @@ VARIANTS = {
     "PPMx bare": lambda: ppmx("mixed", []),
     "PPMx gaps": lambda: ppmx("repeated", [*BOTH, "bmi"]),
     "PPMx ordinal": lambda: ppmx("pairs", BOTH, "grade", family="ordinal"),
-    "PPMx binary": lambda: ppmx("zoned", BOTH, "ill", family="ordinal", similarity_covariates=[]),
     "PPMx paper": lambda: ppmx("periods", [], similarity="C", similarity_covariates=BOTH),
-    "GapTimes bare": lambda: gap_times("zoned"),
     "GapTimes fixed": lambda: gap_times("mixed", event="event", covariates=[*BOTH, "bmi"]),
     "GapTimes paper fixed": lambda: gap_times("plain", covariates=BOTH, similarity="C"),
     "GapTimes paper varying": lambda: gap_times(
         "periods", event="event", time_varying="dose", similarity=None
     ),
     "RPC bare": lambda: rpc("repeated", ["band", "class"]),
-    "RPC booleans": lambda: rpc("zoned", ["ill", "well"]),
     "RPC local": lambda: rpc("pairs", ["grade", "sex"], subpopulation="band"),
     "RPC outcome": lambda: rpc("plain", ["grade"], outcome="ill", covariates=["y"]),
     "RPC by subject": lambda: rpc(
@@ -88,7 +86,14 @@ VARIANTS = {
 }
 IN_FULL = {"BAREB bare", "PPMx paper", "GapTimes paper fixed", "RPC bare"}
 if os.environ.get("JAXCLUST_THOROUGH"):
-    VARIANTS["BAREB robust mouth"] = lambda: bareb("plain", 168, BOTH, robust=True)
+    VARIANTS |= {
+        "BAREB robust mouth": lambda: bareb("plain", 168, BOTH, robust=True),
+        "PPMx binary": lambda: ppmx(
+            "zoned", BOTH, "ill", family="ordinal", similarity_covariates=[]
+        ),
+        "GapTimes bare": lambda: gap_times("zoned"),
+        "RPC booleans": lambda: rpc("zoned", ["ill", "well"]),
+    }
     IN_FULL = set(VARIANTS)
 STRICT = {
     "default_prng_impl": "rbg",
