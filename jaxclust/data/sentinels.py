@@ -135,7 +135,7 @@ def question_matrix(
     if (cells := np.isin(matrix, codes)).any():
         warn_about_data(
             f"The response has {_spelled(np.unique(matrix[cells]))} in "
-            f"{first_row(rows, cells.any(axis=1))}, first in column "
+            f"{first_row(rows, cells.sum(axis=1) > 0)}, first in column "
             f"{show(columns[np.argwhere(cells)[0, 1]])}, {_REMEDY}"
         )
 
