@@ -71,11 +71,6 @@ def require_unique(index: pd.Index, what: str, remedy: str = "") -> None:
         )
 
 
-def align_rows(table: pd.DataFrame, labels: pd.Index, name: str, unit: str) -> pd.DataFrame:
-    """`match_rows` for a table whose numbering 0, 1, 2... may be that of an array."""
-    return match_rows(table, table.index if is_labelled(table.index) else None, labels, name, unit)
-
-
 def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
     """A checked copy of a symmetric 0/1 matrix of neighbours, dense or SciPy sparse.
 

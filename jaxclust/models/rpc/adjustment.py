@@ -29,6 +29,7 @@ from scipy import linalg, special
 
 from jaxclust.models.rpc.survey import Survey
 from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.numerics.rules import own_program
 from jaxclust.numerics.special import log_ndtr
 
 MOST_PARAMETERS = 6000
@@ -147,7 +148,7 @@ def _curvature_and_totals(at: Parameters, layout: Layout, study: Survey) -> tupl
         rows = np.resize(np.arange(part.start, part.stop), _SUBJECTS)
         weights = study.weights[rows] * (np.arange(_SUBJECTS) < part.stop - part.start)
         subjects = jax.tree.map(lambda values, rows=rows: values[rows], everyone)
-        with jax.enable_x64(True):
+        with own_program():
             gradients, more = jax.device_get(_derivatives(at, layout, subjects, weights))
         curvature += more
         np.add.at(totals, study.design.unit[rows], gradients)

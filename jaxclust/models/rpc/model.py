@@ -84,7 +84,7 @@ class RPC(DivisibleModel):
     ) -> None:
         study = Study.from_arrays(answers, subpopulation)
         given = {"weights": weights, "strata": strata, "psu": psu, "outcome": outcome}
-        table, names = columns_of(study.ids, given, covariates)
+        table, names = columns_of(answers, study.ids, given, covariates)
         self._configure(Survey.around(study, table, **names), options)
 
     @classmethod

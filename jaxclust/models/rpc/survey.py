@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
-from jaxclust.data.encoding import Encoder
+from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
 from jaxclust.data.labels import label_from_json, label_to_json
-from jaxclust.data.matrices import align_rows, as_table, is_labelled
+from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import listing, show, warn_about_data
+from jaxclust.data.pairing import is_labelled, pair_rows
+from jaxclust.data.sentinels import question_codes
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.design import Design
 from jaxclust.models.rpc.study import Study, _read_item, _recode
@@ -45,6 +47,7 @@ class Outcome:
                 "Recode it as 0 and 1, with NaN where it is unknown."
             )
         encoder = Encoder.fit(table, covariates)
+        question_codes(read_covariates(table, covariates))
         return cls(column, levels, encoder, values.codes.astype(np.int8), encoder.transform(table))
 
     def read_new(self, table: pd.DataFrame) -> Self:
@@ -166,7 +169,7 @@ class Survey(Study):
 
 
 def columns_of(
-    ids: pd.Index, vectors: Mapping[str, Any], covariates: Any
+    answers: Any, ids: pd.Index, vectors: Mapping[str, Any], covariates: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Arguments that hold values, as a table and the names that `Survey.around` takes."""
     parts: dict[Hashable, Any] = {}
@@ -175,7 +178,8 @@ def columns_of(
         if values is None:
             continue
         table = as_table(values, role, "a row for each subject", allow_vector=True)
-        table = table if table.index.equals(ids) else align_rows(table, ids, role, "subject")
+        tables = {"answers": pd.DataFrame(index=ids), role: table}
+        table = pair_rows(tables, {"answers": answers, role: values}, "subject")[role]
         if role in vectors and table.shape[1] != 1:
             raise InputError(f"{role} must have one value for each subject, not {table.shape[1]}.")
         if not is_labelled(table.columns):

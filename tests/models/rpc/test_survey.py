@@ -150,3 +150,9 @@ def test_chains_that_disagree_name_what_they_share():
     (found,) = concerns.unshared_patterns(np.stack([[one], [other]]), one, 10)
     assert "only the clusters 0;" in found and '"stability"' in found
     assert not concerns.unshared_patterns(np.stack([[one], [one]]), one, 10)
+
+
+def test_weights_beside_arrays_are_matched_by_their_labels():
+    frame = SAMPLE.frame.set_axis([f"s{row}" for row in SAMPLE.frame.index])
+    model = jc.RPC(frame[SAMPLE.items], weights=frame["weight"].sort_values())
+    np.testing.assert_allclose(model.study.weights, frame["weight"] / frame["weight"].mean())

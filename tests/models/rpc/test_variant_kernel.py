@@ -8,11 +8,13 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
+from jaxclust.models.blocks import Moved
 from jaxclust.models.rpc import conditionals, glide, outcome
 from jaxclust.models.rpc.local import by_subject
 from jaxclust.models.rpc.model import RPC
 from jaxclust.models.rpc.state import Effects
 from jaxclust.numerics import fusion
+from jaxclust.numerics.metropolis import select
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import PRIORS, SEVEN
@@ -24,7 +26,7 @@ ITEM = np.arange(3)
 FAULTS = {
     "prior of the trajectory": (glide, "log_simplex_prior"),
     "outcome's pull": (outcome, "scores"),
-    "local clusters' sizes": (conditionals, "local_sizes"),
+    "prior of nu": (conditionals, "log_nu_prior"),
 }
 
 
@@ -93,7 +95,16 @@ def statistics(state, answers, signs):
 
 
 @fusion.jit
-def sweep_each(model, keys, states, varying, dropped):
+def sweep_each(model, keys, states, varying, dropped, held):
+    def holding(block):
+        def unless_held(key, model, state):
+            moved = block(key, model, state)
+            return select(
+                held, moved._replace(state=state) if isinstance(moved, Moved) else state, moved
+            )
+
+        return unless_held
+
     def sweep(inputs):
         key, state, (answers, signs) = inputs
         data = model.data._replace(answers=answers, outcome=model.data.outcome._replace(sign=signs))
@@ -103,32 +114,37 @@ def sweep_each(model, keys, states, varying, dropped):
         for fault, (module, name) in FAULTS.items():
             whole, kept = getattr(module, name), 1 - dropped[fault]
             patch.setattr(module, name, lambda *a, f=whole, kept=kept, **k: kept * f(*a, **k))
+        for name in ("walk_beta", "update_local", "update_global"):
+            patch.setattr(conditionals, name, holding(getattr(conditionals, name)))
         return lax.map(sweep, (keys, states, varying))
 
 
 @functools.cache
-def run(fault, batches):
+def run(fault, batches, held):
     start, answers, signs = geweke.take(joint_draws(), slice(batches * BATCH))
     dropped = {name: np.float64(name == fault) for name in FAULTS}
 
     def step(keys, states, varying, _):
-        return sweep_each(make_model(), keys, jax.tree.map(np.asarray, states), varying, dropped)
+        states = jax.tree.map(np.asarray, states)
+        return sweep_each(make_model(), keys, states, varying, dropped, np.bool_(held))
 
     end, info = geweke.advance(step, start, (SEVEN.coded(answers), signs), sweeps=2, batch=BATCH)
     return statistics(start, answers, signs), statistics(end, answers, signs), end, info
 
 
-def test_sweeps_keep_the_joint_distribution():
-    before, after, _, info = run(None, 3)
+# The conjugate blocks draw the profiles anew, which would hide a fault in the trajectory.
+@pytest.mark.parametrize("held", [False, True], ids=["all blocks", "no conjugate blocks"])
+def test_sweeps_keep_the_joint_distribution(held):
+    before, after, _, info = run(None, 3 - held, held)
     assert not geweke.drifts(before, after)
-    assert not geweke.stuck(before, after)
+    assert held or not geweke.stuck(before, after)
     assert (info.failed_block == -1).all()
     assert all(np.nanmean(rates) > 0.05 for rates in info.acceptance.values())
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dropped_term_is_noticed(fault):
-    assert geweke.drifts(*run(fault, 2)[:2])
+    assert geweke.drifts(*run(fault, 1 + (fault == "outcome's pull"), True)[:2])
 
 
 def test_labels_follow_the_enumeration_of_all_pairs():

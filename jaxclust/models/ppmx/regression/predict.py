@@ -239,8 +239,8 @@ class Predictor:
         (design, spread), draws = self._fill(self._model.study.x), np.arange(len(self._labels))
         for rows in chunks(len(design), len(draws) * design.shape[1], budget=_BUDGET):
             own = self._components(design[rows], spread[rows], (draws, self._labels[:, rows].T))
-            new: Any = np.zeros_like(own[0]), *self._new_cluster(design[rows], spread[rows])
-            yield rows, Mixture(np.ones_like(own[0]), *own, draws, *new, self._cutpoints)
+            ones, new = np.ones_like(own[0]), self._new_cluster(design[rows], spread[rows])
+            yield rows, Mixture(ones, *own, draws, 0 * ones, *new, self._cutpoints)
 
     def _mixtures(self, items: NewItems) -> Iterator[tuple[slice, Mixture]]:
         (design, spread), (draw, slot) = self._fill(items.x), np.nonzero(self._occupied)
