@@ -19,7 +19,7 @@ from benchmarks.common import (
     quiet_sample,
     run_named,
 )
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 SCALARS = ["sigma2", "sigma2_spatial", "rho", "c"]
 PAPER_PRIORS = {

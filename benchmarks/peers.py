@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxclust as jc
 from benchmarks.common import smallest_ess
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 
 def _sampling_seconds(fit: jc.Fit) -> float:

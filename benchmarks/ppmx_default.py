@@ -15,7 +15,7 @@ import jaxclust as jc
 from benchmarks.common import in_fresh_process, peak_gigabytes, public_file, quiet_sample, run_named
 from benchmarks.ppmx import donors_model
 from benchmarks.tables import BINARY, REGRESSIONS, Table
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 
 def _fit(table: Table, train: pd.DataFrame, run: dict[str, int], **options: Any) -> jc.Fit:

@@ -23,10 +23,10 @@ from benchmarks.common import (
     run_named,
     smallest_ess,
 )
-from jaxclust.models.bareb import mouth
-from jaxclust.models.bareb.predict import CATEGORIES
-from jaxclust.models.bareb.thinned import site_means
-from jaxclust.numerics.partitions import adjusted_rand_index, slot_sizes
+from jaxclust.models.bareb.results.predict import CATEGORIES
+from jaxclust.models.bareb.results.thinned import site_means
+from jaxclust.models.bareb.study import mouth
+from jaxclust.partitions.overlap import adjusted_rand_index, slot_sizes
 
 # A held-out score needs few draws, and each chain starts from its own search.
 SHORT = {"chains": 1, "warmup": 100, "draws": 60, "progress": False}

@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxclust as jc
 from benchmarks.common import peak_gigabytes, public_file, quiet_sample, run_named
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 FOODS = [f"bb{number}" for number in range(1, 30)]
 

@@ -13,7 +13,7 @@ import jaxclust as jc
 from benchmarks.common import in_fresh_process, match, peak_gigabytes, quiet_sample, run_named
 from benchmarks.rpc import diet, diet_model, example_model
 from jaxclust.models.rpc.simulate import Sample, simulate_sample
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 
 def subject_level() -> None:

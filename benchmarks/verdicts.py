@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxclust as jc
 from benchmarks.common import match, quiet_sample
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from jaxclust.posterior.mixing import mixing
 
 Cases = Iterator[tuple[str, jc.Model]]

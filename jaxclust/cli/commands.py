@@ -143,7 +143,7 @@ def _expand(frame: pd.DataFrame, names: list[str]) -> list[Any]:
 
 def _sampling(options: Namespace) -> dict[str, Any]:
     names = "seed", "chains", "warmup", "draws", "thin", "checkpoint", "target_ess", "max_seconds"
-    return _given(options, *names) | {"progress": not options.quiet}
+    return _given(options, *names, "device") | {"progress": not options.quiet}
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxclust.cli import commands
+from jaxclust.inference.devices import PLATFORMS
 
 
 def _names(text: str) -> list[str]:
@@ -72,6 +73,9 @@ def _add_sampling(parser: argparse.ArgumentParser, *, warmup: int, draws: int) -
     group.add_argument("--max-seconds", type=float, metavar="T", help="stop after about T seconds")
     group.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="save as it goes, and resume"
+    )
+    group.add_argument(
+        "--device", type=str.lower, choices=PLATFORMS, help="where to run (JAX's own choice)"
     )
     group.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
 

@@ -18,7 +18,7 @@ from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, requir
 from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model
 from jaxclust.models.results import Results
-from jaxclust.numerics.partitions import mean_occupied
+from jaxclust.partitions.overlap import mean_occupied
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.mixing import MIN_DRAWS
 from jaxclust.posterior.verdicts import predictive_disagreement

@@ -14,7 +14,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.inference import hosts, memory
+from jaxclust.inference import devices, hosts, memory
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.goal import FEWEST_DRAWS, Goal
 from jaxclust.inference.plan import Plan
@@ -221,6 +221,7 @@ class Job:
             "sweeps": progress.iteration,
             "batch": plan.batch,
             "compile_seconds": self._sampling_began - self._began,
+            **devices.described(run.devices),
         }
         for place, (cell, model) in enumerate(self.cells.items()):
             own = progress.of_chains(slice(place * plan.chains, (place + 1) * plan.chains))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxclust.data.settings import flag, integer_in_range, one_of, refuse_unknown
 from jaxclust.errors import InputError
+from jaxclust.inference import devices
 from jaxclust.inference.program import Span
 from jaxclust.numerics.rules import own_program
 
@@ -32,6 +33,7 @@ class Plan:
     batch: int | None = None
     progress: bool = True
     checkpoint: str | os.PathLike[str] | None = None
+    device: devices.Placement = None
 
     def __post_init__(self) -> None:
         for name, least in (("seed", 0), ("chains", 1), ("warmup", 0), ("draws", 1), ("thin", 1)):
@@ -42,6 +44,8 @@ class Plan:
         self.progress = flag(self.progress, "progress")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
+        if self.device is not None:
+            devices.chosen(self.device)
 
     @classmethod
     def names(cls) -> list[str]:

@@ -106,6 +106,7 @@ def advance_batch(
 
 
 @functools.cache
-def compiled() -> tuple[Any, Any]:
-    """`start_batch` and `advance_batch` under jit. Not made on import, which must not start JAX."""
-    return fusion.jit(start_batch), fusion.jit(advance_batch, static_argnames="capacity")
+def compiled(platform: str) -> tuple[Any, Any]:
+    """`start_batch` and `advance_batch` under jit, for devices of this platform."""
+    jit = functools.partial(fusion.jit_for, platform)
+    return jit(start_batch), jit(advance_batch, static_argnames="capacity")

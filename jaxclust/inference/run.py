@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxclust.errors import SamplingError
 from jaxclust.inference import memory
+from jaxclust.inference.devices import chosen
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.program import Span, compiled
 from jaxclust.inference.store import Store, trim
@@ -73,7 +74,8 @@ def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
     """Of one chain's state, and of what it keeps of a draw."""
     with plan.scope():
         priors = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.priors)
-        batch = compiled()[0].eval_shape(model, (None, priors), np.zeros((1, 2), np.uint32))
+        start = compiled(chosen(plan.device)[0].platform)[0]
+        batch = start.eval_shape(model, (None, priors), np.zeros((1, 2), np.uint32))
         state = jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape[1:], one.dtype), batch)
         return state, jax.eval_shape(type(model).record, model, state)
 
@@ -106,7 +108,8 @@ class Run:
         # The sweep number and each batch's states: one value, so that Ctrl-C cannot part them.
         self._position: tuple[int, list[Any]] = 0, []
 
-        devices = jax.local_devices()
+        self.devices = devices = chosen(plan.device)
+        self._start, self._sweeps = compiled(devices[0].platform)
         on_cpu = devices[0].platform == "cpu"
         width = plan.batch
         if width is None:
@@ -154,7 +157,7 @@ class Run:
             return list(pool.map(scoped, tasks))
 
     def _call(self, batch: _Batch, states: Any, span: Span) -> Any:
-        chunk = compiled()[1](*batch.inputs, states, span, capacity=self._capacity)
+        chunk = self._sweeps(*batch.inputs, states, span, capacity=self._capacity)
         return jax.block_until_ready(chunk)
 
     def _states_for(self, batch: _Batch, field: Callable[[str, Any], np.ndarray]) -> Any:
@@ -172,7 +175,7 @@ class Run:
             self._call(first, blank, self.plan.span(0, 0))
 
         def start_batch(batch: _Batch) -> Any:
-            return jax.block_until_ready(compiled()[0](*batch.inputs))
+            return jax.block_until_ready(self._start(*batch.inputs))
 
         def start_all() -> list[Any]:
             # The first call compiles, which the others must not do again.

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.inference import hosts
+from jaxclust.inference import devices, hosts
 from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
@@ -34,6 +34,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     target_ess: float | None = None,
     max_seconds: float | None = None,
+    device: devices.Placement = None,
 ) -> Fit:
     """Draw from a model's posterior with independent chains.
 
@@ -59,11 +60,15 @@ def sample(
     max_seconds
         Stop after about this long, compilation included. A warm-up that would take all of the
         time is cut short. `fit.settings["stopped_by"]` says what ended the run.
+    device
+        "cpu", "gpu", or one or more of `jax.devices()`; by default JAX's own choice.
+        `fit.settings["device"]` says where the chains ran.
 
     Raises
     ------
     InputError
-        If the draws would not fit in memory, or the checkpoint is of another run.
+        If the draws would not fit in memory, the checkpoint is of another run, or the
+        device is absent.
     SamplingError
         If a chain reaches a state that is not finite.
 
@@ -74,7 +79,7 @@ def sample(
     """
     require_model(model)
     length = Plan.draws if draws is None else draws
-    plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint)
+    plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint, device)
     goal = Goal.of(target_ess, max_seconds)
     if goal and draws is None:
         plan = open_ended(model, plan, goal)
@@ -118,18 +123,22 @@ def extend(
     progress: bool = True,
     target_ess: float | None = None,
     max_seconds: float | None = None,
+    device: devices.Placement = None,
 ) -> Fit:
     """A new fit with more draws in each chain: the same as if the run had not stopped.
 
     `draws` (by default 1,000), `target_ess` and `max_seconds` are as for `sample`. The target
-    counts the old draws too; the other two count only what is added.
+    counts the old draws too; the other two count only what is added. By default it runs on the
+    kind of `device` that the fit ran on, if this machine has one.
     """
     if not isinstance(fit, Fit) or fit.final_state is None:
         raise InputError("extend needs a fit that sample, sample_many, sweep or load returned.")
     settings = fit.settings
     total = settings["draws"] + integer_in_range(Plan.draws if draws is None else draws, "draws")
     given = {name: settings[name] for name in Plan.names() if name in settings}
-    plan = Plan.from_options(given | {"draws": total, "progress": progress})
+    if device is None and devices.of_platform(earlier := settings.get("device", "")):
+        device = earlier
+    plan = Plan.from_options(given | {"draws": total, "progress": progress, "device": device})
     done = Progress(settings["sweeps"], fit.final_state, fit.draws, fit.stats)
     goal = Goal.of(target_ess, max_seconds)
     if goal and draws is None:

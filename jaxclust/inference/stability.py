@@ -14,7 +14,7 @@ from jaxclust.inference.cross_validation import fold_fits, held_out_scores
 from jaxclust.inference.folds import Folds
 from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model
-from jaxclust.numerics.partition_matching import match_slots, matched_jaccard, modal_labels
+from jaxclust.partitions.matching import match_slots, matched_jaccard, modal_labels
 from jaxclust.posterior.relabel import relabel
 
 # Each fit is judged by its modal labels alone, which need few draws.

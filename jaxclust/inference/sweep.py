@@ -23,7 +23,7 @@ from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, requir
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import diagnosed, open_ended
 from jaxclust.models.protocol import Model
-from jaxclust.numerics.partitions import mean_occupied
+from jaxclust.partitions.overlap import mean_occupied
 from jaxclust.posterior.fit import Fit
 
 if TYPE_CHECKING:

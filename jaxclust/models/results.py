@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from jaxclust.numerics.partitions import dominant_slots
+from jaxclust.partitions.overlap import dominant_slots
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -37,17 +37,14 @@ _fusing = jax.make_user_context("off")
 
 
 def _available() -> bool:
-    return (
-        os.environ.get("JAXCLUST_FUSE") != "0"
-        and jax.default_backend() == "cpu"
-        and jax.__version_info__[:2] < _FIRST_UNTESTED_JAX
-    )
+    return os.environ.get("JAXCLUST_FUSE") != "0" and jax.__version_info__[:2] < _FIRST_UNTESTED_JAX
 
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     try:
-        jax.jit(lambda: None).lower().compile(dict(_QUICK_OPTIONS))
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None).lower().compile(dict(_QUICK_OPTIONS))
     except jax.errors.JaxRuntimeError:
         return _NEEDED_OPTIONS
     return _NEEDED_OPTIONS | _QUICK_OPTIONS
@@ -58,7 +55,12 @@ def jit(function: Function, **options: Any) -> Function:
 
     The result is the same, up to rounding. `JAXCLUST_FUSE=0` makes this plain `jax.jit`.
     """
-    if not _available():
+    return jit_for(jax.default_backend(), function, **options)
+
+
+def jit_for(platform: str, function: Function, **options: Any) -> Function:
+    """`jit` for arguments on this platform, which need not be JAX's default."""
+    if platform != "cpu" or not _available():
         return cast(Function, jax.jit(function, **options))
 
     @functools.wraps(function)

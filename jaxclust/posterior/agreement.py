@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.numerics.chunks import evenly_spaced
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 _MAX_ITEMS = 5_000
 _TOLERATED_GAP = 0.1

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.errors import ConvergenceWarning
-from jaxclust.numerics.partitions import slot_sizes
+from jaxclust.partitions.overlap import slot_sizes
 from jaxclust.posterior import convergence, verdicts
 from jaxclust.posterior.agreement import check_agreement
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxclust.data.settings import integer_in_range, probability_between
 from jaxclust.errors import InputError
-from jaxclust.numerics import partitions
+from jaxclust.partitions import overlap
 from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
 from jaxclust.posterior.summary import count_scalars, summarise
 
@@ -91,7 +91,7 @@ class Fit:
         if n_clusters is None:
             return pd.Series(self._point_estimate(loss), ids, name="cluster", copy=True)
         size = integer_in_range(n_clusters, "n_clusters", 1, len(ids))
-        labels = partitions.sized_estimate(self._pooled_labels, size, loss)
+        labels = overlap.sized_estimate(self._pooled_labels, size, loss)
         return pd.Series(labels, ids, name="cluster")
 
     def coclustering(self, items: Iterable[Hashable] | None = None) -> pd.DataFrame:
@@ -122,7 +122,7 @@ class Fit:
                 f" {8e-9 * len(positions) ** 2:,.1f} GB. Choose at most {_MAX_COCLUSTERING_ITEMS:,}"
                 " with items=, or use fit.membership()."
             )
-        matrix = partitions.coclustering(self._pooled_labels[:, positions])
+        matrix = overlap.coclustering(self._pooled_labels[:, positions])
         return pd.DataFrame(matrix, ids[positions], ids[positions], copy=False)
 
     def membership(self) -> pd.DataFrame:
@@ -265,10 +265,8 @@ class Fit:
     def _point_estimate(self, loss: str) -> np.ndarray:
         if loss not in self._partitions:
             labels = self._pooled_labels
-            best = partitions.point_estimate(labels, loss, max_clusters=self._n_slots)
-            self._partitions[loss] = (
-                partitions.without_strays(labels, best) if loss == "vi" else best
-            )
+            best = overlap.point_estimate(labels, loss, max_clusters=self._n_slots)
+            self._partitions[loss] = overlap.without_strays(labels, best) if loss == "vi" else best
         return self._partitions[loss]
 
     @property

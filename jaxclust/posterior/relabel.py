@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxclust.numerics.partition_matching import cluster_of_each_slot, match_slots, overlaps
+from jaxclust.partitions.matching import cluster_of_each_slot, match_slots, overlaps
 
 
 def relabel(

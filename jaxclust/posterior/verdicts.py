@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxclust.data.settings import refuse_unknown
-from jaxclust.numerics import partitions
 from jaxclust.numerics.chunks import chunks
+from jaxclust.partitions import overlap
 from jaxclust.posterior import convergence
 
 if TYPE_CHECKING:
@@ -114,11 +114,11 @@ def _check_estimate(labels: np.ndarray, partition: np.ndarray, n_slots: int) -> 
     estimates = []
     for half in np.array_split(labels, 2):
         draws = half[:, :: max(half.shape[1] // 1_000, 1), items].reshape(-1, len(items))
-        best = partitions.point_estimate(draws, max_clusters=n_slots)
-        estimates.append(partitions.without_strays(draws, best))
+        best = overlap.point_estimate(draws, max_clusters=n_slots)
+        estimates.append(overlap.without_strays(draws, best))
     pairs = [estimates, *([estimate, partition[items]] for estimate in estimates)]
     # Beside one large cluster, a single item can take the index to 0.
-    indices = [partitions.adjusted_rand_index(*p) for p in pairs if _moved(*p) > _NEGLIGIBLE_MOVED]
+    indices = [overlap.adjusted_rand_index(*p) for p in pairs if _moved(*p) > _NEGLIGIBLE_MOVED]
     if min(indices, default=1) >= _LEAST_RAND_INDEX:
         return []
     return [
@@ -130,5 +130,5 @@ def _check_estimate(labels: np.ndarray, partition: np.ndarray, n_slots: int) -> 
 
 def _moved(one: np.ndarray, other: np.ndarray) -> float:
     """The share of items outside the largest piece of their cluster, in the worse direction."""
-    (table,) = partitions.overlaps(one[None], other, int(one.max()) + 1)
+    (table,) = overlap.overlaps(one[None], other, int(one.max()) + 1)
     return 1 - min(table.max(axis=0).sum(), table.max(axis=1).sum()) / len(one)

@@ -15,8 +15,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from jaxclust.data.messages import count, listing, suggestion
 from jaxclust.errors import InputError
 from jaxclust.models.configured import ConfiguredModel
-from jaxclust.numerics import partitions
 from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.partitions import overlap
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
 from jaxclust.report import style
@@ -80,7 +80,7 @@ def coclustering(fit: Fit) -> Figure:
     axes = figure.subplot_mosaic(
         [["left", "matrix"], [".", "below"]], width_ratios=(1, 26), height_ratios=(26, 1)
     )
-    matrix = partitions.coclustering(labels)
+    matrix = overlap.coclustering(labels)
     places = _seriate(matrix, fit.results.partition[order])
     order, matrix = order[places], matrix[np.ix_(places, places)]
     # With many clusters all probabilities are small, and a linear scale would show blank paper.
@@ -168,7 +168,7 @@ def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def _occupied(fit: Fit) -> np.ndarray:
     labels = fit.draws["labels"]
     slots = int(labels.max()) + 1
-    return np.count_nonzero([partitions.slot_sizes(chain, slots) for chain in labels], axis=-1)
+    return np.count_nonzero([overlap.slot_sizes(chain, slots) for chain in labels], axis=-1)
 
 
 def _scalars(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:

@@ -17,7 +17,7 @@ from matplotlib.patches import Patch, Rectangle
 from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, one_of
 from jaxclust.errors import InputError
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 from jaxclust.posterior.fit import Fit
 from jaxclust.report import style
 from jaxclust.report.bareb import LEVELS, SiteClusters, cluster_title, response_name, site_clusters

@@ -8,7 +8,7 @@ import jaxclust as jc
 from jaxclust import cli
 from jaxclust.cli import commands
 from jaxclust.data.spreadsheet import to_csv
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 
 SHORT = ["--chains", "2", "--warmup", "40", "--draws", "30"]
 REGRESSION = ["--response", "y", "--covariates", "x1,x2,x3,x4", "--id", "code"]

@@ -1,7 +1,7 @@
 import numpy as np
 
 import jaxclust as jc
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.inference.mixture import two_groups
 
 

@@ -15,7 +15,7 @@ from jaxclust.data.sentinels import numeric_codes
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 
 pytestmark = [
     pytest.mark.floors,

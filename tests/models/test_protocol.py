@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.models.examples import EXAMPLES
 
 UNOPTIMISED = {"xla_backend_optimization_level": 0}

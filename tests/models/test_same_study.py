@@ -13,10 +13,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxclust as jc
-from jaxclust.models.bareb import charts, mouth
-from jaxclust.models.ppmx.gap_times.study import Study as Histories
-from jaxclust.models.ppmx.regression.study import Study as Regression
-from jaxclust.models.rpc.study import Study as Survey
+from jaxclust.models.bareb.study import exams, mouth
+from jaxclust.models.ppmx.gap_times.study.checked import Study as Histories
+from jaxclust.models.ppmx.regression.study.checked import Study as Regression
+from jaxclust.models.rpc.study.checked import Study as Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.DataWarning")
 N = 6
@@ -53,7 +53,7 @@ def tables(draw):
 def studies(table):
     """The arrays and the encodings of each model, in the order of the ids."""
     shared = {"covariates": ["age", "town"]}
-    chart = charts.read_long(
+    chart = exams.read_long(
         table, patient="id", tooth="tooth", site=["side", "surface"], response="y", **shared
     )
     histories = Histories.from_frame(table, subject="id", gap="y", order="visit", **shared)

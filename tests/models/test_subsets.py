@@ -7,7 +7,7 @@ import pytest
 
 import jaxclust as jc
 from jaxclust.inference.job import group_by_program
-from jaxclust.models.ppmx.gap_times import conditionals
+from jaxclust.models.ppmx.gap_times.sampler import conditionals
 from tests.fixtures.format1.make import CASES, FOLDER
 
 # The first item alone has a level, which every training set below lacks.

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 import jaxclust as jc
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 N, RUN = 12, (2, 30)

@@ -3,8 +3,8 @@ from itertools import combinations, permutations
 import numpy as np
 import pytest
 
-from jaxclust.numerics import partition_search
-from jaxclust.numerics.partitions import (
+from jaxclust.partitions import search as partition_search
+from jaxclust.partitions.overlap import (
     adjusted_rand_index,
     coclustering,
     dominant_slots,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust import InputError
-from jaxclust.numerics.partitions import sized_estimate
+from jaxclust.partitions.overlap import sized_estimate
 from tests.posterior.toy import toy_fit
 
 N = 7

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.priors.similarity import DISTANCES, KINDS, Covariates, Similarity, calibrate
 from tests import geweke
 from tests.models.ppmx import reference

@@ -9,7 +9,7 @@ from matplotlib.text import Text
 
 import jaxclust as jc
 from jaxclust.inference.sweep import SweepResult
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 from tests.models.bareb.handmade import fit_around
 
 MATH, MARKUP, HIDDEN = r"$\nope{$", '<script>"&', "_under"

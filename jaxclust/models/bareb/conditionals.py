@@ -1,214 +1,39 @@
-"""BAREB's updates at fixed dimension. Each maps `(key, model, state)` to a new state.
+"""The updates of BAREB, for your own programs. Each maps `(key, model, state)` to a state."""
 
-The updates of the variances, the coefficients and the labels integrate the spatial effects out,
-so `update_spatial_effects` must run after them and before anything that conditions on ν. Likewise
-`update_c` integrates the tooth latents out, and `update_tooth_latents` must follow it. The updates
-of a noise model are in its own file; the paper's can be imported from here too.
-"""
+from jaxclust.models.bareb.sampler.conditionals import (
+    coefficient_system,
+    patient_mask,
+    probit_conditional,
+    update_c,
+    update_coefficients,
+    update_patient_labels,
+    update_spatial_effects,
+    update_theta_beta,
+    update_theta_gamma,
+    update_tooth_latents,
+    update_weights,
+)
+from jaxclust.models.bareb.sampler.noise.paper import (
+    unconstrain_variances,
+    update_sigma2,
+    update_sigma2_spatial,
+    update_variances,
+)
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxclust.models.bareb import gaussian, marginal, means
-from jaxclust.models.bareb.gaussian import Factor
-from jaxclust.models.bareb.marginal import Evidence
-from jaxclust.models.bareb.noise import noise_of
-from jaxclust.models.bareb.noise.paper import update_sigma2 as update_sigma2
-from jaxclust.models.bareb.noise.paper import update_sigma2_spatial as update_sigma2_spatial
-from jaxclust.models.bareb.noise.paper import update_variances as update_variances
-from jaxclust.models.bareb.state import State
-from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
-from jaxclust.numerics.dense import Gaussian, solve_gaussian
-from jaxclust.numerics.fusion import fused
-from jaxclust.numerics.metropolis import Tuning, adaptive_step, independence_step
-from jaxclust.numerics.special import log_ndtr
-from jaxclust.priors import dpp
-from jaxclust.priors.normal import Normal
-
-
-def patient_mask(model: Model) -> Array:
-    """Which patient cluster slots are in use."""
-    return jnp.arange(model.options.slots) < model.priors.n_clusters
-
-
-def update_weights(key: Array, model: Model, state: State) -> State:
-    """The weights of the patient clusters, from their Dirichlet conditional."""
-    sizes = jax.nn.one_hot(state.patient_labels, model.options.slots, dtype=float).sum(axis=0)
-    concentration = model.priors.patient_concentration + sizes
-    return state._replace(log_weights=random.log_dirichlet(key, concentration, patient_mask(model)))
-
-
-def update_patient_labels(
-    key: Array, model: Model, state: State, factor: Factor | None = None, *, power: Any = 1.0
-) -> State:
-    """Every patient's cluster at once, with ν integrated out."""
-    data = model.data
-    system = noise_of(data).system(data, state)
-    factor = gaussian.factorise(system) if factor is None else factor
-    fit = -gaussian.squares(system, factor, means.cluster_means(data, state)) / 2
-    labels = random.categorical(key, power * fit.T + state.log_weights, patient_mask(model))
-    return state._replace(patient_labels=labels)
-
-
-def coefficient_system(
-    model: Model, evidence: Evidence, site_labels: Array, gamma: Array
-) -> tuple[Array, Array]:
-    """Precision and information of one cluster's step from (β, γ), flattened, under q alone."""
-    data, priors, n_slots = model.data, model.priors, len(gamma)
-    members = jax.nn.one_hot(site_labels[data.order.ravel()], n_slots, dtype=gamma.dtype)
-    design = (members[:, :, None] * data.z[:, None]).reshape(len(members), -1)
-    weighted = evidence.site_precision @ design.reshape(*evidence.site_precision.shape[:2], -1)
-    cross = evidence.cross_precision @ design
-    precision = jnp.block(
-        [[evidence.beta_precision, cross], [cross.T, design.T @ weighted.reshape(design.shape)]]
-    )
-    centre, scale = (
-        jnp.concatenate([of_beta, jnp.tile(of_gamma, n_slots)])
-        for of_beta, of_gamma in zip(priors.beta, priors.gamma, strict=True)
-    )
-    position = jnp.concatenate([evidence.beta, gamma.ravel()])
-    score = jnp.concatenate([evidence.beta_score, evidence.site_score @ design])
-    return precision + jnp.diag(scale**-2), score + (centre - position) / scale**2
-
-
-def update_coefficients(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
-) -> Moved:
-    """Each patient cluster's β and γ together, with ν integrated out.
-
-    The proposal is their Gaussian conditional under the base measure, so that only the ratio of
-    the DPP determinants is left to accept on.
-    """
-    draw_key, accept_key = jax.random.split(key)
-    evidence = marginal.current_evidence(model.data, state, evidence)
-    system = jax.vmap(coefficient_system, (None, 0, 0, 0))(
-        model, evidence, state.site_labels, state.gamma
-    )
-    step = solve_gaussian(*system, random.normal(draw_key, system[1].shape))
-    beta_step, gamma_step = jnp.split(step, [state.beta.shape[1]], axis=1)
-    beta, gamma = state.beta + beta_step, state.gamma + gamma_step.reshape(state.gamma.shape)
-    if not model.options.repulsive:
-        return Moved(state._replace(beta=beta, gamma=gamma), jnp.ones((), beta.dtype))
-    return _accept_coefficients(accept_key, state, beta, gamma, patient_mask(model))
-
-
-@fused
-def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
-    def accept(current: Array, inputs: Any) -> tuple[Array, Any]:
-        key, slot, atoms, new_atoms, active, theta = inputs
-
-        def log_weight(position: tuple[Array, Array]) -> Array:
-            repulsion = dpp.log_determinant(position[1], active, theta)
-            if state.theta_beta is None:
-                return repulsion
-            return repulsion + dpp.log_determinant(position[0], mask, state.theta_beta)
-
-        proposal = jnp.where(slot[:, None], beta, current), new_atoms
-        (current, atoms), rate = independence_step(key, (current, atoms), proposal, log_weight)
-        return current, (atoms, rate)
-
-    keys, slots = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
-    inputs = (keys, slots, state.gamma, gamma, state.site_active, state.theta_gamma)
-    beta, (gamma, rates) = lax.scan(accept, state.beta, inputs)
-    return Moved(state._replace(beta=beta, gamma=gamma), jnp.mean(rates, where=mask))
-
-
-def _theta_step(
-    scales: Array, theta_scale: Array, adapting: Any, *, free_count: bool
-) -> Callable[..., tuple[Array, Tuning, Array]]:
-    """A random walk on the logarithm of a range of repulsion."""
-
-    def step(
-        key: Array, theta: Array, tuning: Tuning, atoms: Array, active: Array
-    ) -> tuple[Array, Tuning, Array]:
-        def log_density(position: Array) -> Array:
-            theta = jnp.exp(position[0])
-            repulsion = dpp.log_repulsion(atoms, active, theta, scales, free_count=free_count)
-            return repulsion - 0.5 * (theta / theta_scale) ** 2 + position[0]
-
-        start = jnp.log(theta)[None]
-        position, tuning, rate = adaptive_step(key, start, log_density, tuning, adapting=adapting)
-        return jnp.exp(position[0]), tuning, rate
-
-    return step
-
-
-def update_theta_beta(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
-    """The range of repulsion between patient clusters."""
-    priors = model.priors
-    step = _theta_step(priors.beta.scale, priors.theta_beta_scale, adapting, free_count=False)
-    theta, tuning, rate = fused(step)(
-        key, state.theta_beta, state.tuning.theta_beta, state.beta, patient_mask(model)
-    )
-    tunings = state.tuning._replace(theta_beta=tuning)
-    return Moved(state._replace(theta_beta=theta, tuning=tunings), rate)
-
-
-def update_theta_gamma(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
-    """The range of repulsion between site clusters, in each patient cluster."""
-    priors = model.priors
-    step = _theta_step(priors.gamma.scale, priors.theta_gamma_scale, adapting, free_count=True)
-    keys = jax.random.split(key, model.options.slots)
-    theta, tuning, rates = fused(jax.vmap(step))(
-        keys, state.theta_gamma, state.tuning.theta_gamma, state.gamma, state.site_active
-    )
-    state = state._replace(theta_gamma=theta, tuning=state.tuning._replace(theta_gamma=tuning))
-    return Moved(state, jnp.mean(rates, where=patient_mask(model)))
-
-
-def update_spatial_effects(
-    key: Array, model: Model, state: State, factor: Factor | None = None
-) -> State:
-    """Every patient's ν, with any effects of their own, from their Gaussian conditional."""
-    data = model.data
-    system = noise_of(data).system(data, state)
-    factor = gaussian.factorise(system) if factor is None else factor
-    total, own = gaussian.deviations(system, factor, means.own_means(data, state), key)
-    if own is not None:
-        total -= means.combine(data.loadings[..., None], own.T)
-    spatial = None if system.spatial is None else data.to_columns(total)
-    return state._replace(spatial_effects=spatial, patient_effects=own)
-
-
-def probit_conditional(prior: Normal, tooth_means: Array, latents: Array) -> Gaussian:
-    """c given the latents: their Bayesian regression on (1, R μ)."""
-    design = jnp.stack([jnp.ones_like(tooth_means), tooth_means]).reshape(2, -1)
-    precision = design @ design.T + jnp.diag(prior.scale**-2)
-    information = design @ latents.ravel() + prior.centre / prior.scale**2
-    return Gaussian.from_information(precision, information)
-
-
-def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
-    """The probit coefficients: given the latents, and then with the latents integrated out.
-
-    The first step needs no tuning but is slow when tooth loss is well predicted.
-    """
-    assert state.tooth_latents is not None and state.tuning.c is not None
-    draw_key, walk_key = jax.random.split(key)
-    teeth, prior = model.data.teeth, model.priors.c
-    tooth_means = teeth.average(means.full_means(model.data, state))
-    conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T)
-    c = conditional.transform(random.normal(draw_key, (2,)))
-
-    def log_density(c: Array) -> Array:
-        score = c[0] + c[1] * tooth_means
-        return fused(log_ndtr)(jnp.where(teeth.missing, score, -score)).sum() + prior.log_density(c)
-
-    c, tuning, rate = adaptive_step(
-        walk_key, c, log_density, state.tuning.c, adapting=adapting, jump=True
-    )
-    return Moved(state._replace(c=c, tuning=state.tuning._replace(c=tuning)), rate)
-
-
-def update_tooth_latents(key: Array, model: Model, state: State) -> State:
-    """The probit latents g: positive for a missing tooth, negative for a present one."""
-    latents = model.data.teeth.draw_latents(key, means.probits(model.data, state))
-    return state._replace(tooth_latents=latents.T)
+__all__ = [
+    "coefficient_system",
+    "patient_mask",
+    "probit_conditional",
+    "unconstrain_variances",
+    "update_c",
+    "update_coefficients",
+    "update_patient_labels",
+    "update_sigma2",
+    "update_sigma2_spatial",
+    "update_spatial_effects",
+    "update_theta_beta",
+    "update_theta_gamma",
+    "update_tooth_latents",
+    "update_variances",
+    "update_weights",
+]

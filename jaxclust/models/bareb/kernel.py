@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from jaxclust.models.bareb import (
+from jaxclust.models.bareb.sampler import (
     conditionals,
     crossover,
     frailty,
@@ -14,9 +14,9 @@ from jaxclust.models.bareb import (
     site_clusters,
     split_merge,
 )
-from jaxclust.models.bareb.gaussian import Factor
-from jaxclust.models.bareb.noise import noise_of
-from jaxclust.models.bareb.state import Options
+from jaxclust.models.bareb.sampler.gaussian import Factor
+from jaxclust.models.bareb.sampler.noise import noise_of
+from jaxclust.models.bareb.sampler.state import Options
 from jaxclust.models.blocks import Sweep
 
 BLOCKS = (

@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxclust.models.bareb import charts, density, kernel, marginal, settings, simulate, start
-from jaxclust.models.bareb.noise import noise_of
-from jaxclust.models.bareb.robust_settings import RobustSettings, wants_tooth_ends
-from jaxclust.models.bareb.state import LOSS_VARIABLES, Data, State
-from jaxclust.models.bareb.study import Study
-from jaxclust.models.bareb.unexamined import question_unexamined
+from jaxclust.models.bareb import kernel, simulate
+from jaxclust.models.bareb.sampler import density, marginal, start
+from jaxclust.models.bareb.sampler.noise import noise_of
+from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, State
+from jaxclust.models.bareb.study import exams, settings
+from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
+from jaxclust.models.bareb.study.unexamined import question_unexamined
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
 
 if TYPE_CHECKING:
-    from jaxclust.models.bareb.results import BAREBResults
+    from jaxclust.models.bareb.results.interpreted import BAREBResults
 
 
 def _with_tooth_ends(options: dict[str, Any], tooth_ends: bool | None) -> dict[str, Any]:
@@ -195,7 +197,7 @@ class BAREB(DivisibleModel):
         **options
             As for `BAREB`.
         """
-        study = charts.read_long(
+        study = exams.read_long(
             frame,
             patient=patient,
             tooth=tooth,
@@ -222,7 +224,7 @@ class BAREB(DivisibleModel):
         **options: Any,
     ) -> Self:
         """From a wide NHANES periodontal table; `measure` "LA" is the loss of attachment."""
-        study = charts.read_nhanes(
+        study = exams.read_nhanes(
             frame,
             covariates=covariates,
             site_covariates=site_covariates,
@@ -266,6 +268,6 @@ class BAREB(DivisibleModel):
         return kept
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> BAREBResults:
-        from jaxclust.models.bareb.results import BAREBResults
+        from jaxclust.models.bareb.results.interpreted import BAREBResults
 
         return BAREBResults(self, draws, partition)

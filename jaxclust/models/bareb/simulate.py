@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxclust.errors import InputError
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 
 _BETA = ((0.5, 1.5, 0.5), (1.5, 2.5, 2.0), (2.5, 3.0, 3.5))
 _ATOMS = ((0.0, 0.5, 0.5), (1.5, 2.0, 2.0), (3.0, 4.5, 3.5), (4.5, 8.0, 5.0))

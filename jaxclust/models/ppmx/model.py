@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.imputation import describe_gaps
-from jaxclust.models.ppmx.prior import MOST_SLOTS, checked_sigma, chosen_similarity
+from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler.prior import MOST_SLOTS, checked_sigma, chosen_similarity
+from jaxclust.models.ppmx.study.imputation import describe_gaps
 from jaxclust.models.protocol import State, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics import fusion

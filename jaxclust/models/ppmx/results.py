@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxclust.models.ppmx.imputation import describe_gaps
+from jaxclust.models.ppmx.study.imputation import describe_gaps
 from jaxclust.models.results import Results
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.rpc import conditionals, outcome, split_merge
-from jaxclust.models.rpc.local import local_model
-from jaxclust.models.rpc.state import Options
+from jaxclust.models.rpc.sampler import conditionals, outcome, split_merge
+from jaxclust.models.rpc.sampler.local import local_model
+from jaxclust.models.rpc.sampler.state import Options
 
 BLOCKS = (
     "ridge",

@@ -14,17 +14,19 @@ from jax import Array
 from jaxclust.data.frames import to_pandas
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
-from jaxclust.models.rpc import kernel, outcome, settings, simulate, start
-from jaxclust.models.rpc.local import local_model
-from jaxclust.models.rpc.state import FEW_CLUSTERS, Data, State
-from jaxclust.models.rpc.study import Study
-from jaxclust.models.rpc.survey import Survey, columns_of
+from jaxclust.models.rpc import kernel, simulate
+from jaxclust.models.rpc.sampler import outcome, start
+from jaxclust.models.rpc.sampler.local import local_model
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, State
+from jaxclust.models.rpc.study import settings
+from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.survey import Survey, columns_of
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import tally
 
 if TYPE_CHECKING:
-    from jaxclust.models.rpc.results import RPCResults
+    from jaxclust.models.rpc.results.interpreted import RPCResults
 
 
 class RPC(DivisibleModel):
@@ -222,7 +224,7 @@ class RPC(DivisibleModel):
         return draw
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:
-        from jaxclust.models.rpc.outcome_results import OutcomeResults
-        from jaxclust.models.rpc.results import RPCResults
+        from jaxclust.models.rpc.results.interpreted import RPCResults
+        from jaxclust.models.rpc.results.outcome import OutcomeResults
 
         return (OutcomeResults if self.options.outcome else RPCResults)(self, draws, partition)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxclust.models.bareb import conditionals, free_effects
-from jaxclust.models.bareb.noise import paper, robust
+from jaxclust.models.bareb.sampler import conditionals, free_effects
+from jaxclust.models.bareb.sampler.noise import paper, robust
 from jaxclust.numerics import random
 from tests.geweke import quick_jit
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from jaxclust.models.bareb.layout import lay_out
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.state import State, Tunings
+from jaxclust.models.bareb.sampler.state import State, Tunings
+from jaxclust.models.bareb.study.layout import lay_out
 from jaxclust.numerics.metropolis import initial_tuning
 
 # No two priors are alike, and none is standard, so that a mix-up shows.

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxclust.models.bareb import propagation
-from jaxclust.models.bareb.layout import lay_out
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.mouth import Anatomy
-from jaxclust.models.bareb.response import ResponseScale
+from jaxclust.models.bareb.sampler import propagation
+from jaxclust.models.bareb.study.layout import lay_out
+from jaxclust.models.bareb.study.mouth import Anatomy
+from jaxclust.models.bareb.study.response import ResponseScale
 from jaxclust.numerics.metropolis import initial_tuning
 from tests.models.bareb import reference
 from tests.models.bareb.reference import EIGHT_SITES as DESIGN

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxclust.errors import DataWarning, InputError
-from jaxclust.models.bareb import mouth
-from jaxclust.models.bareb.charts import read_long, read_nhanes
-from jaxclust.models.bareb.study import Study
+from jaxclust.models.bareb.study import mouth
+from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.exams import read_long, read_nhanes
 
 pytestmark = pytest.mark.versions
 

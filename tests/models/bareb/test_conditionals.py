@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxclust.models.bareb import conditionals, site_clusters
-from jaxclust.models.bareb.site_clusters import SiteClusters, SitePrior
+from jaxclust.models.bareb.sampler import conditionals, site_clusters
+from jaxclust.models.bareb.sampler.noise import paper
+from jaxclust.models.bareb.sampler.site_clusters import SiteClusters, SitePrior
 from jaxclust.numerics import random
 from tests.geweke import SEED, quick_jit
 from tests.models.bareb import reference
@@ -131,7 +132,7 @@ def test_variances_as_a_block(rng):
         return case.collapsed(state) + np.log(jacobian)
 
     steps = np.vstack([rng.normal(size=(TRIALS, 3)), [0.0, 0.0, 800.0], [0.0, 0.0, -800.0]])
-    found = [moved for moved, _ in outcomes(case, conditionals.update_variances, steps, fixed_walk)]
+    found = [moved for moved, _ in outcomes(case, paper.update_variances, steps, fixed_walk)]
     for moved in found[:TRIALS]:
         assert_allclose(moved.acceptance, target(moved.state) - target(case.state), atol=1e-6)
     assert all(moved.acceptance == -np.inf for moved in found[TRIALS:])
@@ -151,7 +152,7 @@ def test_spatial_effects(rng):
 def test_variances_given_the_spatial_effects(full, name, rng):
     case = example(full)
     draws = rng.gamma(10, size=TRIALS)
-    found = outcomes(case, getattr(conditionals, f"update_{name}"), draws, fixed("gamma"))
+    found = outcomes(case, getattr(paper, f"update_{name}"), draws, fixed("gamma"))
     differences = []
     for (state, seen), draw in zip(found, draws, strict=True):
         density = stats.gamma.logpdf(draw, *seen["parameters"]) + np.log(

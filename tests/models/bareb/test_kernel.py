@@ -9,9 +9,9 @@ import pytest
 from jax import lax
 from scipy import stats
 
-from jaxclust.models.bareb import conditionals
-from jaxclust.models.bareb.layout import lay_out
 from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.bareb.sampler import conditionals
+from jaxclust.models.bareb.study.layout import lay_out
 from jaxclust.numerics import fusion
 from jaxclust.priors import dpp
 from tests import geweke

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from jaxclust.models.bareb import density, marginal, means
+from jaxclust.models.bareb.sampler import density, marginal, means
 from tests.geweke import SEED, quick_jit, take
 from tests.models.bareb import reference
 from tests.models.bareb.reference import EIGHT_SITES as DESIGN

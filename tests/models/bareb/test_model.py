@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 
 TRUTH = jc.BAREB.simulate(seed=0)
 

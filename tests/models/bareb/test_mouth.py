@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from jaxclust.models.bareb import mouth
+from jaxclust.models.bareb.study import mouth
 
 
 def neighbours(site, **options):

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from jaxclust.models.bareb import mixtures, mouth
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.bareb.simulate import Simulation
+from jaxclust.models.bareb.study import mouth
+from jaxclust.numerics import normal_mixtures
 from tests.models.bareb.handmade import fit_around
 
 NAN = np.nan
@@ -229,7 +230,7 @@ def test_intervals_of_distant_and_unequal_components(probability):
     weights = np.array([0.6, 0.3, 0.08, 0.02])
     mean = rng.normal(size=(500, 4)) * 10 ** rng.uniform(-1, 3, (500, 1))
     sd = 10 ** rng.uniform(-1, 1, (500, 4))
-    lower, upper = mixtures.interval(weights, mean, sd, probability)
+    lower, upper = normal_mixtures.interval(weights, mean, sd, probability)
     tail = (1 - probability) / 2
     np.testing.assert_allclose(stats.norm.cdf(lower[:, None], mean, sd) @ weights, tail, rtol=2e-3)
     np.testing.assert_allclose(stats.norm.sf(upper[:, None], mean, sd) @ weights, tail, rtol=2e-3)
@@ -244,5 +245,5 @@ def test_dependence_matches_integration(correlation):
         return stats.norm.pdf(first - back) * (given - stats.norm.cdf(second))
 
     expected = integrate.quad_vec(density, 0, 10, epsabs=1e-7)[0]
-    found = mixtures.dependence(first, second, np.array(correlation))
+    found = normal_mixtures.dependence(first, second, np.array(correlation))
     np.testing.assert_allclose(found, expected, atol=2e-5)

@@ -10,10 +10,10 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
-from jaxclust.models.bareb import free_effects, regroup
-from jaxclust.models.bareb.marginal import Evidence
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.state import State
+from jaxclust.models.bareb.sampler import free_effects, regroup
+from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler.state import State
 from jaxclust.numerics import fusion
 from tests import geweke
 from tests.models.bareb import reference

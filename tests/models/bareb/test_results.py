@@ -6,7 +6,7 @@ import pytest
 
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from jaxclust.posterior.storage import load
 from tests.models.bareb.handmade import fit_around
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxclust as jc
 from jaxclust.models.bareb.simulate import Simulation
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 from tests.models.bareb.handmade import fit_around
 

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxclust.models.bareb import conditionals, frailty, free_effects, marginal, means
-from jaxclust.models.bareb.noise import robust
+from jaxclust.models.bareb.sampler import conditionals, frailty, free_effects, marginal, means
+from jaxclust.models.bareb.sampler.noise import robust
 from jaxclust.numerics import intervals, random
 from tests.geweke import SEED, quick_jit
 from tests.models.bareb import robust_reference as reference

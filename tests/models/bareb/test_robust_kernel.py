@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxclust.models.bareb import frailty, free_effects
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.noise import robust
+from jaxclust.models.bareb.sampler import frailty, free_effects
+from jaxclust.models.bareb.sampler.noise import robust
 from jaxclust.models.blocks import Phase
 from jaxclust.numerics import fusion, intervals, newton
 from tests import geweke

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxclust.models.bareb import mouth
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.predict import CATEGORIES
+from jaxclust.models.bareb.results.predict import CATEGORIES
+from jaxclust.models.bareb.study import mouth
 from tests.geweke import SEED
 from tests.models.bareb import test_predict as paper
 from tests.models.bareb.handmade import fit_around

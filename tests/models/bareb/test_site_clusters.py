@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 from scipy import linalg, special
 
-from jaxclust.models.bareb import crossover, marginal, site_clusters, split_merge
+from jaxclust.models.bareb.sampler import crossover, marginal, site_clusters, split_merge
 from jaxclust.numerics import fusion
 from tests import geweke
 from tests.models.bareb import reference

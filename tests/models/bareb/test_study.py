@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from jaxclust.errors import InputError
-from jaxclust.models.bareb import mouth
-from jaxclust.models.bareb.study import Study
+from jaxclust.models.bareb.study import mouth
+from jaxclust.models.bareb.study.checked import Study
 
 pytestmark = pytest.mark.versions
 

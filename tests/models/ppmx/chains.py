@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxclust.models.ppmx import partition, split_merge
-from jaxclust.models.ppmx.regression import conditionals
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.state import State
+from jaxclust.models.ppmx.regression.sampler import conditionals
+from jaxclust.models.ppmx.regression.sampler.state import State
+from jaxclust.models.ppmx.sampler import partition, split_merge
 from jaxclust.numerics import fusion
 from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.metropolis import initial_tuning

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from jaxclust.models.ppmx import hierarchy
+from jaxclust.models.ppmx.sampler import hierarchy
 from jaxclust.models.ppmx.similarities import marginal
 from jaxclust.numerics.metropolis import initial_tuning
 from tests.models.ppmx import reference

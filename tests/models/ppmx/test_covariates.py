@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import Guide
 
 
 @pytest.fixture

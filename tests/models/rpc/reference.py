@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxclust.models.rpc.model import RPC
-from jaxclust.models.rpc.state import Local, State
+from jaxclust.models.rpc.sampler.state import Local, State
 
 GLOBAL = -1
 PRIORS = {

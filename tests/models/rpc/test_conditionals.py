@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 from scipy import integrate, special, stats
 
-from jaxclust.models.rpc import conditionals
+from jaxclust.models.rpc.sampler import conditionals
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import GLOBAL, PRIORS, one_hot

@@ -14,8 +14,8 @@ import pytest
 from jax import lax
 from scipy import special
 
-from jaxclust.models.rpc import conditionals, split_merge
 from jaxclust.models.rpc.model import RPC
+from jaxclust.models.rpc.sampler import conditionals, split_merge
 from jaxclust.numerics import fusion
 from tests import geweke
 from tests.models.rpc import reference

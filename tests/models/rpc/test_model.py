@@ -9,9 +9,9 @@ import pytest
 from scipy import special
 
 import jaxclust as jc
-from jaxclust.models.rpc import conditionals
-from jaxclust.models.rpc.state import Local, State
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.models.rpc.sampler import conditionals
+from jaxclust.models.rpc.sampler.state import Local, State
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import SEVEN

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")

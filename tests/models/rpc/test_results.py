@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 from jaxclust import Fit, InputError, load
-from jaxclust.models.rpc import predict
 from jaxclust.models.rpc.model import RPC
+from jaxclust.models.rpc.results import predict
 from jaxclust.numerics.chunks import chunks
 
 LEVELS = {"fruit": ["high", "low"], "fish": [1, 3, 7], "salt": [5]}

@@ -6,8 +6,8 @@ import pytest
 from jax import lax
 from scipy import special
 
-from jaxclust.models.rpc import ridge
-from jaxclust.models.rpc.state import State
+from jaxclust.models.rpc.sampler import ridge
+from jaxclust.models.rpc.sampler.state import State
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import SEVEN

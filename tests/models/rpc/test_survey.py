@@ -9,10 +9,10 @@ from scipy import stats
 
 import jaxclust as jc
 from jaxclust.inference.folds import Folds
-from jaxclust.models.rpc import concerns
-from jaxclust.models.rpc.conditionals import count_answers
+from jaxclust.models.rpc.results import concerns
+from jaxclust.models.rpc.sampler.conditionals import count_answers
 from jaxclust.models.rpc.simulate import simulate_sample
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")

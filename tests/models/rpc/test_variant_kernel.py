@@ -9,10 +9,10 @@ from jax import lax
 from scipy import special, stats
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.rpc import conditionals, glide, outcome
-from jaxclust.models.rpc.local import by_subject
 from jaxclust.models.rpc.model import RPC
-from jaxclust.models.rpc.state import Effects
+from jaxclust.models.rpc.sampler import conditionals, glide, outcome
+from jaxclust.models.rpc.sampler.local import by_subject
+from jaxclust.models.rpc.sampler.state import Effects
 from jaxclust.numerics import fusion
 from jaxclust.numerics.metropolis import select
 from tests import geweke

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.gap_times import conditionals, hierarchical
-from jaxclust.models.ppmx.prior import Options
+from jaxclust.models.ppmx.gap_times.sampler import conditionals, hierarchical
+from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler.prior import Options
 
 BLOCKS = ("labels", "shapes", "latents", "split_merge", "coefficients", "xi2", "u")
 HIERARCHICAL_BLOCKS = (*BLOCKS[:3], "imputed", "hierarchy", *BLOCKS[3:])

@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.gap_times import hierarchical, kernel, settings, simulate
-from jaxclust.models.ppmx.gap_times.state import Data, State
-from jaxclust.models.ppmx.gap_times.study import Study
-from jaxclust.models.ppmx.hierarchy import Hierarchy
+from jaxclust.models.ppmx.gap_times import kernel, simulate
+from jaxclust.models.ppmx.gap_times.sampler import hierarchical
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, State
+from jaxclust.models.ppmx.gap_times.study import settings
+from jaxclust.models.ppmx.gap_times.study.checked import Study
 from jaxclust.models.ppmx.model import PartitionModel
-from jaxclust.models.ppmx.prior import PAPER_OPTIONS
+from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
+from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
 from jaxclust.models.protocol import occupied
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
 if TYPE_CHECKING:
-    from jaxclust.models.ppmx.gap_times.results import GapTimesResults
+    from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
 
 class GapTimes(PartitionModel):
@@ -184,6 +186,6 @@ class GapTimes(PartitionModel):
         return self._record_partition(state) | kept
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> GapTimesResults:
-        from jaxclust.models.ppmx.gap_times.results import GapTimesResults
+        from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
         return GapTimesResults(self, draws, partition)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.prior import Options
-from jaxclust.models.ppmx.regression import conditionals, hierarchical
+from jaxclust.models.ppmx.regression.sampler import conditionals, hierarchical
+from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler.prior import Options
 
 BLOCKS = ("split_merge", "labels", "u", "parameters")
 HIERARCHICAL_BLOCKS = (

@@ -13,16 +13,18 @@ from jax import Array
 from jaxclust.data.messages import show, warn_about_data
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.ppmx import partition
 from jaxclust.models.ppmx.model import PartitionModel
-from jaxclust.models.ppmx.prior import PAPER_OPTIONS, paper_remedy
-from jaxclust.models.ppmx.regression import density, hierarchical, kernel, settings, simulate
-from jaxclust.models.ppmx.regression.response import is_ordinal
-from jaxclust.models.ppmx.regression.state import Data, State
-from jaxclust.models.ppmx.regression.study import Study
+from jaxclust.models.ppmx.regression import kernel, simulate
+from jaxclust.models.ppmx.regression.sampler import density, hierarchical
+from jaxclust.models.ppmx.regression.sampler.state import Data, State
+from jaxclust.models.ppmx.regression.study import settings
+from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.response import is_ordinal
+from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
 
 if TYPE_CHECKING:
-    from jaxclust.models.ppmx.regression.results import PPMxResults
+    from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
 
 
 def _question_binary(study: Study) -> None:
@@ -156,7 +158,7 @@ class PPMx(PartitionModel):
         return kept | hierarchical.record(state)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:
-        from jaxclust.models.ppmx.regression.ordinal_results import OrdinalResults
-        from jaxclust.models.ppmx.regression.results import PPMxResults
+        from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
+        from jaxclust.models.ppmx.regression.results.ordinal import OrdinalResults
 
         return (OrdinalResults if self.study.levels else PPMxResults)(self, draws, partition)

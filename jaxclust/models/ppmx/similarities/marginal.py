@@ -24,9 +24,9 @@ from scipy.special import logit
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.covariates import Guide
-from jaxclust.models.ppmx.prior import PAPER_OPTIONS, PartitionSettings
+from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings
 from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
+from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import row_products

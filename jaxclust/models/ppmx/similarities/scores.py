@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxclust.models.ppmx.covariates import Guide
-from jaxclust.models.ppmx.imputation import Imputer
+from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.imputation import Imputer
 
 # Whitening stops here, lest it magnify what little sets near copies apart.
 _LEAST_VARIANCE = 0.25

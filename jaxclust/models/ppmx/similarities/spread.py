@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxclust.data.settings import finite_number, one_of, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.covariates import Guide
-from jaxclust.models.ppmx.prior import PartitionPrior, PartitionSettings, checked_sigma
+from jaxclust.models.ppmx.sampler.prior import PartitionPrior, PartitionSettings, checked_sigma
+from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import computed_once, fused

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from jax import lax
 
-from jaxclust.models.ppmx.gap_times import hierarchical
 from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.gap_times.state import State
+from jaxclust.models.ppmx.gap_times.sampler import hierarchical
+from jaxclust.models.ppmx.gap_times.sampler.state import State
 from jaxclust.numerics import fusion
 from jaxclust.numerics.metropolis import select
 from tests import geweke

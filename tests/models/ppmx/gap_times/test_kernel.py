@@ -10,10 +10,10 @@ import pytest
 from scipy import special, stats
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx import split_merge
-from jaxclust.models.ppmx.gap_times import conditionals
 from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.gap_times.state import State
+from jaxclust.models.ppmx.gap_times.sampler import conditionals
+from jaxclust.models.ppmx.gap_times.sampler.state import State
+from jaxclust.models.ppmx.sampler import split_merge
 from jaxclust.numerics import fusion, random
 from jaxclust.numerics.metropolis import select
 from tests import geweke

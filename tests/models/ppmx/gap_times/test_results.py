@@ -6,9 +6,9 @@ import pytest
 from scipy import integrate, stats
 
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.gap_times import predict
-from jaxclust.models.ppmx.gap_times.mixture import Components, Mixture
 from jaxclust.models.ppmx.gap_times.model import GapTimes
+from jaxclust.models.ppmx.gap_times.results import predict
+from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.storage import load
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxclust as jc
-from jaxclust.numerics.partitions import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")

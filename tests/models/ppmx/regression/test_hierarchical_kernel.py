@@ -8,10 +8,10 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
-from jaxclust.models.ppmx import hierarchy, split_merge
-from jaxclust.models.ppmx.regression import conditionals, gaps, ordinal
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.state import Imputed, Latent, State
+from jaxclust.models.ppmx.regression.sampler import conditionals, gaps, ordinal
+from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
+from jaxclust.models.ppmx.sampler import hierarchy, split_merge
 from jaxclust.models.ppmx.similarities import marginal
 from jaxclust.numerics import fusion
 from tests import geweke

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxclust.models.ppmx import partition
-from jaxclust.models.ppmx.regression import conditionals
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.state import State
+from jaxclust.models.ppmx.regression.sampler import conditionals
+from jaxclust.models.ppmx.regression.sampler.state import State
+from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import fusion, random
 from tests import geweke

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression import predict
 from jaxclust.models.ppmx.regression.model import PPMx
+from jaxclust.models.ppmx.regression.results import predict
 from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.storage import load
 

@@ -1,0 +1,132 @@
+"""A patient's cluster and spatial effects, given their measurements and which teeth they lack.
+
+Given the measurements alone all is Gaussian: in cluster s the site means μ are a centre, which
+depends on s, plus a deviation whose precision Q does not. Tooth loss is not Gaussian evidence, so
+a short Gibbs chain over the cluster, the probit's latents and the deviation brings it in, one
+chain for each patient and draw. Arrays are (sites or teeth, patients, clusters, draws).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp, softmax
+
+from jaxclust.models.bareb.results.site_graph import Factor
+
+if TYPE_CHECKING:
+    from jaxclust.models.bareb.results.thinned import Thinned
+
+# The share of its distance from the starting point that a chain may still have at its end.
+_REMAINDER = 0.01
+_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 200
+
+
+class Conditional(NamedTuple):
+    """For each patient and draw, the cluster probabilities and one Gaussian component of μ."""
+
+    probabilities: np.ndarray
+    mean: np.ndarray
+    factor: Factor | None
+
+
+def condition(
+    rng: np.random.Generator,
+    draws: Thinned,
+    y: np.ndarray,
+    means: np.ndarray,
+    log_weights: np.ndarray,
+) -> Conditional:
+    """Condition on `y` (sites, patients), given each cluster's `means` and prior `log_weights`."""
+    graph, observed = draws.graph, ~np.isnan(y)
+    errors = np.where(observed[:, :, None, None], y[:, :, None, None] - means, 0.0)
+    factor, centres, unexplained = None, means, errors
+    if graph.spatial:
+        factor = draws.factorise(observed)
+        effects = factor.solve(errors / draws.noise)
+        centres, unexplained = means + effects, errors - effects
+    scores = log_weights - 0.5 * np.einsum("j...,j...->...", errors, unexplained) / draws.noise
+
+    if draws.missingness:
+        signs = np.where(graph.average(observed.astype(float)) > 0, -1.0, 1.0)[:, :, None, None]
+        probits = draws.probits(centres)
+        if factor is not None:
+            sweeps = _count_sweeps(draws, factor, means[:, :, :1].shape)
+            factor = draws.factorise(observed, latents=True)
+            probabilities, labels, pull = _gibbs(rng, draws, factor, signs, probits, scores, sweeps)
+            return Conditional(probabilities, pick(centres, labels) + factor.solve(pull), factor)
+        scores = scores + log_ndtr(signs * probits).sum(axis=0)
+    probabilities = softmax(scores, axis=1)
+    return Conditional(probabilities, pick(centres, choose(rng, probabilities)), factor)
+
+
+def _count_sweeps(draws: Thinned, factor: Factor, shape: tuple[int, ...]) -> int:
+    """Each sweep shrinks the error by v / (1 + v) or more, with v the norm of c₁² R Q⁻¹ Rᵀ."""
+    graph = draws.graph
+    ones = np.ones((graph.tooth.max() + 1, *shape[1:]))
+    # Q⁻¹ has no negative entry, so the largest row sum bounds the norm.
+    norm = np.max(draws.slope**2 * graph.average(factor.solve(graph.distribute(ones))))
+    sweeps = -math.log(_REMAINDER) / math.log1p(1 / max(norm, _REMAINDER))
+    return min(max(math.ceil(sweeps), _FEWEST_SWEEPS), _MOST_SWEEPS)
+
+
+def _gibbs(
+    rng: np.random.Generator,
+    draws: Thinned,
+    factor: Factor,
+    signs: np.ndarray,
+    probits: np.ndarray,
+    scores: np.ndarray,
+    sweeps: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last cluster probabilities and labels, and the last latents' pull on the deviation.
+
+    A deviation that suits one cluster would hold the patient there. So the cluster is drawn given
+    only the `offset` of the deviation from that cluster's mode, which is exact for any "mode".
+    Both are kept as their effect on the probits.
+    """
+    graph, slope = draws.graph, draws.slope
+    modes = forces = np.zeros_like(probits)
+    several = probits.shape[2] > 1
+    for _ in range(sweeps // 2 if several else 0):
+        margins = signs * (probits + modes)
+        hazards = np.exp(-0.5 * margins**2 - log_ndtr(margins)) / math.sqrt(2 * math.pi)
+        expected = modes + signs * hazards
+        modes = slope * graph.average(factor.solve(graph.distribute(slope * expected)))
+        # Q times the mode is c₁ Rᵀ forces, so its prior density needs only sums over teeth.
+        forces = expected - modes
+
+    offset = np.zeros_like(probits[:, :, :1])
+    for sweep in range(sweeps + 1):
+        margins = signs * (probits + modes + offset)
+        log_masses = log_ndtr(margins)
+        terms = log_masses - forces * (modes / 2 + offset)
+        probabilities = softmax(scores + terms.sum(axis=0), axis=1)
+        labels = choose(rng, probabilities)
+        mode = pick(modes, labels)
+        # Inverting the distribution function in logs holds far into the tail.
+        noise = -ndtri_exp(pick(log_masses, labels) - rng.standard_exponential(offset.shape))
+        pull = graph.distribute(slope * (mode + offset + signs * noise))
+        if sweep < sweeps:
+            deviation = factor.solve(pull, rng.standard_normal(pull.shape))
+            offset = slope * graph.average(deviation) - mode
+    return probabilities, labels, pull
+
+
+def choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+    """Labels (patients, 1, draws), stratified over the draws so that their shares vary little."""
+    n_patients, _, n_draws = probabilities.shape
+    strata = rng.permuted(np.tile(np.arange(n_draws), (n_patients, 1, 1)), axis=-1)
+    totals = probabilities.cumsum(axis=1)
+    levels = (strata + rng.random(strata.shape)) / n_draws * totals[:, -1:]
+    return np.sum(totals[:, :-1] <= levels, axis=1, keepdims=True)
+
+
+def pick(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The entries of the clusters that `choose` gave."""
+    if values.shape[2] == 1:
+        return values
+    n_patients, _, n_draws = labels.shape
+    return values[:, np.arange(n_patients)[:, None, None], labels, np.arange(n_draws)]

@@ -1,0 +1,170 @@
+"""Predictive distributions of BAREB, as arrays with the sites in the user's order.
+
+On the model's scale each is a mixture of normals over draws and clusters, which is summarised in
+the user's units without simulating the measurements. Patients go through in chunks, so that memory
+does not grow with their number.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxclust.models.bareb.results.site_graph import Spread
+from jaxclust.models.bareb.results.thinned import Thinned
+from jaxclust.numerics import normal_mixtures
+from jaxclust.numerics.chunks import chunks
+
+CATEGORIES = ("none", "slight", "moderate", "severe")
+
+Columns = dict[str, np.ndarray]
+
+
+def from_covariates(
+    draws: Thinned, x: np.ndarray, probability: float, cutpoints: np.ndarray | None
+) -> Columns:
+    """Predictions (patients, sites) with the cluster and the spatial effects integrated out."""
+    distinct, row_of = np.unique(x, axis=0, return_inverse=True)
+    weights, spread = draws.weights / draws.count, draws.prior_spread()
+    table = _table(len(distinct), len(draws.site_means))
+    for part in chunks(len(distinct), draws.site_means.size, budget=100_000):
+        means = draws.means(distinct[part])
+        moments = means, draws.probits(means), spread
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
+            table[name][part] = values[draws.graph.rank].T
+    return {name: values[row_of.ravel()] for name, values in table.items()}
+
+
+def from_responses(
+    rng: np.random.Generator,
+    draws: Thinned,
+    x: np.ndarray,
+    y: np.ndarray,
+    labels: np.ndarray | None,
+    probability: float,
+    cutpoints: np.ndarray | None,
+) -> Columns:
+    """Predictions (patients, sites) given `y`, and the sampled `labels` of fitted patients."""
+    weights = np.full((1, draws.count), 1 / draws.count)
+    table = _table(*y.shape)
+    for given in draws.condition(rng, x, y, labels, draws.weights):
+        moments = given.mean, given.probits, given.spread()
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
+            table[name][given.rows] = values[draws.graph.rank].T
+    return dict(table)
+
+
+def impute(
+    rng: np.random.Generator, draws: Thinned, x: np.ndarray, y: np.ndarray, probability: float
+) -> Columns:
+    """Summaries of the fitted patients' missing values, in the order of `y[np.isnan(y)]`."""
+    absent, order = np.isnan(y), draws.graph.order
+    position = np.cumsum(absent).reshape(y.shape) - 1
+    weights = np.full(draws.count, 1 / draws.count)
+    table = np.empty((4, absent.sum()))
+    needed = np.flatnonzero(absent.any(axis=1))
+    for given in draws.condition(rng, x[needed], y[needed], draws.labels[needed], draws.weights):
+        rows = needed[given.rows]
+        wanted = absent[rows].T[order]
+        mean, sd = given.mean[wanted][:, 0], np.sqrt(given.spread().site[wanted][:, 0])
+        table[:, position[rows].T[order][wanted]] = (
+            *draws.scale.moments(weights, mean, sd),
+            *_interval(draws, weights, mean, sd, probability),
+        )
+    return dict(zip(("mean", "sd", "lower", "upper"), table, strict=True))
+
+
+def classify(
+    rng: np.random.Generator,
+    draws: Thinned,
+    x: np.ndarray,
+    y: np.ndarray | None,
+    partition: np.ndarray,
+) -> np.ndarray:
+    """The probability of each cluster of `partition`, shaped (patients, clusters)."""
+    n_clusters = partition.max() + 1
+    overlap = np.zeros((*draws.weights.shape, n_clusters))
+    np.add.at(overlap, (draws.labels, np.arange(draws.count), partition[:, None]), 1)
+    # As in `Fit.membership`, a slot without a match counts for the cluster of most of its members.
+    cluster_of_slot = overlap.argmax(axis=2)
+    for cluster in range(n_clusters):
+        cluster_of_slot[cluster, overlap[cluster, :, cluster] > 0] = cluster
+    shares = np.eye(n_clusters)[cluster_of_slot] / draws.count
+    weights = draws.weights * overlap.any(axis=2)
+    table = np.tile(np.tensordot(weights / weights.sum(axis=0), shares), (len(x), 1))
+    if y is not None:
+        for given in draws.condition(rng, x, y, None, weights):
+            table[given.rows] = np.tensordot(given.probabilities, shares)
+    return table
+
+
+def replicate(rng: np.random.Generator, draws: Thinned, x: np.ndarray) -> np.ndarray:
+    """New measurements and tooth loss in the sampled clusters: (draws, patients, sites)."""
+    graph, n_sites = draws.graph, len(draws.site_means)
+    replicates = np.empty((draws.count, len(x), n_sites), np.float32)
+    for part in chunks(len(x), n_sites * draws.count):
+        means = draws.means(x[part], draws.labels[part])
+        deviations, noise = draws.scatter(rng, means.shape[1])
+        means += deviations
+        values = draws.scale.recorded(means + noise)
+        if draws.missingness:
+            values[draws.losses(rng, means)[graph.tooth]] = np.nan
+        replicates[:, part] = values[graph.rank, :, 0].T
+    return replicates
+
+
+def _table(n_patients: int, n_sites: int) -> Columns:
+    return defaultdict(lambda: np.empty((n_patients, n_sites)))
+
+
+def _interval(
+    draws: Thinned, weights: np.ndarray, mean: np.ndarray, sd: np.ndarray, probability: float
+) -> Iterator[np.ndarray]:
+    return map(draws.scale.recorded, normal_mixtures.interval(weights, mean, sd, probability))
+
+
+def _summarise(
+    draws: Thinned,
+    weights: np.ndarray,
+    means: np.ndarray,
+    probits: np.ndarray,
+    spread: Spread,
+    probability: float,
+    cutpoints: np.ndarray | None,
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column of a prediction, from `means` (sites, patients, clusters, draws)."""
+
+    def flat(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, means.shape).reshape(*means.shape[:2], -1)
+
+    graph, weights = draws.graph, weights.ravel()
+    sd = np.sqrt(spread.site)
+    yield "mean", draws.scale.moments(weights, flat(means), flat(sd))[0]
+    bounds = _interval(draws, weights, flat(means), flat(sd), probability)
+    yield from zip(("lower", "upper"), bounds, strict=True)
+
+    present = np.ones(1)
+    if draws.missingness:
+        latent_sd = np.sqrt(1 + spread.tooth)
+        margins = -probits[graph.tooth] / latent_sd
+        correlation = spread.shared / (sd * latent_sd)
+        # One site speaks for its tooth.
+        present = ndtr(margins[np.unique(graph.tooth, return_index=True)[1]])[graph.tooth]
+    total = np.minimum(flat(present) @ weights, 1.0)
+    if cutpoints is not None:
+        below = np.zeros_like(total)
+        for name, cutpoint in zip(CATEGORIES, draws.scale.threshold(cutpoints), strict=False):
+            scores = (cutpoint - means) / sd
+            joint = ndtr(scores) * present
+            if draws.missingness and spread.shared.any():
+                joint += normal_mixtures.dependence(scores, margins, correlation)
+            # The clip keeps the quadrature's error from making a probability negative.
+            reached = np.clip(flat(joint) @ weights, below, total)
+            yield name, reached - below
+            below = reached
+        yield CATEGORIES[-1], total - below
+    if draws.missingness:
+        yield "missing", 1 - total

@@ -1,0 +1,153 @@
+"""A thinned set of draws, arranged for prediction under the paper's noise model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclust.models.bareb.results import latents
+from jaxclust.models.bareb.results.site_graph import Factor, SiteGraph, Spread
+from jaxclust.models.bareb.study.response import ResponseScale
+from jaxclust.numerics.chunks import chunks
+
+
+class Given(NamedTuple):
+    """Some patients, given their measurements. For each draw, one normal component of their μ.
+
+    `probabilities` is (patients, clusters, draws) and `mean` (sites, patients, 1, draws). The site
+    variances of `spread()` include the noise. `probits` are the means of the teeth's latents.
+    """
+
+    rows: np.ndarray
+    probabilities: np.ndarray
+    mean: np.ndarray
+    probits: np.ndarray
+    spread: Callable[[], Spread]
+
+
+def site_means(z: np.ndarray, draws: Mapping[str, np.ndarray], kept: Any) -> np.ndarray:
+    """z_j γ and the site's own effect, in the `kept` draws. Atoms without a site are never read."""
+    gamma, site_labels = draws["gamma"][kept], draws["site_labels"][kept]
+    means = np.zeros(site_labels.shape)
+    if "site_effects" in draws:
+        means += draws["site_effects"][kept]
+    for column, atoms in zip(z.T, np.moveaxis(gamma, -1, 0), strict=True):
+        means += column * np.take_along_axis(atoms, site_labels, axis=-1)
+    return means
+
+
+class Thinned:
+    """`count` evenly spaced draws, which repeat if there are fewer. Draws are on the last axis.
+
+    Attributes
+    ----------
+    labels
+        (patients, draws).
+    weights
+        (clusters, draws).
+    site_means
+        (sites, clusters, draws), with the sites in the order of `graph`.
+    noise
+        The noise variance, which broadcasts to (sites, patients, clusters, draws).
+    intercept, slope
+        The probit of tooth loss; both are 0 unless `missingness`.
+    """
+
+    def __init__(
+        self, model: Any, graph: SiteGraph, draws: Mapping[str, np.ndarray], count: int
+    ) -> None:
+        shape, study = draws["labels"].shape[:2], model.study
+        positions = (2 * np.arange(count) + 1) * (shape[0] * shape[1]) // (2 * count)
+        self.kept = np.unravel_index(positions, shape)
+        self.model, self.draws, self.graph, self.count = model, draws, graph, count
+        self.scale: ResponseScale = model.source.settings.scale
+        self.missingness = "c" in draws
+        self.labels = draws["labels"][self.kept].T
+        self.weights = self.take("weights")
+        self.weights /= self.weights.sum(axis=0)
+        self.beta = self.take("beta") if study.x_names else np.empty((0, *self.weights.shape))
+        means = site_means(study.z, draws, self.kept)
+        self.site_means = np.ascontiguousarray(means.T[graph.order])
+        self.noise = self.take("sigma2")
+        c = self.take("c") if self.missingness else np.zeros((2, count))
+        self.intercept, self.slope = c[0], c[1]
+        if graph.spatial:
+            self.rho, self.link_weights = self.take("rho"), 1 / self.take("sigma2_spatial")[None]
+
+    def take(self, name: str) -> np.ndarray:
+        """A variable's kept draws, with its axes reversed."""
+        return np.ascontiguousarray(self.draws[name][self.kept].T, dtype=float)
+
+    def means(self, x: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
+        """The means without spatial effects, shaped (sites, patients, clusters, draws).
+
+        With `labels` (patients, draws), the only cluster is the patient's own.
+        """
+        levels = np.tensordot(x, self.beta, axes=1)
+        if labels is None:
+            return self.site_means[:, None] + levels
+        own = labels[:, None]
+        return self.site_means[:, own, np.arange(self.count)] + np.take_along_axis(levels, own, 1)
+
+    def probits(self, means: np.ndarray) -> np.ndarray:
+        """The means of the teeth's latents, shaped (teeth, patients, clusters, draws)."""
+        return self.intercept + self.slope * self.graph.average(means)
+
+    def losses(self, rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
+        """Which teeth are lost anew, given μ."""
+        probits = self.probits(means)
+        return probits > rng.standard_normal(probits.shape)
+
+    def factorise(self, observed: np.ndarray, *, latents: bool = False) -> Factor:
+        """The precision of the spatial effects, batched as (patients, 1, draws).
+
+        It is conditional on the `observed` (sites, patients), and on the probit's `latents`.
+        """
+        diagonal = observed[:, :, None, None] / self.noise
+        slope = self.slope if latents else None
+        return self.graph.factorise(self.rho, self.link_weights, diagonal, slope)
+
+    @cached_property
+    def _prior_factor(self) -> Factor | None:
+        return self.factorise(np.zeros((len(self.site_means), 1))) if self.graph.spatial else None
+
+    def _spread(self, factor: Factor | None, n_patients: int) -> Spread:
+        spread = Spread(*np.zeros((3, len(self.site_means), n_patients, 1, self.count)))
+        spread = spread if factor is None else self.graph.spread(factor, self.slope)
+        return spread._replace(site=spread.site + self.noise)
+
+    def prior_spread(self) -> Spread:
+        """Of the measurements of a patient without data, shaped (sites, 1, 1, draws)."""
+        return self._spread(self._prior_factor, 1)
+
+    def scatter(self, rng: np.random.Generator, n_patients: int) -> tuple[np.ndarray, np.ndarray]:
+        """New deviations of μ from the means, and new noise: (sites, patients, 1, draws)."""
+        shape = len(self.site_means), n_patients, 1, self.count
+        deviations = np.zeros(shape)
+        if (factor := self._prior_factor) is not None:
+            deviations = factor.solve(deviations, rng.standard_normal(shape))
+        return deviations, np.sqrt(self.noise) * rng.standard_normal(shape)
+
+    def condition(
+        self,
+        rng: np.random.Generator,
+        x: np.ndarray,
+        y: np.ndarray,
+        labels: np.ndarray | None,
+        weights: np.ndarray,
+    ) -> Iterator[Given]:
+        """Chunks of patients, each in the cluster of `labels` or in one drawn from `weights`."""
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(weights) if labels is None else np.zeros((1, self.count))
+        # Patients with few teeth need the longest chains, so they share chunks.
+        queue = np.argsort(np.isnan(y).sum(axis=1), kind="stable")
+        size = y.shape[1] * self.count * max(self.graph.width + 1, len(log_weights))
+        for part in chunks(len(y), size, budget=1_000_000):
+            rows = queue[part]
+            means = self.means(x[rows], None if labels is None else labels[rows])
+            found = latents.condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
+            spread = partial(self._spread, found.factor, len(rows))
+            yield Given(rows, found.probabilities, found.mean, self.probits(found.mean), spread)

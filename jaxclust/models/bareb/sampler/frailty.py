@@ -1,0 +1,148 @@
+"""Tooth loss for reasons that the response does not show, such as caries or a denture.
+
+The probit gains an effect t ~ N(0, s²) for each tooth, and T f_i for frailties f_i of each patient.
+Without them, only absurd means at the lost sites could explain a toothless jaw, and patient
+clusters would be spent on those. Given the latents g this is a linear mixed model in which all
+patients have one covariance, I + T Ω Tᵀ. The columns of T are orthogonal. `update_tooth_loss`
+replaces `conditionals.update_c`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.models.bareb.sampler.means import full_means, probit_offsets
+from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model
+from jaxclust.numerics import lapack, random
+from jaxclust.numerics.imports import late_import
+from jaxclust.numerics.metropolis import acceptance_probability
+
+ToothMeans = Float[Array, "teeth patients"]
+
+# A round costs little beside the rest of a sweep, and the latents hold the frailties back.
+_ROUNDS = 3
+
+
+def start(model: Model, state: State) -> State:
+    """Add the frailties to a first state."""
+    (n_teeth, count), dtype = model.data.robust.tooth_loadings.shape, state.beta.dtype
+    return state._replace(
+        tooth_effects=jnp.zeros(n_teeth, dtype),
+        frailties=jnp.zeros((len(model.data.x), count), dtype),
+        sigma2_frailty=jnp.ones(count, dtype),
+    )
+
+
+def log_prior(model: Model, state: State) -> Array:
+    assert state.sigma2_frailty is not None
+    dist, scale = late_import("numpyro.distributions"), model.priors.robust.frailty_scale
+    total = dist.Normal(0, scale).log_prob(state.tooth_effects).sum()
+    total += dist.Gamma(0.5, 0.5 / scale**2).log_prob(state.sigma2_frailty).sum()
+    return total + dist.Normal(0, jnp.sqrt(state.sigma2_frailty)).log_prob(state.frailties).sum()
+
+
+def _surprise(model: Model, state: State, means: ToothMeans) -> ToothMeans:
+    assert state.c is not None and state.tooth_latents is not None
+    return state.tooth_latents.T - probit_offsets(model.data, state) - state.c[1] * means
+
+
+def draw_coefficients(key: Array, model: Model, state: State, means: ToothMeans) -> State:
+    """c and the teeth's effects with the frailties integrated out, and then the frailties."""
+    assert state.sigma2_frailty is not None and state.tooth_latents is not None
+    loadings, prior = model.data.robust.tooth_loadings, model.priors.c
+    (n_teeth, n_patients), latents = means.shape, state.tooth_latents.T
+    variances = 1 / (1 / state.sigma2_frailty + jnp.sum(loadings**2, axis=0))
+    identity = jnp.eye(n_teeth, dtype=means.dtype)
+    inverse = identity - (loadings * variances) @ loadings.T
+    # c₀ and the teeth's effects have one design for all patients, and c₁ comes last.
+    design = jnp.column_stack([jnp.ones_like(means[:, 0]), identity])
+    weighted, weighted_means = design.T @ inverse, inverse @ means
+    cross = weighted @ means.sum(axis=1, keepdims=True)
+    slope = jnp.sum(means * weighted_means)[None, None]
+    precision = jnp.block([[n_patients * weighted @ design, cross], [cross.T, slope]])
+    information = jnp.append(weighted @ latents.sum(axis=1), jnp.sum(latents * weighted_means))
+    centre, scale = (
+        jnp.concatenate([of_c[:1], jnp.full(n_teeth, of_teeth, means.dtype), of_c[1:]])
+        for of_c, of_teeth in zip(prior, (0, model.priors.robust.frailty_scale), strict=True)
+    )
+    root = lapack.cholesky(precision + jnp.diag(scale**-2))
+    noise = random.normal(key, (len(root) + n_patients * len(variances),))
+    whitened = lapack.solve_lower(root, information + centre / scale**2)
+    drawn = lapack.solve_lower(root, whitened + noise[: len(root)], transposed=True)
+    state = state._replace(c=drawn[:: len(root) - 1], tooth_effects=drawn[1:-1], frailties=None)
+    frailties = variances * (_surprise(model, state, means).T @ loadings)
+    frailties += jnp.sqrt(variances) * noise[len(root) :].reshape(frailties.shape)
+    return state._replace(frailties=frailties)
+
+
+def draw_variances(key: Array, model: Model, state: State, means: ToothMeans) -> Moved:
+    """Ω given the frailties, and again given them in units of their spread (Yu and Meng, 2011)."""
+    assert state.sigma2_frailty is not None and state.frailties is not None
+    gamma_key, verdict_key, normal_key = jax.random.split(key, 3)
+    loadings, scale = model.data.robust.tooth_loadings, model.priors.robust.frailty_scale
+    old, squares = state.sigma2_frailty, jnp.sum(state.frailties**2, axis=0)
+    new = squares / (2 * random.gamma(gamma_key, jnp.full_like(old, len(state.frailties) / 2)))
+    rates = acceptance_probability(log_prior_ratio(new, old, scale))
+    variances = jnp.where(random.uniform(verdict_key, old.shape) < rates, new, old)
+
+    # A half-normal spread is the size of a normal coefficient.
+    standard = state.frailties / jnp.sqrt(variances)
+    along = _surprise(model, state._replace(frailties=None), means).T @ loadings
+    precision = jnp.sum(loadings**2, axis=0) * squares / variances + scale**-2
+    spreads = jnp.sum(standard * along, axis=0) / precision
+    spreads += random.normal(normal_key, old.shape) * lax.rsqrt(precision)
+    return Moved(
+        state._replace(frailties=standard * spreads, sigma2_frailty=spreads**2), rates.mean()
+    )
+
+
+def log_prior_ratio(new: Array, old: Array, scale: Array) -> Array:
+    """Of the logarithms of two variances whose roots are half-normal."""
+    return (jnp.log(new / old) - (new - old) / scale**2) / 2
+
+
+def rescale(key: Array, model: Model, state: State, means: ToothMeans) -> State:
+    """One factor on the whole probit, whose signs it keeps (Liu and Wu, 1999)."""
+    own = _own(state)
+    latents, c, teeth, _, variances = own.values()
+    gamma_key, verdict_key = jax.random.split(key)
+    prior, scale = model.priors.c, model.priors.robust.frailty_scale
+    squares = jnp.sum(_surprise(model, state, means) ** 2) + jnp.sum((c / prior.scale) ** 2)
+    squares += (jnp.sum(teeth**2) + variances.sum()) / scale**2
+    count = latents.size + c.size + teeth.size + variances.size
+    factor = jnp.sqrt(2 * random.gamma(gamma_key, count / 2) / squares)
+    # The proposal is the conditional, if the prior of c is centred on 0.
+    rate = acceptance_probability((factor - 1) * jnp.sum(c * prior.centre / prior.scale**2))
+    factor = jnp.where(random.uniform(verdict_key) < rate, factor, 1)
+    scaled: dict[str, Any] = {name: factor * value for name, value in own.items()}
+    return state._replace(**scaled | {"sigma2_frailty": factor**2 * variances})
+
+
+def _own(state: State) -> dict[str, Any]:
+    names = "tooth_latents", "c", "tooth_effects", "frailties", "sigma2_frailty"
+    return {name: getattr(state, name) for name in names}
+
+
+def update_tooth_loss(key: Array, model: Model, state: State) -> Moved:
+    """All of the probit given μ, in a few rounds."""
+    teeth = model.data.teeth
+    means = teeth.average(full_means(model.data, state))
+
+    def one_round(own: dict[str, Any], key: Array) -> tuple[dict[str, Any], Array]:
+        keys = jax.random.split(key, 4)
+        moved = state._replace(**own)
+        scores = probit_offsets(model.data, moved) + own["c"][1] * means
+        moved = moved._replace(tooth_latents=teeth.draw_latents(keys[0], scores).T)
+        moved = draw_coefficients(keys[1], model, moved, means)
+        moved, rate = draw_variances(keys[2], model, moved, means)
+        return _own(rescale(keys[3], model, moved, means)), rate
+
+    own, rates = lax.scan(one_round, _own(state), jax.random.split(key, _ROUNDS))
+    return Moved(state._replace(**own), rates.mean())

@@ -1,0 +1,111 @@
+"""The likelihood with the spatial effects ν integrated out, for any noise model."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxclust.models.bareb.sampler import gaussian
+from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Factor
+from jaxclust.models.bareb.sampler.means import Means, atom_means, patient_means
+from jaxclust.models.bareb.sampler.noise import noise_of
+from jaxclust.models.bareb.sampler.state import Data, State
+from jaxclust.numerics import banded
+from jaxclust.numerics.dense import product, symmetric_product
+from jaxclust.numerics.fusion import fused
+
+
+def factorise(data: Data, state: State) -> Factor:
+    """It holds for as long as the variances, the scales and c stay as they are."""
+    return gaussian.factorise(noise_of(data).system(data, state))
+
+
+def log_likelihood(data: Data, state: State, means: Means) -> ByCandidate:
+    """log p(y_i, g_i | m_i), given the noise model's latents."""
+    return gaussian.log_likelihood(noise_of(data).system(data, state), means)[0]
+
+
+def pointwise_log_likelihood(data: Data, state: State) -> Float[Array, " patients"]:
+    """log p(observed values of patient i), with the patient's label and latents integrated out."""
+    by_cluster = noise_of(data).observed_log_likelihood(data, state)
+    return jax.nn.logsumexp(by_cluster + state.log_weights[:, None], axis=0)
+
+
+class Evidence(NamedTuple):
+    """Each patient cluster's log likelihood, as a quadratic in its β and its sites' z γ.
+
+    It is expanded about `beta` and `site_means`, and holds for as long as the patient labels,
+    the noise model, c and g stay as they are. Fields have a leading axis over patient clusters,
+    except inside a vmap over those.
+    """
+
+    beta: Float[Array, "*slots covariates"]
+    site_means: Float[Array, "*slots sites"]
+    beta_score: Float[Array, "*slots covariates"]
+    site_score: Float[Array, "*slots sites"]
+    beta_precision: Float[Array, "*slots covariates covariates"]
+    cross_precision: Float[Array, "*slots covariates sites"]
+    site_precision: Float[Array, "*slots blocks rows rows"]
+
+    def weigh(self, vectors: Float[Array, "*batch sites"]) -> Float[Array, "*batch sites"]:
+        """One cluster's site precision times each vector."""
+        blocks = vectors.reshape(*vectors.shape[:-1], *self.site_precision.shape[:2])
+        return symmetric_product(self.site_precision, blocks).reshape(vectors.shape)
+
+    def moved_to(self, beta: Array, site_means: Array) -> Evidence:
+        """One cluster's quadratic, expanded about another point."""
+        beta_step, site_step = beta - self.beta, site_means - self.site_means
+        beta_drop = product(self.beta_precision, beta_step)
+        beta_drop += product(self.cross_precision, site_step)
+        site_drop = self.weigh(site_step) + product(self.cross_precision.T, beta_step)
+        return Evidence(
+            beta, site_means, self.beta_score - beta_drop, self.site_score - site_drop, *self[4:]
+        )
+
+
+def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) -> Evidence:
+    """Sum the patients' evidence by cluster, raised to `power`, given their own effects."""
+    blocks, rows, n_patients = data.y.shape
+    system, slots = noise_of(data).system(data, state), len(state.beta)
+    spatial, probit = system.spatial, system.probit
+    weights = system.per_scale(jnp.full(n_patients, power, data.y.dtype))
+    members = weights * jax.nn.one_hot(state.patient_labels, slots, dtype=data.y.dtype).T
+    identity = jnp.eye(rows, dtype=data.y.dtype)
+    pull, _ = gaussian.residuals(system, patient_means(data, state)[:, :, None])
+    # The score of m_i, and P_i times a vector of ones.
+    sides = jnp.concatenate([pull, gaussian.weigh(system, jnp.ones_like(pull[..., :1]))], axis=2)
+
+    if spatial is not None and factor.band is not None:
+        sides = spatial.multiply(banded.solve(factor.band, sides).reshape(blocks, rows, -1))
+        inverses = banded.summed_inverses(factor.band, state.patient_labels, slots, weights)
+        sizes = members.sum(axis=1)[:, None, None, None]
+        site_precision = spatial.multiply(sizes * identity - spatial.multiply(inverses).mT)
+    else:
+        site_precision = jnp.einsum("brn,sn->sbr", system.precision, members)[..., None] * identity
+        if probit is not None:
+            by_tooth = members @ probit.weigh(jnp.ones_like(probit.values[:, None]))[:, 0].T
+            by_site = by_tooth[:, probit.teeth.of_site, None]
+            site_precision += by_site * probit.slope**2 * probit.teeth.gram
+
+    score, level = jnp.unstack(sides.reshape(blocks * rows, 2, n_patients), axis=1)
+    covariates = members[:, None] * data.x.T
+    return Evidence(
+        beta=state.beta,
+        site_means=atom_means(data, state),
+        beta_score=covariates @ score.sum(axis=0),
+        site_score=members @ score.T,
+        beta_precision=(covariates * level.sum(axis=0)) @ data.x,
+        cross_precision=covariates @ level.T,
+        site_precision=site_precision,
+    )
+
+
+def current_evidence(data: Data, state: State, evidence: Evidence | None) -> Evidence:
+    """The evidence expanded about `state`; it is gathered anew if none is given."""
+    if evidence is None:
+        return gather_evidence(data, state, factorise(data, state))
+    return fused(jax.vmap(Evidence.moved_to))(evidence, state.beta, atom_means(data, state))

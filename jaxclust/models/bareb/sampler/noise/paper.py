@@ -1,0 +1,146 @@
+"""The paper's noise: one σ² for all values, and one CAR term for all patients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logit
+
+from jaxclust.models.bareb.sampler import gaussian
+from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Factor, Probit, Spatial, System
+from jaxclust.models.bareb.sampler.means import cluster_means, full_means, own_means, probit_offsets
+from jaxclust.models.bareb.sampler.state import Data, InverseGamma, Priors, State
+from jaxclust.models.blocks import Moved, Sweep
+from jaxclust.models.protocol import Model
+from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.imports import late_import
+from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+
+VARIABLES: tuple[str, ...] = ("sigma2", "sigma2_spatial", "rho")
+
+
+def system(data: Data, state: State) -> System:
+    probit = spatial = None
+    if data.teeth is not None and state.c is not None and state.tooth_latents is not None:
+        probit = Probit(data.teeth, state.tooth_latents.T - probit_offsets(data, state), state.c[1])
+    if data.car is not None:
+        assert state.rho is not None and state.sigma2_spatial is not None
+        parameters = state.rho, state.sigma2_spatial
+        spatial = Spatial(data.car, *parameters, data.car.log_determinant(*parameters))
+    volume = data.observed.sum(axis=(0, 1)) * jnp.log(2 * jnp.pi * state.sigma2)
+    return System(data.y, data.observed / state.sigma2, volume, probit, spatial)
+
+
+def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
+    values_alone = system(data._replace(teeth=None), state)
+    return gaussian.log_likelihood(values_alone, cluster_means(data, state))[0]
+
+
+def log_prior(model: Model, state: State) -> Array:
+    dist, priors = late_import("numpyro.distributions"), model.priors
+    total = dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
+    if state.rho is not None:
+        total += dist.InverseGamma(*priors.sigma2_spatial).log_prob(state.sigma2_spatial)
+        total += jnp.where((priors.rho[0] < state.rho) & (state.rho < priors.rho[1]), 0, -jnp.inf)
+    return total
+
+
+def start(model: Model, state: State, variance: Array) -> State:
+    if not model.options.spatial:
+        return state._replace(sigma2=variance)
+    data, (low, high) = model.data, model.priors.rho
+    state = state._replace(
+        sigma2=variance / 2,
+        sigma2_spatial=variance / 2,
+        rho=low + 0.9 * (high - low),
+        spatial_effects=jnp.zeros((len(data.x), len(data.z)), data.y.dtype),
+    )
+    scale = jnp.array([2.0, 2.0, 6.0]) / jnp.sqrt(data.observed.sum() + 10)
+    walk = initial_tuning(unconstrain_variances(model, state), scale)
+    return state._replace(tuning=state.tuning._replace(variances=walk))
+
+
+def update_marginally(run: Sweep) -> None:
+    if run.model.options.spatial:
+        run("variances", update_variances, adapting=run.adapting)
+
+
+def update_before_labels(run: Sweep, factor: Factor) -> None:
+    """The paper's model has no such block."""
+
+
+def update_given_effects(run: Sweep) -> None:
+    if run.model.options.spatial:
+        run("sigma2_spatial", update_sigma2_spatial)
+    run("sigma2", update_sigma2)
+
+
+def unconstrain_variances(model: Model, state: State) -> Array:
+    """log σ², and with the spatial term log σ²_sp and the logit of ρ's place between its bounds."""
+    if state.rho is None or state.sigma2_spatial is None:
+        return jnp.log(state.sigma2)[None]
+    low, high = model.priors.rho
+    place = logit((state.rho - low) / (high - low))
+    return jnp.stack([jnp.log(state.sigma2), jnp.log(state.sigma2_spatial), place])
+
+
+def constrain_variances(priors: Priors, state: State, position: Array) -> tuple[State, Array]:
+    """The inverse of `unconstrain_variances`, and the log prior density of `position`."""
+
+    def log_inverse_gamma(value: Array, prior: InverseGamma) -> Array:
+        return -prior.shape * value - prior.scale * jnp.exp(-value)
+
+    state = state._replace(sigma2=jnp.exp(position[0]))
+    total = log_inverse_gamma(position[0], priors.sigma2)
+    if state.rho is None:
+        return state, total
+    low, high = priors.rho
+    rho = low + (high - low) * jax.nn.sigmoid(position[2])
+    total += log_inverse_gamma(position[1], priors.sigma2_spatial)
+    total += jax.nn.log_sigmoid(position[2]) + jax.nn.log_sigmoid(-position[2])
+    # Once ρ has rounded to a bound, it has no logit to start the next step from.
+    total = jnp.where((low < rho) & (rho < high), total, -jnp.inf)
+    return state._replace(sigma2_spatial=jnp.exp(position[1]), rho=rho), total
+
+
+def update_variances(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """σ², σ²_sp and ρ as one block, with ν integrated out."""
+    means = own_means(model.data, state)[:, :, None]
+
+    def log_density(position: Array) -> Array:
+        moved, prior = constrain_variances(model.priors, state, position)
+        total = gaussian.log_likelihood(system(model.data, moved), means)[0].sum()
+        return jnp.where(prior > -jnp.inf, total + prior, -jnp.inf)
+
+    assert state.tuning.variances is not None
+    start = unconstrain_variances(model, state)
+    position, tuning, rate = adaptive_step(
+        key, start, log_density, state.tuning.variances, adapting=adapting, jump=True
+    )
+    moved = constrain_variances(model.priors, state, position)[0]
+    return Moved(moved._replace(tuning=state.tuning._replace(variances=tuning)), rate)
+
+
+@fused
+def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) -> Array:
+    return (prior.scale + squares / 2) / random.gamma(key, prior.shape + count / 2)
+
+
+def update_sigma2(key: Array, model: Model, state: State) -> State:
+    """The noise variance given ν, from its inverse gamma conditional."""
+    data = model.data
+    squares = jnp.sum(data.observed * (data.y - full_means(data, state)) ** 2)
+    sigma2 = _draw_variance(key, model.priors.sigma2, data.observed.sum(), squares)
+    return state._replace(sigma2=sigma2)
+
+
+def update_sigma2_spatial(key: Array, model: Model, state: State) -> State:
+    """The spatial variance given ν, from its inverse gamma conditional."""
+    effects = model.data.to_blocks(state.spatial_effects)
+    squares = jnp.sum(effects * model.data.car.multiply(state.rho, effects))
+    variance = _draw_variance(key, model.priors.sigma2_spatial, effects.size, squares)
+    return state._replace(sigma2_spatial=variance)

@@ -1,0 +1,182 @@
+"""The updates of the site clusters within each patient cluster, with ν and φ integrated out.
+
+The atoms of a patient cluster are a set, stored in whichever slots are active. As a set they have
+the density det C · ∏ q(γ_d), without the D! of an ordered list. New atoms are drawn directly,
+so no move has a Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jaxtyping import Bool, Float, Int
+
+from jaxclust.models.bareb.sampler import marginal
+from jaxclust.models.bareb.sampler.conditionals import patient_mask
+from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import product
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.numerics.slots import map_used
+from jaxclust.priors import dpp
+from jaxclust.priors.normal import Normal
+
+
+class SiteClusters(NamedTuple):
+    """The site clusters of one patient cluster, with sites in block order."""
+
+    labels: Int[Array, " sites"]
+    active: Bool[Array, " site_slots"]
+    gamma: Float[Array, "site_slots site_covariates"]
+
+    def sizes(self) -> Float[Array, " site_slots"]:
+        return jax.nn.one_hot(self.labels, len(self.active), dtype=self.gamma.dtype).sum(axis=0)
+
+
+class SitePrior(NamedTuple):
+    """Their prior: the DPP with Dirichlet weights, or the Pólya urn if `theta` is None."""
+
+    base: Normal
+    concentration: Float[Array, ""]
+    theta: Float[Array, ""] | None
+
+    def log_density(self, clusters: SiteClusters) -> Float[Array, ""]:
+        """Up to a factor that depends on θ alone."""
+        sizes, active, alpha = clusters.sizes(), clusters.active, self.concentration
+        atoms = self.base.log_density(clusters.gamma)
+        if self.theta is None:
+            return jnp.sum(atoms + jnp.log(alpha) + gammaln(jnp.maximum(sizes, 1)), where=active)
+        mass = alpha * active.sum()
+        # One call, as each is long to compile.
+        terms = gammaln(jnp.append(alpha + sizes, jnp.stack([alpha, mass, mass + sizes.sum()])))
+        labels = jnp.sum(atoms + terms[:-3] - terms[-3], where=active) + terms[-2] - terms[-1]
+        return labels + dpp.log_determinant(clusters.gamma, active, self.theta)
+
+    def log_ratio(self, above: SiteClusters, below: SiteClusters) -> Float[Array, ""]:
+        both = jax.vmap(self.log_density)(jax.tree.map(lambda *a: jnp.stack(a), above, below))
+        return both[0] - both[1]
+
+    def draw_atoms(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.base.centre + self.base.scale * random.normal(key, shape)
+
+
+SiteMove = Callable[[Array, SiteClusters, SitePrior, Array, Evidence], tuple[SiteClusters, Array]]
+
+
+def in_each_cluster(
+    move: SiteMove, key: Array, model: Model, state: State, evidence: Evidence | None
+) -> Moved:
+    """Run `move(key, clusters, prior, z, evidence)` in every patient cluster."""
+    data, priors = model.data, model.priors
+
+    def one(
+        key: Array, clusters: SiteClusters, theta: Array | None, evidence: Evidence
+    ) -> tuple[SiteClusters, Array]:
+        prior = SitePrior(priors.gamma, priors.site_concentration, theta)
+        return move(key, clusters, prior, data.z, evidence)
+
+    inputs = (
+        jax.random.split(key, model.options.slots),
+        SiteClusters(state.site_labels[:, data.order.ravel()], state.site_active, state.gamma),
+        state.theta_gamma,
+        marginal.current_evidence(data, state, evidence),
+    )
+
+    def in_turn(used: Array, inputs: Any) -> tuple[SiteClusters, Array]:
+        return map_used(
+            one, used, *inputs, keep=(inputs[1], jnp.zeros(len(used), state.gamma.dtype))
+        )
+
+    moved, rates = fused(in_turn)(patient_mask(model), inputs)
+    state = state._replace(
+        site_labels=moved.labels[:, data.rank], site_active=moved.active, gamma=moved.gamma
+    )
+    return Moved(state, jnp.mean(rates, where=patient_mask(model)))
+
+
+def _scan_sites(
+    key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, evidence: Evidence
+) -> tuple[SiteClusters, Array]:
+    atom_key, choice_key = jax.random.split(key)
+    blocks, rows, _ = evidence.site_precision.shape
+    slots = jnp.arange(len(clusters.active))
+    gamma = clusters.gamma
+    if prior.theta is None:
+        # Empty slots stand in for new clusters, as in Neal's Algorithm 8.
+        gamma = jnp.where(clusters.active[:, None], gamma, prior.draw_atoms(atom_key, gamma.shape))
+    shifts = product(gamma, z) - evidence.site_means[:, None]
+
+    def visit(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+        sizes, moved = carry
+        site, label, shift, score, precision, uniform = inputs
+        sizes -= slots == label
+        if prior.theta is None:
+            weights = jnp.where(sizes > 0, sizes, prior.concentration / jnp.sum(sizes == 0))
+            allowed = None
+        else:
+            weights, allowed = sizes + prior.concentration, clusters.active
+        score -= jnp.sum(precision * lax.dynamic_slice_in_dim(moved, site - site % rows, rows))
+        logits = jnp.log(weights) + shift * (score - 0.5 * precision[site % rows] * shift)
+        label = random.choose(uniform, logits, allowed)
+        taken = jnp.sum(shift, where=slots == label)
+        moved = lax.dynamic_update_index_in_dim(moved, taken, site, 0)
+        return (sizes + (slots == label), moved), label
+
+    inputs = (
+        jnp.arange(blocks * rows),
+        clusters.labels,
+        shifts,
+        evidence.site_score,
+        evidence.site_precision.reshape(-1, rows),
+        random.uniform(choice_key, (blocks * rows,)),
+    )
+    start = clusters.sizes(), jnp.zeros_like(evidence.site_score)
+    (sizes, _), labels = lax.scan(visit, start, inputs)
+    active = sizes > 0 if prior.theta is None else clusters.active
+    return SiteClusters(labels, active, gamma), jnp.ones((), gamma.dtype)
+
+
+def update_site_labels(
+    key: Array, model: Model, state: State, evidence: Evidence | None = None
+) -> State:
+    """Each site's cluster in turn: neighbours, and sites of one tooth, depend on each other."""
+    return in_each_cluster(_scan_sites, key, model, state, evidence).state
+
+
+def log_birth_ratio(prior: SitePrior, born: SiteClusters, before: SiteClusters) -> Array:
+    """The Metropolis–Hastings–Green ratio of adding one empty atom, drawn from q."""
+    atom = jnp.sum(prior.base.log_density(born.gamma), where=born.active & ~before.active)
+    n_empty = jnp.sum(born.active & (born.sizes() == 0))
+    return prior.log_ratio(born, before) - atom - jnp.log(n_empty)
+
+
+def _birth_or_death(
+    key: Array, clusters: SiteClusters, prior: SitePrior, _: Array, __: Evidence
+) -> tuple[SiteClusters, Array]:
+    atom_key, uniform_key = jax.random.split(key)
+    kind, pick, verdict = random.uniform(uniform_key, (3,))
+    birth = kind < 0.5
+    labels, active, gamma = clusters
+    candidates = jnp.where(birth, ~active, active & (clusters.sizes() == 0))
+    slot = jnp.arange(len(active)) == random.choose(pick, jnp.zeros(len(active)), candidates)
+    gamma = jnp.where(birth & slot[:, None], prior.draw_atoms(atom_key, gamma.shape[1:]), gamma)
+    more, fewer = (SiteClusters(labels, mask, gamma) for mask in (active | slot, active & ~slot))
+    log_ratio = log_birth_ratio(prior, more, fewer)
+    rate = acceptance_probability(jnp.where(birth, log_ratio, -log_ratio)) * candidates.any()
+    return select(verdict < rate, select(birth, more, fewer), clusters), rate
+
+
+def birth_or_death(
+    key: Array, model: Model, state: State, evidence: Evidence | None = None
+) -> Moved:
+    """Add or remove a site cluster that has no sites."""
+    return in_each_cluster(_birth_or_death, key, model, state, evidence)

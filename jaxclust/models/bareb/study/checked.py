@@ -1,0 +1,417 @@
+"""The checked input of BAREB, with the user's names for everything in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.collinearity import require_independent
+from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.frames import is_frame, to_pandas
+from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from jaxclust.data.matrices import (
+    adjacency_matrix,
+    as_table,
+    numeric_matrix,
+    require_unique,
+)
+from jaxclust.data.messages import count, listing, warn_about_data
+from jaxclust.data.pairing import align_columns, is_labelled, labels_of, match_rows, pair_rows
+from jaxclust.data.scales import check_scale
+from jaxclust.data.sentinels import question_codes, question_matrix
+from jaxclust.data.settings import flag
+from jaxclust.data.subjects import subject_ids
+from jaxclust.errors import InputError
+from jaxclust.models.bareb.study import mouth
+
+NewPatients = tuple[pd.Index, np.ndarray, np.ndarray | None]
+"""Ids, covariates, and the measurements if there are any."""
+
+_INDEXES = ("patients", "sites", "group_names")
+_NO_TOOTH_ENDS = (
+    "tooth_ends applies only to the mouth: 168 columns, with neither adjacency nor groups. Put the "
+    "links into your own adjacency instead."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Measurements of patients at sites, with their covariates. The arrays are read-only.
+
+    Attributes
+    ----------
+    y
+        Patients by sites, float64, NaN where missing.
+    x
+        Patients by covariates, without an intercept. It may have no columns.
+    z
+        Sites by covariates, with a column of ones.
+    adjacency
+        The 0/1 matrix of neighbouring sites, or None.
+    groups
+        For each site a position in `group_names`. A group's sites go missing together.
+    patients, sites, group_names, x_names, z_names
+        The user's names along each axis.
+    is_mouth
+        Whether the sites are those of `mouth`, in its order.
+    encoder
+        How `x` was made from the user's columns.
+    layout
+        The arguments with which a chart was read; empty for arrays.
+    dropped
+        The reason for each patient who was left out, indexed by id.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+    adjacency: np.ndarray | None
+    groups: np.ndarray
+    patients: pd.Index
+    sites: pd.Index
+    group_names: pd.Index
+    x_names: tuple[str, ...]
+    z_names: tuple[str, ...]
+    is_mouth: bool
+    encoder: Encoder
+    layout: Mapping[str, Any] = field(default_factory=dict)
+    dropped: pd.Series = field(default_factory=lambda: pd.Series(name="reason", dtype=object))
+
+    def __post_init__(self) -> None:
+        for array in (self.y, self.x, self.z, self.adjacency, self.groups):
+            if array is not None:
+                array.setflags(write=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"Study({count(len(self.patients), 'patient')}, {count(len(self.sites), 'site')}, "
+            f"x={self.x_names}, z={self.z_names})"
+        )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        x: Any = None,
+        z: Any = None,
+        *,
+        adjacency: Any = None,
+        groups: Any = None,
+        tooth_ends: bool = False,
+        questioned: bool = False,
+    ) -> Self:
+        """Check and copy arrays or frames. A frame's index and columns give the names.
+
+        Parameters
+        ----------
+        y
+            Patients by sites, NaN where missing. With neither `adjacency` nor `groups`, 168
+            columns are the sites of the mouth.
+        x
+            Patients by covariates, without an intercept.
+        z
+            Sites by covariates, with a column of ones. By default that column alone.
+        adjacency
+            A symmetric 0/1 matrix of neighbouring sites, dense or sparse.
+        groups
+            A label for each site. By default each site is a group of its own.
+        tooth_ends
+            In the mouth, also link the buccal and lingual sites at the ends of each tooth.
+        questioned
+            Whether the caller has already looked for extreme values and codes that mean missing.
+        """
+        table = as_table(y, "y", "patients by sites")
+        values, patients = _responses(table), table.index
+        if np.nanmin(values) == np.nanmax(values):
+            raise InputError(
+                f"The response is constant: every value is {np.nanmax(values):g}. "
+                "Check that it is the right one."
+            )
+        is_mouth = values.shape[1] == mouth.N_SITES and adjacency is None and groups is None
+        if flag(tooth_ends, "tooth_ends") and not is_mouth:
+            raise InputError(_NO_TOOTH_ENDS)
+
+        covariates = _patient_covariates(table, y, x)
+        if not is_labelled(patients) and covariates.index.is_unique:
+            patients = covariates.index
+        encoder, x_matrix = _encode(covariates, "x")
+        if not questioned:
+            check_scale(values, "The response y")
+            question_matrix(values, table.index, table.columns)
+            question_codes(read_covariates(covariates, encoder.columns))
+        require_independent(x_matrix, encoder.names, unit="patient")
+
+        sites = table.columns
+        if is_mouth:
+            _require_mouth_order(sites)
+            sites = sites if is_labelled(sites) else mouth.site_names()
+            adjacency = mouth.adjacency(tooth_ends)
+            group_names, groups = pd.Index(mouth.TEETH, name="tooth"), mouth.tooth_groups()
+            order = sites
+        else:
+            # Where y does not name its sites, the other arguments must still agree.
+            orders = (labels_of(y, 1), *map(labels_of, (z, adjacency, groups)))
+            fitting = (own for own in orders if own is not None and len(own) == len(sites))
+            order = _leading(list(fitting), sites)
+            adjacency = None if adjacency is None else adjacency_matrix(adjacency, order, "site")
+            group_names, groups = (
+                _site_groups(groups, order)
+                if groups is not None
+                else (sites, np.arange(len(sites)))
+            )
+        z_matrix, z_names = _site_design(z, order)
+        return cls(
+            y=values,
+            x=x_matrix,
+            z=z_matrix,
+            adjacency=adjacency,
+            groups=groups,
+            patients=patients,
+            sites=sites,
+            group_names=group_names,
+            x_names=encoder.names,
+            z_names=z_names,
+            is_mouth=is_mouth,
+            encoder=encoder,
+        )
+
+    @property
+    def option_labels(self) -> dict[str, tuple[str, ...]]:
+        """For the options that have an entry for each coefficient, their names."""
+        return {"beta_prior": self.x_names, "gamma_prior": self.z_names}
+
+    @property
+    def fitted_numbers(self) -> dict[Any, np.ndarray]:
+        """The values of each numeric covariate."""
+        pairs = zip(self.encoder.columns, self.encoder.kinds, strict=True)
+        return {c: self.x[:, self.x_names.index(str(c))] for c, kind in pairs if kind == "numeric"}
+
+    @property
+    def has_tooth_ends(self) -> bool:
+        return self.is_mouth and np.array_equal(self.adjacency, mouth.adjacency(True))  # type: ignore[arg-type]
+
+    def with_tooth_ends(self, linked: bool) -> Self:
+        """The same study, with or without the links at the ends of each tooth."""
+        if linked and not self.is_mouth:
+            raise InputError(_NO_TOOTH_ENDS)
+        same = linked == self.has_tooth_ends
+        return self if same else replace(self, adjacency=mouth.adjacency(linked))
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the patients."""
+        rows = {name: getattr(self, name)[positions] for name in ("y", "x", "patients")}
+        return replace(self, **rows)
+
+    def read_new(self, new: Any) -> NewPatients:
+        """Read patients for prediction, as the fitted ones were read.
+
+        Parameters
+        ----------
+        new
+            A frame of covariates with a row for each patient; a table like the fitted one, with
+            or without responses; an array with the columns of `x`; or a tuple `(y, x)`.
+
+        Returns
+        -------
+        ids, x, y
+            `y` is None without responses. Otherwise each of its rows has at least one value.
+        """
+        if isinstance(new, tuple):
+            return self._read_pair(new)
+        if is_frame(new) and self.layout:
+            # Imported here because the chart readers build on this module.
+            from jaxclust.models.bareb.study.exams import read_new_chart
+
+            return read_new_chart(to_pandas(new), self)
+        table = as_table(new, "x", "patients by covariates", allow_vector=len(self.x_names) == 1)
+        return table.index, self._new_covariates(table, new), None
+
+    def _read_pair(self, pair: tuple[Any, ...]) -> NewPatients:
+        if len(pair) != 2:
+            raise InputError(f"A tuple of new patients must be (y, x), not {len(pair)} items.")
+        y, x = pair
+        if y is None:
+            return self.read_new(x)
+        table = as_table(y, "y", "patients by sites")
+        if table.shape[1] != len(self.sites):
+            raise InputError(
+                f"y must have a column for each of the {len(self.sites)} fitted sites, "
+                f"but its shape is {table.shape}."
+            )
+        table = match_rows(table.T, labels_of(y, 1), self.sites, "y.T", "site").T
+        values = _responses(table)
+        question_matrix(values, table.index, self.sites, self.y)
+        covariates = _patient_covariates(table, y, x)
+        ids = table.index if is_labelled(table.index) else covariates.index
+        return ids, self._new_covariates(covariates, x), values
+
+    def _new_covariates(self, table: pd.DataFrame, given: Any) -> np.ndarray:
+        if len(table) == 0:
+            raise InputError("The new data has no rows. Give at least one patient.")
+        if is_frame(given) or (
+            isinstance(given, pd.Series) and (given.name,) == self.encoder.columns
+        ):
+            x = self.encoder.transform(table)
+        else:
+            made_up = all(name == f"x{place}" for place, name in enumerate(self.x_names))
+            table = table if made_up else align_columns(table, given, self.x_names, "The new x")
+            if table.shape[1] != len(self.x_names):
+                raise InputError(
+                    f"x must have {count(len(self.x_names), 'column')} "
+                    f"({listing(self.x_names, 12)}), but its shape is {table.shape}. To give "
+                    "measurements too, pass (y, x)."
+                )
+            x = numeric_matrix(table.set_axis(self.x_names, axis=1), "x", allow_missing=False)
+        fitted = dict(zip(self.x_names, self.x.T, strict=True))
+        question_codes(pd.DataFrame(x, table.index, list(self.x_names)), fitted)
+        return x
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The study as numeric arrays and a dictionary that JSON can hold."""
+        arrays = {"y": self.y, "z": self.z, "groups": self.groups}
+        if self.x.size:  # To netCDF, a dimension of length 0 is an unlimited one.
+            arrays["x"] = self.x
+        if self.adjacency is not None:
+            arrays["adjacency"] = self.adjacency.astype(np.int8)
+        return arrays, {
+            **{name: index_to_json(getattr(self, name)) for name in _INDEXES},
+            "z_names": list(self.z_names),
+            "is_mouth": self.is_mouth,
+            "encoder": self.encoder.to_json(),
+            "layout": {name: label_to_json(value) for name, value in self.layout.items()},
+            "dropped": {"ids": index_to_json(self.dropped.index), "reasons": self.dropped.tolist()},
+        }
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        """The inverse of `to_saved`. Further entries are ignored."""
+        y = np.array(arrays["y"], dtype=np.float64)
+        encoder = Encoder.from_json(settings["encoder"])
+        dropped = settings["dropped"]
+        return cls(
+            y=y,
+            x=np.array(arrays["x"], dtype=np.float64) if encoder.names else np.empty((len(y), 0)),
+            z=np.array(arrays["z"], dtype=np.float64),
+            adjacency=np.array(arrays["adjacency"], np.int64) if "adjacency" in arrays else None,
+            groups=np.array(arrays["groups"], dtype=np.int64),
+            **{name: index_from_json(settings[name]) for name in _INDEXES},
+            x_names=encoder.names,
+            z_names=tuple(settings["z_names"]),
+            is_mouth=settings["is_mouth"],
+            encoder=encoder,
+            layout={name: label_from_json(value) for name, value in settings["layout"].items()},
+            dropped=pd.Series(
+                dropped["reasons"], index_from_json(dropped["ids"]), dtype=object, name="reason"
+            ),
+        )
+
+
+def _responses(table: pd.DataFrame) -> np.ndarray:
+    if table.empty:
+        raise InputError(f"y needs at least one patient and one site; its shape is {table.shape}.")
+    require_unique(table.columns, "The columns of y")
+    values = numeric_matrix(table, "y")
+    empty = np.isnan(values).all(axis=1)
+    if empty.any():
+        raise InputError(
+            f"y has no value at all for {count(empty.sum(), 'patient')}: "
+            f"{listing(table.index[empty])}. Leave out patients without teeth."
+        )
+    return values
+
+
+def _require_mouth_order(columns: pd.Index) -> None:
+    """Refuse columns whose own names show that the mouth's neighbours would be wrong for them."""
+    names = mouth.site_names()
+    if set(columns) == set(names) and list(columns) != list(names):
+        raise InputError(
+            "The columns of y are the sites of the mouth in another order. "
+            f"Put them in the documented one: {listing(names)}."
+        )
+    if all(str(column).startswith("OHX") for column in columns):
+        raise InputError(
+            "The columns of y come from NHANES, which orders sites in another way. "
+            "Pass the whole table to BAREB.from_nhanes."
+        )
+    if mouth.in_another_order(columns):
+        warn_about_data(
+            f"The columns of y ({listing(columns, 3)}) seem to name the sites in another order "
+            f"than the one that they were taken in: {listing(names)}. Put them in that order, or "
+            "pass a long table to BAREB.from_frame."
+        )
+
+
+def _require_clear_match(y: Any, x: Any) -> None:
+    """Refuse rows 0, 1, 2... beside a shuffle of them: either way to match them may be meant."""
+    if not (isinstance(y, pd.DataFrame) and isinstance(x, pd.DataFrame | pd.Series)):
+        return
+    shuffled = set(y.index) == set(x.index) and list(y.index) != list(x.index)
+    if shuffled and is_labelled(y.index) != is_labelled(x.index):
+        raise InputError(
+            "y and x have the same row numbers in different orders. Call sort_index() on both to "
+            "match them by number, or reset_index(drop=True) to match them by position."
+        )
+
+
+def _covariate_table(values: Any, name: str, unit: str) -> pd.DataFrame:
+    table = as_table(values, name, f"{unit}s by covariates", allow_vector=True)
+    return table if is_frame(values) or isinstance(values, pd.Series) else table.add_prefix(name)
+
+
+def _patient_covariates(table: pd.DataFrame, y: Any, x: Any) -> pd.DataFrame:
+    """`x`, in the order of `table`, which was made of `y`."""
+    if x is None:
+        return pd.DataFrame(index=table.index)
+    _require_clear_match(y, x)
+    tables = {"y": table, "x": _covariate_table(x, "x", "patient")}
+    return pair_rows(tables, {"y": y, "x": x}, "patient")["x"]
+
+
+def _leading(orders: list[pd.Index], sites: pd.Index) -> pd.Index:
+    """The first labels, unless they are a shuffle of the numbers that `y` itself carries."""
+    first = next(filter(is_labelled, orders), sites)
+    numbered = bool(orders) and not is_labelled(orders[0]) and orders[0].isin(first).all()
+    return sites if numbered else first
+
+
+def _encode(table: pd.DataFrame, name: str) -> tuple[Encoder, np.ndarray]:
+    require_unique(table.columns, f"The columns of {name}")
+    try:
+        encoder = Encoder.fit(table, table.columns)
+        return encoder, encoder.transform(table)
+    except InputError as error:
+        raise InputError(f"In {name}: {error}") from None
+
+
+def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
+    if z is None:
+        return np.ones((len(sites), 1)), ("intercept",)
+    table = match_rows(_covariate_table(z, "z", "site"), labels_of(z), sites, "z", "site")
+    encoder, matrix = _encode(table, "z")
+    ones = np.flatnonzero((matrix == 1).all(axis=0))
+    if not ones.size:
+        raise InputError("z must include its intercept. Add a column of ones as its first column.")
+    names, intercept = list(encoder.names), int(ones[0])
+    others = names[:intercept] + names[intercept + 1 :]
+    require_independent(
+        np.delete(matrix, intercept, axis=1), others, what="site covariate", unit="site"
+    )
+    if not is_frame(z):
+        names[intercept] = "intercept"
+    return matrix, tuple(names)
+
+
+def _site_groups(groups: Any, sites: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    table = as_table(groups, "groups", "one label for each site", allow_vector=True)
+    if table.shape != (len(sites), 1):
+        raise InputError(
+            f"groups must hold one label for each of the {len(sites)} sites, "
+            f"but its shape is {np.shape(groups)}."
+        )
+    table = match_rows(table, labels_of(groups), sites, "groups", "site").set_axis(
+        ["groups"], axis=1
+    )
+    names, codes = subject_ids(table, "groups")
+    return names.rename("group"), codes

@@ -1,0 +1,1 @@
+"""The draws in the user's terms, and predictions."""

@@ -1,0 +1,158 @@
+"""The gap-time model's priors, and the layout of its data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclust.data.settings import finite_number, flag, integer_in_range, positive_number
+from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors
+from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
+from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
+from jaxclust.models.ppmx.sampler.partition import prepare_partition
+from jaxclust.models.ppmx.sampler.prior import PartitionSettings
+from jaxclust.priors.normal import Normal
+
+
+@dataclass(frozen=True)
+class Settings(PartitionSettings):
+    """The keyword options of `GapTimes`, which documents them."""
+
+    kappa: Any = 0.5
+    sigma: Any = 0.15
+    standardise: Any = True
+    distinct_gaps: Any = 21
+    alpha_prior: Any = None
+    psi_prior: Any = (0.0, 5.0)
+    sigma2_prior: Any = (2.0, 1.0)
+    beta_prior: Any = None
+    xi2_prior: Any = (2.0, 1.0)
+
+
+PRIOR_OPTIONS = (
+    "standardise",
+    "alpha_prior",
+    "psi_prior",
+    "sigma2_prior",
+    "beta_prior",
+    "xi2_prior",
+)
+# The prior mean of the variance of a gap's own coefficient, as a share of that of the log gaps.
+_GAP_COEFFICIENT_SHARE = 0.1
+
+
+def prepare(study: Study, settings: Settings) -> Prepared:
+    covariates, partition, options, filled = prepare_partition(study.guide, settings)
+    standardise = options.learned or flag(settings.standardise, "standardise")
+    distinct = integer_in_range(settings.distinct_gaps, "distinct_gaps")
+    distinct = min(distinct, int(study.number.max()) + 1)
+    log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
+    x, x_spread = study.x, None
+    if np.isnan(x).any():
+        x, x_spread, _ = study.imputer.fill(x)
+    centre = x.mean(axis=0) * standardise
+    arrays: tuple[Any, ...] = (
+        log_gaps[~study.censored],
+        log_gaps[study.censored],
+        study.subject[order].astype(np.int32),
+        np.minimum(study.number[order], distinct - 1).astype(np.int32),
+        study.w[order],
+        x - centre,
+        centre,
+        covariates,
+        None,
+        x_spread,
+    )
+    options = options._replace(gap_numbers=distinct)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        varies = standardise & (np.ptp(values, axis=0) > 0)
+        return np.where(varies, values.std(axis=0), 1.0)
+
+    if options.learned:
+        filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
+        priors = _hierarchical(partition, log_gaps, spread(x), spread(study.w))
+        return Prepared(Data(*arrays), priors, options, Settings(**filled))
+
+    alpha = (log_gaps.mean() * standardise, 5.0)
+    alpha = _location(
+        alpha if settings.alpha_prior is None else settings.alpha_prior, "alpha_prior"
+    )
+    psi = _location(settings.psi_prior, "psi_prior")
+    location: Any = np.array([alpha[0], psi[0]]), np.sqrt([alpha[1], psi[1]])
+    sigma2 = inverse_gamma_prior(settings.sigma2_prior, "sigma2_prior", (2.0, 1.0))
+    beta = normal_prior(settings.beta_prior, "beta_prior", (0.0, 1 / spread(study.x)))
+    xi2 = inverse_gamma_prior(settings.xi2_prior, "xi2_prior", (2.0, 1.0))
+    priors = Priors(
+        partition,
+        Normal(*location),
+        VariancePrior(*sigma2),
+        Normal(*beta),
+        VariancePrior(xi2[0], xi2[1] / spread(study.w) ** 2),
+    )
+    filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
+    filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
+    return Prepared(Data(*arrays), priors, options, Settings(**filled))
+
+
+def _hierarchical(
+    partition: Any, log_gaps: np.ndarray, x_sd: np.ndarray, w_sd: np.ndarray
+) -> Priors:
+    """Every scale is a multiple of the log gaps' own."""
+    sd = log_gaps.std() or 1.0
+    parts: tuple[Any, ...] = (
+        (np.array([log_gaps.mean(), 0]), np.ones(2)),
+        (np.asarray(VARIANCE_SHAPE), np.asarray(1.0)),
+        (np.zeros_like(x_sd), sd / x_sd),
+        (np.asarray(2.0), _GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
+    )
+    # ψ is as free as the intercept is.
+    hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2)
+    location, sigma2, beta, xi2 = parts
+    return Priors(
+        partition,
+        Normal(*location),
+        VariancePrior(*sigma2),
+        Normal(*beta),
+        VariancePrior(*xi2),
+        hyperprior,
+    )
+
+
+def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int) -> Data:
+    """The data of some subjects, padded to the gaps of all: equal numbers have equal shapes."""
+    n_complete, n_gaps = len(whole.log_complete), len(whole.subject)
+    places = np.where(
+        part.censored, n_complete + np.cumsum(part.censored), np.cumsum(~part.censored)
+    )
+
+    def padded(values: np.ndarray, filler: Any = 0) -> Any:
+        rows = np.full((n_gaps, *values.shape[1:]), filler, values.dtype)
+        rows[places - 1] = values
+        return rows
+
+    # A typical length keeps the padding's latents out of the far tails.
+    log_gaps = padded(np.log(part.gap), np.log(part.gap).mean())
+    return Data(
+        log_gaps[:n_complete],
+        log_gaps[n_complete:],
+        padded(part.subject.astype(np.int32)),
+        padded(np.minimum(part.number, distinct - 1).astype(np.int32)),
+        padded(part.w),
+        whole.x[positions],
+        whole.x_centre,
+        jax.tree.map(lambda rows: rows[positions], whole.covariates),
+        padded(np.ones(len(part.gap), bool)),
+        None if whole.x_spread is None else whole.x_spread[positions],
+    )
+
+
+def _location(value: Any, name: str) -> tuple[float, float]:
+    mean, factor = pair(value, name, "mean, variance as a multiple of sigma2")
+    return finite_number(mean, f"The mean of {name}"), positive_number(factor, f"{name}'s variance")

@@ -1,0 +1,1 @@
+"""The state, the updates and the sweep: pure JAX."""

@@ -1,0 +1,61 @@
+"""An ordered response: the interval in which a latent normal of variance 1 falls.
+
+The first cutpoint is 0. The logarithms of the steps to the others are normal.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxclust.models.ppmx.regression.sampler.state import Latent
+from jaxclust.numerics import intervals
+from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+from jaxclust.priors.normal import Normal
+
+
+def cutpoints(log_steps: Array) -> Array:
+    return jnp.append(0, jnp.cumsum(jnp.exp(log_steps)))
+
+
+def bounds(y: Array, log_steps: Array) -> tuple[Array, Array]:
+    """The ends of each item's interval."""
+    ends = jnp.pad(cutpoints(log_steps), 1, constant_values=(-jnp.inf, jnp.inf))
+    levels = y.astype(jnp.int32)
+    return ends[levels], ends[levels + 1]
+
+
+def start(y: Array, prior: Normal) -> Latent:
+    lower, upper = bounds(y, prior.centre)
+    values = (jnp.maximum(lower, -1) + jnp.minimum(upper, cutpoints(prior.centre)[-1] + 1)) / 2
+    tuning = initial_tuning(prior.centre, 2 / len(y) ** 0.5) if prior.centre.size else None
+    return Latent(values, prior.centre, tuning)
+
+
+def log_likelihood(y: Array, log_steps: Array, mean: Array, variance: Array) -> Array:
+    """Items are on the last axis."""
+    ends = ((end - mean) * lax.rsqrt(variance) for end in bounds(y, log_steps))
+    return intervals.moments(*ends).log_mass
+
+
+def draw_values(key: Array, y: Array, latent: Latent, mean: Array, variance: Array) -> Latent:
+    (lower, upper), sd = bounds(y, latent.log_steps), jnp.sqrt(variance)
+    values = mean + sd * intervals.draw(key, (lower - mean) / sd, (upper - mean) / sd)
+    return latent._replace(values=jnp.clip(values, lower, upper))
+
+
+def walk_cutpoints(
+    key: Array, y: Array, prior: Normal, latent: Latent, moments: tuple[Array, Array], adapting: Any
+) -> tuple[Latent, Array]:
+    """With the latent values integrated out, so that those must be drawn anew afterwards."""
+    assert latent.tuning is not None
+
+    def log_density(log_steps: Array) -> Array:
+        return log_likelihood(y, log_steps, *moments).sum() + prior.log_density(log_steps)
+
+    log_steps, tuning, rate = adaptive_step(
+        key, latent.log_steps, log_density, latent.tuning, adapting=adapting, jump=True
+    )
+    return Latent(latent.values, log_steps, tuning), rate

@@ -1,0 +1,89 @@
+"""The arrays that the regression kernel works on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
+from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
+from jaxclust.numerics.metropolis import Tuning
+from jaxclust.priors.normal import Normal
+
+
+class Gaps(NamedTuple):
+    """For the incomplete covariates: `imputation.Filled`, and each observed residual's weight."""
+
+    spread: Float[Array, "items incomplete"]
+    residual: Float[Array, "items incomplete"]
+    weight: Float[Array, "items incomplete"]
+
+
+class Data(NamedTuple):
+    """An ordinal `y` counts its levels from 0. In a gap, `design` has the expected value."""
+
+    y: Float[Array, " items"]
+    design: Float[Array, "items size"]
+    covariates: Any
+    gaps: Gaps | None = None
+
+
+class Priors(NamedTuple):
+    """β given σ² is normal, with mean `beta_mean` and covariance σ² `beta_root` `beta_root`ᵀ.
+
+    With a `hyperprior`, those two only turn the hierarchy's standard units into the user's, and
+    `to_standard` is the root's inverse. `gap_columns` places the incomplete covariates in the
+    design, and `log_steps` is the prior of an ordinal response's cutpoints.
+    """
+
+    partition: Any
+    beta_mean: Float[Array, " size"]
+    beta_root: Float[Array, "size size"]
+    sigma2: VariancePrior | UnitVariance
+    hyperprior: Hyperprior | None = None
+    to_standard: Float[Array, "size size"] | None = None
+    gap_columns: Float[Array, "incomplete size"] | None = None
+    log_steps: Normal | None = None
+
+    def whiten(self, data: Data) -> Float[Array, "items size+1"]:
+        """Rows (design, response) for which the prior is N(0, σ² I)."""
+        return jnp.column_stack(
+            [data.design @ self.beta_root, data.y - data.design @ self.beta_mean]
+        )
+
+
+class Imputed(NamedTuple):
+    """The residual in each gap, and each cluster's distribution of those residuals."""
+
+    residual: Float[Array, "items incomplete"]
+    mean: Float[Array, "slots incomplete"]
+    variance: Float[Array, "slots incomplete"]
+
+
+class Latent(NamedTuple):
+    """The values behind an ordinal response, and the log steps between its cutpoints."""
+
+    values: Float[Array, " items"]
+    log_steps: Float[Array, " levels-2"]
+    tuning: Tuning | None
+
+
+class State(NamedTuple):
+    """One point of the chain. The parameters of an empty slot are a draw from the prior.
+
+    The fields after `tuning` belong to `similarity="model"`, and are None where they do not apply.
+    """
+
+    labels: Int[Array, " items"]
+    log_u: Float[Array, ""]
+    beta: Float[Array, "slots size"]
+    sigma2: Float[Array, " slots"]
+    log_predictive: Float[Array, " items"]
+    tuning: Tuning
+    kappa: Float[Array, ""] | None = None
+    hierarchy: Hierarchy | None = None
+    imputed: Imputed | None = None
+    latent: Latent | None = None

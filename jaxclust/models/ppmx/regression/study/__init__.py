@@ -1,0 +1,1 @@
+"""Reading and checking the study, and the options that follow from it."""

@@ -1,0 +1,364 @@
+"""The response and covariates of a regression, checked and encoded."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.encoding import Encoder, read_covariates, read_numbers
+from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
+from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from jaxclust.data.matrices import as_table
+from jaxclust.data.messages import count, first_row, listing, show
+from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
+from jaxclust.data.scales import check_scale
+from jaxclust.data.sentinels import question_codes
+from jaxclust.data.settings import flag
+from jaxclust.data.subjects import row_ids, subject_ids, warn_dropped
+from jaxclust.errors import InputError
+from jaxclust.models.ppmx.regression.study.response import (
+    find_levels,
+    levels_of_numbers,
+    read_response,
+)
+from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.imputation import Filled, Imputer, require_informative
+
+INTERCEPT = "intercept"
+_FEWEST_ROWS = 3
+
+
+class NewItems(NamedTuple):
+    """Rows to predict. `y` is None without a response, and NaN where one is missing."""
+
+    ids: pd.Index
+    x: np.ndarray
+    guide_values: np.ndarray
+    y: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The checked input of PPMx. Items keep the order in which they were given.
+
+    Attributes
+    ----------
+    y, response
+        The response and its name. An ordinal one counts its `levels` from 0.
+    x, encoder
+        Items × encoded covariates of the regression, without an intercept, and their encoding. A
+        missing value is NaN.
+    guide
+        The covariates of the similarity.
+    dropped
+        Why each row that was left out was, indexed by id.
+    id_column
+        The column that names the items, or None.
+    positional
+        Whether the study was made from arrays, so that new items may be arrays too.
+    whole_x
+        In a subset, the `x` of all the items.
+    """
+
+    ids: pd.Index
+    y: np.ndarray
+    x: np.ndarray
+    response: Hashable
+    encoder: Encoder
+    guide: Guide
+    dropped: pd.Series
+    id_column: Hashable = None
+    positional: bool = False
+    levels: tuple[Any, ...] = ()
+    whole_x: np.ndarray | None = None
+
+    @cached_property
+    def imputer(self) -> Imputer:
+        return Imputer.fit(self.x if self.whole_x is None else self.whole_x)
+
+    @cached_property
+    def filled(self) -> Filled:
+        return self.imputer.fill(self.x)
+
+    def as_family(self, ordinal: bool) -> Self:
+        """The same study, with its response as ordered levels or as numbers."""
+        if ordinal == bool(self.levels):
+            return self
+        if ordinal:
+            levels = levels_of_numbers(self.y, self.response)
+            return replace(self, y=np.searchsorted(levels, self.y).astype(float), levels=levels)
+        values = pd.DataFrame({self.response: np.take(self.levels, self.y.astype(int))}, self.ids)
+        return replace(self, y=read_response(values, self.response, ()), levels=())
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The name of each column of `x`."""
+        return self.encoder.names
+
+    @property
+    def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
+        """For the options that have an entry for each coefficient or covariate, their names."""
+        coefficients = dict.fromkeys(("beta_mean", "beta_variance"), (INTERCEPT, *self.x_names))
+        return {**coefficients, "similarity_weights": self.guide.encoder.columns}
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        response: Hashable,
+        covariates: Any = (),
+        similarity_covariates: Any = None,
+        id: Hashable = None,
+        drop_incomplete: bool = False,
+        ordinal: bool = False,
+        levels: Any = None,
+        gaps: bool = False,
+    ) -> Self:
+        """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
+
+        With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete`.
+        """
+        table = to_pandas(frame)
+        regressors = guiding = column_names(covariates, "covariates")
+        if similarity_covariates is not None:
+            guiding = column_names(similarity_covariates, "similarity_covariates")
+        used = list(dict.fromkeys(regressors + guiding))
+        require_columns(table, [response, *used])
+        if response in used:
+            raise InputError(
+                f"Column {show(response)} is the response, and cannot also be a covariate. Take it "
+                f"out of {'covariates' if response in regressors else 'similarity_covariates'}."
+            )
+        ids = row_ids(table, id)
+
+        reasons = np.full(len(table), "", object)
+        dropping = flag(drop_incomplete, "drop_incomplete")
+        if levels is not None and not ordinal:
+            raise InputError('levels= orders the response of family="ordinal". Add that option.')
+        levels = find_levels(table, response, levels) if ordinal else ()
+        y = read_response(table, response, levels)
+        needed = read_covariates(table, () if gaps and not dropping else used)
+        masks = {column: values.isna().to_numpy() for column, values in needed.items()}
+        for column, missing in ({response: np.isnan(y)} | masks).items():
+            if missing.any() and not dropping:
+                raise InputError(
+                    f"Column {show(column)} is missing in {first_row(table.index, missing)}. Fill "
+                    "it in, or leave out such rows, as from_frame does with drop_incomplete=True."
+                )
+            reasons[missing & (reasons == "")] = f"{show(column)} is missing"
+        kept = reasons == ""
+        dropped = _reasons(reasons[~kept], ids[~kept])
+        warn_dropped(dropped, len(table), "row", "model.study.dropped lists them all.")
+        if kept.sum() < _FEWEST_ROWS:
+            raise InputError(
+                f"Clustering needs at least {_FEWEST_ROWS} rows, but the data has "
+                f"{count(int(kept.sum()), 'row' if kept.all() else 'complete row')}."
+            )
+        table, y = table.loc[kept], y[kept]
+        values = read_covariates(table, used)
+        values[response] = _as_recorded(y, levels)
+        question_codes(values)
+        check_scale(y, f"The response {show(response)}")
+        if np.ptp(y) <= 1e-13 * np.abs(y).max():
+            value = show(levels[int(y[0])]) if levels else f"{y[0]:g}"
+            raise InputError(
+                f"The response {show(response)} is constant: it is {value} in every row, so "
+                "there is nothing to explain. Check that this is the right column."
+            )
+        encoder = Encoder.fit(table, regressors)
+        x = encoder.transform(table, gaps=gaps)
+        require_informative(x, encoder.names)
+        if INTERCEPT in encoder.names:
+            raise InputError(
+                f"The model's own intercept is named {INTERCEPT!r}. Rename the column."
+            )
+        guide = Guide.from_frame(table, guiding, gaps=gaps)
+        ids = ids if kept.all() else ids[kept]
+        return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels)
+
+    @classmethod
+    def from_arrays(cls, y: Any, x: Any = None, similarity_x: Any = None, **options: Any) -> Self:
+        """From a vector and matrices. Columns without names become x0, x1... and s0, s1..."""
+        if y is None:
+            raise InputError("y must be a vector with a value for each item, not None.")
+        tables = _tables(y, x, similarity_x)
+        for name, table in tables.items():
+            if not is_labelled(table.columns):
+                table.columns = ["y"] if name == "y" else [f"{name[0]}{k}" for k in table.columns]
+        names = {name: list(table.columns) for name, table in tables.items()}
+        study = cls.from_frame(
+            _join(tables),
+            response=names["y"][0],
+            covariates=names.get("x"),
+            similarity_covariates=names.get("similarity_x"),
+            **options,
+        )
+        return replace(study, positional=True)
+
+    def read_new(self, new: Any, *, response: bool = True, gaps: bool = False) -> NewItems:
+        """New items, encoded as the fitted ones are.
+
+        Parameters
+        ----------
+        new
+            A table like the fitted one, with or without the response. A study that was made from
+            arrays also takes `x`, `(y, x)` or `(y, x, similarity_x)`, where y may be None.
+        response
+            If False, the response is not read even if it is there.
+        gaps
+            Whether a covariate may be missing.
+        """
+        table = self._new_table(new)
+        if not len(table):
+            raise InputError("new has no rows. Give at least one item.")
+        match_columns(table, [self.id_column, self.response])
+        has_ids = self.id_column is not None and self.id_column in table.columns
+        has_response = response and self.response in table.columns
+        items = NewItems(
+            _ids(table, self.id_column if has_ids else None),
+            self.encoder.transform(table, gaps=gaps),
+            self.guide.read(table, gaps=gaps),
+            read_response(table, self.response, self.levels) if has_response else None,
+        )
+        values = read_numbers(table, self.encoder, self.guide.encoder)
+        if items.y is not None and not self.levels:
+            values[self.response] = items.y
+        question_codes(values, {**self.covariate_table(), self.response: self.y})
+        return items
+
+    def _new_table(self, new: Any) -> pd.DataFrame:
+        if not self.positional:
+            return to_pandas(new, "new")
+        if is_frame(new) and is_labelled((new := to_pandas(new)).columns):
+            return new
+        parts = new if isinstance(new, tuple) else (None, new)
+        if len(parts) not in (2, 3) or all(part is None for part in parts):
+            raise InputError("new must be a table, x, (y, x) or (y, x, similarity_x).")
+        tables = _tables(*parts)
+        regressors, guiding = self.encoder.columns, self.guide.encoder.columns
+        if regressors and "x" not in tables:
+            raise InputError(f"The new items need x, with the columns {listing(regressors)}.")
+        if "similarity_x" not in tables and not set(guiding) <= set(regressors):
+            raise InputError(
+                "The fit has similarity covariates of its own, so new items need them too. "
+                "Pass (y, x, similarity_x), with None for y if it is unknown."
+            )
+        fitted = {"y": (self.response,), "x": regressors, "similarity_x": guiding}
+        given = dict(zip(fitted, parts, strict=False))
+        for name, table in tables.items():
+            names = fitted[name]
+            if all(n == f"{name[0]}{k}" and n not in table for k, n in enumerate(names)):
+                names = tuple(range(len(names)))
+            if name != "y":
+                tables[name] = table = align_columns(table, given[name], names, f"The new {name}")
+            if table.shape[1] != len(fitted[name]):
+                raise InputError(
+                    f"The new {name} must have {count(len(fitted[name]), 'column')}, like the "
+                    f"fitted one, but its shape is {table.shape}."
+                )
+            table.columns = pd.Index(fitted[name], tupleize_cols=False)
+        return _join(tables)
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the items, encoded as before."""
+        ids, y, x = self.ids[positions], self.y[positions], self.x[positions]
+        whole_x = self.x if self.whole_x is None else self.whole_x
+        return replace(self, ids=ids, y=y, x=x, guide=self.guide.take(positions), whole_x=whole_x)
+
+    def covariate_table(self) -> pd.DataFrame:
+        """The covariates of the regression, then those of the similarity, in the user's terms."""
+        values, start = np.empty((len(self.y), len(self.encoder.columns))), 0
+        for place, levels in enumerate(self.encoder.levels):
+            # Dummies times their levels' positions give the codes back; a number stays itself.
+            positions = np.arange(1, max(len(levels), 2))
+            values[:, place] = self.x[:, start : start + len(positions)] @ positions
+            start += len(positions)
+        table = pd.concat([Guide(self.encoder, values).table(), self.guide.table()], axis=1)
+        return table.loc[:, ~table.columns.duplicated()]
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
+        guide_values, guide = self.guide.to_saved()
+        return {"y": self.y, "x": self.x, "guide": guide_values}, {
+            "ids": index_to_json(self.ids),
+            "response": label_to_json(self.response),
+            "encoder": self.encoder.to_json(),
+            "guide": guide,
+            "dropped": index_to_json(self.dropped.index),
+            "reasons": self.dropped.tolist(),
+            "id_column": label_to_json(self.id_column),
+            "positional": self.positional,
+            **({"levels": list(map(label_to_json, self.levels))} if self.levels else {}),
+        }
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
+        """The inverse of `to_saved`."""
+        return cls(
+            index_from_json(saved["ids"]),
+            np.asarray(arrays["y"], float),
+            np.asarray(arrays["x"], float),
+            label_from_json(saved["response"]),
+            Encoder.from_json(saved["encoder"]),
+            Guide.from_saved(np.asarray(arrays["guide"], float), saved["guide"]),
+            _reasons(saved["reasons"], index_from_json(saved["dropped"])),
+            label_from_json(saved["id_column"]),
+            saved["positional"],
+            tuple(map(label_from_json, saved.get("levels", ()))),
+        )
+
+
+def _ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
+    if column is None:
+        return table.index
+    distinct, positions = subject_ids(table, column)
+    return distinct[positions]
+
+
+def _as_recorded(y: np.ndarray, levels: tuple[Any, ...]) -> Any:
+    """The response in the user's terms."""
+    if not levels:
+        return y
+    if all(type(level) in (int, float) for level in levels):
+        return np.array(levels, float)[y.astype(int)]
+    return pd.Categorical.from_codes(y.astype(int), pd.Index(levels, object, tupleize_cols=False))
+
+
+def _reasons(reasons: Any, ids: pd.Index) -> pd.Series:
+    return pd.Series(reasons, ids, dtype=object, name="reason")
+
+
+def _tables(y: Any, x: Any, similarity_x: Any = None) -> dict[str, pd.DataFrame]:
+    """The arguments that were given, as frames with the same rows."""
+    tables, given = {}, {"y": y, "x": x, "similarity_x": similarity_x}
+    for name, values in given.items():
+        if values is not None:
+            shape = "one value for each item" if name == "y" else "items × covariates"
+            tables[name] = as_table(values, name, shape, allow_vector=True)
+    if "y" in tables and tables["y"].shape[1] != 1:
+        raise InputError(f"y must have one value for each item, but has shape {tables['y'].shape}.")
+    tables = pair_rows(tables, given, "item")
+    indexes = [table.index for table in tables.values()]
+    rows = next(filter(is_labelled, indexes), indexes[0])
+    return {name: table.set_axis(rows) for name, table in tables.items()}
+
+
+def _join(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One frame, in which a column that several arguments share comes once."""
+    columns: dict[Hashable, pd.Series] = {}
+    for name, table in tables.items():
+        require_columns(table, table.columns)
+        for column, values in table.items():
+            if not columns.setdefault(column, values).equals(values):
+                raise InputError(
+                    f"Column {show(column)} of {name} has the name of an earlier argument's "
+                    "column, but other values. Rename one of them."
+                )
+    joined = pd.DataFrame({column: values.array for column, values in columns.items()})
+    return joined.reindex(range(len(table))).set_axis(table.index)

@@ -1,0 +1,125 @@
+"""The regression model's priors, and the defaults that follow the data's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxclust.data.messages import show
+from jaxclust.data.scales import describe_offset
+from jaxclust.errors import InputError
+from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import inverse_gamma_prior
+from jaxclust.models.ppmx.regression.sampler.gaps import OBSERVED_WEIGHT
+from jaxclust.models.ppmx.regression.sampler.state import Data, Gaps, Priors
+from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
+from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
+from jaxclust.models.ppmx.sampler.partition import prepare_partition
+from jaxclust.models.ppmx.sampler.prior import PartitionSettings
+from jaxclust.priors.normal import Normal
+
+# The paper's 1/κ₀, here for standardised covariates.
+_VARIANCE_FACTOR = 100.0
+# A cluster is expected to leave this share of the variance that one regression for all leaves.
+_RESIDUAL_SHARE = 0.1
+# Of the shared mean of standardised coefficients, on the probit scale.
+_PROBIT_SD = 1.0
+
+
+@dataclass(frozen=True)
+class Settings(PartitionSettings):
+    """The keyword options of `PPMx`, which documents them."""
+
+    beta_mean: Any = None
+    beta_variance: Any = None
+    sigma2_prior: Any = None
+    family: Any = "gaussian"
+
+
+PRIOR_OPTIONS = ("beta_mean", "beta_variance", "sigma2_prior")
+
+
+def prepare(study: Study, settings: Settings) -> Prepared:
+    covariates, partition, options, filled = prepare_partition(study.guide, settings)
+    x = study.filled.x if np.isnan(study.x).any() else study.x
+    design = np.column_stack([np.ones(len(study.y)), x])
+    size = design.shape[1]
+    # Turns the coefficients of standardised covariates into those of the user's.
+    to_units = np.diag(np.append(1, 1 / x.std(axis=0)))
+    to_units[0, 1:] = -x.mean(axis=0) / x.std(axis=0)
+    data = Data(study.y, design, covariates)  # type: ignore[arg-type]
+    if options.learned:
+        family = "ordinal" if study.levels else "gaussian"
+        parts = _hierarchical(study, data, partition, to_units)
+        return Prepared(*parts, options, Settings(**filled, family=family))
+
+    mean = np.append(study.y.mean(), np.zeros(size - 1))
+    if settings.beta_mean is not None:
+        mean = _numbers(settings.beta_mean, "beta_mean", [(), (size,)]) * np.ones(size)
+    variance = _VARIANCE_FACTOR * to_units @ to_units.T
+    if settings.beta_variance is not None:
+        variance = _numbers(settings.beta_variance, "beta_variance", [(), (size,), (size, size)])
+        variance = variance if variance.ndim == 2 else variance * np.eye(size)
+    try:
+        root = np.linalg.cholesky(variance)
+    except np.linalg.LinAlgError:
+        root = np.zeros_like(variance)
+    if not root.any() and settings.beta_variance is None:
+        worst = int(np.argmax(np.abs(to_units[0, 1:])))
+        raise InputError(describe_offset(x[:, worst], f"Covariate {show(study.x_names[worst])}"))
+    if not root.any() or not np.allclose(variance, variance.T):
+        raise InputError("beta_variance must be positive, or a positive definite matrix.")
+
+    scale = _RESIDUAL_SHARE * _residual_variance(design @ to_units, study.y)
+    sigma2 = inverse_gamma_prior(settings.sigma2_prior, "sigma2_prior", (2.0, scale))
+    arrays: list[Any] = [mean, root]
+    return Prepared(
+        data,
+        Priors(partition, arrays[0], arrays[1], VariancePrior(*sigma2)),
+        options,
+        Settings(**filled, beta_mean=mean, beta_variance=variance, sigma2_prior=sigma2),
+    )
+
+
+def _residual_variance(design: np.ndarray, y: np.ndarray) -> float:
+    return max(np.var(y - design @ np.linalg.lstsq(design, y)[0]), 1e-6 * y.var())
+
+
+def _hierarchical(study: Study, data: Any, partition: Any, to_units: Any) -> tuple[Data, Priors]:
+    y, size = study.y, len(to_units)
+    parts: dict[str, Any] = {"to_standard": np.linalg.inv(to_units)}
+    noise: Any = np.asarray(VARIANCE_SHAPE), np.asarray(1.0)
+    if study.levels:
+        counts = np.bincount(y.astype(int), minlength=len(study.levels)) + 0.5
+        cutpoints = ndtri(counts.cumsum()[:-1] / counts.sum())
+        steps: Any = np.log(np.diff(cutpoints)), np.ones(len(counts) - 2)
+        centre, hyperprior = -cutpoints[0], Hyperprior.of(size, _PROBIT_SD, 1.0)
+        parts |= {"log_steps": Normal(*steps), "sigma2": UnitVariance(*noise)}
+    else:
+        scale = _residual_variance(data.design @ to_units, y)
+        centre, hyperprior = y.mean(), Hyperprior.of(size, y.std(), scale)
+        parts["sigma2"] = VariancePrior(*noise)
+    if (incomplete := np.isnan(study.x).any(axis=0)).any():
+        own: list[Any] = [values[:, incomplete] for values in study.filled[1:]]
+        spread, residual = own
+        data = data._replace(gaps=Gaps(spread, residual, OBSERVED_WEIGHT * (spread == 0)))
+        parts["gap_columns"] = np.eye(size)[1:][incomplete]
+    mean: Any = np.append(centre, np.zeros(size - 1))
+    return data, Priors(partition, mean, to_units, hyperprior=hyperprior, **parts)
+
+
+def _numbers(value: Any, name: str, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    try:
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.shape not in shapes or not np.isfinite(numbers).all():
+        raise InputError(
+            f"{name} must be one finite number, or have an entry for each of the {shapes[1][0]} "
+            f"coefficients, the intercept first; not {value!r}."
+        )
+    return numbers

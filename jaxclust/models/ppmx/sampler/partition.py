@@ -1,0 +1,74 @@
+"""The prior on partitions, as the rest of a model sees it, whichever similarity it has.
+
+A model's data has `covariates`, its priors have `partition`, and its state has `labels`, `log_u`,
+`kappa`, `tuning` and `log_predictive`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.sampler.prior import Options, PartitionSettings, filled_capacity
+from jaxclust.models.ppmx.similarities import marginal, spread
+from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.protocol import Model, State
+
+
+class Similarity(Protocol):
+    """A similarity with its cohesion, and the updates that suit them."""
+
+    def prepare(self, guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict]:
+        """The items' covariates, the prior, the static form of g, and the filled-in settings."""
+
+    def encode(self, model: Any, values: np.ndarray) -> Any:
+        """New items' `Guide.read` values, in the form of the data's covariates."""
+
+    def initial_partition(self, key: Array, model: Model, features: Array) -> dict[str, Any]:
+        """The shared fields of a starting state. `features` describe the items' responses."""
+
+    def draw_labels(self, key: Array, model: Model, state: State, table: Array) -> State:
+        """Given the log likelihoods, items × slots. It sets `log_predictive` too."""
+
+    def assess_sides(
+        self, model: Model, state: State, sides: Array, n_others: Array
+    ) -> tuple[Array, Array]:
+        """The log prior factor of sides 0 and 1 of a split, and each one's pull on each item."""
+
+    def update_u(self, key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+        """The cohesion's own variables."""
+
+    def log_prior(self, model: Model, state: State) -> Array:
+        """Of the partition and the cohesion's variables, up to a constant."""
+
+    def allocation_weights(self, model: Model, labels: Array, cohesion: Array, new: Any) -> Array:
+        """The prior probability of each slot for new items, in one draw.
+
+        `cohesion` is that draw's value of the variable that `COHESION` names.
+        """
+
+    COHESION: str
+
+
+def similarity_of(kind: str | None) -> Similarity:
+    chosen: Any = marginal if kind == "model" else spread
+    return chosen
+
+
+def own_similarity(model: Model) -> Similarity:
+    return similarity_of(model.options.similarity.kind)
+
+
+def prepare_partition(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Options, dict]:
+    """The covariates, prior and options for the kernel, and the settings with defaults filled."""
+    covariates, prior, form, filled = similarity_of(given.similarity).prepare(guide, given)
+    slots, capacity = filled_capacity(given, len(guide.values))
+    return covariates, prior, Options(slots, form, capacity["split_merge"]), filled | capacity
+
+
+def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    """The auxiliary variable u and, where it is learned, κ."""
+    return own_similarity(model).update_u(key, model, state, adapting=adapting)

@@ -1,0 +1,192 @@
+"""Give the draws of a weighted fit the spread that the sampling design calls for.
+
+Weights put the pseudo-posterior in the right place, but its spread is that of a simple random
+sample. The design's is H⁻¹ J H⁻¹: H is the curvature of the weighted log posterior with the labels
+summed out, and J the variance of its gradient between sampling units.
+
+- Along the ridge of ν the data say nothing, so H is nearly singular and J is 0. Those directions
+  are left out of the sandwich, and keep the spread that the draws have.
+- J has no more rank than the design has units. So each probability vector, and the outcome's
+  effects, is mapped to its own block of the covariance, on the log-ratio scale.
+- No direction is narrowed, and the variance allows for the design's degrees of freedom.
+
+References
+----------
+Williams and Savitsky (2021). Uncertainty estimation for pseudo-Bayesian inference under complex
+sampling. International Statistical Review 89, 72-107.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from scipy import linalg, special
+
+from jaxclust.models.rpc.study.survey import Survey
+from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.numerics.rules import own_program
+from jaxclust.numerics.special import log_ndtr
+
+MOST_PARAMETERS = 6000
+_SUBJECTS, _DIRECTIONS = 512, 32
+# On the log-ratio scale a flat prior has about this curvature. It stands in for all the priors.
+_PRIOR_CURVATURE = 0.25
+_RIDGE_DRAWS = 500
+
+
+class Parameters(NamedTuple):
+    """Each has the blocks that are mapped apart on its last axis. Parts that are off are None.
+
+    `local` has the profiles of all subpopulations side by side, and `local_weights` their shares.
+    """
+
+    pi: Any
+    theta: Any
+    nu: Any = None
+    local: Any = None
+    local_weights: Any = None
+    effects: Any = None
+
+
+class Layout(NamedTuple):
+    """`valid` marks the levels of each item, and `owner` is each local profile's subpopulation."""
+
+    valid: np.ndarray
+    owner: np.ndarray
+
+
+class _Subjects(NamedTuple):
+    answers: Any
+    subpopulation: Any
+    sign: Any
+    predictors: Any
+
+
+def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
+    def log_ratios(shares: Any, valid: Any = True) -> Any:
+        logs = np.log(np.maximum(shares, 1e-12, dtype=float))
+        return valid * (logs - logs.mean(axis=-1, where=valid, keepdims=True))
+
+    found = Parameters(log_ratios(values.pi), log_ratios(values.theta, layout.valid))
+    if values.nu is not None:
+        found = found._replace(
+            nu=special.logit(np.clip(values.nu, 1e-6, 1 - 1e-6))[..., None],
+            local=log_ratios(values.local, layout.valid),
+            local_weights=log_ratios(values.local_weights),
+        )
+    return found._replace(effects=values.effects)
+
+
+def _constrained(at: Parameters, layout: Layout, xp: Any) -> Parameters:
+    """`xp` is `scipy.special` or `jax.scipy.special`."""
+
+    def profiles(logits: Any) -> Any:
+        return xp.softmax(logits - 1e4 * ~layout.valid, axis=-1)
+
+    found = Parameters(xp.softmax(at.pi, axis=-1), profiles(at.theta), effects=at.effects)
+    if at.nu is None:
+        return found
+    shares = xp.softmax(at.local_weights, axis=-1)
+    shares /= shares @ (layout.owner[:, None] == layout.owner)
+    return found._replace(
+        nu=xp.expit(at.nu[..., 0]), local=profiles(at.local), local_weights=shares
+    )
+
+
+def _log_likelihoods(at: Parameters, layout: Layout, subjects: _Subjects) -> Array:
+    """Of each subject, with all labels summed out."""
+    values = _constrained(at, layout, jax.scipy.special)
+    chances, scores = values.theta[None], jnp.log(values.pi)
+    if values.nu is not None:
+        nu = values.nu[layout.owner][:, None, :, None]
+        chances = nu * chances + (1 - nu) * values.local[:, None]
+        elsewhere = layout.owner != subjects.subpopulation[:, None]
+        scores += (jnp.log(values.local_weights) - 1e4 * elsewhere)[..., None]
+    table = jnp.log(jnp.where(layout.valid, chances, 1)).reshape(-1, layout.valid.size)
+    given = jax.nn.one_hot(subjects.answers, layout.valid.shape[1]).reshape(-1, layout.valid.size)
+    scores += (given @ table.T).reshape(len(given), *chances.shape[:2])
+    if values.effects is not None:
+        levels, coefficients = jnp.split(values.effects, [len(values.pi)])
+        means = levels + (subjects.predictors @ coefficients)[:, None]
+        scores += (jnp.abs(subjects.sign) * log_ndtr(subjects.sign * means.T)).T[:, None]
+    return jax.nn.logsumexp(scores, axis=(1, 2))
+
+
+@jax.jit
+def _derivatives(at: Parameters, layout: Layout, subjects: _Subjects, weights: Array) -> Any:
+    """Each subject's weighted gradient, and minus the Hessian of their sum."""
+    flat, unravel = ravel_pytree(at)
+
+    def of_one(subject: _Subjects) -> Array:
+        alone = jax.tree.map(lambda values: values[None], subject)
+        return jax.grad(lambda flat: _log_likelihoods(unravel(flat), layout, alone)[0])(flat)
+
+    gradient = jax.grad(lambda flat: weights @ _log_likelihoods(unravel(flat), layout, subjects))
+    along = jax.linearize(gradient, flat)[1]
+    rows = lax.map(
+        lambda k: along(jax.nn.one_hot(k, len(flat))), jnp.arange(len(flat)), batch_size=_DIRECTIONS
+    )
+    return weights[:, None] * jax.vmap(of_one)(subjects), -rows
+
+
+def _curvature_and_totals(at: Parameters, layout: Layout, study: Survey) -> tuple[np.ndarray, ...]:
+    """Of the weighted log likelihood: minus its Hessian, and each sampling unit's gradient."""
+    assert study.design is not None
+    everyone = _Subjects(study.answers, study.subpopulation, None, None)
+    if study.outcome is not None:
+        sign = np.array([-1.0, 1.0, 0.0])[study.outcome.values]
+        everyone = everyone._replace(sign=sign, predictors=study.predictors)
+    size = sum(part.size for part in jax.tree.leaves(at))
+    curvature, totals = np.zeros((size, size)), np.zeros((len(study.design.stratum), size))
+    for part in chunks(len(study.ids), 1, budget=_SUBJECTS):
+        # Padded with weights of 0, so that all chunks share a program.
+        rows = np.resize(np.arange(part.start, part.stop), _SUBJECTS)
+        weights = study.weights[rows] * (np.arange(_SUBJECTS) < part.stop - part.start)
+        subjects = jax.tree.map(lambda values, rows=rows: values[rows], everyone)
+        with own_program():
+            gradients, more = jax.device_get(_derivatives(at, layout, subjects, weights))
+        curvature += more
+        np.add.at(totals, study.design.unit[rows], gradients)
+    return curvature, totals
+
+
+def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Blocks of draws (blocks, draws, size), given the covariance `target` where that is wider."""
+    spreads, axes = np.linalg.eigh(deviations.mT @ deviations / deviations.shape[1])
+    varies = spreads > 1e-9 * spreads[:, -1:] + 1e-20
+    roots = np.sqrt(np.where(varies, spreads, 1))[:, None]
+    whiten, colour = axes * varies[:, None] / roots, (axes * roots).mT
+    ratios, turn = np.linalg.eigh(whiten.mT @ target @ whiten)
+    growth = turn * (np.sqrt(np.maximum(ratios, 1)) - 1)[:, None] @ turn.mT
+    return deviations + deviations @ (whiten @ growth @ colour)
+
+
+def adjust(draws: Parameters, layout: Layout, study: Survey) -> Parameters:
+    """For draws along the first axis. Probabilities stay on the simplex."""
+    assert study.design is not None
+    free, tree = jax.tree.flatten(_unconstrained(draws, layout))
+    means = jax.tree.map(lambda values: values.mean(axis=0, dtype=float), draws)
+    curvature, totals = _curvature_and_totals(_unconstrained(means, layout), layout, study)
+    information, axes = linalg.eigh(curvature, overwrite_a=True)
+    information = np.maximum(information, 0)
+    # The data's share in what is known of each direction: 0 on the ridge.
+    share = information / (information + _PRIOR_CURVATURE)
+    freedom = special.stdtrit(study.design.freedom, 0.975) / special.ndtri(0.975)
+    root = study.design.variance_root(totals) @ axes
+    root = root * (freedom * share / (information + _PRIOR_CURVATURE)) @ axes.T
+    kept = evenly_spaced(len(free[0]), _RIDGE_DRAWS)
+    some = np.hstack([part[kept].reshape(len(kept), -1) for part in free])
+    ridge = (some - some.mean(axis=0)) @ axes * (1 - share) @ axes.T / np.sqrt(len(kept))
+    columns = np.split(np.vstack([root, ridge]), np.cumsum([part[0].size for part in free])[:-1], 1)
+    adjusted = []
+    for part, own in zip(free, columns, strict=True):
+        blocks, own = (a.reshape(len(a), -1, part.shape[-1]).swapaxes(0, 1) for a in (part, own))
+        centre = blocks.mean(axis=1, keepdims=True)
+        widened = centre + _widened(blocks - centre, own.mT @ own)
+        adjusted.append(widened.swapaxes(0, 1).reshape(part.shape))
+    return _constrained(jax.tree.unflatten(tree, adjusted), layout, special)

@@ -1,0 +1,167 @@
+"""Probabilities of subjects' answers under stored draws, and replicates of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import log_ndtr, logsumexp, ndtr, softmax
+
+from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.survey import Survey
+from jaxclust.numerics.chunks import chunks
+from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
+
+# Stored probabilities can round to 0, and an answer must not be impossible in every cluster.
+_SMALLEST = np.finfo(np.float32).tiny
+
+
+class Draw(NamedTuple):
+    """One stored draw. Without the local part, `nu` is 1 for a single subpopulation.
+
+    `theta_local` is (subpopulations, local clusters, items, levels), with one local cluster unless
+    subjects have `local_labels`. `xi` and `gamma` are for the outcome's predictors as given.
+    """
+
+    labels: np.ndarray
+    pi: np.ndarray
+    theta: np.ndarray
+    nu: np.ndarray
+    theta_local: np.ndarray
+    local_pi: np.ndarray
+    local_labels: np.ndarray
+    xi: np.ndarray | None
+    gamma: np.ndarray | None
+
+    def chances(self) -> np.ndarray:
+        """Of each answer: (subpopulations, items, levels, local clusters, clusters)."""
+        nu, local = self.nu[:, :, None, None, None], np.moveaxis(self.theta_local, 1, -1)
+        return nu * np.moveaxis(self.theta, 0, -1)[:, :, None] + (1 - nu) * local[..., None]
+
+    def groups(self, study: Study) -> np.ndarray:
+        """Each subject's row of `nu`."""
+        return study.subpopulation * (len(self.nu) > 1)
+
+    def only(self, slots: Any) -> Draw:
+        xi = None if self.xi is None else self.xi[slots]
+        return self._replace(pi=self.pi[slots], theta=self.theta[slots], xi=xi)
+
+    def probits(self, study: Survey) -> np.ndarray:
+        """The outcome's, shaped (subjects, clusters)."""
+        return self.xi + (study.predictors @ self.gamma)[:, None]
+
+
+def thin(draws: Mapping[str, np.ndarray], count: int) -> list[Draw]:
+    """`count` evenly spaced draws, which repeat if there are fewer. Nothing is copied."""
+    shape = draws["labels"].shape[:2]
+    positions = (2 * np.arange(count) + 1) * (shape[0] * shape[1]) // (2 * count)
+    n_items, kept = draws["theta_global"].shape[3], []
+    for at in zip(*np.unravel_index(positions, shape), strict=True):
+        one = {name: values[at] for name, values in draws.items()}
+        nu = one.get("nu", np.ones((1, n_items)))
+        pooled = one.get("theta_local", np.zeros((1, n_items, 1)))[:, None]
+        local = one.get("theta_local_cluster", pooled), one.get("local_pi", np.ones((len(nu), 1)))
+        labels = one.get("local_labels", np.zeros(1, int))
+        effects = one.get("xi"), one.get("gamma")
+        kept.append(
+            Draw(one["labels"], one["pi"], one["theta_global"], nu, *local, labels, *effects)
+        )
+    return kept
+
+
+def valid_levels(study: Study) -> np.ndarray:
+    """Which of (items, widest levels) are not padding."""
+    n_levels = np.array([len(levels) for levels in study.levels])
+    return np.arange(n_levels.max()) < n_levels[:, None]
+
+
+class _Answers:
+    """Answers as sparse indicators, so that a product with a table sums over the given items."""
+
+    def __init__(self, study: Study, draw: Draw) -> None:
+        n_slots, n_items, widest = draw.theta.shape
+        starts, groups = np.arange(n_items) * widest, draw.groups(study)
+        self.groups, self.blocks = groups, []
+        for rows in chunks(len(groups), max(n_items, n_slots * draw.local_pi.shape[1])):
+            given = study.answers[rows] >= 0
+            cells = (groups[rows, None] * n_items * widest + starts + study.answers[rows])[given]
+            ends = np.concatenate([[0], given.sum(axis=1).cumsum()])
+            shape = (len(given), len(draw.nu) * n_items * widest)
+            self.blocks.append((rows, sparse.csr_array((np.ones(len(cells)), cells, ends), shape)))
+
+    def weigh(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
+        """For each block of subjects: its rows, and log P(cluster, answers)."""
+        table = np.log(np.maximum(draw.chances(), _SMALLEST), dtype=float)
+        weights = np.log(np.maximum(draw.local_pi[..., None] * draw.pi, _SMALLEST), dtype=float)
+        for rows, indicators in self.blocks:
+            logits = indicators @ table.reshape(indicators.shape[1], -1)
+            logits = logits.reshape(-1, *table.shape[3:]) + weights[self.groups[rows]]
+            yield rows, logits[:, 0] if logits.shape[1] == 1 else logsumexp(logits, axis=1)
+
+
+def _outcome_scores(study: Survey, draw: Draw) -> np.ndarray:
+    """The log likelihood of the outcomes that are known, in each cluster."""
+    if study.outcome is None:
+        return np.zeros((len(study.ids), 1))
+    values = study.outcome.values[:, None]
+    return (values >= 0) * log_ndtr((2 * values - 1) * draw.probits(study))
+
+
+def membership(study: Survey, draws: Sequence[Draw], partition: np.ndarray) -> np.ndarray:
+    """P(cluster | answers) among the occupied ones, averaged over draws: (subjects, clusters).
+
+    If the study has an outcome, its probability given the answers is one more column.
+    """
+    answers, n_clusters = _Answers(study, draws[0]), int(partition.max()) + 1
+    total = np.zeros((len(study.ids), n_clusters + (study.outcome is not None)))
+    for draw in draws:
+        (overlap,) = overlaps(draw.labels[None], partition, len(draw.pi))
+        occupied = overlap.any(axis=0)
+        # Sparse, because the threads of a dense product stall on busy cores.
+        pool = sparse.csr_array(np.eye(n_clusters)[cluster_of_each_slot(overlap)[occupied]])
+        risks = None if study.outcome is None else ndtr(draw.only(occupied).probits(study))
+        for rows, logits in answers.weigh(draw.only(occupied)):
+            shares = softmax(logits, axis=1)
+            total[rows, :n_clusters] += shares @ pool
+            if risks is not None:
+                total[rows, -1] += np.sum(shares * risks[rows], axis=1)
+    return total / len(draws)
+
+
+def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
+    """The log posterior predictive probability of each subject's answers and known outcome."""
+    answers, valid = _Answers(study, draws[0]), valid_levels(study)
+    uniform = valid / valid.sum(axis=1, keepdims=True)
+    total = np.full(len(study.ids), -np.inf)
+    for draw in draws:
+        draw = draw.only(draw.theta[:, 0].any(axis=1))
+        # Items are independent under the prior, so its mean integrates an unseen cluster out
+        # exactly. If every slot is stored, what the weights lack of 1 is only rounding.
+        if len(draw.pi) < n_slots and (unseen := 1 - draw.pi.sum(dtype=float)) > 0:
+            draw = draw._replace(
+                pi=np.append(draw.pi, unseen),
+                theta=np.concatenate([draw.theta, uniform[None]]),
+                xi=None if draw.xi is None else np.append(draw.xi, draw.xi.mean()),
+            )
+        outcomes = _outcome_scores(study, draw)
+        for rows, logits in answers.weigh(draw):
+            total[rows] = np.logaddexp(total[rows], np.logaddexp.reduce(logits + outcomes[rows], 1))
+    return total - np.log(len(draws))
+
+
+def replicate(rng: np.random.Generator, study: Study, draw: Draw) -> np.ndarray:
+    """New codes for the fitted subjects in their sampled clusters; -1 where they gave none."""
+    slots, labels = np.unique(draw.labels, return_inverse=True)
+    # Levels first, so that each comparison below gathers whole rows of items.
+    bounds = np.ascontiguousarray(draw.only(slots).chances().cumsum(2).transpose(2, 0, 3, 4, 1))
+    # A last bound of exactly 1 keeps rounding from ever choosing a padded level.
+    bounds = bounds[:-1] / bounds[-1]
+    codes, groups = np.zeros_like(study.answers), draw.groups(study)
+    local = np.broadcast_to(draw.local_labels, groups.shape)
+    for rows in chunks(*codes.shape):
+        uniform = rng.random(codes[rows].shape)
+        for bound in bounds:
+            codes[rows] += uniform >= bound[groups[rows], local[rows], labels[rows]]
+    return np.where(study.answers >= 0, codes, -1)

@@ -1,0 +1,114 @@
+"""Hamiltonian moves of ν and the profiles together, given the labels and with G summed out.
+
+The data fix ν θ₀ + (1 − ν) θ₁ far better than its parts, and updates of one part at a time creep
+along that ridge. Given the labels the answers enter only through a small table of counts, so a
+gradient costs nothing for each subject. The masses bound the information in those counts, which
+spares any tuning.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.sampler import conditionals
+from jaxclust.models.rpc.sampler.conditionals import log_probability
+from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.imports import late_import
+
+_STEPS = 36
+# A step is drawn anew for each trajectory, up to this size.
+_LARGEST_STEP = 0.55
+# For each answer, the information on a local profile, on ν, and on λ is rarely above these.
+_LOCAL_MASS, _NU_MASS, _WEIGHT_MASS = 0.3, 0.15, 0.01
+# Stands for the log weight of a slot that is masked.
+_NEVER = -1e4
+
+
+class Profiles(NamedTuple):
+    """With `log_weights`, each answer mixes the `local` profiles, and the counts pool them."""
+
+    theta: Float[Array, "items levels slots"]
+    local: Float[Array, "subpopulations items levels local_slots"]
+    logit_nu: Float[Array, "subpopulations items"]
+    log_weights: Float[Array, "subpopulations local_slots"] | None
+
+
+def log_simplex_prior(concentration: Array, logs: Array) -> Array:
+    """A Dirichlet density with the Jacobian of the softmax, whose flat direction does no harm."""
+    return jnp.sum(concentration * logs)
+
+
+@fused
+def glide(
+    key: Array,
+    model: Model,
+    start: Profiles,
+    beta: Array,
+    counts: Float[Array, "subpopulations items levels slots local_slots"],
+) -> tuple[Profiles, Array]:
+    """The profiles after one trajectory, and its acceptance probability."""
+    priors, dtype = model.priors, start.theta.dtype
+    # Items go last, so that the arithmetic vectorises over them.
+    counts, valid = jnp.moveaxis(counts.astype(dtype), 1, -1), model.data.valid.T[:, None]
+
+    def simplex(logits: Array) -> tuple[Array, Array]:
+        logits -= jax.lax.stop_gradient(
+            jnp.max(logits, -3, where=valid, initial=_NEVER, keepdims=True)
+        )
+        weights = jnp.exp(jnp.where(valid, logits, _NEVER))
+        total = weights.sum(axis=-3, keepdims=True)
+        return weights / total, valid * (logits - log_probability(total))
+
+    def log_density(flat: Array) -> Array:
+        at = unravel(flat)
+        (theta, theta_logs), (local, local_logs) = simplex(at.theta), simplex(at.local)
+        total = log_simplex_prior(priors.theta_concentration, theta_logs)
+        total += log_simplex_prior(priors.local_theta_concentration, local_logs)
+        if at.log_weights is not None:
+            log_weights = jax.nn.log_softmax(at.log_weights)
+            total += log_simplex_prior(priors.of_local_slots(), log_weights)
+            local = jnp.sum(local * jnp.exp(log_weights)[:, None, :, None], axis=2, keepdims=True)
+        log_rest = -jnp.exp(at.logit_nu)[:, None, None, None]
+        chances = jnp.exp(log_rest) * local[:, :, None] - jnp.expm1(log_rest) * theta[:, :, None]
+        total += jnp.sum(counts * log_probability(chances))
+        return total + conditionals.log_nu_prior(at.logit_nu, beta).sum()
+
+    mixing = start.log_weights is not None
+    position = Profiles(
+        log_probability(jnp.moveaxis(start.theta, 0, -1)),
+        log_probability(jnp.moveaxis(start.local, 1, -1)),
+        conditionals.to_walk_scale(start.logit_nu),
+        None if start.log_weights is None else jnp.maximum(start.log_weights, _NEVER),
+    )
+    answered = counts.sum(axis=(1, 2, 3))
+    masses = Profiles(
+        counts.sum(axis=(0, 3)) + priors.theta_concentration,
+        _LOCAL_MASS * counts.sum(axis=2) + priors.local_theta_concentration,
+        _NU_MASS * answered + 1,
+        _WEIGHT_MASS * answered.sum(axis=1, keepdims=True) + priors.local_concentration
+        if mixing
+        else None,
+    )
+    masses = jax.tree.map(lambda mass, at: jnp.broadcast_to(mass + 1, at.shape), masses, position)
+    (flat, unravel), (size_key, move_key) = ravel_pytree(position), jax.random.split(key)
+    step = _LARGEST_STEP * (0.2 + 0.8 * random.uniform(size_key))
+    hmc = late_import("blackjax.mcmc.hmc")
+    inverse_masses = 1 / ravel_pytree(masses)[0]
+    end, info = hmc.build_kernel()(
+        move_key, hmc.init(flat, log_density), log_density, step, inverse_masses, _STEPS
+    )
+    at, log_weights = unravel(end.position), None
+    if start.log_weights is not None:
+        log_weights = jax.nn.log_softmax(at.log_weights)
+        log_weights = jnp.where(start.log_weights > -jnp.inf, log_weights, -jnp.inf)
+    theta, local = (jnp.moveaxis(simplex(logits)[0], -1, -3) for logits in at[:2])
+    logit_nu = conditionals.from_walk_scale(at.logit_nu)
+    return Profiles(theta, local, logit_nu, log_weights), info.acceptance_rate

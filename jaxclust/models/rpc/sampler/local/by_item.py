@@ -1,0 +1,47 @@
+"""The paper's local model: each answer has a local cluster of its own."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.sampler import glide, ridge
+from jaxclust.models.rpc.sampler.conditionals import (
+    count_answers,
+    update_indicators,
+    update_labels,
+    walk_nu,
+)
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, State
+from jaxclust.numerics import random
+
+__all__ = ["log_likelihood", "slide", "start", "update_indicators", "update_labels", "walk_nu"]
+
+
+def slide(key: Array, model: Model, state: State) -> Moved:
+    """A trajectory's cost grows with the slots, so many slots get the exact maps of `ridge`."""
+    if max(model.options.slots, model.options.local_slots) > FEW_CLUSTERS:
+        return ridge.slide_on_ridge(key, model, state)
+    assert state.local is not None
+    local, counts = state.local, count_answers(model, state.labels, model.options.slots)
+    start = glide.Profiles(state.theta, local.theta, local.logit_nu, local.log_weights)
+    end, rate = glide.glide(key, model, start, local.beta, counts[..., None])
+    assert end.log_weights is not None
+    local = local._replace(theta=end.local, logit_nu=end.logit_nu, log_weights=end.log_weights)
+    return Moved(state._replace(theta=end.theta, local=local), rate)
+
+
+def start(key: Array, model: Model, local: Local) -> Local:
+    slots = model.options.local_slots
+    concentration = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
+    return local._replace(
+        log_weights=random.log_dirichlet(key, concentration, concentration > 0),
+        theta=jnp.repeat(local.theta, slots, axis=-1),
+    )
+
+
+def log_likelihood(model: Model, state: State) -> Array:
+    counts = count_answers(model, state.labels, model.options.slots)
+    return jnp.sum(counts * jnp.log(jnp.where(counts > 0, jnp.add(*state.parts()), 1)))

@@ -1,0 +1,129 @@
+"""`local_clusters="subject"`: all of a subject's deviating answers follow one local cluster."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.rpc.sampler import conditionals, glide, outcome
+from jaxclust.models.rpc.sampler.conditionals import by_cell, count_answers, log_probability
+from jaxclust.models.rpc.sampler.state import Local, State
+from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.segments import segment_sum
+
+# The most global and local clusters that `slide` moves. With more in use, it does nothing.
+_SLIDING = 8, 4
+
+
+def start(key: Array, model: Model, local: Local) -> Local:
+    """Subjects are spread at random, and each local cluster begins as its members' answers."""
+    groups, slots = model.data.subpopulation, model.options.local_slots
+    weights = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
+    weights /= weights.sum(axis=1, keepdims=True)
+    labels = random.choose_in_rows(random.uniform(key, groups.shape), weights, groups)
+    theta = conditionals.smoothed(model, count_answers(model, labels, slots))
+    return local._replace(log_weights=jnp.log(weights), theta=theta, labels=labels)
+
+
+@fused
+def update_labels(key: Array, model: Model, state: State) -> State:
+    """Every subject's global and local cluster together, with G summed out."""
+    assert state.local is not None
+    local, cells = state.local, model.data.cells()
+    uniforms, more = random.uniform(key, (2, len(state.labels))), outcome.scores(model, state)
+    own, rest = state.parts()[0], jax.nn.sigmoid(-local.logit_nu)[:, :, None, None]
+
+    def given(profile: Array) -> tuple[Array, ...]:
+        table = by_cell(log_probability(own + rest * profile[..., None]), 0.0)
+        return conditionals.draw_labels(cells, table, state.log_weights, uniforms[0], more)
+
+    labels, fits = lax.map(given, jnp.moveaxis(local.theta, -1, 0))
+    fits += local.log_weights[model.data.subpopulation].T
+    top = fits.max(axis=0)
+    chosen, total = random.choose_in_columns(uniforms[1], jnp.exp(fits - top))
+    return state._replace(
+        labels=jnp.take_along_axis(labels, chosen[None], axis=0)[0],
+        local=local._replace(labels=chosen),
+        log_likelihood=top + log_probability(total),
+    )
+
+
+def _chances(model: Model, state: State) -> tuple[Float[Array, "items subjects"], ...]:
+    """Of each answer in the subject's global cluster, and in their local one; 1 if missing."""
+    assert state.local is not None
+    cells, local = model.data.cells(), state.local
+    shared = jnp.broadcast_to(state.theta, (len(local.theta), *state.theta.shape))
+    pairs = (shared, state.labels), (local.theta, local.labels)
+    return tuple(
+        by_cell(table, 1.0)
+        .ravel()
+        .at[cells * table.shape[-1] + labels]
+        .get(mode="promise_in_bounds")
+        for table, labels in pairs
+    )
+
+
+@fused
+def walk_nu(key: Array, model: Model, state: State) -> Moved:
+    """Random walks on each ν, with G summed out."""
+    (own, local), groups = (part.T for part in _chances(model, state)), model.data.subpopulation
+
+    def log_likelihood(log_rest: Array) -> Array:
+        terms = log_probability(own + jnp.exp(log_rest)[groups] * (local - own))
+        return segment_sum(model.data.weighted(terms.T).T, groups, len(log_rest))
+
+    return conditionals.walk_nu_under(key, model, state, log_likelihood)
+
+
+@fused
+def update_indicators(key: Array, model: Model, state: State) -> State:
+    """Whether each answer is global (G), and the counts of those that are not."""
+    assert state.local is not None and state.local.labels is not None
+    local, slots, (own, other) = state.local, model.options.local_slots, _chances(model, state)
+    nu, rest = (
+        jax.nn.sigmoid(sign * local.logit_nu).T[:, model.data.subpopulation] for sign in (1, -1)
+    )
+    is_global = random.uniform(key, own.shape) * (nu * own + rest * other) < nu * own
+    is_global |= model.data.answers == model.data.valid.shape[1]
+    counts = count_answers(model, jnp.where(is_global, slots, state.local.labels), slots)
+    return state._replace(local=local._replace(is_global=is_global, counts=counts))
+
+
+def slide(key: Array, model: Model, state: State) -> Moved:
+    """A trajectory of ν and of the profiles that are in use."""
+    assert state.local is not None and state.local.labels is not None
+    local, groups, options = state.local, model.data.subpopulation, model.options
+    sizes = min(_SLIDING[0], options.slots), min(_SLIDING[1], options.local_slots)
+    used = occupied(model, state.labels), conditionals.local_sizes(model, local, weighted=False) > 0
+    fits = (used[0].sum() <= sizes[0]) & (used[1].sum(axis=1).max() <= sizes[1])
+    # Slots in use come first.
+    order, local_order = (jnp.argsort(~mask, stable=True) for mask in used)
+    place, local_place = jnp.argsort(order), jnp.argsort(local_order)
+    pairs = place[state.labels] * sizes[1] + local_place[groups, local.labels]
+    counts = count_answers(model, jnp.where(fits, pairs, sizes[0] * sizes[1]), sizes[0] * sizes[1])
+    theta = state.theta[..., order]
+    profiles = jnp.take_along_axis(local.theta, local_order[:, None, None], axis=-1)
+    start = glide.Profiles(theta[..., : sizes[0]], profiles[..., : sizes[1]], local.logit_nu, None)
+
+    def move() -> tuple[glide.Profiles, Array]:
+        return glide.glide(key, model, start, local.beta, counts.reshape(*counts.shape[:3], *sizes))
+
+    end, rate = lax.cond(fits, move, lambda: (start, jnp.full((), jnp.nan, theta.dtype)))
+    profiles = profiles.at[..., : sizes[1]].set(end.local)
+    profiles = jnp.take_along_axis(profiles, local_place[:, None, None], axis=-1)
+    theta = theta.at[..., : sizes[0]].set(end.theta)[..., place]
+    local = local._replace(theta=profiles, logit_nu=end.logit_nu)
+    return Moved(state._replace(theta=theta, local=local), rate)
+
+
+def log_likelihood(model: Model, state: State) -> Array:
+    assert state.local is not None
+    (own, other), groups = _chances(model, state), model.data.subpopulation
+    nu = jax.nn.sigmoid(state.local.logit_nu).T[:, groups]
+    terms = jnp.log(nu * own + (1 - nu) * other).sum(axis=0)
+    return model.data.weighted(terms + state.local.log_weights[groups, state.local.labels]).sum()

@@ -1,0 +1,51 @@
+"""Starting values: random global clusters, and local profiles near each subpopulation's own."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.sampler import outcome
+from jaxclust.models.rpc.sampler.conditionals import count_answers, smoothed, update_labels
+from jaxclust.models.rpc.sampler.evolution import best_mode
+from jaxclust.models.rpc.sampler.local import local_model
+from jaxclust.models.rpc.sampler.search import search, search_by_subject
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, State
+from jaxclust.numerics import random
+from jaxclust.numerics.counter import quick_key
+
+
+def initial_state(key: Array, model: Model) -> State:
+    data, priors, options = model.data, model.priors, model.options
+    weight_key, label_key, local_key, search_key, mode_key = jax.random.split(quick_key(key), 5)
+    uniforms = random.uniform(label_key, data.subpopulation.shape)
+    shapes = jnp.broadcast_to(priors.of_slots(), options.slots)
+    weights = shapes / priors.concentration
+    if options.start == "prior":
+        weights = jnp.exp(random.log_dirichlet(weight_key, shapes, shapes > 0))
+    labels = random.choose_in_rows(uniforms, weights[None], jnp.zeros_like(data.subpopulation))
+    counts = count_answers(model, labels, options.slots)
+    log_weights = jax.nn.log_softmax(jnp.log(data.tally(labels, options.slots) + shapes))
+    state = State(labels, log_weights, smoothed(model, counts.sum(axis=0)), None, 0 * uniforms)
+    if options.local_slots:
+        theta = smoothed(model, counts.sum(axis=-1, keepdims=True))
+        local = Local(
+            logit_nu=jnp.zeros(data.answered.shape),
+            beta=jnp.full(len(theta), priors.beta_shape / priors.beta_rate),
+            log_weights=jnp.zeros((len(theta), 1)),
+            theta=theta,
+            is_global=jnp.ones(data.answers.shape, bool),
+            counts=jnp.zeros((*theta.shape[:-1], options.local_slots), counts.dtype),
+        )
+        state = state._replace(local=local)
+    if options.start == "spread" and options.by_subject:
+        state = search_by_subject(search_key, model, state)
+    elif options.start == "spread" and 1 < options.slots <= FEW_CLUSTERS:
+        state = update_labels(mode_key, model, best_mode(search_key, model, state))
+    elif options.start == "spread" and options.local_slots:
+        state = search(search_key, model, state)
+    if state.local is not None and state.local.labels is None:
+        state = state._replace(local=local_model(options).start(local_key, model, state.local))
+    return state._replace(effects=outcome.start(model))

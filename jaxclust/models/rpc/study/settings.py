@@ -1,0 +1,134 @@
+"""RPC's options and priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxclust.data.settings import flag, integer_in_range, one_of, positive_number
+from jaxclust.errors import InputError
+from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import positive_pair, proposal_count
+from jaxclust.models.rpc.sampler.state import Data, Options, OutcomeData, Priors
+from jaxclust.models.rpc.study.survey import Survey
+
+_MOST_CLUSTERS = 1000
+# A sweep costs in proportion to the local clusters that a subject may be in.
+_SUBJECTS_LOCAL_SLOTS = 6
+# The kernel numbers the cells of its tables in 32 bits; memory gives out well before that.
+_MOST_CELLS = 2 * 10**8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword options of `RPC`, which documents them. None follows the others."""
+
+    max_clusters: Any = 50
+    max_local_clusters: Any = None
+    local: Any = None
+    start: Any = "spread"
+    split_merge: Any = None
+    keep_empty: Any = False
+    concentration: Any = None
+    local_concentration: Any = None
+    theta_concentration: Any = 1.0
+    local_theta_concentration: Any = 1.0
+    beta_prior: Any = (1.0, 1.0)
+    local_clusters: Any = "item"
+
+
+def prepare(study: Survey, settings: Settings) -> Prepared:
+    slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
+    owner = one_of(settings.local_clusters, "local_clusters", ("item", "subject"))
+    if owner == "subject":
+        local_slots = _SUBJECTS_LOCAL_SLOTS
+    if settings.max_local_clusters is not None:
+        local_slots = integer_in_range(
+            settings.max_local_clusters, "max_local_clusters", 1, _MOST_CLUSTERS
+        )
+    n_groups = int(study.subpopulation.max()) + 1
+    local = n_groups > 1 if settings.local is None else flag(settings.local, "local")
+    if owner == "subject" and not local:
+        raise InputError(
+            'local_clusters="subject" needs a local part: give a subpopulation, and leave out '
+            "local=False."
+        )
+    plain = study.design is None and study.outcome is None
+    moves = proposal_count(plain if settings.split_merge is None else settings.split_merge)
+    if moves and not plain:
+        raise InputError(
+            "Splits and merges do not hold with weights or an outcome. Leave split_merge out."
+        )
+    options = Options(
+        slots,
+        local_slots if local else 0,
+        n_groups if local else 1,
+        one_of(settings.start, "start", ("spread", "prior")),
+        moves,
+        flag(settings.keep_empty, "keep_empty"),
+        owner == "subject",
+        study.outcome is not None,
+    )
+    concentrations = {}
+    for name, default in (
+        ("concentration", 1 / slots),
+        ("local_concentration", 1 / local_slots),
+        ("theta_concentration", 1.0),
+        ("local_theta_concentration", 1.0),
+    ):
+        given = getattr(settings, name)
+        concentrations[name] = positive_number(default if given is None else given, name)
+    beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
+    values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
+    filled = Settings(
+        slots,
+        local_slots,
+        local,
+        *options[3:6],
+        **concentrations,
+        beta_prior=beta,
+        local_clusters=owner,
+    )
+    data = lay_out(study, options)
+    if study.outcome is not None:
+        centre, scale = standard_units(study)
+        parts: Any = (
+            np.array([-1.0, 1.0, 0.0])[study.outcome.values],
+            (study.predictors - centre) / scale,
+        )
+        data = data._replace(outcome=OutcomeData(*parts))
+    return Prepared(data, Priors(*values), options, filled)
+
+
+def standard_units(study: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the scale of the outcome's predictors."""
+    return study.predictors.mean(axis=0), study.predictors.std(axis=0)
+
+
+def lay_out(study: Survey, options: Options) -> Data:
+    n_levels = np.array([len(levels) for levels in study.levels])
+    widest = int(n_levels.max())
+    cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"{options.n_subpopulations:,} subpopulations, {len(n_levels):,} items of up to "
+            f"{widest} levels and {max(options[:2])} clusters make {cells:,} probabilities; "
+            f"the limit is {_MOST_CELLS:,}. Pool small subpopulations or rare levels, or lower "
+            "max_clusters."
+        )
+    groups = study.subpopulation * bool(options.local_slots)
+    given = study.answers >= 0
+    shuffle = np.random.default_rng(0).permutation(len(groups))
+    answered = (study.weights * (groups == np.arange(options.n_subpopulations)[:, None])) @ given
+    arrays: tuple[Any, ...] = (
+        np.ascontiguousarray(np.where(given, study.answers, widest).T, np.int16),
+        groups.astype(np.int32),
+        np.arange(widest) < n_levels[:, None],
+        answered.astype(np.int32) if study.design is None else answered,
+        shuffle.astype(np.int32),
+        np.argsort(shuffle).astype(np.int32),
+        None if study.design is None else study.weights,
+    )
+    return Data(*arrays)

@@ -1,0 +1,144 @@
+"""Summaries of sampled partitions. Labels are non-negative integers shaped (draws, items)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.partitions.matching import dominant_slots, match_slots, overlaps
+from jaxclust.partitions.search import search
+from jaxclust.partitions.sized import search_sized
+
+__all__ = [
+    "adjusted_rand_index",
+    "coclustering",
+    "dominant_slots",
+    "match_slots",
+    "mean_occupied",
+    "point_estimate",
+    "sized_estimate",
+    "slot_sizes",
+    "without_strays",
+]
+
+
+def coclustering(labels: np.ndarray) -> np.ndarray:
+    """The share of draws in which each pair of items is together, shaped (items, items)."""
+    labels = np.asarray(labels)
+    n_draws, n_items = labels.shape
+    together = np.zeros((n_items, n_items))
+    for part in chunks(n_draws, n_items, budget=16_000_000):
+        block = labels[part]
+        for slot in range(int(block.max()) + 1):
+            members = block == slot
+            # Single precision is twice as fast, and exact for counts of this size.
+            members = members[members.any(axis=1)].astype(np.float32)
+            if len(members):
+                together += members.T @ members
+    together /= n_draws
+    return together
+
+
+def point_estimate(
+    labels: np.ndarray, loss: str = "vi", *, max_clusters: int | None = None
+) -> np.ndarray:
+    """The partition with the least posterior expected loss that a local search finds.
+
+    The result is deterministic, and time and memory are linear in the number of items.
+
+    Parameters
+    ----------
+    labels
+        Sampled partitions, shaped (draws, items). The expectation is taken over at most 400
+        evenly spaced draws, falling to 100 for 40,000 items or more.
+    loss
+        "vi" for the variation of information (Wade and Ghahramani, 2018), or "squares" for the
+        least-squares loss of Dahl (2006), which is Binder's with equal costs.
+    max_clusters
+        The most clusters that the estimate may have. The default is the largest label plus one,
+        so the estimate always fits the slots that the draws came from.
+
+    Returns
+    -------
+    A label for each item, numbered by decreasing cluster size, then by first member.
+    """
+    if loss not in ("vi", "squares"):
+        raise ValueError(f'loss must be "vi" or "squares", not {loss!r}.')
+    labels = np.asarray(labels)
+    if max_clusters is None:
+        max_clusters = int(labels.max()) + 1
+    return _number_by_size(search(_thinned(labels), loss, max_clusters))
+
+
+def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
+    """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
+    return _number_by_size(search_sized(_thinned(np.asarray(labels)), loss, n_clusters))
+
+
+def _thinned(labels: np.ndarray) -> np.ndarray:
+    n_draws, n_items = labels.shape
+    return labels[evenly_spaced(n_draws, min(max(4_000_000 // n_items, 100), 400))]
+
+
+def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
+    """Move a lone item to its likeliest cluster, if the draws mostly put it among their members.
+
+    The variation of information isolates an item that lies between two clusters, which would read
+    as one more cluster.
+    """
+    labels = labels[evenly_spaced(len(labels), 400)]
+    lone = np.flatnonzero(np.bincount(partition)[partition] == 1)
+    if not len(lone):
+        return partition
+    tables = overlaps(labels, partition, int(labels.max()) + 1)
+    company = np.stack([table[:, draw[lone]] for table, draw in zip(tables, labels, strict=True)])
+    shares = np.mean(company / company.sum(axis=1, keepdims=True), axis=0)
+    shares[partition[lone]] = 0
+    stray = shares.sum(axis=0) > 0.5
+    partition = partition.copy()
+    partition[lone[stray]] = shares.argmax(axis=0)[stray]
+    return _number_by_size(partition)
+
+
+def adjusted_rand_index(a: np.ndarray, b: np.ndarray) -> float:
+    """The agreement of two partitions: 1 if they are the same, and 0 on average by chance."""
+    rows, columns = _codes(a), _codes(b)
+    if rows.shape != columns.shape:
+        raise ValueError(f"The partitions have {rows.size} and {columns.size} items.")
+    cells = rows * (columns.max() + 1) + columns
+    both, in_a, in_b = _pairs(_codes(cells)), _pairs(rows), _pairs(columns)
+    if both == in_a == in_b:
+        return 1.0
+    chance = in_a * in_b / (rows.size * (rows.size - 1) / 2)
+    return (both - chance) / ((in_a + in_b) / 2 - chance)
+
+
+def slot_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
+    """The number of items in each slot, shaped (draws, n_slots)."""
+    return np.stack([np.bincount(draw, minlength=n_slots) for draw in labels])
+
+
+def mean_occupied(labels: np.ndarray) -> float:
+    """The mean number of clusters in labels shaped (chain, draw, item), from a sample of draws."""
+    thinned = labels[:, :: -(-labels.shape[1] // 100)].reshape(-1, labels.shape[-1])
+    return float(np.mean([np.count_nonzero(np.bincount(draw)) for draw in thinned]))
+
+
+def _codes(labels: np.ndarray) -> np.ndarray:
+    """The same partition in integers that are small enough to count with `bincount`."""
+    labels = np.asarray(labels)
+    if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < 10_000:
+        return labels.astype(np.intp)
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _pairs(codes: np.ndarray) -> float:
+    sizes = np.bincount(codes)
+    return float(sizes @ (sizes - 1)) / 2
+
+
+def _number_by_size(labels: np.ndarray) -> np.ndarray:
+    _, first, codes, sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.argsort(np.lexsort((first, -sizes)))[codes]
