@@ -9,8 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxclust.cli import commands
-from jaxclust.inference.devices import PLATFORMS
+from jaxclust.cli import commands, demo
+from jaxclust.cli.shared import add_output, add_sampling
 
 
 def _names(text: str) -> list[str]:
@@ -47,37 +47,6 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     _add_assignments(
         parser, "--read", "an option of read_table, such as sheet=2 or encoding=cp1252"
     )
-
-
-def _add_output(parser: argparse.ArgumentParser, description: str) -> None:
-    parser.add_argument("-o", "--out", type=Path, help=description)
-    parser.add_argument("--force", action="store_true", help="overwrite files that exist")
-
-
-def _add_sampling(parser: argparse.ArgumentParser, *, warmup: int, draws: int) -> None:
-    group = parser.add_argument_group("sampling")
-    for name, default, description in (
-        ("seed", 0, "the same seed gives the same draws"),
-        ("chains", 4, "independent chains"),
-        ("warmup", warmup, "sweeps before the first draw"),
-        ("draws", draws, "draws kept from each chain"),
-        ("thin", 1, "sweeps for each draw"),
-    ):
-        group.add_argument(f"--{name}", type=int, metavar="N", help=f"{description} ({default})")
-    group.add_argument(
-        "--target-ess",
-        type=float,
-        metavar="N",
-        help="sample until the effective sample size is N; --draws is then the most to take",
-    )
-    group.add_argument("--max-seconds", type=float, metavar="T", help="stop after about T seconds")
-    group.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="save as it goes, and resume"
-    )
-    group.add_argument(
-        "--device", type=str.lower, choices=PLATFORMS, help="where to run (JAX's own choice)"
-    )
-    group.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
 _COVARIATES = {"covariates": "covariates"}
@@ -189,8 +158,8 @@ def _add_model(models: Any, name: str) -> None:
         "clusters that are found again (waic)",
     )
     group.add_argument("--folds", type=int, metavar="K", help="the folds of cv and stability (5)")
-    _add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")
-    _add_sampling(parser, warmup=1000, draws=1000)
+    add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")
+    add_sampling(parser, warmup=1000, draws=1000)
     parser.set_defaults(run=commands.fit, model=name, columns=[*needed, *optional, *lists])
 
 
@@ -206,10 +175,7 @@ def build_parser() -> argparse.ArgumentParser:
     def add(name: str, summary: str) -> argparse.ArgumentParser:
         return actions.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
 
-    demo = add("demo", "fit a simulated periodontal study, and write its report")
-    _add_output(demo, "the folder for the results (jaxclust-demo)")
-    _add_sampling(demo, **commands.DEMO_RUN)
-    demo.set_defaults(run=commands.demo)
+    demo.add_arguments(add("demo", demo.SUMMARY))
 
     models = add("fit", "fit a model to a file").add_subparsers(
         title="models", metavar="MODEL", required=True
@@ -219,13 +185,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = add("report", "write the report of a saved fit")
     report.add_argument("fit", type=Path, help="a fit.nc")
-    _add_output(report, "the page to write (the fit's name, with .html)")
+    add_output(report, "the page to write (the fit's name, with .html)")
     report.set_defaults(run=commands.report)
 
     predict = add("predict", "predict for the rows of a file, from a saved fit")
     predict.add_argument("fit", type=Path, help="a fit.nc")
     _add_table(predict)
     _add_assignments(predict, "--set", "an option of predict, such as horizon=90")
-    _add_output(predict, "the CSV file to write (standard output)")
+    add_output(predict, "the CSV file to write (standard output)")
     predict.set_defaults(run=commands.predict)
     return parser

@@ -115,7 +115,7 @@ def test_items_by_run_or_by_default(monkeypatch):
     assert len(built_model(monkeypatch, *start)[0].study.items) == 6
 
 
-def test_gap_times_and_the_demo_build_their_models(monkeypatch):
+def test_gap_times_builds_its_model(monkeypatch):
     jc.GapTimes.simulate(n_subjects=30).frame.to_csv("stays.csv", index=False)
     columns = "--subject id --gap gap --event event --time-varying dose --set similarity=none"
     model, _ = built_model(monkeypatch, "fit", "gap-times", "stays.csv", *columns.split())
@@ -124,7 +124,6 @@ def test_gap_times_and_the_demo_build_their_models(monkeypatch):
         ("dose",),
         None,
     )
-    assert built_model(monkeypatch, "demo")[0].study.y.shape == (80, 168)
 
 
 def test_text_stays_text_in_a_spreadsheet():

@@ -1,0 +1,92 @@
+"""The flags and the output files that several commands have in common."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxclust.data.spreadsheet import write_csv
+from jaxclust.errors import InputError
+from jaxclust.inference.devices import PLATFORMS
+from jaxclust.posterior.fit import Fit
+
+RESULTS = "fit.nc", "labels.csv", "report.html"
+
+
+def add_output(parser: argparse.ArgumentParser, description: str) -> None:
+    parser.add_argument("-o", "--out", type=Path, help=description)
+    parser.add_argument("--force", action="store_true", help="overwrite files that exist")
+
+
+def add_sampling(parser: argparse.ArgumentParser, *, warmup: int, draws: int) -> None:
+    group = parser.add_argument_group("sampling")
+    for name, default, description in (
+        ("seed", 0, "the same seed gives the same draws"),
+        ("chains", 4, "independent chains"),
+        ("warmup", warmup, "sweeps before the first draw"),
+        ("draws", draws, "draws kept from each chain"),
+        ("thin", 1, "sweeps for each draw"),
+    ):
+        group.add_argument(f"--{name}", type=int, metavar="N", help=f"{description} ({default})")
+    group.add_argument(
+        "--target-ess",
+        type=float,
+        metavar="N",
+        help="sample until the effective sample size is N; --draws is then the most to take",
+    )
+    group.add_argument("--max-seconds", type=float, metavar="T", help="stop after about T seconds")
+    group.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save as it goes, and resume"
+    )
+    group.add_argument(
+        "--device", type=str.lower, choices=PLATFORMS, help="where to run (JAX's own choice)"
+    )
+    group.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def sampling_options(options: Namespace) -> dict[str, Any]:
+    names = "seed", "chains", "warmup", "draws", "thin", "checkpoint", "target_ess", "max_seconds"
+    return given_options(options, *names, "device") | {"progress": not options.quiet}
+
+
+def given_options(options: Namespace, *names: str) -> dict[str, Any]:
+    """Flags that were left out keep the library's defaults, which are shorter for folds."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def claim(paths: Iterable[Path], options: Namespace) -> None:
+    """Before any long work, make sure that these files may be written."""
+    inputs = [getattr(options, name) for name in ("file", "fit") if hasattr(options, name)]
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give --out the name of a file.")
+        if path.resolve() in [given.resolve() for given in inputs]:
+            raise InputError(f"{path} is an input of this command. Give another --out.")
+        if path.exists() and not options.force:
+            raise InputError(f"{path} exists. Give another --out, or --force to overwrite it.")
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"Cannot write {path}: its folder is missing or read-only.")
+
+
+def claim_folder(folder: Path, names: Iterable[str], options: Namespace) -> Path:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give --out the name of a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    claim([folder / name for name in names], options)
+    return folder
+
+
+def write_results(result: Fit, folder: Path) -> None:
+    saved, labels, page = (folder / name for name in RESULTS)
+    result.save(saved)
+    partition, membership = result.partition(), result.membership().to_numpy()
+    table = partition.to_frame().assign(probability=membership[range(len(partition)), partition])
+    write_csv(table.rename_axis(partition.index.name or result.model.item_dim), labels)
+    result.report(page, overwrite=True)
+    print(f"\nWrote {saved} and {labels}. The report is {page}")
+    if result.settings.get("stopped_by") == "interrupt":
+        raise KeyboardInterrupt
