@@ -2,29 +2,36 @@
 
 from jaxclust.data.files import read_table
 from jaxclust.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+from jaxclust.fit import Fit, load
 from jaxclust.inference import compose
 from jaxclust.inference.cross_validation import cross_validate
 from jaxclust.inference.sample import extend, sample, sample_many
 from jaxclust.inference.sweep import sweep
+from jaxclust.models.bareb.fit import BAREBFit
 from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.model import GapTimes
+from jaxclust.models.ppmx.regression.fit import PPMxFit
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.fit import RPCFit
 from jaxclust.models.rpc.model import RPC
 from jaxclust.numerics.fusion import jit
-from jaxclust.posterior.fit import Fit
-from jaxclust.posterior.storage import load
 
 __all__ = [
     "BAREB",
+    "BAREBFit",
     "RPC",
+    "RPCFit",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
     "GapTimes",
+    "GapTimesFit",
     "InputError",
     "Model",
     "PPMx",
+    "PPMxFit",
     "SamplingError",
     "compose",
     "cross_validate",

@@ -23,6 +23,7 @@ from jaxclust.data.frames import require_columns
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.data.spreadsheet import to_csv, write_csv
 from jaxclust.errors import InputError
+from jaxclust.fit import load
 from jaxclust.inference.sample import sample
 from jaxclust.inference.sweep import sweep
 from jaxclust.models.bareb.model import BAREB
@@ -30,7 +31,6 @@ from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.model import RPC
-from jaxclust.posterior.storage import load
 
 
 def fit(options: Namespace) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxclust.data.spreadsheet import write_csv
 from jaxclust.errors import InputError
+from jaxclust.fit import Fit
 from jaxclust.inference.devices import PLATFORMS
-from jaxclust.posterior.fit import Fit
 
 RESULTS = "fit.nc", "labels.csv", "report.html"
 

@@ -28,6 +28,14 @@ def listing(values: Iterable[object], limit: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "none"
 
 
+def one_line(label: object, limit: int = 30) -> str:
+    """A user's label on one line. A long one loses its middle, since labels differ at the ends."""
+    words = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    if len(words) <= limit:
+        return words
+    return f"{words[: limit // 2]}…{words[limit // 2 + 1 - limit :]}"
+
+
 def count(number: int, noun: str) -> str:
     """A number with its noun: "1 row", "2 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

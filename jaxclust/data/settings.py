@@ -1,14 +1,18 @@
 """Checks of scalar arguments. Each returns the value as a plain Python object."""
 
+import functools
+import inspect
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
 
 Choice = TypeVar("Choice")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 
 def _plain(value: Any) -> Any:
@@ -80,3 +84,16 @@ def refuse_unknown(given: Iterable[str], known: Sequence[str], owner: str) -> No
         if name not in known:
             hint = suggestion(name, known) or f" It has {listing(known, 30)}."
             raise InputError(f"{owner} has no option {name!r}.{hint}")
+
+
+def known_options(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes an unknown keyword an InputError that suggests the nearest one."""
+    parameters = inspect.signature(method).parameters
+    known = [name for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY]
+
+    @functools.wraps(method)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        refuse_unknown((n for n in options if n not in parameters), known, method.__name__)
+        return method(*arguments, **options)
+
+    return checked

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
+from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
 from jaxclust.inference.folds import Folds
 from jaxclust.inference.goal import refuse_goal
@@ -19,7 +20,6 @@ from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model
 from jaxclust.models.results import Results
 from jaxclust.partitions.overlap import mean_occupied
-from jaxclust.posterior.fit import Fit
 from jaxclust.posterior.mixing import MIN_DRAWS
 from jaxclust.posterior.verdicts import predictive_disagreement
 

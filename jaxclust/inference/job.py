@@ -14,6 +14,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxclust.errors import ConvergenceWarning, InputError
+from jaxclust.fit import Fit
 from jaxclust.inference import devices, hosts, memory
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.goal import FEWEST_DRAWS, Goal
@@ -21,13 +22,13 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, Run, shapes
 from jaxclust.inference.store import trim
 from jaxclust.models.protocol import Model
-from jaxclust.posterior.fit import Fit
 
 
-def require_model(model: object) -> None:
+def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"This needs a model, such as jc.BAREB(...), not {type(model).__name__}.")
     _ = model.ids
+    return model
 
 
 def group_by_program(cells: Mapping[int, Model]) -> list[dict[int, Model]]:

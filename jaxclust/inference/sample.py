@@ -6,10 +6,11 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Literal, TypedDict, TypeVar, Unpack, cast
 
 from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import ConvergenceWarning, InputError
+from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
 from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
@@ -17,25 +18,41 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress
 from jaxclust.models.protocol import Model
 from jaxclust.posterior import ending
-from jaxclust.posterior.fit import Fit
+
+SameFit = TypeVar("SameFit", bound=Fit)
+
+
+class RunOptions(TypedDict, total=False):
+    """The options of `sample` for a run of fixed length."""
+
+    seed: int
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    precision: Literal["float64", "float32"]
+    batch: int | None
+    progress: bool
+    checkpoint: str | os.PathLike[str] | None
+    device: devices.Placement
 
 
 def sample(
-    model: Model,
+    model: ModelOf[OwnFit],
     *,
     seed: int = 0,
     chains: int = 4,
     warmup: int = 1000,
     draws: int | None = None,
     thin: int = 1,
-    precision: str = "float64",
+    precision: Literal["float64", "float32"] = "float64",
     batch: int | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     target_ess: float | None = None,
     max_seconds: float | None = None,
     device: devices.Placement = None,
-) -> Fit:
+) -> OwnFit:
     """Draw from a model's posterior with independent chains.
 
     Parameters
@@ -77,13 +94,13 @@ def sample(
     ConvergenceWarning
         For each doubt that `Fit.diagnose` has, and if the run fell short of what was asked.
     """
-    require_model(model)
+    checked = require_model(model)
     length = Plan.draws if draws is None else draws
     plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint, device)
     goal = Goal.of(target_ess, max_seconds)
     if goal and draws is None:
-        plan = open_ended(model, plan, goal)
-    return diagnosed(Job({0: model}, plan, goal=goal).run()[0])
+        plan = open_ended(checked, plan, goal)
+    return cast(OwnFit, diagnosed(Job({0: checked}, plan, goal=goal).run()[0]))
 
 
 def open_ended(model: Model, plan: Plan, goal: Goal, done: int = 0) -> Plan:
@@ -99,7 +116,7 @@ def diagnosed(fit: Fit, *, stacklevel: int = 2) -> Fit:
     return fit
 
 
-def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
+def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]) -> list[OwnFit]:
     """Fit several models, such as simulated or resampled data sets, as one job.
 
     Models with the same options and shapes share one compiled program, and `batch` of their chains
@@ -108,23 +125,23 @@ def sample_many(models: Iterable[Model], **options: Any) -> list[Fit]:
     """
     if isinstance(models, Model):
         raise InputError("sample_many needs a list of models. For one model, use sample.")
-    refuse_goal(options, "sample_many")
-    plan = Plan.from_options(options)
+    refuse_goal(given := dict(options), "sample_many")
+    plan = Plan.from_options(given)
     fits: dict[int, Fit] = {}
-    for part, cells in enumerate(group_by_program(dict(enumerate(models)))):
+    for part, cells in enumerate(group_by_program(dict(enumerate(map(require_model, models))))):
         fits |= Job(cells, plan, part=part).run(partial=False)
-    return [fits[cell] for cell in sorted(fits)]
+    return [cast(OwnFit, fits[cell]) for cell in sorted(fits)]
 
 
 def extend(
-    fit: Fit,
+    fit: SameFit,
     *,
     draws: int | None = None,
     progress: bool = True,
     target_ess: float | None = None,
     max_seconds: float | None = None,
     device: devices.Placement = None,
-) -> Fit:
+) -> SameFit:
     """A new fit with more draws in each chain: the same as if the run had not stopped.
 
     `draws` (by default 1,000), `target_ess` and `max_seconds` are as for `sample`. The target
@@ -145,4 +162,4 @@ def extend(
         plan = open_ended(fit.model, plan, goal, settings["draws"])
     job = Job({settings["cell"]: fit.model}, plan, goal=goal)
     (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()
-    return diagnosed(longer)
+    return cast(SameFit, diagnosed(longer))

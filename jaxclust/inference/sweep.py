@@ -8,13 +8,15 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.settings import one_of
+from jaxclust.data.types import Values
 from jaxclust.errors import ConvergenceWarning, InputError
+from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import memory, stability
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import Folds
@@ -24,7 +26,6 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import diagnosed, open_ended
 from jaxclust.models.protocol import Model
 from jaxclust.partitions.overlap import mean_occupied
-from jaxclust.posterior.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ _STRAYS, _STRAY_SHARE = 2, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SweepResult:
+class SweepResult(Generic[OwnFit]):
     """The comparison of a grid of models.
 
     Attributes
@@ -63,16 +64,16 @@ class SweepResult:
 
     table: pd.DataFrame
     criterion: str
-    best: Fit
+    best: OwnFit
     best_params: dict[str, Any]
-    fits: list[Fit | None]
+    fits: list[OwnFit | None]
     caution: str = ""
 
     def plot(self) -> Figure:
         """The criterion of each model, with the error of its difference from the best."""
         from jaxclust.report.criterion import criterion
 
-        return criterion(self)
+        return criterion(self.table, self.criterion, self.best_params, stability.LEAST_AGREEMENT)
 
     def __repr__(self) -> str:
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())
@@ -86,8 +87,12 @@ class SweepResult:
 
 
 def sweep(
-    model: Model, *, criterion: str = "waic", folds: Any = None, **options: Any
-) -> SweepResult:
+    model: ModelOf[OwnFit],
+    *,
+    criterion: Literal["waic", "loo", "lpml", "cv", "stability"] = "waic",
+    folds: int | Values | None = None,
+    **options: Any,
+) -> SweepResult[OwnFit]:
     """Fit every combination of some of a model's options, and rank them.
 
     Parameters
@@ -108,16 +113,16 @@ def sweep(
     A model is within noise of the best if their difference is under 4, or under two standard
     errors, which count the variation between items and that between chains.
     """
-    require_model(model)
+    base = require_model(model)
     criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml", "cv", "stability"))
     sampling = {name: options.pop(name) for name in Plan.names() if name in options}
     if criterion in ("cv", "stability"):
-        return _by_folds(model, criterion, 5 if folds is None else folds, sampling, options)
+        return _by_folds(base, criterion, 5 if folds is None else folds, sampling, options)
     if folds is not None:
         raise InputError(f'folds is for criterion="cv", but the criterion is "{criterion}".')
     refuse_goal(options, f'A sweep by "{criterion}"')
     plan, grid = Plan(**sampling), _grid(options)
-    models = dict(enumerate(model.variants([options | cell for cell in grid])))
+    models = dict(enumerate(base.variants([options | cell for cell in grid])))
     waves, keep = _waves(models, plan)
 
     rows, pointwise, fits = {}, {}, dict.fromkeys(models)
@@ -138,9 +143,9 @@ def sweep(
             ConvergenceWarning,
             stacklevel=2,
         )
-    if caution := _caution(criterion, grid, table["unreliable"], len(model.ids)):
+    if caution := _caution(criterion, grid, table["unreliable"], len(base.ids)):
         warnings.warn(caution, ConvergenceWarning, stacklevel=2)
-    return SweepResult(
+    return SweepResult[Any](
         table=table,
         criterion=criterion,
         best=fit,
@@ -180,7 +185,11 @@ def _rank_by_score(
 
 
 def _by_folds(
-    model: Model, criterion: str, folds: Any, sampling: Mapping[str, Any], options: dict[str, Any]
+    model: Model,
+    criterion: str,
+    folds: int | Values,
+    sampling: Mapping[str, Any],
+    options: dict[str, Any],
 ) -> SweepResult:
     goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
@@ -199,7 +208,7 @@ def _by_folds(
         plan = open_ended(chosen, plan, goal)
     fit = diagnosed(Job({0: chosen}, plan, goal=goal).run(partial=False)[0], stacklevel=3)
     fits = [fit if cell == best else None for cell in range(len(grid))]
-    return SweepResult(
+    return SweepResult[Any](
         table=table,
         criterion=criterion,
         best=fit,

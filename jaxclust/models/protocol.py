@@ -76,6 +76,9 @@ class Model(ABC):
     fixed_clusters: ClassVar[bool] = False
     """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
 
+    fit_type: ClassVar[Any] = None
+    """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
+
     corrects_draws: bool = False
     """Whether `Results.derived` has anything to save."""
 

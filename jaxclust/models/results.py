@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from jaxclust.partitions.overlap import dominant_slots
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 
@@ -29,7 +29,7 @@ class Results(ABC):
     """
 
     exported: ClassVar[tuple[str, ...]] = ()
-    """Further methods, which the fit offers as its own."""
+    """Further methods for the fit to offer. Editors see only those of a `Model.fit_type`."""
 
     headline: ClassVar[tuple[str, ...]] = ()
     """The posterior variables that a printed fit shows, where it has them."""
@@ -38,6 +38,11 @@ class Results(ABC):
         self.model = model
         self.draws = draws
         self.partition = partition
+
+    @cached_property
+    def study(self) -> Any:
+        """The model's checked input; None if it keeps none."""
+        return getattr(self.model, "study", None)
 
     @abstractmethod
     def posterior(self) -> xr.Dataset:
@@ -48,8 +53,8 @@ class Results(ABC):
         """The responses that were fitted."""
 
     @abstractmethod
-    def predict(self, new: Any = None, **options: Any) -> pd.DataFrame:
-        """Predictions for new items; for the fitted ones if `new` is None."""
+    def predict(self, new: Any = None) -> pd.DataFrame:
+        """Predictions for new items; for the fitted ones if `new` is None. It may add options."""
 
     @abstractmethod
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
@@ -70,6 +75,14 @@ class Results(ABC):
     def notes(self) -> list[str]:
         """Facts about the data or the method that a reader of the results should know."""
         return []
+
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        """For the head of the report: by title, a text or a list of names."""
+        return {}
+
+    def member_means(self) -> pd.DataFrame | None:
+        """For the report: what the members of each cluster (rows) are like; see `means_of`."""
+        return None
 
     def derived(self) -> dict[str, np.ndarray]:
         """Corrected draws, shaped (chain, draw, ...), which a saved fit holds as well."""
@@ -96,3 +109,7 @@ class Results(ABC):
         values = self.draws[name]
         slots = self._dominant.reshape(self._dominant.shape + (1,) * (values.ndim - 3))
         return np.take_along_axis(values, slots, axis=2)
+
+    def means_of(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The means of a table with a row for each item, in each cluster and in "all"."""
+        return pd.concat([table.groupby(self.partition).mean(), table.mean().to_frame("all").T])

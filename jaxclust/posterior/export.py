@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-if TYPE_CHECKING:
-    from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 
 
-def to_arviz(fit: Fit, posterior: xr.Dataset) -> Any:
+def to_arviz(fit: Posterior) -> Any:
     """An `InferenceData` on ArviZ 0.x and a `DataTree` on 1.x, which shares the fit's arrays."""
-    item, draws = fit.model.item_dim, fit.results.draws
+    item, draws, posterior = fit.model.item_dim, fit.results.draws, fit._posterior
     n_chains, n_draws, _ = draws["labels"].shape
     run = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
     items = {**run, item: fit.model.ids.to_flat_index().to_numpy()}

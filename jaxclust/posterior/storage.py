@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import MODELS
 from jaxclust.posterior.archive import read_archive, write_archive
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 
 FORMAT_VERSION = 1
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     """Write the model and the raw draws; everything else is derived again after loading."""
     arrays, model_settings = fit.model.to_saved()
     groups = {"model": arrays, "draws": fit.draws, "stats": fit.stats}
@@ -31,14 +32,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     )
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. No code in the file is run.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged, not a saved fit, or from a newer jaxclust.
-    """
+def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
+    """The arguments of `Posterior`."""
     groups, metadata = read_archive(path, content="fit", version=FORMAT_VERSION)
     if metadata["kind"] not in MODELS:
         raise InputError(
@@ -46,6 +41,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
             " that defines it before loading, or upgrade jaxclust."
         )
     model = MODELS[metadata["kind"]].from_saved(groups["model"], metadata["model"])
-    return Fit(
-        model, groups["draws"], groups["stats"], metadata["settings"], groups.get("final_state")
-    )
+    return model, groups["draws"], groups["stats"], metadata["settings"], groups.get("final_state")

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxclust.data.messages import one_line
 from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import InputError
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 from jaxclust.report import style
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _MOST_VALUES = 20_000_000
 _BINS = 40
 
 
-def replicates(fit: Fit, draws: int, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
+def replicates(fit: Posterior, draws: int, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The data and replicates of them; fewer than `draws`, where those would fill the memory."""
     draws, seed = integer_in_range(draws, "draws"), integer_in_range(seed, "seed", 0)
     observed = fit.results.observed()
@@ -76,8 +77,7 @@ def _rounding(values: np.ndarray) -> float:
     return float((distinct == np.round(distinct)).all())
 
 
-@style.styled
-def predictive_check(fit: Fit, draws: int, seed: int) -> Figure:
+def predictive_check(fit: Posterior, draws: int, seed: int) -> Figure:
     observed, replicated = replicates(fit, draws, seed)
     names = [n for n in observed if n in replicated and observed[n].dtype.kind in "biuf"][:6]
     if not names:
@@ -85,6 +85,6 @@ def predictive_check(fit: Fit, draws: int, seed: int) -> Figure:
     figure, axes = style.panels(TITLE, len(names), columns=3, height=3)
     for panel, name in zip(axes, names, strict=True):
         values = replicated[name].transpose("sample", ...).to_numpy()
-        histogram(panel, observed[name].to_numpy(), values, style.text(name))
+        histogram(panel, observed[name].to_numpy(), values, one_line(name))
     key(figure, replicated.sizes["sample"])
     return figure

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxclust.data.messages import one_line
 from jaxclust.data.settings import probability_between
 from jaxclust.errors import InputError
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, scalar_names
 from jaxclust.report import style
 from jaxclust.report.general import chosen_variables
@@ -27,7 +28,7 @@ _MOST_ROWS = 60
 _ROW = 0.2
 
 
-def usual_variables(fit: Fit) -> list[str]:
+def usual_variables(fit: Posterior) -> list[str]:
     """The variables that run over clusters, or all of them if none does."""
     posterior = fit._posterior
     names = [name for name in posterior if "cluster" in posterior[name].dims]
@@ -35,7 +36,7 @@ def usual_variables(fit: Fit) -> list[str]:
 
 
 @style.styled
-def coefficients(fit: Fit, variables: str | Iterable[str], probability: float) -> Figure:
+def coefficients(fit: Posterior, variables: str | Iterable[str], probability: float) -> Figure:
     probability = probability_between(probability)
     chosen = chosen_variables(fit, variables)
     sizes = np.bincount(fit.results.partition)
@@ -81,7 +82,7 @@ def _split(variable: xr.DataArray) -> Iterable[tuple[str, xr.DataArray]]:
     """A panel for each scalar that clusters have; one for the whole of a shared variable."""
     if (dim := _row_dim(variable)) is None:
         if variable.size:
-            yield style.text(variable.name), variable
+            yield one_line(variable.name), variable
         return
     others = [d for d in variable.dims if d not in ("chain", "draw", dim)]
     for place in np.ndindex(*(variable.sizes[d] for d in others)):
@@ -92,7 +93,7 @@ def _split(variable: xr.DataArray) -> Iterable[tuple[str, xr.DataArray]]:
 
 def _title(name: object) -> str:
     """On two lines, if a narrow panel would cut a covariate's name."""
-    title = style.text(name, 44)
+    title = one_line(name, 44)
     return title if len(title) <= 22 else "\n".join(textwrap.wrap(title.replace("[", " [", 1), 22))
 
 

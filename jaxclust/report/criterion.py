@@ -5,19 +5,21 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxclust.inference.stability import LEAST_AGREEMENT
-from jaxclust.inference.sweep import SweepResult
+from jaxclust.data.messages import one_line
 from jaxclust.report import style
 
 
-def _stability(result: SweepResult, labels: list[str], options: str, chosen: str) -> Figure:
-    table, places = result.table, np.arange(len(result.table))
+def _stability(
+    table: pd.DataFrame, labels: list[str], options: str, chosen: str, least: float
+) -> Figure:
+    places = np.arange(len(table))
     figure, (left, right) = style.panels(f"Chosen by stability: {chosen}", 2, columns=2, height=3.8)
     left.plot(places, table["resample_agreement"], "o-", color=style.INK, label="On other items")
     left.plot(places, table["chain_agreement"], "s--", color=style.GREY, label="By other chains")
-    left.axhline(LEAST_AGREEMENT, color=style.GREY, lw=0.7, ls=":")
+    left.axhline(least, color=style.GREY, lw=0.7, ls=":")
     left.set(ylabel="Agreement of the weakest pattern", ylim=(0, 1.05))
     left.legend()
     right.plot(places, table["cv"], "o-", color=style.INK)
@@ -30,21 +32,22 @@ def _stability(result: SweepResult, labels: list[str], options: str, chosen: str
 
 
 @style.styled
-def criterion(result: SweepResult) -> Figure:
-    table, name = result.table, result.criterion.upper()
-    options = [option for option in result.best_params if table[option].astype(str).nunique() > 1]
-    options = options or list(result.best_params)
+def criterion(table: pd.DataFrame, kind: str, best: dict[str, Any], least: float) -> Figure:
+    """`least` is the agreement from which a model counts as stable."""
+    name = kind.upper()
+    options = [option for option in best if table[option].astype(str).nunique() > 1]
+    options = options or list(best)
     labels = [", ".join(row) for row in zip(*(map(str, table[o]) for o in options), strict=True)]
-    chosen = ", ".join(f"{option} = {result.best_params[option]}" for option in options)
-    if result.criterion == "stability":
-        return _stability(result, labels, ", ".join(options), style.text(chosen, 50))
-    values, places = table[result.criterion].to_numpy(float), np.arange(len(table))
-    is_score = result.criterion in ("lpml", "cv")
+    chosen = ", ".join(f"{option} = {best[option]}" for option in options)
+    if kind == "stability":
+        return _stability(table, labels, ", ".join(options), one_line(chosen, 50), least)
+    values, places = table[kind].to_numpy(float), np.arange(len(table))
+    is_score = kind in ("lpml", "cv")
     # The table's errors are on the deviance scale, which is -2 times that of a log score.
     errors = table["se_difference"].to_numpy(float) * (1 if is_score else 2)
 
     width = float(np.clip(0.25 * len(table), 6.5, 14))
-    figure = style.new_figure(f"Chosen by {name}: {style.text(chosen, 50)}", 4.4, width=width)
+    figure = style.new_figure(f"Chosen by {name}: {one_line(chosen, 50)}", 4.4, width=width)
     axes = figure.subplots()
     if len(options) == 1:
         axes.plot(places, values, color=style.PALE, zorder=1)
@@ -52,7 +55,7 @@ def criterion(result: SweepResult) -> Figure:
     axes.errorbar(places, values, errors, fmt="none", ecolor=style.GREY, lw=1, label=bars)
     axes.axhline(values[table["difference"].argmin()], color=style.GREY, lw=0.7, ls=":")
     column, good, bad = "converged", "Converged", "Convergence in doubt"
-    if result.criterion == "cv":
+    if kind == "cv":
         column, good, bad = "stable", "Chains predict alike", "Chains predict differently"
     converged = table[column].to_numpy(bool)
     marks: list[tuple[str, np.ndarray, dict[str, Any]]] = [

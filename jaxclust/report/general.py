@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import islice, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import matplotlib as mpl
 import numpy as np
@@ -12,12 +12,11 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from jaxclust.data.messages import count, listing, suggestion
+from jaxclust.data.messages import count, listing, one_line, suggestion
 from jaxclust.errors import InputError
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.partitions import overlap
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
 from jaxclust.report import style
 
@@ -30,12 +29,7 @@ _MOST_TRACES = 24
 _DEFAULT_TRACES = 8
 
 
-def study_of(fit: Fit) -> Any:
-    """The checked input of a built-in model; None for a model that keeps none."""
-    return fit.model.study if isinstance(fit.model, ConfiguredModel) else None
-
-
-def ordered_items(fit: Fit, within: np.ndarray) -> np.ndarray:
+def ordered_items(fit: Posterior, within: np.ndarray) -> np.ndarray:
     """Positions sorted by cluster and then by `within`; an even spread, if there are many."""
     order = np.lexsort((within, fit.results.partition))
     # No cluster may fall between two picks.
@@ -45,20 +39,20 @@ def ordered_items(fit: Fit, within: np.ndarray) -> np.ndarray:
     return order[np.union1d(kept, firsts[missed])]
 
 
-def rows_label(fit: Fit, n_shown: int) -> str:
+def rows_label(fit: Posterior, n_shown: int) -> str:
     """The name of an axis of `ordered_items`."""
     nouns = f"{fit.model.item_dim}s"
     spread = style.shown(n_shown, len(fit.model.ids), nouns, "an even spread of")
     return f"{nouns.capitalize()} by cluster{spread}"
 
 
-def certainty(fit: Fit) -> np.ndarray:
+def certainty(fit: Posterior) -> np.ndarray:
     """Each item's probability of the cluster that it is estimated to be in."""
     partition = fit.results.partition
     return fit.membership().to_numpy()[np.arange(len(partition)), partition]
 
 
-def chosen_variables(fit: Fit, names: str | Iterable[str]) -> list[xr.DataArray]:
+def chosen_variables(fit: Posterior, names: str | Iterable[str]) -> list[xr.DataArray]:
     """The named posterior variables."""
     posterior = fit._posterior
     known = [str(name) for name in posterior.data_vars]
@@ -73,7 +67,7 @@ def chosen_variables(fit: Fit, names: str | Iterable[str]) -> list[xr.DataArray]
 
 
 @style.styled
-def coclustering(fit: Fit) -> Figure:
+def coclustering(fit: Posterior) -> Figure:
     order = ordered_items(fit, -certainty(fit))
     labels = fit.draws["labels"][..., order].reshape(-1, len(order))
     figure = style.new_figure(f"Which {fit.model.item_dim}s cluster together", 6.2, width=7.2)
@@ -97,7 +91,7 @@ def coclustering(fit: Fit) -> Figure:
 
 
 @style.styled
-def traces(fit: Fit, variables: str | Iterable[str] | None) -> Figure:
+def traces(fit: Posterior, variables: str | Iterable[str] | None) -> Figure:
     if variables is None:
         series, note = _usual_traces(fit), ""
     else:
@@ -113,7 +107,7 @@ def traces(fit: Fit, variables: str | Iterable[str] | None) -> Figure:
         for chain, colour in zip(values, colours, strict=True):
             marker = "." if n_draws == 1 else ""
             panel.plot(kept, chain[kept], color=colour, lw=0.7, alpha=0.8, marker=marker)
-        panel.set_title(style.text(name, 50), loc="left")
+        panel.set_title(one_line(name, 50), loc="left")
         panel.margins(x=0)
         style.whole_ticks(panel.xaxis)
         if (values == np.round(values)).all():
@@ -126,7 +120,7 @@ def traces(fit: Fit, variables: str | Iterable[str] | None) -> Figure:
 
 
 @style.styled
-def n_clusters(fit: Fit) -> Figure:
+def n_clusters(fit: Posterior) -> Figure:
     occupied, sizes = _occupied(fit), np.bincount(fit.results.partition)
     figure, (left, right) = style.panels("Number and size of clusters", 2, columns=2, height=2.8)
     values, counts = np.unique(occupied, return_counts=True)
@@ -165,7 +159,7 @@ def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _occupied(fit: Fit) -> np.ndarray:
+def _occupied(fit: Posterior) -> np.ndarray:
     labels = fit.draws["labels"]
     slots = int(labels.max()) + 1
     return np.count_nonzero([overlap.slot_sizes(chain, slots) for chain in labels], axis=-1)
@@ -177,7 +171,7 @@ def _scalars(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:
     return zip(scalar_names(variable, positions), values, strict=True)
 
 
-def _usual_traces(fit: Fit) -> list[tuple[str, np.ndarray]]:
+def _usual_traces(fit: Posterior) -> list[tuple[str, np.ndarray]]:
     """Two quantities that need no labels, then the model's main variables in turn."""
     series = [("Log likelihood", fit.draws["log_likelihood"].sum(axis=-1, dtype=float))]
     if not fit.model.fixed_clusters:

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 
@@ -17,14 +17,14 @@ from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
 from jaxclust.errors import InputError
 from jaxclust.posterior import ending
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 from jaxclust.report import style, tables
-from jaxclust.report.plots import plots_of
+from jaxclust.report.plots import Plots
 
 # Twice the density of a plain screen would double the file for little gain.
 _DPI, _SCREEN_DPI = 140, 96
 
-# By section, each plot with how to read it. A fit shows those that it has.
+# By section, each plot with how to read it. A model's own join those of the clusters.
 _PLOTS = {
     "trust": {
         "traces": "The chains should overlap, and should not drift.",
@@ -36,22 +36,6 @@ _PLOTS = {
         "ones that come and go. If they hold many more, the partition pools clusters that overlap.",
         "coclustering": "Black blocks on the diagonal are firm clusters. Grey outside them marks "
         "members that could belong elsewhere.",
-        "biclusters": "Each row is a patient and each column a site. Every patient cluster has "
-        "its own site clusters, and so its own order of columns.",
-        "mouth": "A site shows the letter of its site cluster, from A for the lowest mean. Colours "
-        "can be compared between the charts; letters cannot. Means include the fitted values of "
-        "lost teeth, and # is the label in fit.site_partition().",
-        "covariates": "Boxes span the middle half of a cluster's members, and bars give the "
-        "share of each category.",
-        "density": "The response of a new item with these covariates, which may join any cluster.",
-        "survival": "The sooner a curve falls, the sooner that cluster has its first event.",
-        "patterns": "Each column is the pattern of one global cluster.",
-        "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
-        "the global cluster.",
-        "local_patterns": "Each column is a subpopulation and one of its local clusters. Answers "
-        "are shown for the items that mostly deviate there.",
-        "outcome": "Each probability is that of the whole population, were everyone in that "
-        "cluster with their own covariates. It shows an association, not a cause.",
     },
     "parameters": {
         "coefficients": "The circle is the median, the thick line holds 50% of the posterior, and "
@@ -68,7 +52,9 @@ class Image(NamedTuple):
     data: str
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> Path:
+def write_report(
+    fit: Posterior, plots: Plots, path: str | os.PathLike[str], overwrite: bool
+) -> Path:
     """Write the page in one step: after any failure, `path` holds what it held before."""
     overwrite = flag(overwrite, "overwrite")
     if not isinstance(path, str | os.PathLike):
@@ -76,7 +62,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> Pat
     # Resolved, so that a link keeps pointing at the page.
     target = Path(path).expanduser().resolve()
     _require_free(target, overwrite)
-    page = render(fit)
+    page = render(fit, plots)
     temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("x", encoding="utf-8", errors="replace") as stream:
@@ -93,13 +79,14 @@ def write_report(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> Pat
     return target
 
 
-def render(fit: Fit) -> str:
+def render(fit: Posterior, plots: Plots) -> str:
     """The text of the page."""
     source = resources.files("jaxclust.report").joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     checks, model = fit.diagnose(), fit.model
+    sections = _PLOTS | {"clusters": {**_PLOTS["clusters"], **plots.captions}}
     return environment.from_string(source).render(
         title=f"{model.kind} fit to {count(len(model.ids), model.item_dim)}",
         n_clusters=count(int(fit.results.partition.max()) + 1, "cluster"),
@@ -117,7 +104,7 @@ def render(fit: Fit) -> str:
         clusters=tables.clusters(fit),
         profile=tables.profile(fit),
         parameters=tables.parameters(fit),
-        images={section: list(_images(fit, plots)) for section, plots in _PLOTS.items()},
+        images={name: list(_images(plots, captions)) for name, captions in sections.items()},
         colour=style.cluster_colour,
         version=_version(),
     )
@@ -132,10 +119,9 @@ def _require_free(target: Path, overwrite: bool) -> None:
         raise InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
 
 
-def _images(fit: Fit, captions: Mapping[str, str]) -> Iterator[Image]:
-    plots: Any = plots_of(fit)
+def _images(plots: Plots, captions: Mapping[str, str]) -> Iterator[Image]:
     for name, caption in captions.items():
-        if not hasattr(plots, name) or not plots._applies(name):
+        if not plots._applies(name):
             continue
         try:
             figure = getattr(plots, name)()

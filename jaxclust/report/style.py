@@ -19,6 +19,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxclust.data.messages import one_line
+
 Options = ParamSpec("Options")
 
 WIDTH = 9.0
@@ -114,14 +116,6 @@ def ink_on(colour: Any) -> str:
     return "black" if np.dot(to_rgb(colour), (0.299, 0.587, 0.114)) > 0.5 else "white"
 
 
-def text(label: object, limit: int = 30) -> str:
-    """A user's label on one line. A long one loses its middle, since labels differ at the ends."""
-    words = "".join(letter if letter.isprintable() else " " for letter in str(label))
-    if len(words) <= limit:
-        return words
-    return f"{words[: limit // 2]}…{words[limit // 2 + 1 - limit :]}"
-
-
 def shown(number: int, total: int, nouns: str, which: str = "the first") -> str:
     """What a title adds when a plot leaves something out."""
     return f" ({which} {number:,} of {total:,} {nouns})" if number < total else ""
@@ -131,7 +125,7 @@ def name_ticks(axis: Axis, labels: Iterable[object], *, most: int = 60, **style:
     """Label the positions 0, 1, ...; every so many, if there are more than `most`."""
     names = list(labels)
     step = math.ceil(len(names) / most)
-    axis.set_ticks(range(0, len(names), step), [text(name) for name in names[::step]], **style)
+    axis.set_ticks(range(0, len(names), step), [one_line(name) for name in names[::step]], **style)
 
 
 def whole_ticks(axis: Axis) -> None:
@@ -166,7 +160,7 @@ def colour_key(figure: Figure, entries: Iterable[tuple[object, Any]], **options:
     pairs = list(entries)
     # Labels are set afterwards, since some versions drop those that start with an underscore.
     handles = [Patch(facecolor=colour, edgecolor=GREY, lw=0.4, label="x") for _, colour in pairs]
-    names = [text(label, 44) for label, _ in pairs]
+    names = [one_line(label, 44) for label, _ in pairs]
     widths = [0.7 + 0.08 * len(name) for name in names]
     room = figure.get_figwidth()
     columns = len(names) if sum(widths) < room else max(1, int(room / max(widths)))

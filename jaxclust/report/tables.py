@@ -4,21 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.messages import count, listing
-from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.configured import ConfiguredModel
-from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.rpc.model import RPC
-from jaxclust.posterior.fit import Fit
+from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, summarise
-from jaxclust.report.bareb import response_name
-from jaxclust.report.general import certainty, study_of
+from jaxclust.report.general import certainty
 
 _MOST_NAMES = 30
 _MOST_SCALARS = 150
@@ -31,7 +26,7 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """About three significant digits, and no exponent for numbers of everyday size."""
     if not isinstance(value, Real) or isinstance(value, bool):
         return str(value)
@@ -42,35 +37,12 @@ def number(value: Any) -> str:
     return f"{value:.3g}"
 
 
-def facts(fit: Fit) -> dict[str, str]:
+def facts(fit: Posterior) -> dict[str, str]:
     """The data and the run. Paths among the settings stay out, since a report is passed on."""
-    model, study = fit.model, study_of(fit)
+    model = fit.model
     found = {"Model": model.kind, "Data": count(len(model.ids), model.item_dim)}
-    if isinstance(model, BAREB):
-        missing = np.isnan(study.y).mean()
-        found["Data"] += f" × {count(len(study.sites), 'site')}, {missing:.1%} missing"
-        found["Response"] = response_name(fit)
-        found["Covariates"] = _names(study.x_names)
-        found["Site covariates"] = _names(study.z_names)
-    elif isinstance(model, PPMx | GapTimes):
-        if isinstance(model, PPMx):
-            found["Response"] = str(study.response)
-        else:
-            found["Data"] += f", {count(len(study.gap), 'gap')}, {study.censored.sum():,} censored"
-            found["Time-varying covariates"] = _names(study.w_names)
-        found["Covariates"] = _names(study.x_names)
-        if model.settings["similarity"] is not None:
-            found["Covariates of the similarity"] = _names(study.guide.encoder.columns)
-    elif isinstance(model, RPC):
-        missing = (study.answers < 0).mean()
-        found["Data"] += f" × {count(len(study.items), 'item')}, {missing:.1%} missing"
-        found["Items"] = _names(study.items)
-        found["Subpopulations"] = _names(study.subpopulations)
-        if study.design is not None:
-            found["Weights"] = str(study.design.column)
-        if study.outcome is not None:
-            found["Outcome"] = str(study.outcome.column)
-            found["Its predictors"] = _names(study.predictor_names)
+    for title, value in fit.results.facts().items():
+        found[title] = value if isinstance(value, str) else _names(value)
     n_chains, n_draws = fit.draws["labels"].shape[:2]
     run = [
         f"{name} {fit.settings[name]}"
@@ -81,15 +53,15 @@ def facts(fit: Fit) -> dict[str, str]:
     return found
 
 
-def settings(fit: Fit) -> dict[str, str]:
+def settings(fit: Posterior) -> dict[str, str]:
     """The model's options and priors."""
     given = fit.model.settings if isinstance(fit.model, ConfiguredModel) else {}
     return {name: _setting(value) for name, value in given.items()}
 
 
-def dropped(fit: Fit) -> Table | None:
+def dropped(fit: Posterior) -> Table | None:
     """How many items were left out, by reason. Their ids stay out of the page."""
-    reasons = getattr(study_of(fit), "dropped", None)
+    reasons = getattr(fit.results.study, "dropped", None)
     if reasons is None or not len(reasons):
         return None
     counts = reasons.value_counts()
@@ -98,7 +70,7 @@ def dropped(fit: Fit) -> Table | None:
     return Table(["Left out because", f"{fit.model.item_dim.capitalize()}s"], rows, note)
 
 
-def mixing(fit: Fit) -> Table:
+def mixing(fit: Posterior) -> Table:
     """The quantities that mixed worst."""
     table = fit.diagnose().table.sort_values("r_hat", ascending=False).iloc[:_WORST]
     table = table.assign(r_hat=table["r_hat"].map(_r_hat))
@@ -106,7 +78,7 @@ def mixing(fit: Fit) -> Table:
     return _table(table.round(), ["Quantity", "R-hat", "Bulk ESS", "Tail ESS"], note)
 
 
-def criteria(fit: Fit) -> str:
+def criteria(fit: Posterior) -> str:
     """The WAIC in a sentence."""
     waic = fit.waic()
     return (
@@ -116,7 +88,7 @@ def criteria(fit: Fit) -> str:
     )
 
 
-def clusters(fit: Fit) -> Table:
+def clusters(fit: Posterior) -> Table:
     """The size of each cluster, and how firmly its members belong."""
     groups = pd.Series(certainty(fit)).groupby(fit.results.partition)
     total, nouns = len(fit.model.ids), f"{fit.model.item_dim.capitalize()}s"
@@ -131,29 +103,15 @@ def clusters(fit: Fit) -> Table:
     return Table(["Cluster", nouns, "Share", "Mean certainty", "Certainty below 0.8"], rows, note)
 
 
-def profile(fit: Fit) -> Table | None:
+def profile(fit: Posterior) -> Table | None:
     """What the members of each cluster are like, with a column for each cluster."""
-    study, partition = study_of(fit), fit.results.partition
-    if isinstance(fit.model, PPMx | GapTimes):
-        table = fit.cluster_table().iloc[:, 1:]
-    elif isinstance(fit.model, BAREB | RPC):
-        if isinstance(fit.model, BAREB):
-            y = pd.DataFrame(study.y)
-            values = np.column_stack([y.mean(axis=1), y.isna().mean(axis=1), study.x])
-            names = [response_name(fit), "Share of sites missing", *study.x_names]
-        elif len(names := list(study.subpopulations)) > 1:
-            values = np.eye(len(names))[study.subpopulation]
-        else:
-            return None
-        frame = pd.DataFrame(values, columns=names)
-        table = pd.concat([frame.groupby(partition).mean(), frame.mean().to_frame("all").T])
-    else:
+    if (table := fit.results.member_means()) is None:
         return None
     note = "Means of numbers, and shares of categories, among each cluster's members."
     return _table(table.T, ["Cluster", *map(str, table.index)], note)
 
 
-def parameters(fit: Fit) -> Table:
+def parameters(fit: Posterior) -> Table:
     """`fit.summary()`, less the variables that are too large to read."""
     variables = list(fit._posterior.data_vars.values())
     large = [v.name for v in variables if count_scalars(v) > _MOST_SCALARS]
@@ -179,7 +137,7 @@ def _names(labels: Iterable[object]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + more or "none"
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_setting, value[:12]))}{', …' * (len(value) > 12)}]"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 from jaxclust.errors import InputError
+from jaxclust.fit import load
 from jaxclust.models.protocol import MODELS
 from jaxclust.posterior import storage
 from jaxclust.posterior.archive import read_archive, write_archive
-from jaxclust.posterior.storage import load
 from tests.posterior.toy import toy_fit
 
 pytestmark = pytest.mark.versions

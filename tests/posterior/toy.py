@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxclust.fit import Fit
 from jaxclust.models.protocol import Model
 from jaxclust.models.results import Results
-from jaxclust.posterior.fit import Fit
 
 
 class ToyResults(Results):

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxclust import InputError
-from jaxclust.report import checks, style
+from jaxclust.data.messages import one_line
+from jaxclust.report import checks
 from tests.posterior.toy import toy_fit
 from tests.report.fits import sweep_result, ticks, words
 
@@ -109,7 +110,7 @@ def test_a_figure_shows_in_notebooks_whatever_the_users_settings_and_keeps_them(
 
 
 def test_long_labels_keep_both_ends_on_one_line():
-    assert style.text("How often\ndo you eat this: apples", 20) == "How often …s: apples"
+    assert one_line("How often\ndo you eat this: apples", 20) == "How often …s: apples"
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxclust import InputError
-from jaxclust.report.gap_times import kaplan_meier
+from jaxclust.models.ppmx.gap_times.report.plots import kaplan_meier
 from tests.report import fits
 from tests.report.fits import HIDDEN, MARKUP, MATH, ticks, words
 

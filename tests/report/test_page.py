@@ -42,7 +42,7 @@ def figures(monkeypatch):
 
 @pytest.fixture
 def small(monkeypatch):
-    monkeypatch.setattr(page, "render", lambda fit: "new")
+    monkeypatch.setattr(page, "render", lambda *_: "new")
     return toy_fit(draws=2)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.models.bareb import kernel, simulate
+from jaxclust.models.bareb.fit import BAREBFit
 from jaxclust.models.bareb.sampler import density, marginal, start
 from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, State
@@ -121,6 +122,7 @@ class BAREB(DivisibleModel):
         "theta_gamma",
     )
     fixed_clusters = True
+    fit_type = BAREBFit
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)

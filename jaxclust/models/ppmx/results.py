@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,26 @@ from jaxclust.models.results import Results
 class PartitionResults(Results):
     """Clusters come and go between draws, so each estimated cluster is followed by its members."""
 
-    def describe_clusters(
-        self, table: pd.DataFrame, extra: Mapping[str, np.ndarray]
-    ) -> pd.DataFrame:
+    @abstractmethod
+    def cluster_table(self) -> pd.DataFrame:
+        """`describe_clusters`, with the model's own responses."""
+
+    def member_means(self) -> pd.DataFrame:
+        return self.cluster_table().iloc[:, 1:]
+
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        found = {"Covariates": self.study.x_names}
+        if self.model.settings["similarity"] is not None:
+            found["Covariates of the similarity"] = self.study.guide.encoder.columns
+        return found
+
+    def describe_clusters(self, extra: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Size, means of numbers and shares of categories, by cluster and for "all" items.
 
-        `table` has a row for each item, and `extra` further values to average, where not NaN.
+        `extra` holds further values to average, where not NaN.
         """
         parts: list[pd.Series] = []
-        for column in table:
-            values = table[column].reset_index(drop=True)
+        for column, values in self.study.covariate_table().items():
             if isinstance(values.dtype, pd.CategoricalDtype):
                 levels = values.cat.categories
                 shares = ((values == level).where(values.notna()) for level in levels)
@@ -31,8 +42,7 @@ class PartitionResults(Results):
             else:
                 parts.append(values)
         parts += [pd.Series(values, name=name) for name, values in extra.items()]
-        values = pd.concat(parts, axis=1).astype(float)
-        means = pd.concat([values.groupby(self.partition).mean(), values.mean().to_frame("all").T])
+        means = self.means_of(pd.concat(parts, axis=1).astype(float))
         sizes = [*np.bincount(self.partition), len(self.partition)]
         means.insert(0, "size", sizes, allow_duplicates=True)
         return means.rename_axis("cluster")
@@ -44,7 +54,7 @@ class PartitionResults(Results):
         return ["log_u"] * (self.model.settings["sigma"] > 0)
 
     def notes(self) -> list[str]:
-        return describe_gaps(self.model.study.covariate_table(), self.model.item_dim)
+        return describe_gaps(self.study.covariate_table(), self.model.item_dim)
 
     def concerns(self) -> list[str]:
         slots = self.model.n_slots

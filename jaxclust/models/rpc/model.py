@@ -15,6 +15,7 @@ from jaxclust.data.frames import to_pandas
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.rpc import kernel, simulate
+from jaxclust.models.rpc.fit import RPCFit
 from jaxclust.models.rpc.sampler import outcome, start
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, State
@@ -67,6 +68,7 @@ class RPC(DivisibleModel):
     item_dim = "subject"
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = ("pi", "theta_global", "xi")
+    fit_type = RPCFit
     study_type = Survey
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)

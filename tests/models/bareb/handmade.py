@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxclust.posterior.fit import Fit
+from jaxclust.fit import Fit
 
 
 def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalars):

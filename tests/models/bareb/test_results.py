@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxclust.errors import InputError
+from jaxclust.fit import load
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.partitions.overlap import adjusted_rand_index
-from jaxclust.posterior.storage import load
 from tests.models.bareb.handmade import fit_around
 
 TRUTH = BAREB.simulate(n_patients=30)

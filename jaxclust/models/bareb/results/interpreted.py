@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.messages import listing
+from jaxclust.data.messages import count, listing
 from jaxclust.data.settings import (
     integer_in_range,
     one_of,
     probability_between,
-    refuse_unknown,
 )
+from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.results import misfit, predict, scores
 from jaxclust.models.bareb.results.robust_thinned import RobustThinned
@@ -38,44 +38,24 @@ _PRESSED_DISTANCE = 1.5
 
 
 class BAREBResults(Results):
-    """The relabelled draws of a BAREB model. A fit offers these methods as its own."""
+    """The relabelled draws of a BAREB model."""
 
-    exported = (
-        "site_partition",
-        "site_coclustering",
-        "classify",
-        "impute",
-        "score",
-        "patient_table",
-    )
+    study: Study
     headline = ("sigma2", "sigma2_spatial", "rho", "df", "c", "n_site_clusters")
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         super().__init__(model, draws, partition)
-        self._study: Study = model.study
         self._clusters = pd.RangeIndex(int(partition.max()) + 1, name="cluster")
         self._site_partitions: dict[str, np.ndarray] = {}
 
-    def site_partition(self, *, loss: str = "squares") -> pd.DataFrame:
-        """The estimated site cluster of each site (columns) in each patient cluster (rows).
-
-        Within a row, 0 is the largest site cluster. Labels of different rows are unrelated. A row
-        has no more site clusters than their most probable number.
-
-        Parameters
-        ----------
-        loss
-            "squares" is Dahl's least-squares estimate, and numbers the biclusters of `gamma`.
-            "vi" minimises the expected variation of information, and gives fewer small clusters.
-        """
+    def site_partition(self, loss: Literal["squares", "vi"]) -> pd.DataFrame:
         labels = self._site_partition(one_of(loss, "loss", ("squares", "vi")))
-        return pd.DataFrame(labels, self._clusters, self._study.sites, copy=True)
+        return pd.DataFrame(labels, self._clusters, self.study.sites, copy=True)
 
     def site_coclustering(self, cluster: int) -> pd.DataFrame:
-        """The probability that two sites share a site cluster, within one patient `cluster`."""
         cluster = integer_in_range(cluster, "cluster", 0, len(self._clusters) - 1)
         matrix = overlap.coclustering(self._site_labels(cluster))
-        return pd.DataFrame(matrix, self._study.sites, self._study.sites)
+        return pd.DataFrame(matrix, self.study.sites, self.study.sites)
 
     def posterior(self) -> xr.Dataset:
         """The parameters of the clusters of the estimated partition.
@@ -83,7 +63,7 @@ class BAREBResults(Results):
         `gamma` runs over the biclusters of `site_partition()`: "0.1" is site cluster 1 of patient
         cluster 0. Each draw gives the coefficients that most of that bicluster's sites have.
         """
-        study, settings = self._study, self.model.source.settings
+        study, settings = self.study, self.model.source.settings
         gamma, pairs = self._biclusters()
         draws = {**self.draws, "gamma": gamma}
         if not study.x_names:
@@ -136,50 +116,18 @@ class BAREBResults(Results):
 
     def observed(self) -> xr.Dataset:
         """The measurements `y` (patient, site), with NaN for what is missing."""
-        return xr.Dataset({"y": (("patient", "site"), self._study.y)}, self._cell_coords())
+        return xr.Dataset({"y": (("patient", "site"), self.study.y)}, self._cell_coords())
 
     def predict(
         self,
-        new: Any = None,
+        new: NewData | None = None,
         *,
         probability: float = 0.95,
         cutpoints: Sequence[float] | None = None,
         draws: int = 100,
         seed: int = 0,
-        **unknown: Any,
     ) -> pd.DataFrame:
-        """The distribution of a new measurement at each site of each patient.
-
-        Parameters
-        ----------
-        new
-            Covariates (a frame with a row for each patient, or an array), a table like the fitted
-            one, or a tuple `(y, x)`. With covariates alone, the cluster and the spatial effects
-            are integrated out. With measurements, both are conditioned on them, and a tooth
-            without any value counts as lost, as in the fit. None means the fitted patients, given
-            their own measurements; for new patients like them, pass their covariates.
-        probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
-        cutpoints
-            The three values that part the four categories. For a mouth the default is
-            (0.5, 2.5, 4.5): in whole millimetres 0, 1-2, 3-4, and 5 or more. Other matrices get
-            categories only if this is given.
-        draws
-            The number of evenly spaced posterior draws to use.
-        seed
-            Of the simulation that conditioning on measurements needs.
-
-        Returns
-        -------
-        A row for each (patient, site). `mean`, `lower` and `upper` describe the value whether or
-        not the tooth is there to be measured. `none`, `slight`, `moderate` and `severe` are the
-        probabilities that the tooth is present with the site in that category; with `missing`,
-        which is there if tooth loss is modelled, they add up to 1. For a patient with
-        measurements, `missing` is the model's chance of loss for a tooth in that state, and not
-        the 0 or 1 that was seen.
-        """
-        refuse_unknown(unknown, ("probability", "cutpoints", "draws", "seed"), "predict")
-        study, rng = self._study, _generator(seed)
+        study, rng = self.study, _generator(seed)
         if cutpoints is None and study.is_mouth:
             cutpoints = _CUTPOINTS
         options = (
@@ -196,22 +144,7 @@ class BAREBResults(Results):
         columns = {name: values.ravel() for name, values in table.items()}
         return pd.DataFrame(columns, _cells(ids, study.sites))
 
-    def classify(self, new: Any, *, draws: int = 100, seed: int = 0) -> pd.DataFrame:
-        """The probability of each cluster of `partition()` for new patients. Rows add up to 1.
-
-        Parameters
-        ----------
-        new
-            A table like the fitted one, or a tuple `(y, x)`. A tooth without any value counts as
-            lost. Covariates alone say nothing of the cluster, and give the clusters' weights.
-        draws, seed
-            As for `predict`.
-
-        Notes
-        -----
-        A cluster that is empty in a draw is no candidate there, and a surplus one counts for the
-        cluster that most of its members belong to. New patients do not update the parameters.
-        """
+    def classify(self, new: NewData, draws: int, seed: int) -> pd.DataFrame:
         if new is None:
             raise InputError("classify needs new patients. fit.membership() has the fitted ones.")
         rng = _generator(seed)
@@ -219,19 +152,7 @@ class BAREBResults(Results):
         table = predict.classify(rng, self._thin(draws), x, y, self.partition)
         return pd.DataFrame(table, ids, self._clusters)
 
-    def score(self, new: Any, *, draws: int = 100) -> pd.Series:
-        """The log predictive value of each new patient's whole chart; higher is better.
-
-        It is on the data's own scale: a probability for a rounded response, and otherwise a
-        density. If tooth loss is modelled, it includes which teeth are lost.
-
-        Parameters
-        ----------
-        new
-            A table like the fitted one, or a tuple `(y, x)`.
-        draws
-            As for `predict`.
-        """
+    def score(self, new: NewData, draws: int) -> pd.Series:
         ids, x, y = (None, None, None) if new is None else self._read(new)
         if x is None or y is None:
             raise InputError(
@@ -245,12 +166,7 @@ class BAREBResults(Results):
         return scores.log_scores(self._thin(100, repeat=False), held_out.study.x, held_out.study.y)
 
     def patient_table(self) -> pd.DataFrame:
-        """Each patient's cluster, and the posterior means of their `scale` and `intercept`.
-
-        The robust model has those two. The scale multiplies the patient's variances, and the
-        intercept is on the model's scale.
-        """
-        table = pd.DataFrame({"cluster": self.partition}, self._study.patients)
+        table = pd.DataFrame({"cluster": self.partition}, self.study.patients)
         if "patient_scales" in self.draws:
             table["scale"] = self.draws["patient_scales"].mean(axis=(0, 1), dtype=float)
         if self.model.source.settings.patient_intercept:
@@ -261,29 +177,15 @@ class BAREBResults(Results):
 
     def expected_values(self) -> np.ndarray:
         """Clusters × sites: the mean measurement, in its units, at the members' covariates."""
-        thinned, x = self._thin(400, repeat=False), self._study.x
+        thinned, x = self._thin(400, repeat=False), self.study.x
         centres = np.stack([x[self.partition == k].mean(axis=0) for k in self._clusters])
         own = np.repeat(self._clusters.to_numpy()[:, None], thinned.count, axis=1)
         means, sd = thinned.means(centres, own), np.sqrt(thinned.prior_spread().site)
         values = thinned.scale.moments(np.full(thinned.count, 1 / thinned.count), means, sd)[0]
         return values[thinned.graph.rank, :, 0].T
 
-    def impute(self, *, probability: float = 0.95, draws: int = 100, seed: int = 0) -> pd.DataFrame:
-        """What each missing site of the fitted patients would have measured.
-
-        The values are conditional on the patient's other measurements and, if tooth loss is
-        modelled, on which teeth are missing.
-
-        Parameters
-        ----------
-        probability, draws, seed
-            As for `predict`.
-
-        Returns
-        -------
-        A row for each missing (patient, site), with the columns mean, sd, lower and upper.
-        """
-        study, rng, probability = self._study, _generator(seed), probability_between(probability)
+    def impute(self, probability: float, draws: int, seed: int) -> pd.DataFrame:
+        study, rng, probability = self.study, _generator(seed), probability_between(probability)
         table = predict.impute(rng, self._thin(draws), study.x, study.y, probability)
         return pd.DataFrame(table, _cells(study.patients, study.sites)[np.isnan(study.y).ravel()])
 
@@ -293,13 +195,13 @@ class BAREBResults(Results):
         Each patient keeps their covariates and sampled cluster, and gets all else anew.
         If tooth loss is modelled, teeth are lost anew and are NaN; nothing else is.
         """
-        values = predict.replicate(_generator(seed), self._thin(draws), self._study.x)
+        values = predict.replicate(_generator(seed), self._thin(draws), self.study.x)
         coords = {"sample": np.arange(len(values)), **self._cell_coords()}
         return xr.Dataset({"y": (("sample", "patient", "site"), values)}, coords)
 
     def cluster_profiles(self) -> np.ndarray:
         """The site means of an average patient, then the effect of one sd of each covariate."""
-        study, draws, kept = self._study, self.draws, np.s_[:, :, : len(self._clusters)]
+        study, draws, kept = self.study, self.draws, np.s_[:, :, : len(self._clusters)]
         profiles = site_means(study.z, draws, kept)
         if study.x_names:
             beta = draws["beta"][kept]
@@ -312,7 +214,7 @@ class BAREBResults(Results):
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
         """An average patient's mean at each site, which needs no labels."""
-        study, draws = self._study, self.draws
+        study, draws = self.study, self.draws
         levels = draws["beta"] @ study.x.mean(axis=0) if study.x_names else 0 * draws["weights"]
         # An empty cluster's parameters are the prior's, so the weights are those of the members.
         shares = (draws["labels"][..., None] == np.arange(levels.shape[2])).mean(axis=2)
@@ -328,9 +230,25 @@ class BAREBResults(Results):
             "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]
         }
 
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        study = self.study
+        size = f"{count(len(study.patients), 'patient')} × {count(len(study.sites), 'site')}"
+        return {
+            "Data": f"{size}, {np.isnan(study.y).mean():.1%} missing",
+            "Response": study.response_name,
+            "Covariates": study.x_names,
+            "Site covariates": study.z_names,
+        }
+
+    def member_means(self) -> pd.DataFrame:
+        study, y = self.study, pd.DataFrame(self.study.y)
+        values = np.column_stack([y.mean(axis=1), y.isna().mean(axis=1), study.x])
+        names = [study.response_name, "Share of sites missing", *study.x_names]
+        return self.means_of(pd.DataFrame(values, columns=names))
+
     def concerns(self) -> list[str]:
         """Misfit, and limits and bounds that hold the posterior back."""
-        settings, problems, study = self.model.settings, [], self._study
+        settings, problems, study = self.model.settings, [], self.study
         if not settings["patient_scale"] and (
             factors := misfit.unequal_spreads(self._thin(30), study.x, study.y)
         ):
@@ -345,7 +263,7 @@ class BAREBResults(Results):
         shares = (counts >= most).mean(axis=(0, 1))
         crowded = np.flatnonzero(shares > _CROWDED_SHARE)
         # A limit of 1 turns site clustering off, and one for each site is no limit.
-        if crowded.size and 1 < most < len(self._study.sites):
+        if crowded.size and 1 < most < len(self.study.sites):
             problems.append(
                 f"The site clusters of patient cluster{'s' * (crowded.size > 1)} {listing(crowded)}"
                 f" reach max_site_clusters={most} in up to {shares.max():.0%} of the draws, so"
@@ -363,7 +281,7 @@ class BAREBResults(Results):
 
     @cached_property
     def _graph(self) -> SiteGraph:
-        study, options = self._study, self.model.options
+        study, options = self.study, self.model.options
         groups = study.groups if options.missingness else np.arange(len(study.sites))
         adjacency, kinds = study.adjacency if options.spatial else None, None
         if adjacency is not None and "link_weights" in self.draws:
@@ -371,21 +289,21 @@ class BAREBResults(Results):
         return SiteGraph(adjacency, groups, kinds)
 
     def _read(self, new: Any) -> NewPatients:
-        ids, x, y = self._study.read_new(new)
+        ids, x, y = self.study.read_new(new)
         if y is not None:
-            self.model.source.settings.scale.check(y, ids, self._study.sites, fitted=True)
-            question_unexamined(y, self._study, self.model.options.missingness)
+            self.model.source.settings.scale.check(y, ids, self.study.sites, fitted=True)
+            question_unexamined(y, self.study, self.model.options.missingness)
         return ids, x, y
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:
         """A draw is worth using twice only where something is simulated from it."""
-        count = integer_in_range(draws, "draws")
-        count = count if repeat else min(count, self.draws["labels"][..., 0].size)
+        number = integer_in_range(draws, "draws")
+        number = number if repeat else min(number, self.draws["labels"][..., 0].size)
         thinned = Thinned if self.model.options.robust is None else RobustThinned
-        return thinned(self.model, self._graph, self.draws, count)
+        return thinned(self.model, self._graph, self.draws, number)
 
     def _site_labels(self, cluster: int) -> np.ndarray:
-        return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self._study.sites))
+        return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self.study.sites))
 
     def _site_partition(self, loss: str) -> np.ndarray:
         if loss not in self._site_partitions:
@@ -410,7 +328,7 @@ class BAREBResults(Results):
         return np.concatenate(atoms, axis=2), np.array(pairs)
 
     def _cell_coords(self) -> dict[str, np.ndarray]:
-        axes = {"patient": self._study.patients, "site": self._study.sites}
+        axes = {"patient": self.study.patients, "site": self.study.sites}
         return {name: index.to_flat_index().to_numpy() for name, index in axes.items()}
 
 

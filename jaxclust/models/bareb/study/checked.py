@@ -17,7 +17,7 @@ from jaxclust.data.matrices import (
     numeric_matrix,
     require_unique,
 )
-from jaxclust.data.messages import count, listing, warn_about_data
+from jaxclust.data.messages import count, listing, one_line, warn_about_data
 from jaxclust.data.pairing import align_columns, is_labelled, labels_of, match_rows, pair_rows
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes, question_matrix
@@ -181,6 +181,11 @@ class Study:
     def option_labels(self) -> dict[str, tuple[str, ...]]:
         """For the options that have an entry for each coefficient, their names."""
         return {"beta_prior": self.x_names, "gamma_prior": self.z_names}
+
+    @property
+    def response_name(self) -> str:
+        """What was measured, in the user's words if they gave any."""
+        return one_line(self.layout.get("response", self.layout.get("measure", "y")))
 
     @property
     def fitted_numbers(self) -> dict[Any, np.ndarray]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.ppmx.gap_times import kernel, simulate
+from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, State
 from jaxclust.models.ppmx.gap_times.study import settings
@@ -55,6 +56,7 @@ class GapTimes(PartitionModel):
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("alpha", "psi", "sigma2")
+    fit_type = GapTimesFit
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)

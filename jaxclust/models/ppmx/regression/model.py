@@ -15,6 +15,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.regression import kernel, simulate
+from jaxclust.models.ppmx.regression.fit import PPMxFit
 from jaxclust.models.ppmx.regression.sampler import density, hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import Data, State
 from jaxclust.models.ppmx.regression.study import settings
@@ -68,6 +69,7 @@ class PPMx(PartitionModel):
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("beta", "sigma2")
+    fit_type = PPMxFit
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)

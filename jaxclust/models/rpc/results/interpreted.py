@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -13,9 +14,10 @@ import xarray as xr
 from jaxclust.data.messages import count
 from jaxclust.data.settings import (
     integer_in_range,
+    known_options,
     probability_between,
-    refuse_unknown,
 )
+from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.results import Results
 from jaxclust.models.rpc.results import concerns, estimates, predict
@@ -34,16 +36,7 @@ class RPCResults(Results):
     holds most of its members. Where a draw merges two, both take that slot's whole weight.
     """
 
-    exported: ClassVar[tuple[str, ...]] = (
-        "modal_patterns",
-        "profiles",
-        "local_profiles",
-        "local_partition",
-        "nu_table",
-        "deviating_items",
-        "classify",
-        "score",
-    )
+    study: Survey
     headline: ClassVar[tuple[str, ...]] = ("n_clusters", "pi")
 
     def posterior(self) -> xr.Dataset:
@@ -60,14 +53,14 @@ class RPCResults(Results):
             variables["beta"] = (dims[:3], self.draws["beta"])
         coords = {
             "cluster": self._clusters.to_numpy(),
-            "subpopulation": self._study.subpopulations.to_numpy(),
+            "subpopulation": self.study.subpopulations.to_numpy(),
             **self._item_coords(),
         }
         if (local := self._local_clusters) is not None:
             dims = (*_RUN, "local_cluster", "item", "level")
             variables["local_pi"] = dims[:3], self._estimates["local_pi"]
             variables["theta_local_cluster"] = dims, self._estimates["theta_local_cluster"]
-            pairs = zip(self._study.subpopulations[local.owner], local.number, strict=True)
+            pairs = zip(self.study.subpopulations[local.owner], local.number, strict=True)
             coords["local_cluster"] = [f"{name}.{number}" for name, number in pairs]
         return xr.Dataset(variables, coords)
 
@@ -76,55 +69,30 @@ class RPCResults(Results):
 
         They are the user's own if all levels are numbers, and else positions among the levels.
         """
-        return self._answers_dataset(self._as_numbers(self._study.answers))
+        return self._answers_dataset(self._as_numbers(self.study.answers))
 
-    def posterior_predictive(
-        self, *, draws: int = 100, seed: int = 0, **unknown: Any
-    ) -> xr.Dataset:
+    @known_options
+    def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `answers` (sample, subject, item), coded as in `observed`.
 
         Each subject keeps their subpopulation, their sampled cluster and their missing answers.
         """
-        refuse_unknown(unknown, ["draws", "seed"], "posterior_predictive")
         rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
         kept = predict.thin(self.draws, integer_in_range(draws, "draws"))
-        values = np.empty((len(kept), *self._study.answers.shape), self._numbers.dtype)
+        values = np.empty((len(kept), *self.study.answers.shape), self._numbers.dtype)
         for sample, draw in zip(values, kept, strict=True):
-            sample[:] = self._as_numbers(predict.replicate(rng, self._study, draw))
+            sample[:] = self._as_numbers(predict.replicate(rng, self.study, draw))
         return self._answers_dataset(values).assign_coords(sample=np.arange(len(kept)))
 
-    def predict(self, new: Any = None, *, draws: int = 200, **unknown: Any) -> pd.DataFrame:
-        """The probability of each cluster of `partition()` for each subject. Rows add up to 1.
+    def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:
+        return self.classify(new, draws)
 
-        It is the mean over draws of the probability given the subject's answers, and given that
-        they belong to an occupied cluster: new subjects do not update the parameters. A draw's
-        surplus cluster counts for the cluster that most of its members belong to.
-
-        Parameters
-        ----------
-        new
-            A table like the fitted one, a matrix of answers, or a tuple (answers, subpopulation).
-            By default the fitted subjects.
-        draws
-            The most posterior draws to use, evenly spaced.
-        """
-        refuse_unknown(unknown, ["draws"], "predict")
-        return self.classify(new, draws=draws)
-
-    def classify(self, new: Any, *, draws: int = 200) -> pd.DataFrame:
-        """Cluster probabilities, as in `predict`. They rest on the answers alone."""
-        study = self._study if new is None else self._read(new, outcome=False)
+    def classify(self, new: NewData | None, draws: int) -> pd.DataFrame:
+        study = self.study if new is None else self._read(new, outcome=False)
         shares = predict.membership(study, self._thin(draws), self.partition)
         return pd.DataFrame(shares[:, : len(self._clusters)], study.ids, self._clusters)
 
-    def score(self, new: Any, *, draws: int = 200) -> pd.Series:
-        """The log predictive probability of each new subject's answers; higher is better.
-
-        All labels are summed out, also over clusters that no fitted subject is in. Missing
-        answers are left out, and a known outcome counts too. If the fit has weights and `new` has
-        their column, each score is times its weight, over the fitted ones' mean. The arguments
-        are those of `predict`.
-        """
+    def score(self, new: NewData, draws: int) -> pd.Series:
         kept, study = self._thin(draws), self._read(new)
         scores = study.weights * predict.log_score(study, kept, self.model.n_slots)
         return pd.Series(scores, study.ids, name="score")
@@ -134,36 +102,18 @@ class RPCResults(Results):
         return study.weights * predict.log_score(study, self._thin(200), self.model.n_slots)
 
     def modal_patterns(self) -> pd.DataFrame:
-        """The level with the highest posterior mean probability, as clusters × items."""
         modes = self._modal_levels(self._theta)
-        return pd.DataFrame(modes, self._clusters, self._study.items).infer_objects()
+        return pd.DataFrame(modes, self._clusters, self.study.items).infer_objects()
 
-    def profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The answer probabilities of the global clusters.
-
-        Parameters
-        ----------
-        probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
-
-        Returns
-        -------
-        The columns cluster, item, level, mean, lower and upper.
-        """
+    def profiles(self, probability: float) -> pd.DataFrame:
         return self._tidy(self._theta, self._clusters, probability)
 
-    def local_profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The probabilities of answers that deviate, as `profiles` but by subpopulation.
-
-        If local clusters belong to the subject, each has its rows, under the column local_cluster.
-        If they are drawn anew for each item, the data identify only their weighted mean, which
-        this is. Where ν is near 1 few answers deviate, and it is mostly the prior.
-        """
+    def local_profiles(self, probability: float) -> pd.DataFrame:
         if not self._local:
             raise InputError(
                 "This fit has no local profiles. Fit again with a subpopulation and local=True."
             )
-        names, local = self._study.subpopulations, self._local_clusters
+        names, local = self.study.subpopulations, self._local_clusters
         if local is None:
             return self._tidy(self._estimates["theta_local"], names, probability)
         table = self._tidy(self._estimates["theta_local_cluster"], names[local.owner], probability)
@@ -171,31 +121,19 @@ class RPCResults(Results):
         return table
 
     def local_partition(self) -> pd.DataFrame:
-        """Each subject's subpopulation, and their local cluster in it; 0 is its largest."""
         if (local := self._local_clusters) is None:
             raise InputError('Subjects have local clusters only with local_clusters="subject".')
-        groups = self._study.subpopulations[self._study.subpopulation]
+        groups = self.study.subpopulations[self.study.subpopulation]
         return pd.DataFrame(
-            {"subpopulation": groups, "local_cluster": local.partition}, self._study.ids
+            {"subpopulation": groups, "local_cluster": local.partition}, self.study.ids
         )
 
     def nu_table(self) -> pd.DataFrame:
-        """The posterior median of ν, the chance that an answer follows the global cluster.
-
-        Subpopulations are the rows and items the columns.
-        """
-        study = self._study
+        study = self.study
         return pd.DataFrame(np.median(self._nu, axis=(0, 1)), study.subpopulations, study.items)
 
-    def deviating_items(self, *, threshold: float = 0.5) -> pd.DataFrame:
-        """The items of each subpopulation whose median ν is below `threshold`, lowest first.
-
-        Returns
-        -------
-        The columns subpopulation, item, nu (the median), probability (that ν is below the
-        threshold) and local_level (the modal level of the local profile).
-        """
-        threshold, study = probability_between(threshold, "threshold"), self._study
+    def deviating_items(self, threshold: float) -> pd.DataFrame:
+        threshold, study = probability_between(threshold, "threshold"), self.study
         medians = self.nu_table().to_numpy()
         groups, items = np.nonzero(medians < threshold)
         order = np.lexsort((medians[groups, items], groups))
@@ -212,17 +150,35 @@ class RPCResults(Results):
         }
         return pd.DataFrame(columns).infer_objects()
 
+    def outcome_table(self, probability: float) -> pd.DataFrame:
+        raise InputError("This fit has no outcome. Fit again with outcome= and covariates=.")
+
+    def outcome_contrasts(self, probability: float) -> pd.DataFrame:
+        return self.outcome_table(probability)
+
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        study = self.study
+        size = f"{count(len(study.ids), 'subject')} × {count(len(study.items), 'item')}"
+        found = {"Data": f"{size}, {(study.answers < 0).mean():.1%} missing"}
+        found |= {"Items": study.items, "Subpopulations": study.subpopulations}
+        return found if study.design is None else found | {"Weights": str(study.design.column)}
+
+    def member_means(self) -> pd.DataFrame | None:
+        names = list(self.study.subpopulations)
+        shares = pd.DataFrame(np.eye(len(names))[self.study.subpopulation], columns=names)
+        return self.means_of(shares) if len(names) > 1 else None
+
     def cluster_profiles(self) -> np.ndarray:
         """The global part of each answer's probability, in a few draws of each chain."""
         kept = evenly_spaced(self._theta.shape[1], _PROFILE_DRAWS)
         # Clusters that differ only in items which nobody answers globally predict the same.
-        sizes = np.bincount(self._study.subpopulation, minlength=len(self._study.subpopulations))
+        sizes = np.bincount(self.study.subpopulation, minlength=len(self.study.subpopulations))
         nu = np.average(self._nu[:, kept], axis=2, weights=sizes).astype(np.float32)
         # The spread of a yes-or-no observation is at most 1/2.
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]
 
     def concerns(self) -> list[str]:
-        slots, labels, study = self.model.n_slots, self.draws["labels"], self._study
+        slots, labels, study = self.model.n_slots, self.draws["labels"], self.study
         share, found = float(np.mean(self.draws["n_clusters"] >= slots)), []
         if share > 0 and slots > 1:
             found.append(
@@ -247,7 +203,7 @@ class RPCResults(Results):
         return found
 
     def notes(self) -> list[str]:
-        if (design := self._study.design) is None or not self._is_adjusted:
+        if (design := self.study.design) is None or not self._is_adjusted:
             return []
         strata, idle = int(design.stratum.max()) + 1, int(np.sum(design.weights == 0))
         note = (
@@ -265,10 +221,6 @@ class RPCResults(Results):
         return self._estimates if self._is_adjusted else {}
 
     @property
-    def _study(self) -> Survey:
-        return self.model.study
-
-    @property
     def _local(self) -> bool:
         return self.model.settings["local"]
 
@@ -280,9 +232,7 @@ class RPCResults(Results):
     def _local_clusters(self) -> estimates.LocalClusters | None:
         labels = self.draws.get("local_labels")
         return (
-            None
-            if labels is None
-            else estimates.LocalClusters.of(labels, self._study.subpopulation)
+            None if labels is None else estimates.LocalClusters.of(labels, self.study.subpopulation)
         )
 
     @cached_property
@@ -299,15 +249,15 @@ class RPCResults(Results):
 
     @property
     def _is_adjusted(self) -> bool:
-        return self._study.design is not None and estimates.can_adjust(self._unadjusted)
+        return self.study.design is not None and estimates.can_adjust(self._unadjusted)
 
     @cached_property
     def _estimates(self) -> dict[str, np.ndarray]:
         if not self._is_adjusted:
             return self._unadjusted
-        local, groups = self._local_clusters, np.arange(len(self._study.subpopulations))
+        local, groups = self._local_clusters, np.arange(len(self.study.subpopulations))
         return estimates.adjusted(
-            self._unadjusted, self._study, groups if local is None else local.owner
+            self._unadjusted, self.study, groups if local is None else local.owner
         )
 
     @property
@@ -318,18 +268,18 @@ class RPCResults(Results):
     def _nu(self) -> np.ndarray:
         if self._local:
             return self._estimates["nu"]
-        shape = len(self._study.subpopulations), len(self._study.items)
+        shape = len(self.study.subpopulations), len(self.study.items)
         return np.broadcast_to(1.0, (*self.draws["labels"].shape[:2], *shape))
 
     @cached_property
     def _valid(self) -> np.ndarray:
-        return predict.valid_levels(self._study)
+        return predict.valid_levels(self.study)
 
     @cached_property
     def _levels(self) -> np.ndarray:
         """The user's labels as (items, widest levels), padded with empty text."""
         table = np.full(self._valid.shape, "", dtype=object)
-        labels = (level for levels in self._study.levels for level in levels)
+        labels = (level for levels in self.study.levels for level in levels)
         table[self._valid] = np.fromiter(labels, dtype=object)
         return table
 
@@ -348,12 +298,12 @@ class RPCResults(Results):
 
     def _answers_dataset(self, values: np.ndarray) -> xr.Dataset:
         dims = ("sample", "subject", "item")[-values.ndim :]
-        coords = {"subject": self._study.ids.to_flat_index().to_numpy(), **self._item_coords()}
+        coords = {"subject": self.study.ids.to_flat_index().to_numpy(), **self._item_coords()}
         return xr.Dataset({"answers": (dims, values)}, coords)
 
     def _item_coords(self) -> dict[str, Any]:
-        coords: dict[str, Any] = {"item": self._study.items.to_numpy()}
-        if len(set(self._study.levels)) == 1:
+        coords: dict[str, Any] = {"item": self.study.items.to_numpy()}
+        if len(set(self.study.levels)) == 1:
             return coords | {"level": pd.Index(self._levels[0]).infer_objects().to_numpy()}
         names = np.array([[str(level) for level in row] for row in self._levels])
         return coords | {
@@ -367,7 +317,7 @@ class RPCResults(Results):
 
     def _tidy(self, theta: np.ndarray, owners: pd.Index, probability: float) -> pd.DataFrame:
         tail = (1 - probability_between(probability, "probability")) / 2
-        items, parts = self._study.items[np.nonzero(self._valid)[0]], []
+        items, parts = self.study.items[np.nonzero(self._valid)[0]], []
         # One owner at a time, because quantiles copy their input.
         for position in range(len(owners)):
             values = theta[:, :, position][..., self._valid]
@@ -384,7 +334,7 @@ class RPCResults(Results):
         return pd.concat(parts, ignore_index=True).infer_objects()
 
     def _read(self, new: Any, *, outcome: bool = True) -> Survey:
-        return self._study.read_new(new, subpopulation=self._local, outcome=outcome)
+        return self.study.read_new(new, subpopulation=self._local, outcome=outcome)
 
     def _thin(self, draws: int) -> list[Draw]:
         stored = self.draws["n_clusters"].size

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from jaxclust.data.settings import probability_between, refuse_unknown
+from jaxclust.data.settings import probability_between
+from jaxclust.data.types import NewData
 from jaxclust.models.rpc.results import predict
 from jaxclust.models.rpc.results.interpreted import RPCResults
 from jaxclust.models.rpc.study.settings import standard_units
@@ -25,7 +26,6 @@ _MOST_SUBJECTS = 1000
 class OutcomeResults(RPCResults):
     """Probabilities are of the outcome's second level, such as 1 or True."""
 
-    exported = (*RPCResults.exported, "outcome_table", "outcome_contrasts")
     headline = ("n_clusters", "pi", "outcome_probability")
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
@@ -39,37 +39,35 @@ class OutcomeResults(RPCResults):
         run, data = ("chain", "draw"), super().posterior()
         data["xi"] = (*run, "cluster"), self._estimates["xi"]
         data["outcome_probability"] = (*run, "cluster"), self._probabilities
-        if names := self._study.predictor_names:
+        if names := self.study.predictor_names:
             data["gamma"] = (*run, "predictor"), self._estimates["gamma"]
             data = data.assign_coords(predictor=names)
         return data
 
-    def predict(self, new: Any = None, *, draws: int = 200, **unknown: Any) -> pd.DataFrame:
-        """The columns of `classify`, and the "outcome"'s probability. Its value is never used."""
-        refuse_unknown(unknown, ["draws"], "predict")
-        study = self._study if new is None else self._read(new)
+    def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:
+        study = self.study if new is None else self._read(new)
         table = predict.membership(study, self._thin(draws), self.partition)
         return pd.DataFrame(
             table, study.ids, pd.Index([*self._clusters, "outcome"], name="cluster")
         )
 
-    def outcome_table(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The outcome's probability in each cluster: its mean, and the interval's ends.
-
-        It is standardised: that of the whole population, were everyone in that cluster.
-        """
+    def outcome_table(self, probability: float) -> pd.DataFrame:
         return _intervals(self._probabilities, self._clusters, probability)
 
-    def outcome_contrasts(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The differences of `outcome_table`'s probabilities: each cluster less each reference."""
+    def outcome_contrasts(self, probability: float) -> pd.DataFrame:
         pairs = np.array(list(combinations(self._clusters, 2)), int).reshape(-1, 2)[:, ::-1]
         differences = self._probabilities[..., pairs[:, 0]] - self._probabilities[..., pairs[:, 1]]
         index = pd.MultiIndex.from_arrays(list(pairs.T), names=["cluster", "reference"])
         return _intervals(differences, index, probability)
 
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        assert self.study.outcome is not None
+        own = {"Outcome": str(self.study.outcome.column)}
+        return {**super().facts(), **own, "Its predictors": self.study.predictor_names}
+
     @cached_property
     def _probabilities(self) -> np.ndarray:
-        study, xi, gamma = self._study, self._estimates["xi"], self._estimates["gamma"]
+        study, xi, gamma = self.study, self._estimates["xi"], self._estimates["gamma"]
         predictors, weights = study.predictors, study.weights / study.weights.sum()
         if len(weights) > _MOST_SUBJECTS:
             order = np.argsort(predictors @ gamma.mean(axis=(0, 1)))

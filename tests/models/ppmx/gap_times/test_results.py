@@ -6,11 +6,10 @@ import pytest
 from scipy import integrate, stats
 
 from jaxclust.errors import InputError
+from jaxclust.fit import Fit, load
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.results import predict
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture
-from jaxclust.posterior.fit import Fit
-from jaxclust.posterior.storage import load
 
 GROUPS = np.repeat([0, 1], [7, 5])
 # (alpha, psi, sigma2) of two clusters, of a surplus one and of an empty slot.

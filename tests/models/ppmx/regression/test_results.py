@@ -6,10 +6,9 @@ import pytest
 from scipy import integrate, stats
 
 from jaxclust.errors import InputError
+from jaxclust.fit import Fit, load
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.results import predict
-from jaxclust.posterior.fit import Fit
-from jaxclust.posterior.storage import load
 
 GROUPS = np.repeat([0, 1], [12, 8])
 BETA = np.array([[1.0, 2.0], [-6.0, -1.0], [3.0, 0.0]])

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxclust.data.columns import require_present
 from jaxclust.data.messages import show
 from jaxclust.data.settings import (
     integer_in_range,
+    known_options,
     probability_between,
-    refuse_unknown,
 )
+from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.results.predict import Predictor
 from jaxclust.models.ppmx.regression.study.checked import INTERCEPT, NewItems, Study
@@ -25,14 +27,10 @@ DRAWS = 200
 
 
 class PPMxResults(PartitionResults):
-    """The relabelled draws of a PPMx model. A fit offers these methods as its own."""
+    """The relabelled draws of a PPMx model."""
 
-    exported = ("predict_density", "classify", "score", "cluster_table")
+    study: Study
     headline = ("n_clusters", "sigma2")
-
-    def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
-        super().__init__(model, draws, partition)
-        self._study: Study = model.study
 
     def posterior(self) -> xr.Dataset:
         """`n_clusters`, and `beta` and `sigma2` of the clusters of the estimated partition.
@@ -47,109 +45,45 @@ class PPMxResults(PartitionResults):
         }
         variables |= {name: (run, self.draws[name]) for name in self.cohesion_variables()}
         coords = dict(zip((*run, "cluster"), map(np.arange, beta.shape[:3]), strict=True))
-        return xr.Dataset(variables, {**coords, "covariate": [INTERCEPT, *self._study.x_names]})
+        return xr.Dataset(variables, {**coords, "covariate": [INTERCEPT, *self.study.x_names]})
 
     def observed(self) -> xr.Dataset:
         """The response `y` (item)."""
-        ids = self._study.ids.to_flat_index().to_numpy()
-        return xr.Dataset({"y": ("item", self._study.y)}, {"item": ids})
+        ids = self.study.ids.to_flat_index().to_numpy()
+        return xr.Dataset({"y": ("item", self.study.y)}, {"item": ids})
 
     def predict(
-        self, new: Any = None, *, probability: float = 0.95, draws: int = DRAWS, **unknown: Any
+        self, new: NewData | None = None, *, probability: float = 0.95, draws: int = DRAWS
     ) -> pd.DataFrame:
-        """The distribution of a new response for each item.
-
-        Parameters
-        ----------
-        new
-            A table of covariates; a response in it is ignored. A model that was made from arrays
-            also takes `x`, `(y, x)` or `(y, x, similarity_x)`, where y may be None. Each item may
-            join any cluster or open a new one. None means the fitted items, in their sampled
-            clusters; for new items like them, pass their covariates.
-        probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
-        draws
-            The number of evenly spaced posterior draws to use.
-
-        Returns
-        -------
-        A row for each item, with the columns mean, lower and upper. Where the distribution has
-        several peaks, the mean may lie between them: `predict_density` shows that.
-        """
-        refuse_unknown(unknown, ("probability", "draws"), "predict")
         probability = probability_between(probability)
         items = None if new is None else self._read(new, "predict", "", response=False)
         table = self._predictor(draws).summarise(items, probability)
-        ids = self._study.ids if items is None else items.ids
+        ids = self.study.ids if items is None else items.ids
         return pd.DataFrame(table, ids, ["mean", "lower", "upper"])
 
     def predict_density(
-        self,
-        new: Any,
-        *,
-        grid: Any = None,
-        probability: float = 0.9,
-        draws: int = DRAWS,
-        **unknown: Any,
+        self, new: NewData, grid: ArrayLike | None, probability: float, draws: int
     ) -> pd.DataFrame:
-        """The predictive density of new items' responses, with a pointwise credible band.
-
-        Parameters
-        ----------
-        new, draws
-            As for `predict`.
-        grid
-            The values of the response. By default 200 to 2,000 even steps, which span the fitted
-            responses and every item's 95% interval.
-        probability
-            The mass of the band from `lower` to `upper`.
-
-        Returns
-        -------
-        A row for each (item, value of the response), with the columns density, lower and upper.
-        """
-        refuse_unknown(unknown, ("grid", "probability", "draws"), "predict_density")
         probability = probability_between(probability)
         items = self._read(new, "predict_density", "Pass their covariates.", response=False)
         predictor = self._predictor(draws)
         points = self._default_grid(predictor, items) if grid is None else _checked_grid(grid)
         table = predictor.density(items, points, probability).reshape(-1, 3)
-        names = ["item" if items.ids.name is None else items.ids.name, self._study.response]
+        names = ["item" if items.ids.name is None else items.ids.name, self.study.response]
         index = pd.MultiIndex.from_product([items.ids.to_flat_index(), points], names=names)
         return pd.DataFrame(table, index, ["density", "lower", "upper"])
 
-    def classify(self, new: Any, *, draws: int = DRAWS, **unknown: Any) -> pd.DataFrame:
-        """The probability of each cluster of `partition()`, and of a "new" one. Rows add up to 1.
-
-        Parameters
-        ----------
-        new, draws
-            As for `predict`, but the response is used in the rows that have one.
-
-        Notes
-        -----
-        Each row is taken as the only new item. A draw's surplus cluster counts for the cluster
-        that most of its members belong to.
-        """
-        refuse_unknown(unknown, ("draws",), "classify")
+    def classify(self, new: NewData, draws: int) -> pd.DataFrame:
         items = self._read(new, "classify", "fit.membership() has the fitted ones.")
         table = self._predictor(draws).classify(items, self.partition)
         clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(table, items.ids, clusters)
 
-    def score(self, new: Any, *, draws: int = DRAWS, **unknown: Any) -> pd.Series:
-        """The log predictive density of each held-out item's response. Higher is better.
-
-        Parameters
-        ----------
-        new, draws
-            As for `predict`, but every row needs its response.
-        """
-        refuse_unknown(unknown, ("draws",), "score")
+    def score(self, new: NewData, draws: int) -> pd.Series:
         items = self._read(new, "score", "fit.lpml() scores the fitted ones.")
-        response = self._study.response
+        response = self.study.response
         if items.y is None:
-            arrays = ", or pass (y, x)" * self._study.positional
+            arrays = ", or pass (y, x)" * self.study.positional
             raise InputError(f"score needs the response. Add the column {show(response)}{arrays}.")
         require_present(pd.Series(items.y, items.ids, name=response), np.isnan(items.y))
         return pd.Series(
@@ -161,22 +95,18 @@ class PPMxResults(PartitionResults):
         items = NewItems(study.ids, study.x, study.guide.values, study.y)
         return self._predictor(DRAWS).score(items, study.y)
 
-    def cluster_table(self, **unknown: Any) -> pd.DataFrame:
-        """The clusters of `partition()`, and "all" items, by their covariates and response.
+    def cluster_table(self) -> pd.DataFrame:
+        return self.describe_clusters(self._response_columns())
 
-        The columns are the size, the mean of each number and the share of each category.
-        """
-        refuse_unknown(unknown, (), "cluster_table")
-        return self.describe_clusters(self._study.covariate_table(), self._response_columns())
+    def facts(self) -> Mapping[str, str | Iterable[object]]:
+        return {"Response": str(self.study.response), **super().facts()}
 
     def _response_columns(self) -> dict[str, np.ndarray]:
-        return {str(self._study.response): self._study.y}
+        return {str(self.study.response): self.study.y}
 
-    def posterior_predictive(
-        self, *, draws: int = 100, seed: int = 0, **unknown: Any
-    ) -> xr.Dataset:
+    @known_options
+    def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `y` (sample, item), in which items keep their covariates and clusters."""
-        refuse_unknown(unknown, ("draws", "seed"), "posterior_predictive")
         rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
         values = self._predictor(draws).replicate(rng, int(draws))
         coords = {"sample": np.arange(len(values)), **self.observed().coords}
@@ -188,7 +118,7 @@ class PPMxResults(PartitionResults):
         Then come the centres of the similarity's covariates, since clusters that share a
         regression but lie apart are no duplicates in this model.
         """
-        study, beta, sd = self._study, self.by_cluster("beta"), self.by_cluster("sigma2") ** 0.5
+        study, beta, sd = self.study, self.by_cluster("beta"), self.by_cluster("sigma2") ** 0.5
         level = beta @ np.append(1, np.nanmean(study.x, axis=0))
         slopes = beta[..., 1:] * np.nanstd(study.x, axis=0)
         effects = np.concatenate([level[..., None], slopes], axis=-1)
@@ -205,7 +135,7 @@ class PPMxResults(PartitionResults):
         return float(np.sqrt(np.median(variances[self.partition])))
 
     def _default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
-        reach, sd = np.append(predictor.summarise(items, 0.95), self._study.y), self._typical_sd()
+        reach, sd = np.append(predictor.summarise(items, 0.95), self.study.y), self._typical_sd()
         low, high = reach.min() - 3 * sd, reach.max() + 3 * sd
         # Steps of a third of the noise, so that no peak falls between two points.
         return np.linspace(low, high, int(np.clip(3 * (high - low) / sd, 200, 2000)))
@@ -216,7 +146,7 @@ class PPMxResults(PartitionResults):
     def _read(self, new: Any, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
-        return self._study.read_new(new, response=response, gaps=self.model.options.learned)
+        return self.study.read_new(new, response=response, gaps=self.model.options.learned)
 
 
 def _checked_grid(grid: Any) -> np.ndarray:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxclust.data.settings import refuse_unknown
+from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults
 
@@ -20,29 +19,28 @@ class OrdinalResults(PPMxResults):
 
     def posterior(self) -> xr.Dataset:
         """As for a Gaussian response, with the `cutpoints` after the first, and no `sigma2`."""
-        data, above = super().posterior().drop_vars("sigma2"), self._study.levels[1:-1]
+        data, above = super().posterior().drop_vars("sigma2"), self.study.levels[1:-1]
         if not above:
             return data
         data["cutpoints"] = ("chain", "draw", "level"), self.draws["cutpoints"][..., 1:]
         return data.assign_coords(level=[str(level) for level in above])
 
-    def predict(self, new: Any = None, *, draws: int = DRAWS, **unknown: Any) -> pd.DataFrame:
-        """The probability of each level (columns) for each item. Rows add up to 1.
-
-        `new` and `draws` are as for a Gaussian response.
-        """
-        refuse_unknown(unknown, ("draws",), "predict")
-        study = self._study
+    def predict(
+        self, new: NewData | None = None, *, probability: float = 0.95, draws: int = DRAWS
+    ) -> pd.DataFrame:
+        if probability != 0.95:
+            refuse_unknown(["probability"], ["draws"], "predict")
+        study = self.study
         items = None if new is None else self._read(new, "predict", "", response=False)
         levels = pd.Index(study.levels, name=study.response, tupleize_cols=False)
         table = self._predictor(draws).level_probabilities(items)
         return pd.DataFrame(table, study.ids if items is None else items.ids, levels)
 
-    def predict_density(self, new: Any, **_: Any) -> pd.DataFrame:
+    def predict_density(self, *_: object) -> pd.DataFrame:
         raise InputError(
             "An ordinal response has no density. fit.predict(new) gives each level's probability."
         )
 
     def _response_columns(self) -> dict[str, np.ndarray]:
-        study = self._study
+        study = self.study
         return {f"{study.response}[{name}]": study.y == k for k, name in enumerate(study.levels)}

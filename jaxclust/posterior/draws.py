@@ -1,25 +1,24 @@
-"""The result of sampling, and the way in to everything that is made of it."""
+"""The summaries that the draws of any model have."""
 
 from __future__ import annotations
 
-import os
 import textwrap
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, probability_between
+from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.partitions import overlap
 from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
 from jaxclust.posterior.summary import count_scalars, summarise
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     import xarray as xr
 
     from jaxclust.models.protocol import Model
@@ -29,24 +28,10 @@ _MAX_COCLUSTERING_ITEMS = 5_000
 _PRINTED_SCALARS = 8
 
 
-class Fit:
-    """Posterior draws of a model, with their summaries.
+class Posterior:
+    """The part of a `Fit` that plots, files and the export are made from.
 
-    Summaries are computed when they are first asked for, and kept. A model adds methods of its
-    own, which `dir(fit)` lists.
-
-    Attributes
-    ----------
-    model
-        The model that was sampled.
-    draws
-        The raw draws by name, shaped (chain, draw, ...). Their cluster slots are not relabelled.
-    stats
-        The acceptance probability of each Metropolis move, shaped (chain, draw).
-    settings
-        How the run was made: seed, chains, warm-up and so on.
-    final_state
-        The last state of each chain as named arrays, or None.
+    Summaries are computed when they are first asked for, and kept.
     """
 
     def __init__(
@@ -71,7 +56,9 @@ class Fit:
         draws = relabel.relabel(self.draws, partition, self._n_slots, self.model.cluster_variables)
         return self.model.results(draws, partition)
 
-    def partition(self, loss: str = "vi", *, n_clusters: int | None = None) -> pd.Series:
+    def partition(
+        self, loss: Literal["vi", "squares"] = "vi", *, n_clusters: int | None = None
+    ) -> pd.Series:
         """The estimated cluster of each item, indexed by the user's ids; 0 is the largest.
 
         Parameters
@@ -160,7 +147,7 @@ class Fit:
                 raise InputError(f"This fit has no variable {name!r}; it has {', '.join(known)}.")
         return summarise([self._posterior[name] for name in names], probability)
 
-    def predict(self, new: Any = None, **options: Any) -> pd.DataFrame:
+    def predict(self, new: NewData | None = None, **options: Any) -> pd.DataFrame:
         """Predictions for new items, or for the fitted ones. The options depend on the model."""
         return self.results.predict(new, **options)
 
@@ -194,64 +181,16 @@ class Fit:
         """Whether to trust the predictions, the parameters and the clusters, and why not."""
         return self._diagnostics
 
-    def to_arviz(self) -> Any:
-        """The relabelled draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x).
-
-        The groups are posterior, sample_stats, log_likelihood, observed_data and labels. They
-        share memory with the fit, so copy them before changing values in place.
-        """
-        from jaxclust.posterior.export import to_arviz
-
-        return to_arviz(self, self._posterior)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file for `jaxclust.load`. A failed save leaves an older file whole."""
-        from jaxclust.posterior.storage import save
-
-        save(self, path)
-
-    @property
-    def plot(self) -> Any:
-        """The plots, such as `fit.plot.coclustering()`. Print it to see those of this model."""
-        from jaxclust.report.plots import plots_of
-
-        return plots_of(self)
-
-    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write one self-contained HTML page, and return its path.
-
-        Parameters
-        ----------
-        path
-            The file to write. After a failure it holds what it held before.
-        overwrite
-            Whether an existing file may be replaced.
-        """
-        from jaxclust.report.page import write_report
-
-        return write_report(self, path, overwrite)
-
-    def __getattr__(self, name: str) -> Any:
-        # Python also comes here when a property raises AttributeError: let that one be seen.
-        if name.startswith("_") or hasattr(type(self), name) or "model" not in vars(self):
-            return object.__getattribute__(self, name)
-        if name in self.results.exported:
-            return getattr(self.results, name)
-        raise AttributeError(f"A {self.model.kind} fit has no attribute {name!r}.")
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self.results.exported})
-
     def __repr__(self) -> str:
         n_chains, n_draws, n_items = self.draws["labels"].shape
         sizes = np.bincount(self.results.partition)
         lines = [
-            f"{self.model.kind} fit to {_count(n_items, self.model.item_dim)}:"
-            f" {_count(n_chains, 'chain')} of {_count(n_draws, 'draw')}",
+            f"{self.model.kind} fit to {count(n_items, self.model.item_dim)}:"
+            f" {count(n_chains, 'chain')} of {count(n_draws, 'draw')}",
             *map(_wrap, verdicts.lines(self.diagnose().doubts)),
             *map(_wrap, ending.describe(self.settings) + self.results.notes()),
             "",
-            _wrap(f"{_count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
+            _wrap(f"{count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
         ]
         shown = [self._posterior[name] for name in self.results.headline if name in self._posterior]
         table = summarise(shown, 0.95, limit=_PRINTED_SCALARS)[["mean", "lower", "upper"]]
@@ -303,10 +242,6 @@ class Fit:
     @cached_property
     def _lpml(self) -> criteria.LPML:
         return criteria.lpml(self.draws["log_likelihood"], self.model.ids)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _wrap(line: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -17,12 +17,11 @@ from matplotlib.patches import Patch, Rectangle
 from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, one_of
 from jaxclust.errors import InputError
+from jaxclust.models.bareb.results.interpreted import BAREBResults
 from jaxclust.models.bareb.study import mouth
-from jaxclust.posterior.fit import Fit
 from jaxclust.report import style
-from jaxclust.report.bareb import LEVELS, SiteClusters, cluster_title, response_name, site_clusters
-from jaxclust.report.general import study_of
 
+LEVELS = "magma_r"
 _MOST_CLUSTERS = 10
 # In sites: a tooth with the gap after it, and the further gap at the midline.
 _PITCH, _MIDLINE = 3.35, 0.6
@@ -34,6 +33,35 @@ _ROWS = {
     ("lower", "lingual"): ("Lower lingual", 2.5),
     ("lower", "buccal"): ("Lower buccal", 3.5),
 }
+
+
+class SiteClusters(NamedTuple):
+    """The site clusters of one patient cluster."""
+
+    labels: np.ndarray
+    """Each site's label, as in `site_partition()`."""
+
+    levels: np.ndarray
+    """By label, the fitted mean over its sites and the cluster's patients, lost teeth included."""
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """By label, the place among the levels, from 0 for the lowest."""
+        return np.argsort(np.argsort(self.levels))
+
+    @property
+    def letters(self) -> np.ndarray:
+        """By label, A for the lowest level. On a dental chart, digits would read as millimetres."""
+        turns, places = divmod(self.ranks, 26)
+        return np.array([f"{chr(65 + p)}{t or ''}" for t, p in zip(turns, places, strict=True)])
+
+
+def site_clusters(results: BAREBResults) -> list[SiteClusters]:
+    """One entry for each patient cluster."""
+    pairs = zip(
+        results.site_partition("squares").to_numpy(), results.expected_values(), strict=True
+    )
+    return [SiteClusters(own, np.bincount(own, means) / np.bincount(own)) for own, means in pairs]
 
 
 def site_places() -> pd.DataFrame:
@@ -48,8 +76,8 @@ def site_places() -> pd.DataFrame:
 
 
 @style.styled
-def mouth_chart(fit: Fit, cluster: int | None, numbering: str | None) -> Figure:
-    study = study_of(fit)
+def mouth_chart(results: BAREBResults, cluster: int | None, numbering: str | None) -> Figure:
+    study = results.study
     if not study.is_mouth:
         raise InputError(
             "These sites are not the 168 of a full mouth. Use fit.plot.biclusters() instead."
@@ -57,7 +85,7 @@ def mouth_chart(fit: Fit, cluster: int | None, numbering: str | None) -> Figure:
     if numbering is None:
         numbering = study.layout.get("numbering", "universal")
     numbering = one_of(numbering, "numbering", ("universal", "fdi"))
-    sites, name = site_clusters(fit), response_name(fit)
+    sites, name = site_clusters(results), study.response_name
     clusters = list(range(len(sites)))[:_MOST_CLUSTERS]
     title = "Site clusters in the mouth"
     if cluster is None:
@@ -78,7 +106,8 @@ def mouth_chart(fit: Fit, cluster: int | None, numbering: str | None) -> Figure:
         _fill(panel, places, sites[k], scale)
         colour = style.cluster_colour(k)
         box = {"facecolor": colour, "edgecolor": "none", "boxstyle": "round,pad=0.25"}
-        panel.set_title(cluster_title(fit, k), color=style.ink_on(colour), bbox=box, pad=2)
+        size = count(int(np.count_nonzero(results.partition == k)), "patient")
+        panel.set_title(f"Cluster {k}: {size}", color=style.ink_on(colour), bbox=box, pad=2)
     system = "FDI" if numbering == "fdi" else "Universal"
     label = (
         f"Fitted mean {name} of the site cluster\n{system} tooth numbers. A tooth's three sites"

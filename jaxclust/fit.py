@@ -1,0 +1,117 @@
+"""The result of sampling, and the way in to everything that is made of it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+
+from jaxclust.errors import InputError
+from jaxclust.models.protocol import Model
+from jaxclust.posterior import storage
+from jaxclust.posterior.draws import Posterior
+
+# The imports inside methods put off xarray, Matplotlib and Jinja.
+if TYPE_CHECKING:
+    from jaxclust.report.plots import Plots
+
+
+class Fit(Posterior):
+    """Posterior draws of a model, with their summaries, plots and files.
+
+    A model may name a subclass with further methods as its `fit_type`, such as `BAREBFit`. Every
+    fit of that model is then of that class.
+
+    Attributes
+    ----------
+    model
+        The model that was sampled.
+    draws
+        The raw draws by name, shaped (chain, draw, ...). Their cluster slots are not relabelled.
+    stats
+        The acceptance probability of each Metropolis move, shaped (chain, draw).
+    settings
+        How the run was made: seed, chains, warm-up and so on.
+    final_state
+        The last state of each chain as named arrays, or None.
+    """
+
+    def __new__(cls, model: Model | None = None, *_: object, **__: object) -> Self:
+        return object.__new__(cls is Fit and getattr(model, "fit_type", None) or cls)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """As `jaxclust.load`, for a fit that must be of this class, as type checkers then know."""
+        if not isinstance(fit := load(path), cls):
+            raise InputError(f"{path} holds a {fit.model.kind} fit. Open it with jaxclust.load.")
+        return fit
+
+    def to_arviz(self) -> Any:
+        """The relabelled draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x).
+
+        The groups are posterior, sample_stats, log_likelihood, observed_data and labels. They
+        share memory with the fit, so copy them before changing values in place.
+        """
+        from jaxclust.posterior.export import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `jaxclust.load`. A failed save leaves an older file whole."""
+        storage.save(self, path)
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as `fit.plot.coclustering()`. Print it to see those of this model."""
+        from jaxclust.report.plots import Plots
+
+        return Plots(self)
+
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write one self-contained HTML page, and return its path.
+
+        Parameters
+        ----------
+        path
+            The file to write. After a failure it holds what it held before.
+        overwrite
+            Whether an existing file may be replaced.
+        """
+        from jaxclust.report.page import write_report
+
+        return write_report(self, self.plot, path, overwrite)
+
+    # Hidden from type checkers, which would otherwise accept any misspelt method.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            # Python also comes here when a property raises AttributeError: let that one be seen.
+            if name.startswith("_") or hasattr(type(self), name) or "model" not in vars(self):
+                return object.__getattribute__(self, name)
+            if name in self.results.exported:
+                return getattr(self.results, name)
+            raise AttributeError(f"A {self.model.kind} fit has no attribute {name!r}.")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.results.exported})
+
+
+OwnFit = TypeVar("OwnFit", bound=Fit, covariant=True)
+
+
+class ModelOf(Protocol[OwnFit]):
+    """A model, as type checkers see it when they infer the class of its fit."""
+
+    @property
+    def fit_type(self) -> type[OwnFit]: ...
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote, as its model's own class. No code in the file is run.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not a saved fit, or from a newer jaxclust.
+    """
+    return Fit(*storage.read(path))

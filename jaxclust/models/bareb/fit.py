@@ -1,0 +1,149 @@
+"""A BAREB fit as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+
+from jaxclust.data.settings import known_options
+from jaxclust.data.types import NewData
+from jaxclust.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxclust.models.bareb.report.plots import BAREBPlots
+    from jaxclust.models.bareb.results.interpreted import BAREBResults
+
+
+class BAREBFit(Fit):
+    """A fit of `BAREB`: its biclusters, and predictions for each site."""
+
+    results: BAREBResults
+
+    def site_partition(self, *, loss: Literal["squares", "vi"] = "squares") -> pd.DataFrame:
+        """The estimated site cluster of each site (columns) in each patient cluster (rows).
+
+        Within a row, 0 is the largest site cluster. Labels of different rows are unrelated. A row
+        has no more site clusters than their most probable number.
+
+        Parameters
+        ----------
+        loss
+            "squares" is Dahl's least-squares estimate, and numbers the biclusters of `gamma`.
+            "vi" minimises the expected variation of information, and gives fewer small clusters.
+        """
+        return self.results.site_partition(loss)
+
+    def site_coclustering(self, cluster: int) -> pd.DataFrame:
+        """The probability that two sites share a site cluster, within one patient `cluster`."""
+        return self.results.site_coclustering(cluster)
+
+    @known_options
+    def predict(  # type: ignore[override]
+        self,
+        new: NewData | None = None,
+        *,
+        probability: float = 0.95,
+        cutpoints: Sequence[float] | None = None,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The distribution of a new measurement at each site of each patient.
+
+        Parameters
+        ----------
+        new
+            Covariates (a frame with a row for each patient, or an array), a table like the fitted
+            one, or a tuple `(y, x)`. With covariates alone, the cluster and the spatial effects
+            are integrated out. With measurements, both are conditioned on them, and a tooth
+            without any value counts as lost, as in the fit. None means the fitted patients, given
+            their own measurements; for new patients like them, pass their covariates.
+        probability
+            The mass of the equal-tailed interval from `lower` to `upper`.
+        cutpoints
+            The three values that part the four categories. For a mouth the default is
+            (0.5, 2.5, 4.5): in whole millimetres 0, 1-2, 3-4, and 5 or more. Other matrices get
+            categories only if this is given.
+        draws
+            The number of evenly spaced posterior draws to use.
+        seed
+            Of the simulation that conditioning on measurements needs.
+
+        Returns
+        -------
+        A row for each (patient, site). `mean`, `lower` and `upper` describe the value whether or
+        not the tooth is there to be measured. `none`, `slight`, `moderate` and `severe` are the
+        probabilities that the tooth is present with the site in that category; with `missing`,
+        which is there if tooth loss is modelled, they add up to 1. For a patient with
+        measurements, `missing` is the model's chance of loss for a tooth in that state, and not
+        the 0 or 1 that was seen.
+        """
+        return self.results.predict(
+            new, probability=probability, cutpoints=cutpoints, draws=draws, seed=seed
+        )
+
+    def classify(self, new: NewData, *, draws: int = 100, seed: int = 0) -> pd.DataFrame:
+        """The probability of each cluster of `partition()` for new patients. Rows add up to 1.
+
+        Parameters
+        ----------
+        new
+            A table like the fitted one, or a tuple `(y, x)`. A tooth without any value counts as
+            lost. Covariates alone say nothing of the cluster, and give the clusters' weights.
+        draws, seed
+            As for `predict`.
+
+        Notes
+        -----
+        A cluster that is empty in a draw is no candidate there, and a surplus one counts for the
+        cluster that most of its members belong to. New patients do not update the parameters.
+        """
+        return self.results.classify(new, draws, seed)
+
+    def score(self, new: NewData, *, draws: int = 100) -> pd.Series:
+        """The log predictive value of each new patient's whole chart; higher is better.
+
+        It is on the data's own scale: a probability for a rounded response, and otherwise a
+        density. If tooth loss is modelled, it includes which teeth are lost.
+
+        Parameters
+        ----------
+        new
+            A table like the fitted one, or a tuple `(y, x)`.
+        draws
+            As for `predict`.
+        """
+        return self.results.score(new, draws)
+
+    def patient_table(self) -> pd.DataFrame:
+        """Each patient's cluster, and the posterior means of their `scale` and `intercept`.
+
+        The robust model has those two. The scale multiplies the patient's variances, and the
+        intercept is on the model's scale.
+        """
+        return self.results.patient_table()
+
+    def impute(self, *, probability: float = 0.95, draws: int = 100, seed: int = 0) -> pd.DataFrame:
+        """What each missing site of the fitted patients would have measured.
+
+        The values are conditional on the patient's other measurements and, if tooth loss is
+        modelled, on which teeth are missing.
+
+        Parameters
+        ----------
+        probability, draws, seed
+            As for `predict`.
+
+        Returns
+        -------
+        A row for each missing (patient, site), with the columns mean, sd, lower and upper.
+        """
+        return self.results.impute(probability, draws, seed)
+
+    @property
+    def plot(self) -> BAREBPlots:
+        """The plots of every fit, and those of this model."""
+        from jaxclust.models.bareb.report.plots import BAREBPlots
+
+        return BAREBPlots(self)

@@ -1,0 +1,1 @@
+"""The plots of BAREB fits, which their report shows too."""

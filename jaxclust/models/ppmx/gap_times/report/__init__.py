@@ -1,0 +1,1 @@
+"""The plots of GapTimes fits, which their report shows too."""

@@ -1,0 +1,94 @@
+"""Survival curves of gap times."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from jaxclust.data.messages import one_line
+from jaxclust.models.ppmx.gap_times.results.interpreted import DRAWS, GapTimesResults
+from jaxclust.models.ppmx.report import PartitionPlots
+from jaxclust.report import checks, style
+
+_MOST_CURVES = 10
+_DASHES = ("-", "--", "-.", ":")
+
+
+class GapTimesPlots(PartitionPlots):
+    """The plots of a GapTimes fit."""
+
+    _results: GapTimesResults
+    captions = PartitionPlots.captions | {
+        "survival": "The sooner a curve falls, the sooner that cluster has its first event.",
+    }
+
+    @style.styled
+    def survival(self, *, times: ArrayLike | None = None) -> Figure:
+        """The curves of `cluster_survival(times=times)`, for the ten largest clusters."""
+        curves = self._results.cluster_survival(times, DRAWS)
+        sizes = np.bincount(self._results.partition)
+        kept = curves.sort_index().iloc[:, :_MOST_CURVES]
+        note = style.shown(kept.shape[1], len(sizes), "clusters")
+        figure = style.new_figure(f"Time to the first event{note}", 4.2, width=7.5)
+        axes = figure.subplots()
+        for cluster, curve in kept.items():
+            look: dict[str, Any] = {
+                "color": style.cluster_colour(cluster),
+                "ls": _DASHES[cluster // 3],
+                "lw": 1.8,
+            }
+            axes.plot(kept.index, curve, label=f"{cluster} (n = {sizes[cluster]:,})", **look)
+        axes.set(xlabel=self._time_name(), ylabel="Probability of no event yet", ylim=(0, 1.02))
+        axes.set_title("At each cluster's typical covariates")
+        axes.margins(x=0)
+        axes.grid(color="#f0f0f0")
+        axes.legend(title="Cluster", loc="center left", bbox_to_anchor=(1.01, 0.5))
+        return figure
+
+    def _check(self, draws: int, seed: int) -> Figure:
+        """Censoring rules out histograms, so data and replicates are compared by Kaplan-Meier."""
+        observed, replicated = checks.replicates(self._fit, draws, seed)
+        first = observed["gap_number"].to_numpy() == 1
+        groups = [(n, rows) for n, rows in (("First", first), ("Later", ~first)) if rows.any()]
+        figure, axes = style.panels(checks.TITLE, len(groups), columns=2, height=3.1, sharey=True)
+        for panel, (name, rows) in zip(axes, groups, strict=True):
+            real, drawn = (
+                [data[part].to_numpy()[..., rows] for part in ("gap", "event")]
+                for data in (observed, replicated)
+            )
+            times = np.linspace(0, np.quantile(real[0], 0.99), 300)
+            curves = [
+                kaplan_meier(gaps, events, times) for gaps, events in zip(*drawn, strict=True)
+            ]
+            lower, median, upper = np.quantile(curves, (0.05, 0.5, 0.95), axis=0)
+            panel.fill_between(times, lower, upper, color=style.NEUTRAL, alpha=0.5, lw=0)
+            panel.plot(times, median, color=style.NEUTRAL)
+            curve = kaplan_meier(real[0], real[1], times)
+            panel.step(times, curve, where="post", color=style.INK, lw=1.2)
+            panel.set(
+                title=f"{name} gaps (n = {rows.sum():,})", xlabel=self._time_name(), ylim=(0, 1.02)
+            )
+            panel.margins(x=0)
+        axes[0].set_ylabel("Kaplan–Meier probability of no event yet")
+        checks.key(figure, replicated.sizes["sample"])
+        return figure
+
+    def _coefficients(self) -> list[str]:
+        return super()._coefficients() + ["beta"] * ("beta" in self._fit._posterior)
+
+    def _time_name(self) -> str:
+        given = self._results.study.columns.given
+        if "gap" in given:
+            return one_line(given["gap"])
+        return "Days" if "date" in given else "Length of the gap"
+
+
+def kaplan_meier(gaps: np.ndarray, events: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The estimated probability that a gap is longer than each of `times`."""
+    # At a tie, the censored gap was still at risk.
+    order = np.lexsort((events == 0, gaps))
+    steps = np.cumprod(1 - events[order] / np.arange(len(gaps), 0, -1))
+    return np.r_[1.0, steps][np.searchsorted(gaps[order], times, side="right")]

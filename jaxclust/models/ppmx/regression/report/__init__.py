@@ -1,0 +1,1 @@
+"""The plots of PPMx fits, which their report shows too."""

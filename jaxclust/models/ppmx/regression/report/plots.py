@@ -1,0 +1,117 @@
+"""Predictive densities of PPMx regression, and its predictive check."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxclust.data.messages import one_line
+from jaxclust.data.types import NewData
+from jaxclust.errors import InputError
+from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults
+from jaxclust.models.ppmx.report import PartitionPlots, short_value
+from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.report import checks, style
+
+_MOST_PANELS = 12
+
+
+class PPMxPlots(PartitionPlots):
+    """The plots of a PPMx fit."""
+
+    _results: PPMxResults
+    captions = PartitionPlots.captions | {
+        "density": "The response of a new item with these covariates, which may join any cluster.",
+    }
+
+    @style.styled
+    def density(self, new: NewData | None = None, *, probability: float = 0.9) -> Figure:
+        """The predictive density of new items' responses, with a pointwise credible band.
+
+        Parameters
+        ----------
+        new
+            Up to 12 rows of covariates, as for `predict`. By default those of three fitted
+            items, with a low, a middling and a high predictive mean.
+        probability
+            The mass of the band.
+        """
+        study = self._results.study
+        if new is None:
+            new, titles = _examples(self._results)
+        else:
+            ids = study.read_new(new, response=False, gaps=True).ids
+            if len(ids) > _MOST_PANELS:
+                raise InputError(
+                    f"new has {len(ids):,} rows, and a figure has room for {_MOST_PANELS}. Choose "
+                    "some, or use fit.predict_density(new)."
+                )
+            titles = [one_line(label) for label in ids]
+        if study.levels:
+            return _level_probabilities(self._results, new, titles)
+        table = self._results.predict_density(new, None, probability, DRAWS)
+        grid = table.index.get_level_values(1).to_numpy()[: len(table) // len(titles)]
+        curves = table[["density", "lower", "upper"]].to_numpy().reshape(len(titles), len(grid), 3)
+        figure, axes = style.panels(
+            f"Predictive density with its {100 * probability:g}% band",
+            len(titles),
+            columns=3,
+            height=2.7,
+            sharey=True,
+        )
+        for panel, title, curve in zip(axes, titles, curves, strict=True):
+            panel.fill_between(grid, curve[:, 1], curve[:, 2], color=style.NEUTRAL, alpha=0.5, lw=0)
+            panel.plot(grid, curve[:, 0], color=style.INK)
+            panel.set_title(title, fontsize=9)
+            panel.set_xlabel(one_line(study.response))
+            panel.margins(x=0)
+        axes[0].set_ylim(bottom=0)
+        figure.supylabel("Density")
+        return figure
+
+    def _check(self, draws: int, seed: int) -> Figure:
+        observed, replicated = (
+            data["y"].to_numpy() for data in checks.replicates(self._fit, draws, seed)
+        )
+        figure, (panel,) = style.panels(checks.TITLE, 1, columns=1, height=3)
+        checks.histogram(panel, observed, replicated, one_line(self._results.study.response))
+        if levels := self._results.study.levels:
+            style.name_ticks(panel.xaxis, levels)
+        checks.key(figure, len(replicated))
+        return figure
+
+
+def _level_probabilities(results: PPMxResults, new: NewData, titles: list[str]) -> Figure:
+    study, title = results.study, "Predictive probability of each level"
+    figure, axes = style.panels(title, len(titles), columns=3, height=2.7, sharey=True)
+    for panel, name, chances in zip(axes, titles, results.predict(new).to_numpy(), strict=True):
+        panel.bar(range(len(chances)), chances, color=style.NEUTRAL)
+        style.name_ticks(panel.xaxis, study.levels)
+        panel.set_title(name, fontsize=9)
+        panel.set(xlabel=one_line(study.response), ylim=(0, 1))
+    figure.supylabel("Probability")
+    return figure
+
+
+def _examples(results: PPMxResults) -> tuple[pd.DataFrame, list[str]]:
+    """The covariates of items with a low, a middling and a high prediction, and their titles."""
+    table = results.study.covariate_table()
+    if not table.shape[1]:
+        return pd.DataFrame(index=[0]), ["Any new item"]
+    table = table.iloc[evenly_spaced(len(table), 100)].drop_duplicates()
+    found, levels = results.predict(table, draws=20), results.study.levels
+    order = np.argsort((found @ np.arange(len(levels)) if levels else found["mean"]).to_numpy())
+    ranks = np.round(np.array([0.05, 0.5, 0.95]) * (len(table) - 1)).astype(int)
+    words = dict(zip(ranks[[1, 0, 2]], ("middling", "low", "high"), strict=True))
+    rows, titles = table.iloc[order[sorted(words)]].reset_index(drop=True), []
+    for row, rank in enumerate(sorted(words)):
+        lines = [""]
+        for column in rows:
+            pair = f"{one_line(column, 16)} = {short_value(rows[column][row], 14)}"
+            if lines[-1] and len(lines[-1] + pair) > 34:
+                lines.append("")
+            lines[-1] += f"{pair}, "
+        setting = "\n".join(lines[:3]).rstrip(", ") + ", …" * (len(lines) > 3)
+        titles.append(f"A {words[rank]} prediction\n{setting}")
+    return rows, titles

@@ -1,0 +1,1 @@
+"""The plots of RPC fits, which their report shows too."""

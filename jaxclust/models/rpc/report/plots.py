@@ -1,0 +1,225 @@
+"""RPC's maps of items, and the plot of its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from jaxclust.data.frames import column_names
+from jaxclust.data.messages import one_line, show, suggestion
+from jaxclust.errors import InputError
+from jaxclust.models.rpc.report.check import predictive_check
+from jaxclust.models.rpc.results.interpreted import RPCResults
+from jaxclust.report import style
+from jaxclust.report.plots import Plots
+
+_MOST_NAMES = 80
+_MOST_LEVELS = 12
+_MOST_CONTRASTS = 15
+
+
+class RPCPlots(Plots):
+    """The plots of an RPC fit."""
+
+    _results: RPCResults
+    captions = {
+        "patterns": "Each column is the pattern of one global cluster.",
+        "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
+        "the global cluster.",
+        "local_patterns": "Each column is a subpopulation and one of its local clusters. Answers "
+        "are shown for the items that mostly deviate there.",
+        "outcome": "Each probability is that of the whole population, were everyone in that "
+        "cluster with their own covariates. It shows an association, not a cause.",
+    }
+
+    @style.styled
+    def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
+        """The most probable answer to each of `items` (by default all) in each global cluster."""
+        study, sizes = self._results.study, np.bincount(self._results.partition)
+        places = _item_places(study.items, items)
+        modes = self._results.modal_patterns().astype(object).to_numpy()[:, places].T
+        own = [study.levels[place] for place in places]
+        levels = _all_levels(own)
+        shared = len(levels) <= _MOST_LEVELS
+        # Where items have too many different answers for one key, colour gives the position.
+        codes = np.array(
+            [[(levels if shared else scale).index(mode) for mode in row]
+             for row, scale in zip(modes, own, strict=True)]
+        )  # fmt: skip
+        n_colours = len(levels) if shared else max(map(len, own))
+        colours = colormaps["cividis_r"](np.linspace(0, 1, n_colours))
+        names = [[one_line(mode, 12) for mode in row] for row in modes]
+        cell = 0.2 + 0.07 * max(len(name) for row in names for name in row)
+        figure, axes = _item_map(
+            "The most probable answer in each cluster",
+            study.items[places],
+            len(sizes),
+            max(cell, 0.45),
+        )
+        scale = Normalize(-0.5, n_colours - 0.5)
+        axes.imshow(codes, ListedColormap(colours), scale, aspect="auto", interpolation="nearest")
+        roomy = cell * len(sizes) <= figure.get_figwidth() - 1.5
+        _write_cells(axes, names if roomy else None, colours[codes])
+        axes.set_xticks(range(len(sizes)), map(str, range(len(sizes))))
+        for cluster, tick in enumerate(axes.get_xticklabels()):
+            colour = style.cluster_colour(cluster)
+            tick.set(color=style.ink_on(colour), bbox={"fc": colour, "ec": "none", "pad": 2.5})
+        below = axes.secondary_xaxis("bottom")
+        below.set_xticks(range(len(sizes)), [f"{size:,}" for size in sizes], fontsize=8)
+        below.tick_params(length=0, labelrotation=90 * (len(sizes) > 30))
+        below.set_xlabel("Subjects")
+        axes.set_xlabel("Cluster", labelpad=8)
+        if shared:
+            style.colour_key(figure, zip(levels, colours, strict=True), title="Answer")
+        else:
+            label = "Position among the item's answers, from 0"
+            figure.colorbar(axes.images[0], shrink=0.5, label=label)
+        return figure
+
+    @style.styled
+    def nu(self, *, items: Iterable[Hashable] | None = None) -> Figure:
+        """The median ν of each of `items` (by default all) in each subpopulation."""
+        if "nu" not in self._fit.draws or not self._results.model.settings["local"]:
+            raise InputError(
+                "In this fit every answer follows the global cluster. For a map of nu, fit again "
+                "with a subpopulation and local=True."
+            )
+        table = self._results.nu_table().iloc[:, _item_places(self._results.study.items, items)].T
+        n_groups = table.shape[1]
+        figure, axes = _item_map(
+            "Where subpopulations deviate", table.index, n_groups, 0.6, extra=1.3
+        )
+        image = axes.imshow(
+            table, "Purples_r", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
+        )
+        names = table.map("{:.2f}".format).to_numpy().tolist() if n_groups <= 20 else None
+        _write_cells(axes, names, image.to_rgba(table.to_numpy()))
+        style.name_ticks(axes.xaxis, table.columns, rotation=40, ha="left", rotation_mode="anchor")
+        label = "Median ν: 1 follows the global cluster, 0 is local"
+        figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
+        return figure
+
+    @style.styled
+    def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
+        """Each local cluster's most probable answer to those `items` that deviate."""
+        self._results.local_partition()  # It refuses a fit that has no such clusters.
+        study, places = self._results.study, _item_places(self._results.study.items, items)
+        profiles = self._fit._posterior["theta_local_cluster"]
+        modes = profiles.mean(("chain", "draw")).to_numpy().argmax(axis=-1)[:, places].T
+        owners = self._results.local_profiles(0.95).drop_duplicates(
+            ["subpopulation", "local_cluster"]
+        )
+        deviates = 1 - self._results.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
+        names = [
+            [
+                one_line(study.levels[place][mode], 12) * bool(share > 0.5)
+                for mode, share in zip(*row, strict=True)
+            ]
+            for place, *row in zip(places, modes, deviates, strict=True)
+        ]
+        title = "The most probable answer in each local cluster"
+        figure, axes = _item_map(title, study.items[places], len(owners), 0.6, extra=1.3)
+        image = axes.imshow(
+            deviates, "Purples", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
+        )
+        _write_cells(axes, names if len(owners) <= 20 else None, image.to_rgba(deviates))
+        columns = profiles["local_cluster"].to_numpy()
+        style.name_ticks(axes.xaxis, columns, rotation=40, ha="left", rotation_mode="anchor")
+        label = "1 − ν: the share of answers that are local"
+        figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
+        return figure
+
+    @style.styled
+    def outcome(self, *, probability: float = 0.95) -> Figure:
+        """`outcome_table()` and `outcome_contrasts()`, with intervals of this `probability`."""
+        table = self._results.outcome_table(probability)
+        contrasts = self._results.outcome_contrasts(probability)
+        if len(contrasts) > _MOST_CONTRASTS:
+            contrasts = contrasts.query("reference == 0")
+        own, sizes = self._results.study.outcome, np.bincount(self._results.partition)
+        assert own is not None
+        title = f"Probability of {one_line(own.column)} = {one_line(own.levels[1])}"
+        height = 1.8 + 0.25 * max(len(table), len(contrasts))
+        figure, (left, right) = style.panels(title, 2, columns=2, height=height)
+        for cluster, (mean, lower, upper) in enumerate(table.to_numpy()):
+            left.plot(
+                [lower, mean, upper],
+                [cluster] * 3,
+                "o-",
+                color=style.cluster_colour(cluster),
+                markevery=[1],
+            )
+        style.cluster_rows(left, sizes)
+        left.set_xlabel(f"Standardised, with its {100 * probability:g}% interval")
+        rows = np.arange(len(contrasts))
+        right.hlines(rows, contrasts["lower"], contrasts["upper"], color=style.INK)
+        right.plot(contrasts["mean"], rows, "o", color=style.INK)
+        right.axvline(0, color=style.GREY, lw=0.8, ls="--")
+        right.set_yticks(rows, [f"{one} − {other}" for one, other in contrasts.index])
+        right.set(xlabel="Difference between clusters", ylim=(max(len(rows), 1) - 0.5, -0.5))
+        return figure
+
+    def _check(self, draws: int, seed: int) -> Figure:
+        return predictive_check(self._fit, self._results.study, draws, seed)
+
+    def _applies(self, name: str) -> bool:
+        options = self._results.model.options
+        return {"local_patterns": options.by_subject, "outcome": options.outcome}.get(name, True)
+
+    def _coefficients(self) -> list[str]:
+        return ["pi"]
+
+
+def _all_levels(scales: Sequence[Sequence[Any]]) -> list[Any]:
+    """Every answer once: numbers in order, and words as the fullest scale has them."""
+    levels = list(dict.fromkeys(x for scale in sorted(scales, key=len)[::-1] for x in scale))
+    return sorted(levels) if all(map(pd.api.types.is_number, levels)) else levels
+
+
+def _item_places(known: pd.Index, items: Iterable[Hashable] | None) -> np.ndarray:
+    if items is None:
+        return np.arange(len(known))
+    names = list(column_names(items, "items"))
+    if not names:
+        raise InputError("items is empty. Name the items to show, or leave it out.")
+    for name in names:
+        if name not in known:
+            raise InputError(f"This fit has no item {show(name)}.{suggestion(name, known)}")
+    return known.get_indexer(names)
+
+
+def _item_map(
+    title: str, items: pd.Index, n_columns: int, cell: float, *, extra: float = 0
+) -> tuple[Figure, Axes]:
+    """Items are the rows, so that their names can be read without turning the head."""
+    height = max(2 + 0.17 * min(len(items), _MOST_NAMES), 3) + extra
+    margin = 1.2 + extra + 0.07 * max(len(one_line(item)) for item in items)
+    figure = style.new_figure(title, height, width=float(np.clip(margin + cell * n_columns, 6, 14)))
+    axes = figure.subplots()
+    style.name_ticks(axes.yaxis, items, most=_MOST_NAMES, fontsize=8)
+    if len(items) > _MOST_NAMES:
+        axes.set_ylabel(f"{len(items):,} items, of which some are named")
+    axes.xaxis.tick_top()
+    axes.xaxis.set_label_position("top")
+    axes.tick_params(length=0, pad=5)
+    axes.spines[:].set(visible=True, color=style.GREY)
+    return figure, axes
+
+
+def _write_cells(axes: Axes, names: list[list[str]] | None, colours: np.ndarray) -> None:
+    """Part the columns, and write in each cell if there is room."""
+    n_rows, n_columns = colours.shape[:2]
+    for column in range(1, n_columns):
+        axes.axvline(column - 0.5, color="white", lw=1.5)
+    if names is None or n_rows > _MOST_NAMES:
+        return
+    for y, x in np.ndindex(n_rows, n_columns):
+        ink = style.ink_on(colours[y, x])
+        axes.text(x, y, names[y][x], ha="center", va="center", size=7, color=ink, in_layout=False)
