@@ -10,11 +10,16 @@ References
 Geweke (2004). Getting it right: joint distribution tests of posterior simulators. JASA.
 """
 
+import functools
 import os
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
+
+from jaxclust.numerics import allocation, coupled_labels, fusion
+from jaxclust.numerics.platforms import as_accelerator
 
 ALARM = 1e-6
 SEED = int(os.environ.get("JAXCLUST_TEST_SEED", "0"))
@@ -23,6 +28,27 @@ SEED = int(os.environ.get("JAXCLUST_TEST_SEED", "0"))
 def quick_jit(function, level=0):
     """`jax.jit` for a program that takes longer to compile than to run."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": level})
+
+
+def accelerator_jit(function, level=1, **options):
+    """With an accelerator's algorithms, set so that even a few items move together."""
+
+    @functools.wraps(function)
+    def traced(*arguments, **keywords):
+        with as_accelerator(), pytest.MonkeyPatch.context() as patch:
+            patch.setattr(allocation, "_ROUNDS", 2)
+            patch.setattr(coupled_labels, "_COLOURS", 2)
+            return function(*arguments, **keywords)
+
+    return jax.jit(traced, compiler_options={"xla_backend_optimization_level": level}, **options)
+
+
+def by_platform(function, cpu=fusion.jit, **options):
+    """The function under jit, for each value of `each_platform`."""
+    return {"cpu": cpu(function, **options), "accelerator": accelerator_jit(function, **options)}
+
+
+each_platform = pytest.mark.parametrize("platform", ["cpu", "accelerator"])
 
 
 def take(tree, index):

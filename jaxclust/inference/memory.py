@@ -15,8 +15,9 @@ from jaxclust.inference.plan import Plan
 
 # Summaries hold a relabelled copy of the draws, and need some room to work in.
 _SHARE_FOR_DRAWS = 0.4
-# A sweep's intermediate arrays, as a multiple of the size of its data and state.
-_WORKING_FACTOR = 64
+# A sweep's intermediate arrays, as a multiple of the size of its data and state. The largest are
+# BAREB's dense matrices, of which each is about 25 times that size.
+_WORKING_FACTOR = 128
 
 
 def size_of(tree: Any) -> int:
@@ -54,5 +55,6 @@ def require_room(bytes_per_draw: int, n_chains: int, plan: Plan) -> None:
 
 def widest_batch(device: Any, bytes_per_chain: int) -> int:
     """How many chains, with data and state of this size, one device can run together."""
-    limit = (device.memory_stats() or {}).get("bytes_limit") or host_memory() // 4
-    return max(1, limit // (_WORKING_FACTOR * bytes_per_chain))
+    statistics = device.memory_stats() or {}
+    free = (statistics.get("bytes_limit") or host_memory() // 4) - statistics.get("bytes_in_use", 0)
+    return max(1, free // (_WORKING_FACTOR * bytes_per_chain))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.numerics.counter import quick_key
+from jaxclust.numerics.platforms import in_rounds
 
 Block = Callable[..., Any]
 """`(key, model, state, ...)` to a state, or to a `Moved` if it is a Metropolis step."""
@@ -112,14 +113,18 @@ class Sweep:
         self.state = outcome
 
     def repeat(self, times: int, blocks: Callable[[Sweep], None]) -> None:
-        """Run some blocks several times over, as one loop. A sweep can do this once."""
+        """Loop over some blocks `times`, at most 3 on an accelerator. A sweep can do this once."""
         if times == 1:
             return blocks(self)
 
-        keys = jax.random.split(self._keys[-1], times)
-        self.state, info = lax.scan(partial(self._nested, blocks), self.state, keys)
-        rates = {name: rates.mean() for name, rates in info.acceptance.items()}
-        self._note(Info(rates, info.failed_block[jnp.argmax(info.failed_block >= 0)]))
+        def loop(times: int) -> tuple[Any, Info]:
+            keys = jax.random.split(self._keys[-1], times)
+            state, info = lax.scan(partial(self._nested, blocks), self.state, keys)
+            rates = {name: rates.mean() for name, rates in info.acceptance.items()}
+            return state, Info(rates, info.failed_block[jnp.argmax(info.failed_block >= 0)])
+
+        self.state, info = in_rounds(loop, times)
+        self._note(info)
 
     def every_other(self, blocks: Callable[[Sweep], None]) -> None:
         """Run some blocks in half of a run's sweeps, and in every sweep that has no phase.

@@ -1,7 +1,8 @@
 """Many banded positive definite systems at once, one in each lane of the last axis.
 
 A matrix is block diagonal with equal blocks, so vectors are shaped (blocks, rows, ..., lanes).
-The recurrences run along the rows; everything else is vectorised.
+The recurrences run along the rows; everything else is vectorised. An accelerator gets
+`band_matrices` in their place.
 """
 
 from __future__ import annotations
@@ -16,22 +17,16 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int, Shaped
 
-from jaxclust.numerics import lapack
+from jaxclust.numerics import band_matrices, lapack
+from jaxclust.numerics.band_matrices import BandFactor, Vectors, to_band, to_dense
 from jaxclust.numerics.fusion import fused, is_fusing
+from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
-
-Vectors = Float[Array, "blocks rows sides lanes"]
 
 # The inverses of this many lanes stay in the processor's cache while they are summed.
 _INVERSE_LANES = 8
 # The code of the recurrence for the inverse grows as the square of the bandwidth.
 _WIDEST_RECURRENCE = 12
-
-
-class BandFactor(NamedTuple):
-    """Cholesky's L: `columns[:, width + j, k]` is L[j + k, j], but 1 / L[j, j] for k = 0."""
-
-    columns: Float[Array, "blocks width+rows width+1 lanes"]
 
 
 def _cut(array: Array, start: Array, count: int, axis: int = 1) -> Array:
@@ -48,6 +43,7 @@ def _padded(array: Array, before: int, after: int) -> Array:
     return jnp.pad(array, [(0, 0), (before, after)] + [(0, 0)] * (array.ndim - 2))
 
 
+@on_accelerator(band_matrices.factorise)
 @fused
 def factorise(
     shared: Float[Array, "blocks rows width+1"],
@@ -85,15 +81,11 @@ def factorise(
     return BandFactor(lax.fori_loop(0, rows, eliminate, empty))
 
 
-def _shape(factor: BandFactor) -> tuple[int, int]:
-    width = factor.columns.shape[2] - 1
-    return factor.columns.shape[1] - width, width
-
-
+@on_accelerator(band_matrices.solve_lower)
 @fused
 def solve_lower(factor: BandFactor, vectors: Vectors) -> Vectors:
     """L⁻¹ `vectors`."""
-    rows, width = _shape(factor)
+    rows, width = factor.rows, factor.width
 
     def substitute(j: Array, solved: Array) -> Array:
         window, columns = _cut(solved, j, width), _cut(factor.columns, j, width + 1)[..., None, :]
@@ -105,10 +97,11 @@ def solve_lower(factor: BandFactor, vectors: Vectors) -> Vectors:
     return lax.fori_loop(0, rows, substitute, _padded(jnp.zeros_like(vectors), width, 0))[:, width:]
 
 
+@on_accelerator(band_matrices.solve_upper)
 @fused
 def solve_upper(factor: BandFactor, vectors: Vectors) -> Vectors:
     """L⁻ᵀ `vectors`."""
-    rows, width = _shape(factor)
+    rows, width = factor.rows, factor.width
 
     def substitute(step: Array, solved: Array) -> Array:
         j = rows - 1 - step
@@ -131,6 +124,7 @@ def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sid
     return jnp.sum(solve_lower(factor, vectors) ** 2, axis=(0, 1))
 
 
+@on_accelerator(band_matrices.inner_products)
 @fused
 def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right lanes"]:
     """Of each vector of `left` with each of `right`, in each lane."""
@@ -144,29 +138,22 @@ def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right la
     return lax.fori_loop(0, left.shape[1], add, empty).sum(axis=0)
 
 
-def _to_dense(band: Float[Array, "blocks rows width+1"]) -> Float[Array, "blocks rows rows"]:
-    row, column = np.ogrid[: band.shape[1], : band.shape[1]]
-    offset = np.minimum(abs(row - column), band.shape[2])
-    return jnp.pad(band, ((0, 0), (0, 0), (0, 1)))[:, np.minimum(row, column), offset]
-
-
 @jax.custom_jvp
 def single_log_determinant(band: Float[Array, "blocks rows width+1"]) -> Float[Array, ""]:
     """Of one small matrix with this upper band. It is dense, and differentiable."""
-    return 2 * jnp.log(jnp.diagonal(lapack.cholesky(_to_dense(band)), 0, 1, 2)).sum()
+    return 2 * jnp.log(jnp.diagonal(lapack.cholesky(to_dense(band)), 0, 1, 2)).sum()
 
 
 @single_log_determinant.defjvp
 def _single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # One inverse serves every direction.
-    blocks, rows, size = primals[0].shape
-    identity = jnp.broadcast_to(jnp.eye(rows, dtype=primals[0].dtype), (blocks, rows, rows))
-    inverse = lapack.solve_factored(lapack.cholesky(_to_dense(*primals)), identity)
-    row, offset = np.ogrid[:rows, :size]
-    band = jnp.pad(inverse, ((0, 0), (0, 0), (0, size)))[:, row, row + offset]
-    return single_log_determinant(*primals), jnp.sum((1 + (offset > 0)) * band * tangents[0])
+    size = primals[0].shape[2]
+    band = to_band(band_matrices.inverse(lapack.cholesky(to_dense(*primals))), size - 1)
+    counted = 1 + (np.arange(size) > 0)
+    return single_log_determinant(*primals), jnp.sum(counted * band * tangents[0])
 
 
+@on_accelerator(band_matrices.traces)
 @fused
 def traces(
     matrices: Float[Array, "blocks rows width+1 many"],
@@ -195,11 +182,12 @@ def row_sums(band: Float[Array, "blocks rows width+1 lanes"]) -> Float[Array, "b
 
 @fused
 def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
-    reciprocals = factor.columns[:, _shape(factor)[1] :, 0]
+    reciprocals = factor.columns[:, factor.width :, 0]
     # Adding 0 × the value lets a NaN through, which the quick logarithm does not.
     return -2 * jnp.sum(positive_log(reciprocals) + 0 * reciprocals, axis=(0, 1))
 
 
+@on_accelerator(band_matrices.summed_inverses)
 def summed_inverses(
     factor: BandFactor,
     groups: Int[Array, " lanes"],
@@ -207,7 +195,7 @@ def summed_inverses(
     weights: Float[Array, " lanes"] | None = None,
 ) -> Float[Array, "groups blocks rows rows"]:
     """The weighted sum of Q⁻¹ over each group's lanes, in memory that does not grow with them."""
-    rows, width = _shape(factor)
+    rows, width = factor.rows, factor.width
     chunks = _chunks(groups, n_groups)
     if weights is not None:
         chunks = chunks._replace(filled=chunks.filled * weights[chunks.lanes])
@@ -270,10 +258,11 @@ def _sum_over_chunks(
     return (sequential_vmap(total) if is_fusing() else total)(chunks, arrays)
 
 
+@on_accelerator(band_matrices.inverse_band)
 @fused
 def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
     """Entry [:, j, k] is Q⁻¹[j, j + k], by Takahashi's recurrence from the last row up."""
-    rows, width = _shape(factor)
+    rows, width = factor.rows, factor.width
     if width > _WIDEST_RECURRENCE:
         return _wide_inverse_band(factor)
 
@@ -293,7 +282,7 @@ def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"
 
 def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
     """The same recurrence on a dense window of Q⁻¹, in code that does not grow with the band."""
-    width = _shape(factor)[1]
+    width = factor.width
 
     def add_row(window: Array, column: Array) -> tuple[Array, Array]:
         pivot, below = column[:, :1], column[:, 1:]
@@ -313,7 +302,7 @@ def _summed_diagonals(
     factor: BandFactor, chunks: _Chunks, *, n_groups: int
 ) -> Float[Array, "groups offsets blocks rows"]:
     """Beyond the band, each diagonal of Q⁻¹ follows from the `width` before it, for all rows."""
-    rows, width = _shape(factor)
+    rows, width = factor.rows, factor.width
     columns = factor.columns[:, width:]
 
     def of_chunk(weights: Array, band: Array, multipliers: Array) -> tuple[Array, Array]:

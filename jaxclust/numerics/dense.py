@@ -1,4 +1,7 @@
-"""Small dense linear algebra as plain loops, which fuse where a LAPACK call cannot."""
+"""Small dense linear algebra as plain loops, which fuse where a LAPACK call cannot.
+
+An accelerator gets one batched library call in the place of each loop.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxclust.numerics.fusion import fused, is_fusing
+from jaxclust.numerics import lapack
+from jaxclust.numerics.fusion import computed_once, fused, is_fusing
+from jaxclust.numerics.platforms import on_accelerator
 
 Matrix = Float[Array, "*batch size size"]
 Vector = Float[Array, "*batch size"]
@@ -20,7 +25,7 @@ def _take(array: Array, index: Array, axis: int) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def eliminate(matrix: Float[Array, "*batch size columns"]) -> Float[Array, "*batch size columns"]:
+def _eliminate(matrix: Float[Array, "*batch size columns"]) -> Float[Array, "*batch size columns"]:
     """Gaussian elimination without pivoting of a positive definite matrix and further columns.
 
     The pivots are on the diagonal of the result. What lies below the diagonal is scratch.
@@ -41,6 +46,19 @@ def diagonal(matrix: Float[Array, "*batch size columns"]) -> Vector:
     return jnp.sum(
         jnp.where(jnp.eye(matrix.shape[-2], matrix.shape[-1], dtype=bool), matrix, 0), axis=-1
     )
+
+
+@on_accelerator(lambda matrix: diagonal(lapack.cholesky(matrix)) ** 2)
+def pivots(matrix: Matrix) -> Vector:
+    """Whose product is the determinant. Unless it is positive definite, one is NaN or at most 0."""
+    return diagonal(_eliminate(matrix))
+
+
+def lane_product(
+    matrices: Float[Array, "size ... lanes"], vector: Float[Array, " size"]
+) -> Float[Array, "... lanes"]:
+    """Σ_k `matrices[k]` `vector[k]` for a few k, written out so that it vectorises over lanes."""
+    return computed_once(jnp.asarray(sum(row * x for row, x in zip(matrices, vector, strict=True))))
 
 
 def product(matrix: Float[Array, "*batch rows size"], vector: Vector) -> Array:
@@ -83,6 +101,36 @@ def symmetric_product(matrix: Matrix, vector: Vector) -> Vector:
     return lax.fori_loop(0, size // step, add, jnp.zeros_like(vector))
 
 
+def _factor_by_library(precision: Matrix, information: Vector) -> tuple[Matrix, Vector]:
+    lower = lapack.cholesky(precision.mT)
+    return lower.mT, lapack.solve_lower(lower, information)
+
+
+@on_accelerator(_factor_by_library)
+def _factor(precision: Matrix, information: Vector) -> tuple[Matrix, Vector]:
+    reduced = _eliminate(jnp.concatenate([precision, information[..., None]], axis=-1))
+    scaled = reduced * lax.rsqrt(diagonal(reduced))[..., None]
+    return jnp.triu(scaled[..., :-1]), scaled[..., -1]
+
+
+def _solve_by_library(root: Matrix, target: Vector) -> Vector:
+    lower = jnp.broadcast_to(root.mT, (*target.shape, target.shape[-1]))
+    return lapack.solve_lower(lower, target, transposed=True)
+
+
+@on_accelerator(_solve_by_library)
+def _solve_upper(root: Matrix, target: Vector) -> Vector:
+    size = root.shape[-1]
+
+    def step(count: Array, solved: Array) -> Array:
+        j = size - 1 - count
+        row = _take(root, j, -2)
+        value = (_take(target, j, -1) - jnp.sum(row * solved, axis=-1)) / _take(row, j, -1)
+        return jnp.where(jnp.arange(size) == j, value[..., None], solved)
+
+    return lax.fori_loop(0, size, step, jnp.zeros_like(target))
+
+
 class Gaussian(NamedTuple):
     """A normal distribution with precision UᵀU and mean U⁻¹ `whitened`; U is `root`."""
 
@@ -92,22 +140,12 @@ class Gaussian(NamedTuple):
     @classmethod
     def from_information(cls, precision: Matrix, information: Vector) -> Gaussian:
         """The density proportional to exp(−½ xᵀ precision x + informationᵀ x)."""
-        reduced = eliminate(jnp.concatenate([precision, information[..., None]], axis=-1))
-        scaled = reduced * lax.rsqrt(diagonal(reduced))[..., None]
-        return cls(jnp.triu(scaled[..., :-1]), scaled[..., -1])
+        return cls(*_factor(precision, information))
 
     def transform(self, noise: Vector | float) -> Vector:
         """The draw that belongs to standard normal `noise`; 0 gives the mean."""
-        size = self.root.shape[-1]
         target = self.whitened + noise
-
-        def step(count: Array, solved: Array) -> Array:
-            j = size - 1 - count
-            row = _take(self.root, j, -2)
-            value = (_take(target, j, -1) - jnp.sum(row * solved, axis=-1)) / _take(row, j, -1)
-            return jnp.where(jnp.arange(size) == j, value[..., None], solved)
-
-        return lax.fori_loop(0, size, step, jnp.zeros_like(target)) if size else target
+        return _solve_upper(self.root, target) if target.size else target
 
     def half_log_determinant(self) -> Float[Array, "*batch"]:
         """Of the precision."""

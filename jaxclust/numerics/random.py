@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int32
 
 from jaxclust.numerics.counter import key_words, positions, uniform_at
-from jaxclust.numerics.fusion import fused, is_fusing
+from jaxclust.numerics.fusion import computed_once, fused, is_fusing
+from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import normal_quantile, polynomial, positive_log
 
 # Up to this size, redrawing a whole batch costs less than compiling the proposal a second time.
@@ -196,6 +197,18 @@ def choose_weighted(u: ArrayLike, weights: Array) -> Int32[Array, "*batch"]:
     return jnp.where(reached, jnp.arange(weights.shape[-1], dtype=jnp.int32), 0).max(axis=-1)
 
 
+def relative_weights(masses: Array, logits: Array) -> tuple[Array, Array]:
+    """`masses` × exp(`logits` − top) for `choose_weighted`, and that top."""
+    logits = computed_once(logits)
+    top = logits.max()
+    return computed_once(masses * jnp.exp(logits - top)), top
+
+
+def _dirichlet_at_once(key: Array, prior: Array, counts: Array, mask: Array) -> Array:
+    return jax.nn.softmax(jnp.where(mask, log_gamma(key, prior + counts), -jnp.inf), axis=1)
+
+
+@on_accelerator(_dirichlet_at_once)
 @fused
 def dirichlet_rows(
     key: Array, prior: Array, counts: Int32[Array, "rows levels many"], mask: Array
@@ -220,8 +233,9 @@ def dirichlet_rows(
     return lax.map(draw, (jax.random.split(key, len(counts)), counts))
 
 
+@on_accelerator(lambda rows: lax.cummax(jnp.where(rows > 0, jnp.cumsum(rows, axis=0), 0)))
 def _running_sums(rows: Array) -> Array:
-    """Unlike XLA's cumulative sum, this takes linear time on a CPU, and never decreases."""
+    """Unlike XLA's cumulative sum, it is linear in time on a CPU, and grows at each weight only."""
     return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows)[1]
 
 
@@ -322,6 +336,11 @@ def _redraw_all(propose: _Proposal, parameters: Array, draws: Array) -> Array:
     return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), retry, (jnp.uint32(0), draws))[1]
 
 
+def _redraw_from_start(propose: _Proposal, parameters: Array) -> Array:
+    return _redraw_all(propose, parameters, jnp.full_like(parameters, jnp.nan))
+
+
+@on_accelerator(_redraw_from_start)
 def _until_accepted(propose: _Proposal, parameters: Array) -> Array:
     """Run a rejection sampler that seldom rejects, for each element of ``parameters``.
 
@@ -331,7 +350,7 @@ def _until_accepted(propose: _Proposal, parameters: Array) -> Array:
     shape, size = parameters.shape, parameters.size
     # A fused kernel cannot scatter.
     if size <= _SMALL_BATCH or is_fusing():
-        return _redraw_all(propose, parameters, jnp.full_like(parameters, jnp.nan))
+        return _redraw_from_start(propose, parameters)
 
     parameters = parameters.ravel()
     draws = propose(jnp.uint32(0), positions((size,)), parameters)

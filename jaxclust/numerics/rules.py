@@ -1,24 +1,34 @@
 """The JAX settings that the kernels are written for, held only while they run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import jax
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 @contextmanager
 def own_rules() -> Iterator[None]:
-    """JAX's default promotion, key and transfer rules, for this thread. Also a decorator.
+    """JAX's default promotion, key and transfer rules, and exact products. Also a decorator.
 
-    Larger programs make these stricter to catch their own slips, and get them back afterwards.
+    They hold for this thread. Larger programs make the rules stricter to catch their own slips,
+    and get them back afterwards.
     """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.legacy_prng_key("allow"),
         jax.transfer_guard("allow"),
+        # An accelerator would otherwise round the factors of a float32 product to 10 bits.
+        jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def under_own_rules(function: Function) -> Function:
+    return own_rules()(function)
 
 
 @contextmanager

@@ -1,4 +1,8 @@
-"""Sums of rows by group."""
+"""Sums of rows by group.
+
+An accelerator's scatter adds floats in no fixed order, so a seed would not fix the draws. There,
+floats are summed under masks, or in sorted segments.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,10 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxclust.numerics.fusion import fused, is_fusing
+from jaxclust.numerics.platforms import on_accelerator
+
+# Beyond so many groups, sorting is less work than a mask for each.
+_MOST_MASKS = 64
 
 
 def segment_sum(values: Array, groups: Array, n_groups: int) -> Array:
@@ -30,6 +38,30 @@ def masked_products(rows: Array, masks: Array) -> Array:
     )
 
 
+def _sum_in_fixed_order(
+    term: Callable[[Array], Array], values: Array, groups: Array, n_groups: int
+) -> Array:
+    terms = jax.vmap(term)(values)
+    if not terms.size or not jnp.issubdtype(terms.dtype, jnp.floating):
+        return jax.ops.segment_sum(terms, groups, n_groups)
+    flat, shape = terms.reshape(len(terms), -1), (n_groups, *terms.shape[1:])
+    if n_groups > _MOST_MASKS:
+        return _sum_sorted(flat, groups, n_groups).reshape(shape)
+    masks = groups[:, None] == jnp.arange(n_groups)[:, None, None]
+    return jnp.where(masks, flat, 0).sum(axis=1).reshape(shape)
+
+
+@jax.jit(static_argnums=2)
+def _sum_sorted(rows: Array, groups: Array, n_groups: int) -> Array:
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
+
+    order, sizes = jnp.argsort(groups, stable=True), tally(groups, n_groups)[:, None]
+    running = lax.associative_scan(join, (groups[order, None], rows[order]))[1]
+    return jnp.where(sizes > 0, running[jnp.cumsum(sizes) - 1], 0)
+
+
+@on_accelerator(_sum_in_fixed_order)
 def _sum_terms(
     term: Callable[[Array], Array], values: Array, groups: Array, n_groups: int
 ) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxclust.numerics.fusion import computed_once
+
 # Numerators and denominators of algorithm AS 241, highest power first.
 # fmt: off
 _CENTRE = (
@@ -60,6 +62,11 @@ def positive_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 positive_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def shared_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`positive_log` of a few numbers that are each used many times, as in a broadcast."""
+    return computed_once(positive_log(x))
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jaxtyping import Bool, Float
 
-from jaxclust.numerics.dense import diagonal, eliminate
+from jaxclust.numerics import dense
 
 
 def log_determinant(
@@ -21,7 +21,7 @@ def log_determinant(
     squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
     identity = jnp.eye(len(atoms), dtype=atoms.dtype)
     kernel = jnp.where(active[:, None] & active, jnp.exp(-squares / theta**2), identity)
-    pivots = diagonal(eliminate(kernel))
+    pivots = dense.pivots(kernel)
     # A pivot that is mere rounding error would overstate the determinant and attract the chain.
     trusted = pivots > 8 * len(atoms) * jnp.finfo(atoms.dtype).eps
     return jnp.sum(jnp.where(trusted, jnp.log(jnp.where(trusted, pivots, 1)), -jnp.inf))

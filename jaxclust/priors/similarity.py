@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxclust.numerics.segments import segment_sum
-from jaxclust.numerics.transforms import positive_log
+from jaxclust.numerics.transforms import shared_log
 
 KINDS = ("A", "B", "C", None)
 DISTANCES = ("squared", "unsquared", "arctan")
@@ -62,10 +62,10 @@ class Similarity(NamedTuple):
         """For t = λD."""
         t = jnp.maximum(t, 0)
         if self.kind == "A":
-            return -jnp.where(t > 0, jnp.exp(alpha * positive_log(jnp.where(t > 0, t, 1))), 0)
+            return -jnp.where(t > 0, jnp.exp(alpha * shared_log(jnp.where(t > 0, t, 1))), 0)
         if self.kind is None:
             return jnp.zeros_like(t)
-        return -(alpha if self.kind == "B" else t) * positive_log(1 + t)
+        return -(alpha if self.kind == "B" else t) * shared_log(1 + t)
 
     def _indicators(self, codes: Array, dtype: Any) -> Array:
         return jax.nn.one_hot(codes, self.n_levels, dtype=dtype)

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxclust.numerics import banded, fusion
+from jaxclust.numerics import band_matrices, banded, fusion
 from jaxclust.numerics.ordering import upper_band
-from tests.geweke import SEED, quick_jit
+from tests.geweke import SEED, accelerator_jit, quick_jit
 
 # Blocks, rows, half-bandwidth and lanes.
 SHAPES = {
@@ -26,6 +26,8 @@ def evaluate(shared, diagonal, vectors, noise, groups):
         "inverses": banded.summed_inverses(factor, groups.astype(int), 4),
         "weighted": banded.summed_inverses(factor, groups.astype(int), 4, diagonal[0, 0]),
         "band": banded.inverse_band(factor),
+        "inner": banded.inner_products(vectors, noise),
+        "traces": banded.traces(shared[..., None], banded.inverse_band(factor), vectors[:, :, 0]),
     }
 
 
@@ -51,6 +53,9 @@ def check(jit, shape, dtype=np.float64):
         "inverses": np.einsum("ls,lbrc->sbrc", np.eye(4)[groups], inverse),
         "weighted": np.einsum("l,ls,lbrc->sbrc", diagonal[0, 0], np.eye(4)[groups], inverse),
         "band": np.stack([upper_band(lane, width) for lane in inverse], axis=-1),
+        "inner": np.einsum("brpl,brql->pql", vectors, noise),
+        "traces": np.einsum("brc,lbrc->l", shared, inverse)[None]
+        + np.einsum("brc,brl,bcl->l", shared, vectors[:, :, 0], vectors[:, :, 0]),
     }
     inputs = upper_band(shared, width), diagonal, vectors, noise, groups
     with jax.enable_x64(dtype is np.float64):
@@ -70,3 +75,9 @@ def test_against_dense_algebra(shape):
 @pytest.mark.parametrize(("shape", "dtype"), [("narrow", np.float32), ("wide", np.float64)])
 def test_as_fused_kernels(shape, dtype):
     check(fusion.jit, shape, dtype)
+
+
+@pytest.mark.parametrize("shape", ["single rows", "narrow"])
+def test_as_dense_matrices_a_few_lanes_at_a_time(shape, monkeypatch):
+    monkeypatch.setattr(band_matrices, "_MOST_ENTRIES", 3000)
+    check(accelerator_jit, shape)

@@ -1,5 +1,7 @@
 """Draws for many rows or columns at once, and of a pair."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -31,33 +33,36 @@ def inversion_cases(slots, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("slots", [1, 8, 50])
-def test_choices_invert_the_distribution_function_and_skip_zero_weights(slots, dtype):
+@geweke.each_platform
+def test_choices_invert_the_distribution_function_and_skip_zero_weights(slots, dtype, platform):
     weights, rows, uniforms, expected = inversion_cases(slots, dtype)
 
-    @geweke.quick_jit
+    @functools.partial(geweke.by_platform, cpu=geweke.quick_jit)
     def choose(uniforms, weights, rows):
         in_rows = random.choose_in_rows(uniforms, weights, rows)
         return in_rows, *random.choose_in_columns(uniforms, weights[rows].T)
 
     with jax.enable_x64(dtype == np.float64):
-        in_rows, in_columns, totals = choose(uniforms, weights, rows)
+        in_rows, in_columns, totals = choose[platform](uniforms, weights, rows)
     np.testing.assert_array_equal(in_rows, expected)
     np.testing.assert_array_equal(in_columns, expected)
     np.testing.assert_allclose(totals, weights.sum(axis=1)[rows], rtol=slots * np.finfo(dtype).eps)
     assert in_rows.dtype == in_columns.dtype == np.int32
 
 
-dirichlet_rows = geweke.quick_jit(random.dirichlet_rows)
+dirichlet_rows = geweke.by_platform(random.dirichlet_rows, cpu=geweke.quick_jit)
 
 
-def draw_rows(prior):
+def draw_rows(prior, platform):
     """Two rows without counts and one with, on items of 2 and 4 levels; replicates come first."""
     mask = np.array([[1, 1], [1, 1], [0, 1], [0, 1]], bool)
     counts = np.zeros((3, 4, 2), np.int32)
     counts[1] = [[3, 0], [0, 40], [0, 1], [0, 0]]
     key = jax.random.key(geweke.SEED)
     with jax.enable_x64(False):
-        drawn = dirichlet_rows(key, np.float32(prior), np.tile(counts, 4000), np.tile(mask, 4000))
+        drawn = dirichlet_rows[platform](
+            key, np.float32(prior), np.tile(counts, 4000), np.tile(mask, 4000)
+        )
     assert drawn.dtype == np.float32
     drawn = np.moveaxis(np.reshape(np.asarray(drawn), (3, 4, -1, 2)), 2, 0)
     np.testing.assert_allclose(drawn.sum(axis=2), 1, rtol=1e-6)
@@ -66,8 +71,9 @@ def draw_rows(prior):
 
 
 @pytest.mark.parametrize("prior", [1.0, 0.4, 2.5])
-def test_dirichlet_rows_have_beta_margins_and_are_independent(prior):
-    drawn, concentration = draw_rows(prior)
+@geweke.each_platform
+def test_dirichlet_rows_have_beta_margins_and_are_independent(prior, platform):
+    drawn, concentration = draw_rows(prior, platform)
     exists, rest = concentration > 0, concentration.sum(axis=1, keepdims=True) - concentration
     quantiles = special.betainc(concentration[exists], rest[exists], drawn[:, exists])
     cells = np.minimum(quantiles * BINS, BINS - 1).astype(int)
@@ -78,8 +84,9 @@ def test_dirichlet_rows_have_beta_margins_and_are_independent(prior):
     assert not geweke.misfits(pairs, [1 / BINS**2] * BINS**2)
 
 
-def test_dirichlet_rows_add_up_where_every_gamma_would_underflow():
-    drawn, _ = draw_rows(1e-4)
+@geweke.each_platform
+def test_dirichlet_rows_add_up_where_every_gamma_would_underflow(platform):
+    drawn, _ = draw_rows(1e-4, platform)
     assert not geweke.misfits(drawn[:, 0, :, 1].argmax(axis=1), [1 / 4] * 4)
 
 

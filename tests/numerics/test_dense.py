@@ -1,19 +1,21 @@
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxclust.numerics.dense import Gaussian, diagonal, eliminate, product
-from tests.geweke import SEED, quick_jit
+from jaxclust.numerics.dense import Gaussian, pivots, product
+from tests.geweke import SEED, by_platform, each_platform, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@quick_jit
+@functools.partial(by_platform, cpu=quick_jit)
 def evaluate(precision, information, vector):
     gaussian = Gaussian.from_information(precision, information)
     return {
-        "pivots": diagonal(eliminate(precision)),
+        "pivots": pivots(precision),
         "product": product(precision, vector),
         "root": gaussian.root,
         "mean": gaussian.transform(0.0),
@@ -23,12 +25,13 @@ def evaluate(precision, information, vector):
 
 
 @pytest.mark.parametrize(("batch", "size"), [((), 1), ((), 7), ((2, 3), 4)])
-def test_against_lapack(batch, size):
+@each_platform
+def test_against_lapack(batch, size, platform):
     rng = np.random.default_rng(SEED)
     design = rng.normal(size=(*batch, size, size + 2))
     precisions = design @ design.mT + 0.1 * np.eye(size)
     informations, vectors = rng.normal(size=(2, *batch, size))
-    found = evaluate(precisions, informations, vectors)
+    found = evaluate[platform](precisions, informations, vectors)
     for index in np.ndindex(batch):
         precision, vector = precisions[index], vectors[index]
         root, mean = (
@@ -47,7 +50,8 @@ def test_against_lapack(batch, size):
             assert_allclose(np.asarray(found[name])[index], values, atol=1e-10, err_msg=name)
 
 
-def test_a_gaussian_may_have_no_dimensions():
-    found = evaluate(np.zeros((3, 0, 0)), np.zeros((3, 0)), np.zeros((3, 0)))
+@each_platform
+def test_a_gaussian_may_have_no_dimensions(platform):
+    found = evaluate[platform](np.zeros((3, 0, 0)), np.zeros((3, 0)), np.zeros((3, 0)))
     assert found["draw"].shape == (3, 0)
     assert_allclose(found["log density"], np.zeros(3))

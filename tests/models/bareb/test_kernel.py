@@ -12,7 +12,6 @@ from scipy import stats
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.bareb.sampler import conditionals
 from jaxclust.models.bareb.study.layout import lay_out
-from jaxclust.numerics import fusion
 from jaxclust.priors import dpp
 from tests import geweke
 from tests.models.bareb import reference
@@ -52,7 +51,7 @@ def drop_terms(patch, dropped):
     patch.setattr(conditionals, "independence_step", faulty_accept)
 
 
-@fusion.jit
+@geweke.by_platform
 def sweep_each(model, keys, states, data, dropped):
     def sweep(inputs):
         key, state, (y, observed, missing) = inputs
@@ -65,7 +64,7 @@ def sweep_each(model, keys, states, data, dropped):
         return lax.map(sweep, (keys, states, data))
 
 
-def run(model, states, y, sweeps, fault=None):
+def run(model, states, y, sweeps, fault=None, platform="cpu"):
     patients = y.reshape(-1, DESIGN.n_sites)
     data = lay_out(patients, X, DESIGN.z, DESIGN.adjacency, DESIGN.groups, model.options)
     data = jax.tree.map(
@@ -75,7 +74,7 @@ def run(model, states, y, sweeps, fault=None):
     dropped = {name: jnp.float64(name == fault) for name in FAULTS}
 
     def step(keys, states, data, _):
-        return sweep_each(model, keys, jax.tree.map(np.asarray, states), data, dropped)
+        return sweep_each[platform](model, keys, jax.tree.map(np.asarray, states), data, dropped)
 
     return geweke.advance(step, states, data, sweeps=sweeps, batch=BATCH)
 
@@ -153,10 +152,12 @@ def statistics(state, y):
     return found
 
 
-@both_models
-def test_sweeps_keep_the_joint_distribution(full):
+@pytest.mark.parametrize(
+    ("full", "platform"), [(True, "cpu"), (False, "cpu"), (True, "accelerator")]
+)
+def test_sweeps_keep_the_joint_distribution(full, platform):
     model, start, y = joint_draws(full)
-    end, info = run(model, start, y, sweeps=4)
+    end, info = run(model, start, y, sweeps=4, platform=platform)
     before, after = statistics(start, y), statistics(end, y)
     assert not geweke.drifts(before, after)
     assert not geweke.stuck(before, after)

@@ -12,7 +12,7 @@ from jax import lax
 from scipy import linalg, special
 
 from jaxclust.models.bareb.sampler import crossover, marginal, site_clusters, split_merge
-from jaxclust.numerics import fusion
+from jaxclust.numerics import coupled_labels
 from tests import geweke
 from tests.models.bareb import reference
 from tests.models.bareb.reference import FIVE_SITES as DESIGN
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 SLOTS, THETA, BATCH = 4, 0.8, 2000
 MOVES = ("labels", "split or merge", "birth or death")
 BLOCKS = ("crossover", *MOVES)
-FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom")
+FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom", "auxiliary term")
 PAIRS = np.triu_indices(DESIGN.n_sites, 1)
 PARTITIONS = [
     labels
@@ -153,11 +153,16 @@ def drop_terms(patch, dropped):
         choices = jnp.maximum(jnp.sum(born.active & (born.sizes() == 0)), 1)
         return birth(prior, born, before) + dropped["choice of the empty atom"] * jnp.log(choices)
 
+    def faulty_uncoupled(key, precision, whole=coupled_labels.uncoupled):
+        term, diagonal = whole(key, precision)
+        return (1 - dropped["auxiliary term"]) * term, diagonal
+
+    patch.setattr(coupled_labels, "uncoupled", faulty_uncoupled)
     patch.setattr(split_merge, "log_proposal_ratio", faulty_proposal)
     patch.setattr(site_clusters, "log_birth_ratio", faulty_birth)
 
 
-@fusion.jit
+@geweke.by_platform
 def move_each(model, state, evidence, keys, clusters, move, dropped):
     blocks = [
         lambda *arguments: crossover.cross_over(*arguments).state,
@@ -184,7 +189,7 @@ def gather(data, state):
     return marginal.gather_evidence(data, state, marginal.factorise(data, state))
 
 
-def run(repulsive, clusters, moves, *, fault=None, likelihood=True):
+def run(repulsive, clusters, moves, *, fault=None, likelihood=True, platform="cpu"):
     model, y, state = problem(repulsive)
     if not likelihood:
         model = reference.with_data(DESIGN, model, np.full_like(y, np.nan))
@@ -195,7 +200,7 @@ def run(repulsive, clusters, moves, *, fault=None, likelihood=True):
     def step(keys, clusters, _, sweep):
         move = BLOCKS.index(moves[sweep])
         clusters = jax.tree.map(np.asarray, clusters)
-        return move_each(model, state, evidence, keys, clusters, move, dropped), None
+        return move_each[platform](model, state, evidence, keys, clusters, move, dropped), None
 
     return geweke.advance(step, clusters, sweeps=len(moves), batch=BATCH)[0]
 
@@ -207,12 +212,13 @@ def one_cluster(count):
 
 
 @pytest.mark.parametrize(
-    ("repulsive", "move"), [*product([True], BLOCKS), *product([False], BLOCKS[:3])]
+    ("repulsive", "platform", "move"),
+    [*product([True], ["cpu", "accelerator"], BLOCKS), *product([False], ["cpu"], BLOCKS[:3])],
 )
-def test_each_move_keeps_the_exact_posterior(repulsive, move):
+def test_each_move_keeps_the_exact_posterior(repulsive, platform, move):
     cells, probabilities = enumerate_posterior(repulsive)
     start = posterior_draws(repulsive)
-    end = run(repulsive, start, [move] * 5)
+    end = run(repulsive, start, [move] * 5, platform=platform)
     before, after = (cell_numbers(cells, *clusters[:2]) for clusters in (start, end))
     assert np.mean(before != after) > 0.1
     assert not geweke.misfits(after, probabilities)
@@ -227,12 +233,13 @@ def test_the_moves_reach_the_exact_posterior_from_one_cluster(repulsive):
 
 
 @pytest.mark.parametrize(
-    ("fault", "move"), list(zip(FAULTS, (MOVES[1], MOVES[1], MOVES[2]), strict=True))
+    ("fault", "move"), list(zip(FAULTS, (MOVES[1], MOVES[1], MOVES[2], MOVES[0]), strict=True))
 )
 def test_a_dropped_term_is_noticed(fault, move):
     cells, probabilities = enumerate_posterior(True)
     start = posterior_draws(True)
-    end = run(True, start, [move] * 5, fault=fault)
+    platform = "accelerator" if fault == "auxiliary term" else "cpu"
+    end = run(True, start, [move] * 5, fault=fault, platform=platform)
     assert geweke.misfits(cell_numbers(cells, *end[:2]), probabilities)
 
 

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxclust.models.rpc.model import RPC
 from jaxclust.models.rpc.sampler import conditionals, split_merge
-from jaxclust.numerics import fusion
+from jaxclust.numerics import allocation
 from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import FIVE, PARTITIONS, PRIORS, SEVEN
@@ -51,7 +51,11 @@ def dropping(dropped):
     def faulty_beta_marginal(model, n_local, log_beta):
         return beta_marginal(model, n_local, log_beta) - dropped["Jacobian of beta"] * log_beta
 
+    def faulty_evidence(*arguments, whole=allocation.log_evidence):
+        return (1 - dropped["evidence of the sides"]) * whole(*arguments)
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(allocation, "log_evidence", faulty_evidence)
         patch.setattr(split_merge, "log_opening_ratio", faulty_opening)
         patch.setattr(conditionals, "log_nu_prior", faulty_nu_prior)
         patch.setattr(conditionals, "log_beta_marginal", faulty_beta_marginal)
@@ -63,7 +67,7 @@ def sweep(model, key, state, answers):
     return RPC.assemble(data, model.priors, model.options, None).algorithm().step(key, state)
 
 
-@fusion.jit
+@geweke.by_platform
 def sweep_together(model, keys, states, answers, dropped):
     with dropping(dropped):
         return jax.vmap(functools.partial(sweep, model))(keys, states, answers)
@@ -75,14 +79,14 @@ def sweep_in_turn(model, keys, states, answers, dropped):
         return lax.map(lambda inputs: sweep(model, *inputs), (keys, states, answers))
 
 
-@geweke.quick_jit
+@functools.partial(geweke.by_platform, cpu=geweke.quick_jit)
 def split_in_turn(model, keys, states, _, dropped):
     with dropping(dropped):
         return lax.map(lambda at: split_merge.split_or_merge(at[0], model, at[1]), (keys, states))
 
 
 def run(program, model, states, answers, sweeps, fault=None):
-    dropped = {name: np.float64(name == fault) for name in FAULTS}
+    dropped = {name: np.float64(name == fault) for name in [*FAULTS, "evidence of the sides"]}
 
     def step(keys, states, answers, _):
         return program(model, keys, jax.tree.map(np.asarray, states), answers, dropped)
@@ -135,8 +139,8 @@ def statistics(survey, state, answers):
     return found
 
 
-def before_and_after(local, priors, batches, fault=None):
-    survey, program = (SEVEN, sweep_together) if local else (FIVE, sweep_in_turn)
+def before_and_after(local, priors, batches, fault=None, platform="cpu"):
+    survey, program = (SEVEN, sweep_together[platform]) if local else (FIVE, sweep_in_turn)
     model = survey.model(max_clusters=3, max_local_clusters=2, local=local, **priors)
     rng = np.random.default_rng(geweke.SEED)
     start, answers, _ = reference.draw_joint(rng, survey, model, batches * BATCH)
@@ -147,10 +151,11 @@ def before_and_after(local, priors, batches, fault=None):
 
 @both_priors
 @pytest.mark.parametrize(
-    "local", [pytest.param(True, marks=pytest.mark.versions), False], ids=["local", "latent class"]
+    ("local", "platform"),
+    [pytest.param(True, "cpu", marks=pytest.mark.versions), (False, "cpu"), (True, "accelerator")],
 )
-def test_sweeps_keep_the_joint_distribution(local, priors):
-    before, after = before_and_after(local, priors, batches=6 if local else 3)
+def test_sweeps_keep_the_joint_distribution(local, platform, priors):
+    before, after = before_and_after(local, priors, batches=6 if local else 3, platform=platform)
     assert not geweke.drifts(before, after)
     assert not geweke.stuck(before, after)
 
@@ -181,17 +186,21 @@ def partition_misfits(program, model, sweeps, is_global=True, fault=None):
     return geweke.misfits(last, exact)
 
 
-def split_misfits(slots, priors, fault=None):
+def split_misfits(slots, priors, fault=None, platform="cpu"):
     model = FIVE.model(max_clusters=slots, max_local_clusters=1, split_merge=3, **priors)
     is_global = np.ones(FIVE.answers.shape, bool)
     is_global[[0, 2, 2, 4], [1, 0, 3, 2]] = False
-    return partition_misfits(split_in_turn, model, 2, is_global, fault)
+    return partition_misfits(split_in_turn[platform], model, 2, is_global, fault)
 
 
 @both_priors
-@both_capacities
-def test_splits_and_merges_keep_the_posterior_given_the_indicators(slots, priors):
-    assert not split_misfits(slots, priors)
+@pytest.mark.parametrize(("slots", "platform"), [(3, "cpu"), (6, "cpu"), (6, "accelerator")])
+def test_splits_and_merges_keep_the_posterior_given_the_indicators(slots, platform, priors):
+    assert not split_misfits(slots, priors, platform=platform)
+
+
+def test_an_allocation_in_rounds_leaves_it_without_the_evidence():
+    assert split_misfits(6, {}, fault="evidence of the sides", platform="accelerator")
 
 
 @both_capacities

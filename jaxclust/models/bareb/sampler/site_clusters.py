@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Int
 
@@ -22,7 +22,7 @@ from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.state import State
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model
-from jaxclust.numerics import random
+from jaxclust.numerics import coupled_labels, random
 from jaxclust.numerics.dense import product
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
@@ -103,53 +103,33 @@ def in_each_cluster(
     return Moved(state, jnp.mean(rates, where=patient_mask(model)))
 
 
-def _scan_sites(
+def _draw_labels(
     key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, evidence: Evidence
 ) -> tuple[SiteClusters, Array]:
-    atom_key, choice_key = jax.random.split(key)
-    blocks, rows, _ = evidence.site_precision.shape
-    slots = jnp.arange(len(clusters.active))
-    gamma = clusters.gamma
+    atom_key, key = jax.random.split(key)
+    (labels, active, gamma), alpha = clusters, prior.concentration
     if prior.theta is None:
         # Empty slots stand in for new clusters, as in Neal's Algorithm 8.
-        gamma = jnp.where(clusters.active[:, None], gamma, prior.draw_atoms(atom_key, gamma.shape))
+        gamma = jnp.where(active[:, None], gamma, prior.draw_atoms(atom_key, gamma.shape))
     shifts = product(gamma, z) - evidence.site_means[:, None]
+    coupling = coupled_labels.Coupling(shifts, evidence.site_score, evidence.site_precision)
 
-    def visit(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
-        sizes, moved = carry
-        site, label, shift, score, precision, uniform = inputs
-        sizes -= slots == label
-        if prior.theta is None:
-            weights = jnp.where(sizes > 0, sizes, prior.concentration / jnp.sum(sizes == 0))
-            allowed = None
-        else:
-            weights, allowed = sizes + prior.concentration, clusters.active
-        score -= jnp.sum(precision * lax.dynamic_slice_in_dim(moved, site - site % rows, rows))
-        logits = jnp.log(weights) + shift * (score - 0.5 * precision[site % rows] * shift)
-        label = random.choose(uniform, logits, allowed)
-        taken = jnp.sum(shift, where=slots == label)
-        moved = lax.dynamic_update_index_in_dim(moved, taken, site, 0)
-        return (sizes + (slots == label), moved), label
+    def urn(sizes: Array) -> Array:
+        return jnp.where(sizes > 0, sizes, alpha / jnp.sum(sizes == 0))
 
-    inputs = (
-        jnp.arange(blocks * rows),
-        clusters.labels,
-        shifts,
-        evidence.site_score,
-        evidence.site_precision.reshape(-1, rows),
-        random.uniform(choice_key, (blocks * rows,)),
-    )
-    start = clusters.sizes(), jnp.zeros_like(evidence.site_score)
-    (sizes, _), labels = lax.scan(visit, start, inputs)
-    active = sizes > 0 if prior.theta is None else clusters.active
+    if prior.theta is None:
+        labels = coupled_labels.draw_in_turn(key, labels, coupling, urn)
+        active = clusters._replace(labels=labels).sizes() > 0
+    else:
+        labels = coupled_labels.draw_under_dirichlet(key, labels, coupling, alpha, active)
     return SiteClusters(labels, active, gamma), jnp.ones((), gamma.dtype)
 
 
 def update_site_labels(
     key: Array, model: Model, state: State, evidence: Evidence | None = None
 ) -> State:
-    """Each site's cluster in turn: neighbours, and sites of one tooth, depend on each other."""
-    return in_each_cluster(_scan_sites, key, model, state, evidence).state
+    """Each site's cluster. Neighbours, and sites of one tooth, depend on each other."""
+    return in_each_cluster(_draw_labels, key, model, state, evidence).state
 
 
 def log_birth_ratio(prior: SitePrior, born: SiteClusters, before: SiteClusters) -> Array:

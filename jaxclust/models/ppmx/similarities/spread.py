@@ -19,7 +19,7 @@ from jaxclust.models.ppmx.sampler.prior import PartitionPrior, PartitionSettings
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
-from jaxclust.numerics.fusion import computed_once, fused
+from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
 from jaxclust.priors.ngg import NGG
@@ -98,14 +98,12 @@ def scan_items(
         toggled = similarity.toggle(
             geometry, place, own, (covariates, labels, positions != position)
         )
-        toggled_g = computed_once(prior.log_g(similarity, *toggled))
+        toggled_g = prior.log_g(similarity, *toggled)
         pull = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
         fit, work = likelihood.score(item, own, others)
-        masses, logits = prior.masses(others, new_mass), (pull, computed_once(pull + fit))
-        tops = [part.max() for part in logits]
-        weights = [
-            computed_once(masses * jnp.exp(a - b)) for a, b in zip(logits, tops, strict=True)
-        ]
+        masses = prior.masses(others, new_mass)
+        before, after = (random.relative_weights(masses, logits) for logits in (pull, pull + fit))
+        weights, tops = zip(before, after, strict=True)
         label = random.choose_weighted(uniform, weights[1])
 
         change = (slots == label).astype(log_g.dtype) - own

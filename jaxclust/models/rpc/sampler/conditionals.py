@@ -23,12 +23,10 @@ from jaxclust.models.rpc.sampler import outcome
 from jaxclust.models.rpc.sampler.state import Local, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.lookup import draw_labels
 from jaxclust.numerics.metropolis import walk_each
 from jaxclust.numerics.transforms import positive_log
 
-# The scores of this many subjects stay in the processor's cache while the items are added up.
-_CHUNK = 128
-_ITEMS_PER_PASS = 8
 _WALK_STEPS = 4
 
 
@@ -79,42 +77,6 @@ def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"
 def label_table(state: State) -> Float[Array, "cells slots"]:
     """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
     return by_cell(log_probability(jnp.add(*state.parts())), 0.0)
-
-
-def draw_labels(
-    cells: Array, table: Array, log_weights: Array, uniforms: Array, more: Array | None = None
-) -> tuple[Array, ...]:
-    """The labels and their log normalisers. `more` (slots × subjects) adds to the scores."""
-    n_items, n_subjects = cells.shape
-    size = min(_CHUNK, n_subjects)
-    passes = -(-n_items // _ITEMS_PER_PASS)
-    per_pass = -(-n_items // passes)
-    # The table's last row is a missing answer's, which adds nothing.
-    cells = jnp.pad(
-        cells, ((0, passes * per_pass - n_items), (0, 0)), constant_values=len(table) - 1
-    )
-
-    def draw(chunk: Array, drawn: tuple[Array, ...]) -> tuple[Array, ...]:
-        start = jnp.minimum(chunk * size, n_subjects - size)
-        own, uniform = (lax.dynamic_slice_in_dim(a, start, size, -1) for a in (cells, uniforms))
-
-        def add(scores: Array, rows: Array) -> tuple[Array, None]:
-            return scores + sum(table.at[row].get(mode="promise_in_bounds") for row in rows), None
-
-        scores = jnp.broadcast_to(log_weights, (size, len(log_weights)))
-        scores = lax.scan(add, scores, own.reshape(passes, per_pass, size))[0].T
-        if more is not None:
-            scores += lax.dynamic_slice_in_dim(more, start, size, -1)
-        top = scores.max(axis=0)
-        labels, total = random.choose_in_columns(uniform, jnp.exp(scores - top))
-        parts = labels, top + positive_log(total)
-        return tuple(
-            lax.dynamic_update_slice_in_dim(whole, part, start, 0)
-            for whole, part in zip(drawn, parts, strict=True)
-        )
-
-    empty = jnp.zeros(n_subjects, jnp.int32), jnp.zeros_like(uniforms)
-    return lax.fori_loop(0, -(-n_subjects // size), draw, empty)
 
 
 @fused

@@ -1,13 +1,10 @@
 """Split and merge of global clusters given G, with π and θ₀ integrated out.
 
 Two subjects are picked at random. If they share a cluster it is split, otherwise their clusters are
-merged. A split allocates the other members one after another, each by its predictive probability
-given those before it (Dahl's sequentially allocated merge–split).
+merged. A split allocates the other members by their predictive probabilities.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +13,9 @@ from jax import Array, lax
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import Model, occupied
 from jaxclust.models.rpc.sampler.state import State
-from jaxclust.numerics import random
+from jaxclust.numerics import allocation, random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability
-from jaxclust.numerics.transforms import positive_log
 
 
 def log_opening_ratio(concentration: Array, n_empty: Array) -> Array:
@@ -38,51 +34,26 @@ def _propose(key: Array, model: Model, labels: Array, answers: Array) -> tuple[A
     positions = jnp.arange(n_subjects)
     free = ((labels == first) | (labels == second)) & (positions != one) & (positions != other)
     levels = jnp.arange(len(valid))[:, None]
+    anchors = [(answers[subject] == levels).astype(uniforms.dtype) for subject in (one, other)]
+    prior = priors.theta_concentration * valid
+    offset = (uniforms[-1] * n_subjects).astype(int)
+    split = allocation.Split(
+        answers,
+        counts=prior + jnp.stack([*anchors, anchors[0] + anchors[1]]),
+        sizes=priors.concentration + jnp.array([1.0, 1.0, 2.0]),
+        free=free,
+        order=shuffle[(positions + offset) % n_subjects],
+        uniforms=uniforms[:-2],
+        drawing=splitting,
+        given=labels == second,
+    )
+    sides, log_ratio = allocation.allocate(split)
+    moving = sides[(model.data.unshuffle - offset) % n_subjects] | (positions == other)
 
-    def indicators(subject: Array) -> Array:
-        return (answers[subject] == levels).astype(uniforms.dtype)
-
-    def log_predictive(counts: Array, own: Array) -> Array:
-        """Of one subject's global answers, in each group; `counts` includes the prior's."""
-        chances = jnp.sum(counts * own, axis=1) / counts.sum(axis=1)
-        return jnp.sum(positive_log(jnp.where(own.sum(axis=0) > 0, chances, 1)), axis=1)
-
-    # The groups are the two sides and their union. Over the members, the sides' predictive
-    # probabilities multiply to the split's posterior over its proposal probability.
-    def allocate(subject: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        counts, sizes, log_ratio, _ = carry
-        own = indicators(subject)
-        logits = log_predictive(counts, own) + positive_log(sizes + priors.concentration)
-        either = jnp.logaddexp(logits[0], logits[1])
-        drawn = uniforms[subject] < jnp.exp(logits[1] - either)
-        side = jnp.where(splitting, drawn, labels[subject] == second)
-        joins = jnp.stack([~side, side, True]).astype(sizes.dtype)
-        return (
-            counts + joins[:, None, None] * own,
-            sizes + joins,
-            log_ratio + either - logits[2],
-            side,
-        )
-
-    def visit(carry: tuple[Array, ...], subject: Array) -> tuple[Any, Array]:
-        carry = lax.cond(free[subject], allocate, lambda _, same: same, subject, carry)
-        return carry, carry[3]
-
-    prior, anchors = priors.theta_concentration * valid, (indicators(one), indicators(other))
-    alone, together = log_predictive(jnp.stack([prior, prior + anchors[0]]), anchors[1])
+    alone, together = allocation.log_predictive(jnp.stack([prior, prior + anchors[0]]), anchors[1])
     used = occupied(model, labels)
     n_empty = jnp.sum(~used) + ~splitting
-    start = (
-        prior + jnp.stack([*anchors, anchors[0] + anchors[1]]),
-        jnp.array([1.0, 1.0, 2.0]),
-        alone - together + log_opening_ratio(priors.concentration, n_empty),
-        jnp.bool_(False),
-    )
-    offset = (uniforms[-1] * n_subjects).astype(int)
-    order = shuffle[(positions + offset) % n_subjects]
-    (_, _, log_ratio, _), sides = lax.scan(visit, start, order)
-    moving = (free & sides[(model.data.unshuffle - offset) % n_subjects]) | (positions == other)
-
+    log_ratio += alone - together + log_opening_ratio(priors.concentration, n_empty)
     rate = acceptance_probability(jnp.where(splitting, log_ratio, -log_ratio))
     target = jnp.where(splitting, jnp.argmin(used).astype(labels.dtype), first)
     return jnp.where((uniforms[-2] < rate) & moving, target, labels), rate

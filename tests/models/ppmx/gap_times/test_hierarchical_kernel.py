@@ -11,7 +11,6 @@ from jax import lax
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import State
-from jaxclust.numerics import fusion
 from jaxclust.numerics.metropolis import select
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
@@ -94,7 +93,7 @@ def statistics(state, complete):
     }
 
 
-@fusion.jit
+@geweke.by_platform
 def sweep_each(model, keys, states, complete, faulty):
     update = hierarchical.update_imputed
 
@@ -111,11 +110,13 @@ def sweep_each(model, keys, states, complete, faulty):
         return lax.map(sweep, (keys, states, complete))
 
 
-@pytest.mark.parametrize("faulty", [False, True])
-def test_sweeps_keep_the_joint_distribution_unless_a_fault_is_planted(faulty):
+@pytest.mark.parametrize(
+    ("faulty", "platform"), [(False, "cpu"), (True, "cpu"), (False, "accelerator")]
+)
+def test_sweeps_keep_the_joint_distribution_unless_a_fault_is_planted(faulty, platform):
     def step(keys, states, complete, _):
         states = jax.tree.map(np.asarray, states)
-        return sweep_each(make_model(), keys, states, complete, np.bool_(faulty))
+        return sweep_each[platform](make_model(), keys, states, complete, np.bool_(faulty))
 
     start, complete = joint_draws()
     end, info = geweke.advance(step, start, complete, sweeps=3, batch=BATCH)

@@ -13,7 +13,6 @@ from jaxclust.models.ppmx.regression.sampler import conditionals, gaps, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
 from jaxclust.models.ppmx.sampler import hierarchy, split_merge
 from jaxclust.models.ppmx.similarities import marginal
-from jaxclust.numerics import fusion
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
 from tests.models.ppmx import reference
@@ -106,7 +105,7 @@ def dropping(patch, dropped):
         patch.setattr(module, name, lambda *a, whole=whole, kept=kept: kept * whole(*a))
 
 
-@functools.partial(fusion.jit, static_argnames="only_split_merge")
+@functools.partial(geweke.by_platform, static_argnames="only_split_merge")
 def sweep_each(model, keys, states, y, dropped, only_split_merge):
     def sweep(inputs):
         given = PPMx.assemble(model.data._replace(y=inputs[2]), model.priors, model.options, None)
@@ -119,20 +118,22 @@ def sweep_each(model, keys, states, y, dropped, only_split_merge):
         return lax.map(sweep, (keys, states, y))
 
 
-def run(family, states, y, fault=None, only_split_merge=False, sweeps=2):
+def run(family, states, y, fault=None, only_split_merge=False, sweeps=2, platform="cpu"):
     dropped = {name: np.float64(name == fault) for name in FAULTS}
 
     def step(keys, states, y, _):
         states = jax.tree.map(np.asarray, states)
-        return sweep_each(model_of(family), keys, states, y, dropped, only_split_merge)
+        return sweep_each[platform](model_of(family), keys, states, y, dropped, only_split_merge)
 
     return geweke.advance(step, states, y, sweeps=sweeps, batch=BATCH)
 
 
-@pytest.mark.parametrize("family", RESPONSES)
-def test_sweeps_keep_the_joint_distribution(family):
+@pytest.mark.parametrize(
+    ("family", "platform"), [*((name, "cpu") for name in RESPONSES), ("gaussian", "accelerator")]
+)
+def test_sweeps_keep_the_joint_distribution(family, platform):
     model, (start, y) = model_of(family), joint_draws(family)
-    end, info = run(family, start, y)
+    end, info = run(family, start, y, platform=platform)
     before, after = statistics(model, start, y), statistics(model, end, y)
     assert not geweke.drifts(before, after)
     assert not geweke.stuck(before, after, share=0.02)

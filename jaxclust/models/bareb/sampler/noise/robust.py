@@ -146,7 +146,7 @@ def start(model: Model, state: State, variance: Array) -> State:
         variances = jnp.full(data.robust.effect_kinds.shape[1], variance / 20)
         if parts.patient_intercept:
             effects = effects.at[:, 0].set(levels)
-            variances = variances.at[0].add(jnp.mean(levels**2))
+            variances += (jnp.arange(len(variances)) == 0) * jnp.mean(levels**2)
         state = state._replace(patient_effects=effects, sigma2_patient=variances)
         tuning = tuning._replace(sigma2_patient=initial_tuning(jnp.log(variances), walk_scale))
     if data.robust.mid_sites is not None:
@@ -288,7 +288,7 @@ def update_df(key: Array, model: Model, state: State, *, adapting: Any = False) 
 
     def at(position: Array) -> tuple[State, Array]:
         change, df = position[1] - start[1], LEAST_DF + jnp.exp(position[0])
-        undone = variances.at[:2].add(-change)
+        undone = variances - (jnp.arange(len(variances)) < 2) * change
         moved, total = paper.constrain_variances(priors, state, undone)
         moved = moved._replace(df=df, patient_scales=scales * jnp.exp(change), rho=state.rho)
         if state.sigma2_patient is not None:

@@ -21,10 +21,10 @@ from jaxclust.models.ppmx.sampler.conjugate import Moments, Posterior, VarianceP
 from jaxclust.models.ppmx.similarities import spread
 from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
-from jaxclust.numerics.dense import row_products
-from jaxclust.numerics.fusion import computed_once, fused
+from jaxclust.numerics.dense import lane_product, row_products
+from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.segments import masked_products, segment_sum, summed_products
-from jaxclust.numerics.transforms import positive_log
+from jaxclust.numerics.transforms import positive_log, shared_log
 from jaxclust.priors.auxiliary import Sums
 
 
@@ -52,7 +52,7 @@ class RunningRegressions(NamedTuple):
     def score(self, item: Array, own: Array, others: Array) -> tuple[Array, Any]:
         """Student t densities. The item's own slot is scored without it, by the same formulas."""
         x, y = item[:-1], item[-1]
-        gain = computed_once(jnp.asarray(sum(self.covariance[k] * x[k] for k in range(len(x)))))
+        gain = lane_product(self.covariance, x)
         leverage = sum(gain[k] * x[k] for k in range(len(x)))
         error = y - sum(self.mean[k] * x[k] for k in range(len(x)))
         sign = jnp.where(own, -1.0, 1.0)
@@ -122,7 +122,7 @@ class _Items(NamedTuple):
         if self.residuals is not None:
             totals = segment_sum(self.residuals, sides, 3)[:2]
             evidence += gaps.RESIDUALS.log_evidence(totals).sum(axis=1)
-        return evidence, (computed_once(positive_log(precision)) - errors**2 * precision) / 2
+        return evidence, (shared_log(precision) - errors**2 * precision) / 2
 
 
 def split_or_merge(key: Array, model: Model, state: State) -> Moved:

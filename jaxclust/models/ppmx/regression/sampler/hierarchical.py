@@ -19,8 +19,8 @@ from jaxclust.models.ppmx.sampler import hierarchy
 from jaxclust.models.ppmx.similarities import marginal
 from jaxclust.models.protocol import Model, occupied
 from jaxclust.numerics.dense import row_products
-from jaxclust.numerics.fusion import computed_once, fused
-from jaxclust.numerics.transforms import positive_log
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.transforms import shared_log
 
 
 def start(model: Model, state: State) -> State:
@@ -93,7 +93,7 @@ def update_labels(key: Array, model: Model, state: State) -> State:
     """All items' clusters at once, from one table of their likelihoods."""
     y, (mean, variance, seen) = model.data.y, _moments(model, state)
     if state.latent is None:
-        table = computed_once(positive_log(2 * jnp.pi * variance))
+        table = shared_log(2 * jnp.pi * variance)
         table = -(table + (y - mean) ** 2 * (1 / variance)) / 2
     else:
         table = ordinal.log_likelihood(y, state.latent.log_steps, mean, variance)

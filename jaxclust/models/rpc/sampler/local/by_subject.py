@@ -14,6 +14,7 @@ from jaxclust.models.rpc.sampler.conditionals import by_cell, count_answers, log
 from jaxclust.models.rpc.sampler.state import Local, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.lookup import draw_labels
 from jaxclust.numerics.segments import segment_sum
 
 # The most global and local clusters that `slide` moves. With more in use, it does nothing.
@@ -40,7 +41,7 @@ def update_labels(key: Array, model: Model, state: State) -> State:
 
     def given(profile: Array) -> tuple[Array, ...]:
         table = by_cell(log_probability(own + rest * profile[..., None]), 0.0)
-        return conditionals.draw_labels(cells, table, state.log_weights, uniforms[0], more)
+        return draw_labels(cells, table, state.log_weights, uniforms[0], more)
 
     labels, fits = lax.map(given, jnp.moveaxis(local.theta, -1, 0))
     fits += local.log_weights[model.data.subpopulation].T

@@ -1,0 +1,65 @@
+"""Draw each subject's class from sums of the rows of a table that its answers point to."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxclust.numerics import random
+from jaxclust.numerics.platforms import on_accelerator
+from jaxclust.numerics.transforms import positive_log
+
+# The scores of this many subjects stay in the processor's cache while the items are added up.
+_CHUNK = 128
+_ITEMS_PER_PASS = 8
+
+
+def _draw(uniforms: Array, scores: Float[Array, "slots subjects"]) -> tuple[Array, Array]:
+    top = scores.max(axis=0)
+    labels, total = random.choose_in_columns(uniforms, jnp.exp(scores - top))
+    return labels, top + positive_log(total)
+
+
+def _draw_all(
+    cells: Array, table: Array, log_weights: Array, uniforms: Array, more: Array | None = None
+) -> tuple[Array, ...]:
+    scores = (table.at[cells].get(mode="promise_in_bounds").sum(axis=0) + log_weights).T
+    return _draw(uniforms, scores if more is None else scores + more)
+
+
+@on_accelerator(_draw_all)
+def draw_labels(
+    cells: Int[Array, "items subjects"],
+    table: Float[Array, "cells slots"],
+    log_weights: Float[Array, " slots"],
+    uniforms: Float[Array, " subjects"],
+    more: Float[Array, "slots subjects"] | None = None,
+) -> tuple[Array, ...]:
+    """The labels and their log normalisers. The table's last row is 0; `more` adds to scores."""
+    n_items, n_subjects = cells.shape
+    size = min(_CHUNK, n_subjects)
+    passes = -(-n_items // _ITEMS_PER_PASS)
+    per_pass = -(-n_items // passes)
+    cells = jnp.pad(
+        cells, ((0, passes * per_pass - n_items), (0, 0)), constant_values=len(table) - 1
+    )
+
+    def draw(chunk: Array, drawn: tuple[Array, ...]) -> tuple[Array, ...]:
+        start = jnp.minimum(chunk * size, n_subjects - size)
+        own, uniform = (lax.dynamic_slice_in_dim(a, start, size, -1) for a in (cells, uniforms))
+
+        def add(scores: Array, rows: Array) -> tuple[Array, None]:
+            return scores + sum(table.at[row].get(mode="promise_in_bounds") for row in rows), None
+
+        scores = jnp.broadcast_to(log_weights, (size, len(log_weights)))
+        scores = lax.scan(add, scores, own.reshape(passes, per_pass, size))[0].T
+        if more is not None:
+            scores += lax.dynamic_slice_in_dim(more, start, size, -1)
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+            for whole, part in zip(drawn, _draw(uniform, scores), strict=True)
+        )
+
+    empty = jnp.zeros(n_subjects, jnp.int32), jnp.zeros_like(uniforms)
+    return lax.fori_loop(0, -(-n_subjects // size), draw, empty)
