@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
@@ -36,6 +37,8 @@ class Fit(Posterior):
         The last state of each chain as named arrays, or None.
     """
 
+    # Wrapped, so that help() shows the parameters.
+    @functools.wraps(Posterior.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, model: Model | None = None, *_: object, **__: object) -> Self:
         return object.__new__(cls is Fit and getattr(model, "fit_type", None) or cls)
 

@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -42,7 +41,7 @@ def _use_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(home / "jaxclust"))
 
 
-def _show_warning(message: object, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"jaxclust: warning: {message}", file=sys.stderr)
 
 

@@ -19,31 +19,16 @@ from jaxclust.cli.shared import (
     write_results,
 )
 from jaxclust.data.files import read_table
-from jaxclust.data.frames import require_columns
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.data.spreadsheet import to_csv, write_csv
 from jaxclust.errors import InputError
 from jaxclust.fit import load
 from jaxclust.inference.sample import sample
 from jaxclust.inference.sweep import sweep
-from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.protocol import Model
-from jaxclust.models.rpc.model import RPC
 
 
 def fit(options: Namespace) -> None:
-    settings = dict(options.set)
-    if options.model == "bareb":
-        settings["n_clusters"] = options.clusters
-        if options.robust:
-            settings["robust"] = True
-    if options.model == "rpc":
-        settings |= given_options(options, "local_clusters")
-        settings |= {} if options.clusters is None else {"max_clusters": options.clusters}
-    if options.model == "ppmx":
-        settings |= given_options(options, "family", "levels")
+    settings = dict(options.set) | given_options(options, *options.flags)
     # Lists of names, such as site_covariates, belong to the reading of the table.
     grid: dict[str, Any] = {
         name: values
@@ -58,7 +43,9 @@ def fit(options: Namespace) -> None:
             f"--{next(iter(choice))} is for choosing among models. Give a range, as in --clusters "
             '1-5, or a list, as in --set "kappa=[0.1,1]".'
         )
-    model = _model(options, settings | {name: values[0] for name, values in grid.items()})
+    given = given_options(options, *options.columns) | settings
+    given |= {name: values[0] for name, values in grid.items()}
+    model = options.model.command.read(options.model, _read(options), given)
     folder = options.out or Path(f"{options.file.name.split('.')[0]}-fit")
     claim_folder(folder, [*RESULTS, *["sweep.csv"] * bool(grid)], options)
     if grid:
@@ -93,36 +80,3 @@ def _read(options: Namespace) -> pd.DataFrame:
     given: dict[str, Any] = {"line_numbers": True, **dict(options.read)}
     refuse_unknown(given, list(inspect.signature(read_table).parameters)[1:], "--read")
     return read_table(options.file, **given)
-
-
-def _model(options: Namespace, settings: dict[str, Any]) -> Model:
-    columns = {name: getattr(options, name) for name in options.columns}
-    columns = {name: value for name, value in columns.items() if value is not None}
-    frame = _read(options)
-    if options.model == "rpc":
-        others = [value for name, value in columns.items() if name not in ("items", "covariates")]
-        others += columns.get("covariates", [])
-        require_columns(frame, others)
-        rest = [name for name in frame.columns if name not in others]
-        columns["items"] = _expand(frame, columns["items"]) if "items" in columns else rest
-    if options.model != "bareb":
-        makers: dict[str, Any] = {"ppmx": PPMx, "gap-times": GapTimes, "rpc": RPC}
-        return makers[options.model].from_frame(frame, **columns | settings)
-    layout = ["patient", "tooth", "site", "response"]
-    wrong = ", ".join(f"--{name}" for name in layout if (name in columns) == options.nhanes)
-    if wrong and options.nhanes:
-        raise InputError(f"An NHANES table has fixed columns: leave out {wrong}.")
-    if wrong:
-        raise InputError(f"Name the columns with {wrong}, or give --nhanes for an NHANES table.")
-    return (BAREB.from_nhanes if options.nhanes else BAREB.from_frame)(frame, **columns | settings)
-
-
-def _expand(frame: pd.DataFrame, names: list[str]) -> list[Any]:
-    """Column names, where "first..last" stands for a run of columns."""
-    columns, expanded = list(frame.columns), []
-    for name in names:
-        ends = [name] if name in columns else name.split("..", 1)
-        require_columns(frame, ends)
-        first, last = sorted([columns.index(ends[0]), columns.index(ends[-1])])
-        expanded += columns[first : last + 1]
-    return expanded

@@ -1,15 +1,21 @@
 """One form for a column's values, whichever library or type held them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import pyarrow
 
 # The smallest IBM float, 16**-65, which pandas.read_sas gives for zero; text may round it.
 _SAS_ZERO = 5.39e-79, 5.41e-79
 
 
-def is_sas_zero(numbers: Any) -> Any:
+def is_sas_zero(numbers: ArrayLike) -> Any:
     """Whether a float, or each of an array, is the 5.4e-79 that stands for zero."""
     size = np.abs(np.asarray(numbers, np.float64))
     return (size > _SAS_ZERO[0]) & (size < _SAS_ZERO[1])
@@ -38,7 +44,7 @@ def plain_column(column: pd.Series) -> pd.Series:
     return column
 
 
-def from_arrow(values: Any) -> pd.Series:
+def from_arrow(values: pyarrow.Array) -> pd.Series:
     """An Arrow array as a column. A dictionary keeps its order and its unused values."""
     import pyarrow
 

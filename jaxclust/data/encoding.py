@@ -21,6 +21,7 @@ from jaxclust.data.labels import label_from_json, label_to_json, spelling_key
 from jaxclust.data.messages import first_row, listing, show
 from jaxclust.data.mixed import as_text
 from jaxclust.data.scales import check_scale
+from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
 
 Kind = Literal["numeric", "boolean", "categorical"]
@@ -116,7 +117,7 @@ class Encoder:
     levels: tuple[tuple[Any, ...], ...] = ()
 
     @classmethod
-    def fit(cls, frame: Any, columns: Any) -> Self:
+    def fit(cls, frame: Frame, columns: Names) -> Self:
         """Learn the encoding of the named columns. Missing values are passed over."""
         columns = column_names(columns, "covariates")
         table = read_covariates(to_pandas(frame), columns)
@@ -149,7 +150,7 @@ class Encoder:
             names += [f"{column}[{level}]" for level in levels[1:]] if levels else [str(column)]
         return tuple(names)
 
-    def transform(self, frame: Any, *, gaps: bool = False) -> np.ndarray:
+    def transform(self, frame: Frame, *, gaps: bool = False) -> np.ndarray:
         """The float64 matrix of rows by `names`.
 
         A new level is an error. So is a missing value, unless it may be one of the `gaps`: NaN.
@@ -166,7 +167,7 @@ class Encoder:
                 parts.append(values.to_numpy()[:, None])
         return np.hstack(parts, dtype=np.float64)
 
-    def codes(self, frame: Any, column: Hashable) -> np.ndarray:
+    def codes(self, frame: Frame, column: Hashable) -> np.ndarray:
         """Each row's position among the levels of one column, -1 where it is missing."""
         table = read_covariates(to_pandas(frame), [column], ["categorical"])
         return level_codes(table[column], self.levels[self.columns.index(column)])

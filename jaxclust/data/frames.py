@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import narwhals.stable.v1 as nw
 import pandas as pd
 
 from jaxclust.data.backends import from_arrow, plain_column
 from jaxclust.data.messages import listing, show, suggestion
+from jaxclust.data.settings import one_or_many
+from jaxclust.data.types import Frame, Names, Values
 from jaxclust.errors import InputError
 
 # The key in `DataFrame.attrs` that marks a table whose names were typed into a file.
@@ -23,7 +24,7 @@ def is_frame(value: object) -> bool:
     )
 
 
-def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
+def to_pandas(frame: Frame, name: str = "The data") -> pd.DataFrame:
     """A pandas copy of a pandas or Polars frame, with its columns as `plain_column` gives them.
 
     Parameters
@@ -49,7 +50,7 @@ def to_pandas(frame: Any, name: str = "The data") -> pd.DataFrame:
     return _plain(pd.DataFrame({column: _to_series(table[column]) for column in table.columns}))
 
 
-def to_column(values: Any) -> pd.Series | None:
+def to_column(values: Values) -> pd.Series | None:
     """A vector of Polars, Arrow or pandas with its type, which an array would lose; else None."""
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.CategoricalIndex):
         return pd.Series(values).rename(None)
@@ -66,7 +67,7 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _to_series(column: Any) -> pd.Series:
+def _to_series(column: nw.Series) -> pd.Series:
     if column.implementation.is_pyarrow():
         return from_arrow(column.to_native())
     dtype = column.dtype
@@ -81,14 +82,14 @@ def _to_series(column: Any) -> pd.Series:
     return pd.Series(values, dtype="category" if dtype == nw.Categorical else None)
 
 
-def column_names(columns: Any, name: str) -> tuple[Hashable, ...]:
+def column_names(columns: Names, name: str) -> tuple[Hashable, ...]:
     """The argument `name`, which is None, one column name or several, as a tuple."""
     if columns is None:
         return ()
-    single = isinstance(columns, str) or not isinstance(columns, Iterable)
     # A set has no order, and results must not differ from run to run.
-    ordered = sorted(columns, key=str) if isinstance(columns, set | frozenset) else columns
-    names = (columns,) if single else tuple(ordered)
+    names = one_or_many(
+        sorted(columns, key=str) if isinstance(columns, set | frozenset) else columns
+    )
     if isinstance(columns, pd.DataFrame) or not all(isinstance(n, Hashable) for n in names):
         raise InputError(f"{name} takes the names of columns, not their values.")
     seen = set()

@@ -24,7 +24,7 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
         return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
 
 
-def spelling_key(label: Any) -> Any:
+def spelling_key(label: object) -> Any:
     """What labels share if they differ only in case, spaces, letter forms or a final period."""
     if not isinstance(label, str):
         return label
@@ -34,7 +34,7 @@ def spelling_key(label: Any) -> Any:
     return text if re.fullmatch(r"(([a-z])[/|]?\2)+", key) else key
 
 
-def label_to_json(label: Any) -> Any:
+def label_to_json(label: object) -> Any:
     """One label as a JSON value. Types that JSON lacks become `{type: content}`."""
     if isinstance(label, np.number | np.bool_ | np.str_) and not isinstance(label, np.timedelta64):
         label = label.item()
@@ -91,7 +91,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def label_from_json(saved: Any) -> Any:
+def label_from_json(saved: object) -> Any:
     """The inverse of `label_to_json`."""
     if not isinstance(saved, Mapping):
         return saved

@@ -1,7 +1,5 @@
 """Arguments that are matrices: arrays of any library, or frames that also carry names."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,10 +8,11 @@ from jaxclust.data.columns import numeric_column
 from jaxclust.data.frames import is_frame, to_column, to_pandas
 from jaxclust.data.messages import listing, show
 from jaxclust.data.pairing import is_labelled, labels_of, match_rows
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 
 
-def as_table(values: Any, name: str, shape: str, *, allow_vector: bool = False) -> pd.DataFrame:
+def as_table(values: Values, name: str, shape: str, *, allow_vector: bool = False) -> pd.DataFrame:
     """A copy of a matrix as a frame. An array's rows and columns are numbered from 0.
 
     Parameters
@@ -71,7 +70,7 @@ def require_unique(index: pd.Index, what: str, remedy: str = "") -> None:
         )
 
 
-def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
+def adjacency_matrix(values: Values, labels: pd.Index, unit: str) -> np.ndarray:
     """A checked copy of a symmetric 0/1 matrix of neighbours, dense or SciPy sparse.
 
     Parameters
@@ -81,7 +80,7 @@ def adjacency_matrix(values: Any, labels: pd.Index, unit: str) -> np.ndarray:
     labels, unit
         The names of the nodes, and what messages call one.
     """
-    dense = values.toarray() if sparse.issparse(values) else values
+    dense = sparse.csr_array(values).toarray() if sparse.issparse(values) else values
     table = as_table(dense, "adjacency", f"{unit}s by {unit}s")
     if table.shape != (len(labels), len(labels)):
         raise InputError(

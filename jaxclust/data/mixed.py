@@ -36,6 +36,6 @@ def _number(text: str) -> int | float | None:
     return None
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A value as text, in which 2.0 is "2": a gap turns a column of integers into floats."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)

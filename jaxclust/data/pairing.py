@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxclust.data.frames import is_frame
 from jaxclust.data.messages import listing, show, warn_about_data
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 
 
@@ -19,7 +20,7 @@ def is_labelled(index: pd.Index | None) -> bool:
     return index.name is not None or not index.equals(pd.RangeIndex(len(index)))
 
 
-def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
+def labels_of(values: Values, axis: int = 0) -> pd.Index | None:
     """The labels that an argument carries along its rows or its columns; an array has none."""
     if isinstance(values, pd.DataFrame):
         return values.axes[axis]
@@ -120,7 +121,7 @@ def name_positions(
 
 
 def align_columns(
-    table: pd.DataFrame, given: Any, wanted: Sequence[Hashable], name: str
+    table: pd.DataFrame, given: Values, wanted: Sequence[Hashable], name: str
 ) -> pd.DataFrame:
     """The `wanted` columns of the argument `name`, or all of them if they go by position."""
     positions = name_positions(labels_of(given, 1), wanted, name)

@@ -88,7 +88,7 @@ def _below(code: float, times: int, rest: np.ndarray) -> bool:
     return bool(rest[0] >= 0 or (code < -9 and rest[0] - code > rest[-1] - rest[0]))
 
 
-def is_missing_word(value: Any) -> bool:
+def is_missing_word(value: object) -> bool:
     """Whether text says that there is no value. "Na" is sodium, and "None" is an answer."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
@@ -97,7 +97,7 @@ def is_missing_word(value: Any) -> bool:
     )
 
 
-def question_codes(table: pd.DataFrame, fitted: Any = None) -> None:
+def question_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None = None) -> None:
     """Give one warning for the columns that seem to hold such codes.
 
     Parameters
@@ -158,7 +158,7 @@ def question_dates(days: Mapping[Hashable, np.ndarray], index: pd.Index) -> None
             )
 
 
-def _spelled(values: Any) -> str:
+def _spelled(values: np.ndarray) -> str:
     whole = (isinstance(v, float) and v.is_integer() and abs(v) < _FILL_VALUE for v in values)
     return listing(
         (int(v) if is_whole else v for v, is_whole in zip(values, whole, strict=True)), 3

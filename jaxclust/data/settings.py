@@ -1,4 +1,4 @@
-"""Checks of scalar arguments. Each returns the value as a plain Python object."""
+"""Checks of options. A scalar is returned as a plain Python object."""
 
 import functools
 import inspect
@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
@@ -20,7 +22,7 @@ def _plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def finite_number(value: Any, name: str) -> float:
+def finite_number(value: object, name: str) -> float:
     """The argument `name` as a finite float."""
     value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
@@ -28,7 +30,7 @@ def finite_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """The argument `name` as a finite float above zero."""
     number = finite_number(value, name)
     if number <= 0:
@@ -36,7 +38,7 @@ def positive_number(value: Any, name: str) -> float:
     return number
 
 
-def integer_in_range(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
+def integer_in_range(value: object, name: str, low: int = 1, high: int | None = None) -> int:
     """The argument `name` as an integer from `low` to `high`, both included."""
     value = _plain(value)
     if isinstance(value, Integral) and not isinstance(value, bool):
@@ -47,7 +49,7 @@ def integer_in_range(value: Any, name: str, low: int = 1, high: int | None = Non
     raise InputError(f"{name} must be an integer {bounds}, not {show(value)}.")
 
 
-def one_of(value: Any, name: str, choices: Sequence[Choice]) -> Choice:
+def one_of(value: object, name: str, choices: Sequence[Choice]) -> Choice:
     """The choice that the argument `name` equals. The case of text does not matter."""
     value = _plain(value)
     for choice in choices:
@@ -62,7 +64,7 @@ def one_of(value: Any, name: str, choices: Sequence[Choice]) -> Choice:
     )
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """The argument `name` as a bool. Text is refused, since "False" would count as true."""
     value = _plain(value)
     if not isinstance(value, bool):
@@ -70,12 +72,31 @@ def flag(value: Any, name: str) -> bool:
     return value
 
 
-def probability_between(value: Any, name: str = "probability") -> float:
+def probability_between(value: object, name: str = "probability") -> float:
     """The argument `name` as a float strictly between 0 and 1."""
     number = finite_number(value, name)
     if not 0 < number < 1:
         raise InputError(f"{name} must lie between 0 and 1, not be {show(value)}.")
     return number
+
+
+def one_or_many(value: object) -> tuple[Any, ...]:
+    """An argument that is one value or several. Text is one."""
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def finite_array(value: object) -> np.ndarray:
+    """An argument as floats; empty unless all of it is finite numbers."""
+    try:
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        return np.empty(0)
+    return numbers if np.isfinite(numbers).all() else np.empty(0)
+
+
+def generator(seed: object) -> np.random.Generator:
+    """From the argument `seed`."""
+    return np.random.default_rng(integer_in_range(seed, "seed", 0))
 
 
 def refuse_unknown(given: Iterable[str], known: Sequence[str], owner: str) -> None:

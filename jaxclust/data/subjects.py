@@ -1,6 +1,6 @@
 """Tables with several rows for each subject, and the subjects that are left out."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -96,6 +96,11 @@ def one_row_each(
             )
         reduced[column] = series.array.take(source, allow_fill=True)
     return pd.DataFrame(reduced, index=ids)
+
+
+def reasons_by_id(reasons: Iterable[str], ids: pd.Index) -> pd.Series:
+    """A study's `dropped`."""
+    return pd.Series(reasons, ids, dtype=object, name="reason")
 
 
 def warn_dropped(reasons: pd.Series, total: int, unit: str = "subject", more: str = "") -> None:

@@ -90,7 +90,7 @@ class Checkpoint:
         self._next_save = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
 
 
-def _differences(name: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]:
+def _differences(name: str, old: object, new: object) -> Iterator[tuple[str, Any, Any]]:
     """A default that follows the data may be rounded otherwise on another machine."""
     if isinstance(old, dict) and isinstance(new, dict):
         # A setting that only one of two releases knows says nothing about the run.

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import InputError
 from jaxclust.inference.plan import Plan
-from jaxclust.inference.program import advance_chain, start_chain
+from jaxclust.inference.program import Span, advance_chain, start_chain
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.rules import own_rules
@@ -68,7 +68,7 @@ def sample(
 
 
 @functools.partial(jax.jit, static_argnames="draws")
-def _chain(model: Model, span: Any, key: Array, *, draws: int) -> Samples:
+def _chain(model: Model, span: Span, key: Array, *, draws: int) -> Samples:
     chunk = advance_chain(model, key, start_chain(model, key), span, capacity=draws)
     kept, acceptance = jax.tree.map(lambda rows: rows[:draws], (chunk.draws, chunk.acceptance))
     return Samples(kept, acceptance, chunk.state, chunk.failure[1])
@@ -137,7 +137,7 @@ def stack(models: Iterable[Model]) -> Model:
                 "the same options and shapes, or use jc.sample_many, which takes any models."
             )
 
-    def join(*leaves: Any) -> Any:
+    def join(*leaves: ArrayLike) -> Any:
         # NumPy arrays stay so, which leaves the precision to the call that uses them.
         return (jnp if any(isinstance(leaf, Array) for leaf in leaves) else np).stack(leaves)
 

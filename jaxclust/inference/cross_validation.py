@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,11 @@ import pandas as pd
 from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
 from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
-from jaxclust.inference.folds import Folds
+from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
+from jaxclust.inference.sample import ChainOptions
 from jaxclust.models.protocol import Model
 from jaxclust.models.results import Results
 from jaxclust.partitions.overlap import mean_occupied
@@ -70,7 +71,7 @@ class CrossValidation:
 
 
 def cross_validate(
-    model: Model, folds: Any = 5, *, seed: int = 0, **options: Any
+    model: Model, folds: FoldChoice = 5, *, seed: int = 0, **options: Unpack[ChainOptions]
 ) -> CrossValidation:
     """Fit the model without each fold of its items in turn, and score that fold.
 
@@ -92,8 +93,8 @@ def cross_validate(
     size. Every item is scored exactly once.
     """
     require_model(model)
-    refuse_goal(options, "cross_validate")
-    plan = fold_plan(options | {"seed": seed})
+    refuse_goal(given := dict(options), "cross_validate")
+    plan = fold_plan(given | {"seed": seed})
     split = Folds.of(model, folds, plan.seed)
     (scored,) = validate([model], split, plan)
     if not scored.stable:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.messages import count, show
-from jaxclust.data.settings import integer_in_range
+from jaxclust.data.settings import integer_in_range, one_or_many
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
+
+FoldChoice: TypeAlias = int | Values | Mapping[Any, Hashable]
+"""The number of folds, or a label for each item."""
 
 _FEWEST_TO_TRAIN = 2
 _SLACK = 0.1
@@ -24,7 +29,7 @@ class Folds(NamedTuple):
     held_out: list[np.ndarray]
 
     @classmethod
-    def of(cls, model: Model, folds: Any, seed: int) -> Folds:
+    def of(cls, model: Model, folds: FoldChoice, seed: int) -> Folds:
         """From the argument `folds`. Only the seed and the items decide, never the model."""
         ids, unit = model.ids, model.item_dim
         order = _in_order_of_id(ids)[np.random.default_rng(seed).permutation(len(ids))]
@@ -77,7 +82,7 @@ def _in_order_of_id(ids: pd.Index) -> np.ndarray:
     return np.argsort(np.array([str(name) for name in ids]), kind="stable")
 
 
-def _read_labels(folds: Any, ids: pd.Index, unit: str) -> pd.Series:
+def _read_labels(folds: FoldChoice, ids: pd.Index, unit: str) -> pd.Series:
     if isinstance(folds, dict):
         folds = pd.Series(folds)
     if isinstance(folds, pd.Series):
@@ -96,7 +101,7 @@ def _read_labels(folds: Any, ids: pd.Index, unit: str) -> pd.Series:
             f"folds must be a number, or a label for each of the {count(len(ids), unit)}, but its "
             f"shape is {shape}."
         )
-    labels = pd.Series(list(folds), ids, name="fold")
+    labels = pd.Series(list(one_or_many(folds)), ids, name="fold")
     if labels.isna().any():
         raise InputError(
             f"The fold of {unit} {show(ids[labels.isna().to_numpy()][0])} is missing. Give every "

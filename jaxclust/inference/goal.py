@@ -28,7 +28,7 @@ class Goal:
     max_seconds: float | None
 
     @classmethod
-    def of(cls, target_ess: Any, max_seconds: Any) -> Goal | None:
+    def of(cls, target_ess: object, max_seconds: object) -> Goal | None:
         if target_ess is None and max_seconds is None:
             return None
         return cls(

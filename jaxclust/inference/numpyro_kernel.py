@@ -40,7 +40,12 @@ class Kernel(MCMCKernel):
 
     @own_rules()
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: object,
+        model_args: object,
+        model_kwargs: object,
     ) -> KernelState:
         """`init_params` is a state, or some of its fields by name."""
         if model_args or model_kwargs:
@@ -48,10 +53,10 @@ class Kernel(MCMCKernel):
         return _each_chain(_start, rng_key)(self._model, num_warmup, (rng_key, init_params))
 
     @own_rules()
-    def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
+    def sample(self, state: KernelState, model_args: object, model_kwargs: object) -> KernelState:
         return _each_chain(_step, state.rng_key)(self._model, None, state)
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[State], Any]:
+    def postprocess_fn(self, model_args: object, model_kwargs: object) -> Callable[[State], Any]:
         return self._model.record
 
 
@@ -89,10 +94,10 @@ class _Carried(Distribution):
         self.start = start
         super().__init__(event_shape=(size,))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.broadcast_to(self.start(key), (*sample_shape, *self.event_shape))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         return jnp.zeros(jnp.shape(value)[:-1])
 
 

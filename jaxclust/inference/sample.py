@@ -22,10 +22,9 @@ from jaxclust.posterior import ending
 SameFit = TypeVar("SameFit", bound=Fit)
 
 
-class RunOptions(TypedDict, total=False):
-    """The options of `sample` for a run of fixed length."""
+class ChainOptions(TypedDict, total=False):
+    """The options of `sample` for a run of fixed length, but for its seed."""
 
-    seed: int
     chains: int
     warmup: int
     draws: int
@@ -35,6 +34,10 @@ class RunOptions(TypedDict, total=False):
     progress: bool
     checkpoint: str | os.PathLike[str] | None
     device: devices.Placement
+
+
+class RunOptions(ChainOptions, total=False):
+    seed: int
 
 
 def sample(

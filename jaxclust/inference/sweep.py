@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.settings import one_of
-from jaxclust.data.types import Values
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import memory, stability
 from jaxclust.inference.cross_validation import fold_plan, validate
-from jaxclust.inference.folds import Folds
+from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
@@ -90,7 +89,7 @@ def sweep(
     model: ModelOf[OwnFit],
     *,
     criterion: Literal["waic", "loo", "lpml", "cv", "stability"] = "waic",
-    folds: int | Values | None = None,
+    folds: FoldChoice | None = None,
     **options: Any,
 ) -> SweepResult[OwnFit]:
     """Fit every combination of some of a model's options, and rank them.
@@ -187,7 +186,7 @@ def _rank_by_score(
 def _by_folds(
     model: Model,
     criterion: str,
-    folds: int | Values,
+    folds: FoldChoice,
     sampling: Mapping[str, Any],
     options: dict[str, Any],
 ) -> SweepResult:

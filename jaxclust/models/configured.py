@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from jaxclust.data.pairing import align_option
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.errors import InputError
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import DataT, Model, OptionsT, PriorsT, StateT
+
+
+class Savable(Protocol):
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
+
+
+StudyT = TypeVar("StudyT", bound=Savable)
 
 
 class Prepared(NamedTuple):
@@ -20,7 +28,7 @@ class Prepared(NamedTuple):
 
     data: Any
     priors: Any
-    options: Hashable
+    options: Any
     settings: Any
 
 
@@ -30,7 +38,9 @@ class Source(NamedTuple):
     settings: Any
 
 
-class ConfiguredModel(Model):
+class ConfiguredModel(
+    Model[DataT, PriorsT, StateT, OptionsT], Generic[DataT, PriorsT, StateT, OptionsT, StudyT]
+):
     """Gives a model `settings`, `replace` and its saved form."""
 
     study_type: ClassVar[Any]
@@ -41,25 +51,25 @@ class ConfiguredModel(Model):
 
     @staticmethod
     @abstractmethod
-    def prepare(study: Any, settings: Any) -> Prepared:
+    def prepare(study: StudyT, settings: Any) -> Prepared:
         """Check the settings and lay the study out for the kernel."""
 
-    def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
+    def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
         refuse_unknown(given, known, self.kind)
         labels = getattr(study, "option_labels", {})
         given = {n: align_option(v, labels[n], n) if n in labels else v for n, v in given.items()}
-        *parts, settings = self.prepare(study, self.settings_type(**given))
-        Model.__init__(self, *parts, Source(study, _plain(dict(given)), settings))  # type: ignore[call-arg]
+        data, priors, options, settings = self.prepare(study, self.settings_type(**given))
+        Model.__init__(self, data, priors, options, Source(study, _plain(dict(given)), settings))
 
     @classmethod
-    def _from_study(cls, study: Any, given: Mapping[str, Any]) -> Self:
+    def _from_study(cls, study: StudyT, given: Mapping[str, Any]) -> Self:
         model = object.__new__(cls)
         model._configure(study, given)
         return model
 
     @property
-    def study(self) -> Any:
+    def study(self) -> StudyT:
         """The checked input."""
         if self.source is None:
             raise InputError(
@@ -73,7 +83,7 @@ class ConfiguredModel(Model):
         """Every option and prior, with the defaults that the data gave."""
         return _plain(dataclasses.asdict(self.source.settings))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """The same data under other options or priors."""
         return self._from_study(self.study, {**self.source.given, **changes})
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxclust.data.settings import integer_in_range, positive_number
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 
+Pair: TypeAlias = Sequence[float] | None
+NormalPrior: TypeAlias = Sequence[Values] | None
+"""A centre and a standard deviation: each is one number, or one for each coefficient."""
 
-def proposal_count(value: Any) -> int:
+
+def proposal_count(value: object) -> int:
     """The option `split_merge`, for which True means 1."""
     return integer_in_range(int(value) if isinstance(value, bool) else value, "split_merge", 0)
 
 
-def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+def pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
     """The two parts of the argument `name`."""
     parts = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(parts, list | tuple) or len(parts) != 2:
@@ -23,7 +29,7 @@ def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
     return parts[0], parts[1]
 
 
-def positive_pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+def positive_pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
     first, second = (
         np.asarray(positive_number(part, f"Each part of {name} ({meaning})"))
         for part in pair(value, name, meaning)
@@ -31,11 +37,11 @@ def positive_pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
     return first, second
 
 
-def inverse_gamma_prior(value: Any, name: str, default: tuple[float, float]) -> tuple[Any, Any]:
+def inverse_gamma_prior(value: object, name: str, default: tuple[float, float]) -> tuple[Any, Any]:
     return positive_pair(default if value is None else value, name, "shape, scale")
 
 
-def normal_prior(value: Any, name: str, default: tuple[Any, np.ndarray]) -> tuple[Any, Any]:
+def normal_prior(value: object, name: str, default: tuple[Any, np.ndarray]) -> tuple[Any, Any]:
     """Centres and standard deviations, each given as one number or as one per coefficient."""
     size = len(default[1])
     parts = default if value is None else pair(value, name, "centre, standard deviation")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Block, Info, Phase, Sweep
+from jaxclust.models.command import Command
 from jaxclust.numerics.rules import own_rules
 
 if TYPE_CHECKING:
@@ -23,21 +24,26 @@ if TYPE_CHECKING:
 State = Any
 """A model's own named tuple of arrays."""
 
+DataT = TypeVar("DataT")
+PriorsT = TypeVar("PriorsT")
+StateT = TypeVar("StateT")
+OptionsT = TypeVar("OptionsT", bound=Hashable)
+
 MODELS: dict[str, type[Model]] = {}
 """Every model class by its `kind`, so that a saved fit finds its model."""
 
 
-class Algorithm(NamedTuple):
+class Algorithm(NamedTuple, Generic[StateT]):
     """A sampler in BlackJAX's form. Both functions are safe under jit, vmap and scan."""
 
-    init: Callable[..., State]
-    step: Callable[[Array, State], tuple[State, Info]]
+    init: Callable[..., StateT]
+    step: Callable[[Array, StateT], tuple[StateT, Info]]
 
 
 class _Passenger:
     """Carries the user's names through a pytree without making two models differ in type."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -47,8 +53,8 @@ class _Passenger:
         return 0
 
 
-class Model(ABC):
-    """Data and priors, as an immutable pytree.
+class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
+    """Data and priors, as an immutable pytree. It is generic in the types of its parts.
 
     Attributes
     ----------
@@ -79,15 +85,19 @@ class Model(ABC):
     fit_type: ClassVar[Any] = None
     """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
 
+    command: ClassVar[Command | None] = None
+    """The model's flags, if it is on the command line."""
+
     corrects_draws: bool = False
     """Whether `Results.derived` has anything to save."""
 
-    data: Any
-    priors: Any
-    options: Any
+    data: DataT
+    priors: PriorsT
+    options: OptionsT
     source: Any
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
         # Users call these inside their own programs, whose JAX settings may be stricter.
         for name in {"initial_state", "log_joint", "record"} & set(vars(cls)):
@@ -95,24 +105,24 @@ class Model(ABC):
         if "kind" in vars(cls):
             MODELS[cls.kind] = cls
 
-    def __init__(self, data: Any, priors: Any, options: Hashable, source: Any) -> None:
+    def __init__(self, data: DataT, priors: PriorsT, options: OptionsT, source: object) -> None:
         vars(self).update(data=data, priors=priors, options=options, source=source)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A model is immutable: use model.replace({name}=...) for a new one.")
 
     @classmethod
-    def assemble(cls, data: Any, priors: Any, options: Hashable, source: Any) -> Self:
+    def assemble(cls, data: DataT, priors: PriorsT, options: OptionsT, source: object) -> Self:
         """Make a model from its parts, without any check."""
         model = object.__new__(cls)
         Model.__init__(model, data, priors, options, source)
         return model
 
-    def _flatten(self) -> tuple[tuple[Any, Any], tuple[Hashable, _Passenger]]:
+    def _flatten(self) -> tuple[tuple[DataT, PriorsT], tuple[OptionsT, _Passenger]]:
         return (self.data, self.priors), (self.options, _Passenger(self.source))
 
     @classmethod
-    def _unflatten(cls, static: tuple[Hashable, _Passenger], parts: tuple[Any, Any]) -> Self:
+    def _unflatten(cls, static: tuple[OptionsT, _Passenger], parts: tuple[DataT, PriorsT]) -> Self:
         # A traced program serves many data sets, so it must not hand back the first one's names.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
         return cls.assemble(*parts, static[0], None if traced else static[1].value)
@@ -122,7 +132,7 @@ class Model(ABC):
         """The same model with JAX arrays, in the caller's precision."""
         return jax.tree.map(jnp.asarray, self)
 
-    def algorithm(self, *, blocks: Mapping[str, Block | None] | None = None) -> Algorithm:
+    def algorithm(self, *, blocks: Mapping[str, Block | None] | None = None) -> Algorithm[StateT]:
         """The sampler as pure `init(key)` and `step(key, state)` functions.
 
         `init(position, key)`, as BlackJAX calls it, starts from a state or from a dictionary of
@@ -139,12 +149,12 @@ class Model(ABC):
             raise InputError(f"{self.kind} has no block {unknown[0]!r}; it has {self.blocks}.")
 
         @own_rules()
-        def init(key: Any, rng_key: Array | None = None) -> State:
+        def init(key: Any, rng_key: Array | None = None) -> StateT:
             # BlackJAX calls init(position, rng_key).
             position, key = ({}, key) if rng_key is None else (key, rng_key)
             return _start_at(self.as_jax().initial_state(key), position)
 
-        def step(key: Array, state: State) -> tuple[State, Info]:
+        def step(key: Array, state: StateT) -> tuple[StateT, Info]:
             return self.transition(key, state, blocks=blocks)
 
         return Algorithm(init, step)
@@ -153,11 +163,11 @@ class Model(ABC):
     def transition(
         self,
         key: Array,
-        state: State,
+        state: StateT,
         phase: Phase | None = None,
         *,
         blocks: Mapping[str, Block | None] | None = None,
-    ) -> tuple[State, Info]:
+    ) -> tuple[StateT, Info]:
         """One sweep. It is exact without a `phase`, and once the phase is past warm-up."""
         model = self.as_jax()
         run = Sweep(key, model, state, self.blocks, blocks or {}, phase)
@@ -209,7 +219,7 @@ class Model(ABC):
         raise NotImplementedError(f"{self.kind} has no method subset(positions).")
 
     @abstractmethod
-    def initial_state(self, key: Array) -> State:
+    def initial_state(self, key: Array) -> StateT:
         """A random starting point."""
 
     @abstractmethod
@@ -217,11 +227,11 @@ class Model(ABC):
         """Call `run` once for each block."""
 
     @abstractmethod
-    def log_joint(self, state: State) -> Array:
+    def log_joint(self, state: StateT) -> Array:
         """The log density of the data and the state, up to a constant."""
 
     @abstractmethod
-    def record(self, state: State) -> dict[str, Array]:
+    def record(self, state: StateT) -> dict[str, Array]:
         """What is kept of one draw.
 
         It holds "labels" (the cluster slot of each item), "log_likelihood" (one value for each
@@ -252,7 +262,7 @@ class Model(ABC):
         """The inverse of `to_saved`."""
 
 
-def _start_at(state: State, position: Any) -> State:
+def _start_at(state: State, position: object) -> State:
     """`state` with the fields that `position` gives, and no weak type to compile twice for."""
     given = position._asdict() if isinstance(position, type(state)) else position
     if not isinstance(given, Mapping) or not set(given) <= set(state._fields):
@@ -260,7 +270,7 @@ def _start_at(state: State, position: Any) -> State:
             f"A position is a state, or a dictionary of some of its fields {state._fields}."
         )
 
-    def checked(path: Any, drawn: Array, value: Any) -> Array:
+    def checked(path: jax.tree_util.KeyPath, drawn: Array, value: Array) -> Array:
         if (value := jnp.asarray(value)).shape != drawn.shape:
             name = "position" + jax.tree_util.keystr(path)
             raise InputError(f"{name} must have the shape {drawn.shape}, not {value.shape}.")

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxclust.partitions.overlap import dominant_slots
+from jaxclust.data.settings import integer_in_range
+from jaxclust.partitions.matching import dominant_slots
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,8 +54,8 @@ class Results(ABC):
         """The responses that were fitted."""
 
     @abstractmethod
-    def predict(self, new: Any = None) -> pd.DataFrame:
-        """Predictions for new items; for the fitted ones if `new` is None. It may add options."""
+    def predict(self, new: Any = None, *_: Any, **options: Any) -> pd.DataFrame:
+        """Predictions for new items; for the fitted ones if `new` is None."""
 
     @abstractmethod
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
@@ -113,3 +114,13 @@ class Results(ABC):
     def means_of(self, table: pd.DataFrame) -> pd.DataFrame:
         """The means of a table with a row for each item, in each cluster and in "all"."""
         return pd.concat([table.groupby(self.partition).mean(), table.mean().to_frame("all").T])
+
+
+def thinning(
+    draws: Mapping[str, np.ndarray], count: int, *, repeat: bool = False
+) -> tuple[np.ndarray, ...]:
+    """The (chain, draw) of `count` evenly spaced draws. Of fewer, all are taken, or they repeat."""
+    count, shape = integer_in_range(count, "draws"), draws["labels"].shape[:2]
+    stored = shape[0] * shape[1]
+    count = count if repeat else min(count, stored)
+    return np.unravel_index((2 * np.arange(count) + 1) * stored // (2 * count), shape)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxclust.errors import InputError
-from jaxclust.models.configured import ConfiguredModel
+from jaxclust.models.configured import ConfiguredModel, StudyT
+from jaxclust.models.protocol import DataT, OptionsT, PriorsT, StateT
 
 
 class _Part(NamedTuple):
@@ -22,7 +23,7 @@ class _Part(NamedTuple):
     positions: np.ndarray
 
 
-class DivisibleModel(ConfiguredModel):
+class DivisibleModel(ConfiguredModel[DataT, PriorsT, StateT, OptionsT, StudyT]):
     """Gives a model `subset`.
 
     A subset alone could not give the encodings and default priors again, since it may lack a
@@ -30,7 +31,7 @@ class DivisibleModel(ConfiguredModel):
     """
 
     @abstractmethod
-    def take(self, positions: np.ndarray) -> tuple[Any, Any]:
+    def take(self, positions: np.ndarray) -> tuple[DataT, StudyT]:
         """The `data` and the `study` of these items, encoded as they are here."""
 
     def subset(self, positions: np.ndarray) -> Self:
@@ -41,7 +42,7 @@ class DivisibleModel(ConfiguredModel):
         source = _Part(study, self.source.given, self.source.settings, whole, positions)
         return self.assemble(data, self.priors, self.options, source)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         if isinstance(self.source, _Part):
             return self.source.whole.replace(**changes).subset(self.source.positions)
         return super().replace(**changes)
@@ -58,7 +59,7 @@ class DivisibleModel(ConfiguredModel):
         return model.subset(arrays["subset_positions"]) if "subset_positions" in arrays else model
 
 
-def checked_positions(positions: Any, n_items: int) -> np.ndarray:
+def checked_positions(positions: np.ndarray, n_items: int) -> np.ndarray:
     """The argument of `subset`, as distinct integers in range."""
     values = np.asarray(positions)
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iu":

@@ -5,21 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
-from jaxclust.partitions.matching import dominant_slots, match_slots, overlaps
+from jaxclust.partitions.matching import overlaps
 from jaxclust.partitions.search import search
 from jaxclust.partitions.sized import search_sized
-
-__all__ = [
-    "adjusted_rand_index",
-    "coclustering",
-    "dominant_slots",
-    "match_slots",
-    "mean_occupied",
-    "point_estimate",
-    "sized_estimate",
-    "slot_sizes",
-    "without_strays",
-]
 
 
 def coclustering(labels: np.ndarray) -> np.ndarray:

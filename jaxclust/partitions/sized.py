@@ -1,6 +1,6 @@
 """Local search for the best partition with a given number of clusters.
 
-It works on the table of overlaps of `partition_search`, with moves that keep the number. Items
+It works on the table of overlaps of `search`, with moves that keep the number. Items
 that are always together stay separate units, since the number may force them apart.
 """
 

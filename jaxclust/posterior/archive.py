@@ -13,14 +13,17 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from jaxclust.errors import InputError
+
+if TYPE_CHECKING:
+    import h5netcdf
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL = b"\njaxclust sha256 "
@@ -54,6 +57,19 @@ class _DeferringFile(io.FileIO):
             raise self.error
 
 
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A path to write, which takes the place of `target` in one step if nothing fails."""
+    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
+    try:
+        yield temporary
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
 def write_archive(
     path: str | os.PathLike[str],
     groups: Mapping[str, Mapping[str, np.ndarray]],
@@ -84,27 +100,20 @@ def write_archive(
         raise InputError(f"Cannot save to {path}: it is a folder. Add a file name.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot save to {path}: there is no folder {target.parent}. Create it.")
-    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
-    try:
-        with _DeferringFile(temporary, "x+") as stream:
-            with h5netcdf.File(stream, "w") as file:
-                file.attrs["jaxclust_content"] = content
-                file.attrs["format_version"] = version
-                file.attrs["metadata"] = json.dumps(metadata, default=_plain)
-                layout = {
-                    name: _write_group(
-                        file.create_group(name), arrays, (leading_dims or {}).get(name, ())
-                    )
-                    for name, arrays in groups.items()
-                }
-                file.attrs["layout"] = json.dumps(layout)
-            stream.write(_seal(stream, stream.seek(0, os.SEEK_END)))
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(target) as temporary, _DeferringFile(temporary, "x+") as stream:
+        with h5netcdf.File(stream, "w") as file:
+            file.attrs["jaxclust_content"] = content
+            file.attrs["format_version"] = version
+            file.attrs["metadata"] = json.dumps(metadata, default=_plain)
+            layout = {
+                name: _write_group(
+                    file.create_group(name), arrays, (leading_dims or {}).get(name, ())
+                )
+                for name, arrays in groups.items()
+            }
+            file.attrs["layout"] = json.dumps(layout)
+        stream.write(_seal(stream, stream.seek(0, os.SEEK_END)))
+        os.fsync(stream.fileno())
     _sync_folder(target.parent)
 
 
@@ -144,7 +153,7 @@ def read_archive(
 
 
 def _write_group(
-    group: Any, arrays: Mapping[str, np.ndarray], leading: tuple[str, ...]
+    group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], leading: tuple[str, ...]
 ) -> dict[str, Any]:
     layout = {}
     for name, value in arrays.items():
@@ -181,7 +190,7 @@ def _storable(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array[..., None]).view(np.uint8)
 
 
-def _read_array(group: Any, variable: str, dtype: str, shape: list[int]) -> np.ndarray:
+def _read_array(group: h5netcdf.Group, variable: str, dtype: str, shape: list[int]) -> np.ndarray:
     if 0 in shape:
         return np.empty(shape, dtype)
     return np.asarray(group[variable][...]).view(dtype).reshape(shape)

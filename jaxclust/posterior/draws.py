@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.messages import count
-from jaxclust.data.settings import integer_in_range, probability_between
+from jaxclust.data.settings import integer_in_range, one_or_many, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
+from jaxclust.models.protocol import Model
+from jaxclust.models.results import Results
 from jaxclust.partitions import overlap
 from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
 from jaxclust.posterior.summary import count_scalars, summarise
@@ -21,11 +23,11 @@ from jaxclust.posterior.summary import count_scalars, summarise
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxclust.models.protocol import Model
-    from jaxclust.models.results import Results
 
 _MAX_COCLUSTERING_ITEMS = 5_000
 _PRINTED_SCALARS = 8
+
+Criterion = TypeVar("Criterion")
 
 
 class Posterior:
@@ -48,6 +50,7 @@ class Posterior:
         self.settings = dict(settings)
         self.final_state = None if final_state is None else dict(final_state)
         self._partitions: dict[str, np.ndarray] = {}
+        self._criteria: dict[object, Any] = {}
 
     @cached_property
     def results(self) -> Results:
@@ -92,9 +95,7 @@ class Posterior:
         ids = self.model.ids
         positions = np.arange(len(ids))
         if items is not None:
-            several = isinstance(items, Iterable) and not isinstance(items, str)
-            wanted = list(items) if several else [items]
-            if not wanted:
+            if not (wanted := list(one_or_many(items))):
                 raise InputError("items= is empty. Give the ids to compare, or leave it out.")
             positions = ids.get_indexer_for(wanted)
             if (positions < 0).any():
@@ -159,15 +160,15 @@ class Posterior:
 
     def waic(self) -> criteria.WAIC:
         """The widely applicable information criterion; `.waic` is on the deviance scale."""
-        return self._waic
+        return self._criterion(criteria.waic)
 
     def loo(self) -> criteria.LOO:
         """Pareto-smoothed leave-one-out cross-validation; `.loo` is on the deviance scale."""
-        return self._loo
+        return self._criterion(criteria.loo)
 
     def lpml(self) -> criteria.LPML:
         """The log pseudo-marginal likelihood; `.lpml` is the sum of the log CPOs."""
-        return self._lpml
+        return self._criterion(criteria.lpml)
 
     def acceptance(self) -> pd.DataFrame:
         """The mean acceptance probability of each Metropolis move (rows) in each chain."""
@@ -227,21 +228,14 @@ class Posterior:
         labels = self.results.draws["labels"]
         return relabel.membership(labels, self.results.partition, self._n_slots)
 
+    def _criterion(self, compute: Callable[[np.ndarray, pd.Index], Criterion]) -> Criterion:
+        if compute not in self._criteria:
+            self._criteria[compute] = compute(self.draws["log_likelihood"], self.model.ids)
+        return self._criteria[compute]
+
     @cached_property
     def _diagnostics(self) -> diagnostics.Diagnostics:
         return diagnostics.diagnose(self.model, self.results, self._posterior)
-
-    @cached_property
-    def _waic(self) -> criteria.WAIC:
-        return criteria.waic(self.draws["log_likelihood"], self.model.ids)
-
-    @cached_property
-    def _loo(self) -> criteria.LOO:
-        return criteria.loo(self.draws["log_likelihood"], self.model.ids)
-
-    @cached_property
-    def _lpml(self) -> criteria.LPML:
-        return criteria.lpml(self.draws["log_likelihood"], self.model.ids)
 
 
 def _wrap(line: str) -> str:

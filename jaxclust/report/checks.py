@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,9 +12,6 @@ from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import InputError
 from jaxclust.posterior.draws import Posterior
 from jaxclust.report import style
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 TITLE = "Posterior predictive check"
 _MOST_VALUES = 20_000_000

@@ -5,9 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -19,9 +19,6 @@ from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, scalar_names
 from jaxclust.report import style
 from jaxclust.report.general import chosen_variables
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_PANELS = 24
 _MOST_ROWS = 60

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import islice, zip_longest
-from typing import TYPE_CHECKING
 
 import matplotlib as mpl
 import numpy as np
+import xarray as xr
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jaxclust.data.messages import count, listing, one_line, suggestion
+from jaxclust.data.settings import one_or_many
 from jaxclust.errors import InputError
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.partitions import overlap
 from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
 from jaxclust.report import style
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # A heat map has no pixels for more.
 _MOST_ROWS = 600
@@ -56,8 +54,7 @@ def chosen_variables(fit: Posterior, names: str | Iterable[str]) -> list[xr.Data
     """The named posterior variables."""
     posterior = fit._posterior
     known = [str(name) for name in posterior.data_vars]
-    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not wanted:
+    if not (wanted := one_or_many(names)):
         raise InputError(f"variables is empty. Choose among {listing(known, 20)}.")
     for name in wanted:
         if name not in known:

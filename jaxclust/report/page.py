@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import base64
 import os
-import shutil
-import uuid
 from collections.abc import Iterator, Mapping
 from importlib import metadata, resources
 from pathlib import Path
@@ -17,6 +15,7 @@ from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
 from jaxclust.errors import InputError
 from jaxclust.posterior import ending
+from jaxclust.posterior.archive import replacing
 from jaxclust.posterior.draws import Posterior
 from jaxclust.report import style, tables
 from jaxclust.report.plots import Plots
@@ -63,19 +62,13 @@ def write_report(
     target = Path(path).expanduser().resolve()
     _require_free(target, overwrite)
     page = render(fit, plots)
-    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
-    try:
+    with replacing(target) as temporary:
         with temporary.open("x", encoding="utf-8", errors="replace") as stream:
             stream.write(page)
             stream.flush()
             os.fsync(stream.fileno())
         # Drawing takes long enough for a file to have appeared.
         _require_free(target, overwrite)
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
     return target
 
 

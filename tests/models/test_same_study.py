@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxclust as jc
 from jaxclust.models.bareb.study import exams, mouth
+from jaxclust.models.bareb.study.checked import Study as Chart
 from jaxclust.models.ppmx.gap_times.study.checked import Study as Histories
 from jaxclust.models.ppmx.regression.study.checked import Study as Regression
 from jaxclust.models.rpc.study.checked import Study as Survey
@@ -53,9 +54,10 @@ def tables(draw):
 def studies(table):
     """The arrays and the encodings of each model, in the order of the ids."""
     shared = {"covariates": ["age", "town"]}
-    chart = exams.read_long(
+    exam = exams.read_long(
         table, patient="id", tooth="tooth", site=["side", "surface"], response="y", **shared
     )
+    chart = Chart.from_exam(exam)
     histories = Histories.from_frame(table, subject="id", gap="y", order="visit", **shared)
     items = Regression.from_frame(
         table, response="y", covariates=["age", "town", "q"], id="row", gaps=True

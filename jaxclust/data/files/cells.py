@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxclust.data.backends import is_sas_zero
 from jaxclust.data.files.dates import day_order, has_offset, to_date
@@ -39,12 +40,12 @@ class Column:
     codes: np.ndarray
     lines: Sequence[int]
 
-    def where(self, value: Any) -> str:
+    def where(self, value: object) -> str:
         """A value with the first line that has it."""
         line = self.lines[int(np.argmax(self.codes == self.values.index(value)))]
         return f"{show(value)} on line {line} of column {show(self.name)}"
 
-    def spread(self, values: Sequence[Any], dtype: Any = None) -> pd.Series:
+    def spread(self, values: Sequence[Any], dtype: DTypeLike | None = None) -> pd.Series:
         """A row's worth of `values`, which stand for the distinct ones."""
         gaps = [np.nan] if (self.codes < 0).any() else []
         return pd.Series([*values, *gaps], dtype=dtype).take(self.codes).reset_index(drop=True)

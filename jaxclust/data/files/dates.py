@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from typing import Any
 
 import pandas as pd
 
@@ -25,7 +24,7 @@ _UNORDERED, *_ORDERED = (
 )
 
 
-def day_order(cell: Any) -> str | None:
+def day_order(cell: object) -> str | None:
     """For text like 03/04/2024, what comes first: "day", "month" or "either"."""
     if not (isinstance(cell, str) and (match := _UNORDERED.fullmatch(cell))):
         return None
@@ -35,12 +34,12 @@ def day_order(cell: Any) -> str | None:
     return "day" if first > 12 else "month" if second > 12 else "either"
 
 
-def has_offset(cell: Any) -> bool:
+def has_offset(cell: object) -> bool:
     """Whether text holds a time that is some hours off UTC."""
     return isinstance(cell, str) and bool(_OFFSET.search(cell))
 
 
-def to_date(cell: Any, dayfirst: bool) -> pd.Timestamp | None:
+def to_date(cell: object, dayfirst: bool) -> pd.Timestamp | None:
     """The date in a cell, or None. A time with an offset is given in UTC, without a zone."""
     if not isinstance(cell, str):
         return pd.Timestamp(cell) if isinstance(cell, datetime.date) else None

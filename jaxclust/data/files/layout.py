@@ -79,7 +79,7 @@ def _filled(row: Row) -> list[Any]:
     return [cell for cell in row.cells if cell != ""]
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: object) -> bool:
     return bool(_NUMERAL.fullmatch(cell)) if isinstance(cell, str) else True
 
 
@@ -137,7 +137,7 @@ def _footer_position(head: Row, body: list[Row]) -> int:
     return end
 
 
-def _has_space(cell: Any) -> bool:
+def _has_space(cell: object) -> bool:
     return " " in str(cell)
 
 

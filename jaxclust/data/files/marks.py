@@ -25,7 +25,7 @@ class Marks:
     def dates(self) -> set[Any]:
         return {to_date(word, day_order(word) == "day") for word in self.words} - {None}
 
-    def covers(self, value: Any) -> bool:
+    def covers(self, value: object) -> bool:
         """Whether one cell, code or label is marked."""
         if isinstance(value, str):
             text = value.strip()

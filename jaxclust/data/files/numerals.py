@@ -17,7 +17,7 @@ _GRAMMARS = {
 }
 
 
-def to_number(cell: Any, decimal: str) -> int | float | None:
+def to_number(cell: object, decimal: str) -> int | float | None:
     """The number in a cell, or None."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, int | float) else None

@@ -1,8 +1,10 @@
 """The data frames of R files. Other objects are parsed but never converted, so none can fail."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ import pandas as pd
 from jaxclust.data.files.source import choose
 from jaxclust.data.messages import show
 from jaxclust.errors import InputError
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
 
 _LATIN1_FLAG = 1 << 2
 _INTEGER64_NA = np.iinfo(np.int64).min
@@ -25,7 +30,7 @@ Column = tuple[str, pd.Series, dict]
 """A name, the values, and the label of each code."""
 
 
-def _resolved(node: Any) -> Any:
+def _resolved(node: RObject) -> Any:
     return node.referenced_object if node.info.type.name == "REF" else node
 
 
@@ -36,7 +41,7 @@ class Reader:
     encoding: str | None
     notes: list[str]
 
-    def table(self, root: Any, sheet: str | int | None) -> list[Column]:
+    def table(self, root: RObject, sheet: str | int | None) -> list[Column]:
         """The columns of the file's data frame, or of the one that `sheet` names."""
         objects = {"data": root}
         if root.info.type.name == "LIST":
@@ -51,7 +56,7 @@ class Reader:
             columns.insert(0, ("row.names", pd.Series(rows), {}))
         return columns
 
-    def _text(self, node: Any) -> str | None:
+    def _text(self, node: RObject) -> str | None:
         if node.value is None:
             return None
         try:
@@ -69,29 +74,29 @@ class Reader:
         if note not in self.notes:
             self.notes.append(note)
 
-    def _pairs(self, node: Any) -> Iterator[tuple[str, Any]]:
+    def _pairs(self, node: RObject | None) -> Iterator[tuple[str, Any]]:
         while node is not None and node.info.type.name == "LIST":
             value, rest = node.value
             if node.tag is not None:
                 yield str(self._text(_resolved(node.tag).value)), _resolved(value)
             node = rest
 
-    def _node(self, node: Any, name: str) -> Any:
+    def _node(self, node: RObject, name: str) -> Any:
         return dict(self._pairs(node.attributes)).get(name)
 
-    def _attribute(self, node: Any, name: str) -> list[Any]:
+    def _attribute(self, node: RObject, name: str) -> list[Any]:
         found = self._node(node, name)
         return [] if found is None else self._values(found).tolist()
 
-    def _classes(self, node: Any) -> list[str]:
+    def _classes(self, node: RObject) -> list[str]:
         return self._attribute(node, "class")
 
-    def _members(self, node: Any) -> list[tuple[str, Any]]:
+    def _members(self, node: RObject) -> list[tuple[str, Any]]:
         names = self._attribute(node, "names") or [None] * len(node.value)
         pairs = enumerate(zip(names, node.value, strict=True), 1)
         return [(_name(name, place), _resolved(member)) for place, (name, member) in pairs]
 
-    def _values(self, node: Any) -> pd.Series:
+    def _values(self, node: RObject) -> pd.Series:
         """A vector, whatever its class and shape."""
         kind = node.info.type.name
         if kind == "STR":
@@ -108,12 +113,12 @@ class Reader:
             return pd.Series(cells, dtype=object).infer_objects()
         return pd.Series([], dtype=object)
 
-    def _cell(self, node: Any) -> Any:
+    def _cell(self, node: RObject) -> Any:
         """An entry of a list column: nothing, one value, or a list of them."""
         values = self._vector("", node).tolist()
         return values[0] if len(values) == 1 else values or None
 
-    def _columns(self, name: str, node: Any) -> Iterator[Column]:
+    def _columns(self, name: str, node: RObject) -> Iterator[Column]:
         """A matrix or a data frame in a column gives several, named as R prints them."""
         if "data.frame" in self._classes(node):
             for part, member in self._members(node):
@@ -130,7 +135,7 @@ class Reader:
             rows = values[place * shape[0] : (place + 1) * shape[0]].reset_index(drop=True)
             yield f"{name}.{_name(part, place + 1)}", rows, {}
 
-    def _vector(self, name: str, node: Any) -> pd.Series:
+    def _vector(self, name: str, node: RObject) -> pd.Series:
         classes = self._classes(node)
         if "POSIXlt" in classes:
             return self._broken_down(name, node)
@@ -158,7 +163,7 @@ class Reader:
             self._note(f"Column {show(name)} holds lengths of time, given as numbers of {unit[0]}.")
         return self._without_declared_missing(node, values)
 
-    def _without_declared_missing(self, node: Any, values: pd.Series) -> pd.Series:
+    def _without_declared_missing(self, node: RObject, values: pd.Series) -> pd.Series:
         """SPSS's user-defined missing values, as haven keeps them."""
         if codes := self._attribute(node, "na_values"):
             values = values.mask(values.isin(codes))
@@ -166,7 +171,7 @@ class Reader:
             values = values.mask(values.between(*bounds).fillna(False))
         return values
 
-    def _labels(self, node: Any) -> dict:
+    def _labels(self, node: RObject) -> dict:
         found = self._node(node, "labels")
         if found is None or "factor" in self._classes(node):
             return {}
@@ -181,7 +186,7 @@ class Reader:
         ticks = np.round(np.where(known, seconds, 0) * 1e6).astype(np.int64)
         return pd.Series(ticks.astype("datetime64[us]")).where(known)
 
-    def _zoned(self, name: str, node: Any, utc: pd.Series) -> pd.Series:
+    def _zoned(self, name: str, node: RObject, utc: pd.Series) -> pd.Series:
         zone = [*self._attribute(node, "tzone"), ""][0]
         if zone in ("UTC", "GMT"):
             return utc
@@ -196,7 +201,7 @@ class Reader:
         )
         return utc
 
-    def _broken_down(self, name: str, node: Any) -> pd.Series:
+    def _broken_down(self, name: str, node: RObject) -> pd.Series:
         """POSIXlt holds what the clock showed, as a vector for each part."""
         sec, minute, hour, day, month, year, _, _, summer = np.broadcast_arrays(
             *(self._values(part).to_numpy(float, na_value=np.nan) for part in node.value[:9])
@@ -214,5 +219,5 @@ class Reader:
             return clock
 
 
-def _name(name: Any, place: int) -> str:
+def _name(name: object, place: int) -> str:
     return name if isinstance(name, str) and name else str(place)

@@ -7,7 +7,7 @@ import lzma
 import zipfile
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from jaxclust.data.messages import listing, show, suggestion
 from jaxclust.errors import InputError
@@ -106,7 +106,7 @@ def load(path: Path, sheet: str | int | None) -> tuple[bytes, str, str | int | N
     return data, kind, sheet
 
 
-def _read(stream: Any) -> bytes:
+def _read(stream: IO[bytes]) -> bytes:
     """In pieces, since compressed streams and pipes do not tell their size."""
     buffer = io.BytesIO()
     while chunk := stream.read(_CHUNK):

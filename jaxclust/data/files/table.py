@@ -19,7 +19,7 @@ from jaxclust.data.files.typed import read_typed
 from jaxclust.data.files.workbook import sheet_rows
 from jaxclust.data.frames import FROM_FILE, column_names, require_columns
 from jaxclust.data.messages import show, warn_about_data
-from jaxclust.data.settings import flag
+from jaxclust.data.settings import flag, one_or_many
 from jaxclust.errors import InputError
 
 _GRID_OPTIONS = {"decimal", "dayfirst", "header", "footer", "text"}
@@ -147,11 +147,10 @@ def _check(options: dict[str, Any]) -> None:
         require("encoding", False, "the name of one, such as 'utf-8' or 'cp1252'")
 
 
-def _marks(missing: Any) -> frozenset[str]:
+def _marks(missing: object) -> frozenset[str]:
     if missing is None:
         return frozenset()
-    single = isinstance(missing, str) or not isinstance(missing, Iterable)
-    marks = [missing] if single else list(missing)
+    marks = one_or_many(missing)
     if isinstance(missing, dict) or not all(
         isinstance(mark, str | Real | datetime.date) for mark in marks
     ):

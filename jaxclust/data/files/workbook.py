@@ -1,14 +1,20 @@
 """A sheet of an Excel workbook as rows of cells."""
 
+from __future__ import annotations
+
 import io
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxclust.data.files.layout import Row
 from jaxclust.data.files.source import choose, require_bytes, require_cells
 from jaxclust.data.messages import listing, show
 from jaxclust.errors import InputError
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def sheet_rows(data: bytes, sheet: str | int | None, notes: list[str]) -> list[Row]:
@@ -46,7 +52,7 @@ def _is_table(rows: list[Row]) -> bool:
     return sum(len(row.cells) - row.cells.count("") > 1 for row in rows) > 1
 
 
-def _rows(page: Any, limit: int | None = None) -> list[Row]:
+def _rows(page: Worksheet, limit: int | None = None) -> list[Row]:
     page.reset_dimensions()  # Some programs state a wrong size, which would cut the table short.
     rows: list[Row] = []
     width = 0
@@ -61,7 +67,7 @@ def _rows(page: Any, limit: int | None = None) -> list[Row]:
     return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: Cell) -> Any:
     value = cell.value
     if value is None:
         return ""

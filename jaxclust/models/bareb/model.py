@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxclust.data.types import Frame, Values
 from jaxclust.models.bareb import kernel, simulate
+from jaxclust.models.bareb.command import COMMAND
 from jaxclust.models.bareb.fit import BAREBFit
 from jaxclust.models.bareb.sampler import density, marginal, start
 from jaxclust.models.bareb.sampler.noise import noise_of
-from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, State
+from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, Options, Priors, State
 from jaxclust.models.bareb.study import exams, settings
 from jaxclust.models.bareb.study.checked import Study
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
 from jaxclust.models.bareb.study.unexamined import question_unexamined
 from jaxclust.models.blocks import Sweep, VariantBlocks
+from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
 
@@ -27,11 +30,47 @@ if TYPE_CHECKING:
     from jaxclust.models.bareb.results.interpreted import BAREBResults
 
 
-def _with_tooth_ends(options: dict[str, Any], tooth_ends: bool | None) -> dict[str, Any]:
+class BAREBOptions(TypedDict, total=False):
+    """The keyword options that `BAREB` documents."""
+
+    n_clusters: int
+    robust: bool
+    patient_scale: bool | None
+    patient_intercept: bool | None
+    site_effects: bool | None
+    frailty: bool | None
+    anatomy: bool | None
+    transform: Literal["auto", "log", "identity"] | None
+    shift: float | None
+    rounded: bool | None
+    floor: bool | None
+    spatial: bool | None
+    missingness: bool | None
+    repulsive: bool
+    max_site_clusters: int
+    site_rounds: int | None
+    max_clusters: int | None
+    patient_concentration: float
+    site_concentration: float
+    beta_prior: NormalPrior
+    gamma_prior: NormalPrior
+    c_prior: NormalPrior
+    theta_beta_scale: float | None
+    theta_gamma_scale: float | None
+    sigma2_prior: Pair
+    sigma2_spatial_prior: Pair
+    rho_prior: Pair
+    df_prior: Pair
+    site_effect_scale: float | None
+    patient_effect_scale: float | None
+    frailty_scale: float
+
+
+def _with_tooth_ends(options: BAREBOptions, tooth_ends: bool | None) -> Mapping[str, Any]:
     return options if tooth_ends is None else {**options, "tooth_ends": tooth_ends}
 
 
-class BAREB(DivisibleModel):
+class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     """Repulsive biclustering of patients and, within each patient cluster, of sites.
 
     Parameters
@@ -123,6 +162,7 @@ class BAREB(DivisibleModel):
     )
     fixed_clusters = True
     fit_type = BAREBFit
+    command = COMMAND
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
@@ -130,14 +170,14 @@ class BAREB(DivisibleModel):
 
     def __init__(
         self,
-        y: Any,
-        x: Any = None,
-        z: Any = None,
+        y: Values,
+        x: Values | None = None,
+        z: Values | None = None,
         *,
-        adjacency: Any = None,
-        groups: Any = None,
+        adjacency: Values | None = None,
+        groups: Values | None = None,
         tooth_ends: bool | None = None,
-        **options: Any,
+        **options: Unpack[BAREBOptions],
     ) -> None:
         study = Study.from_arrays(y, x, z, adjacency=adjacency, groups=groups)
         self._configure(study, _with_tooth_ends(options, tooth_ends))
@@ -171,7 +211,7 @@ class BAREB(DivisibleModel):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         patient: str,
         tooth: str,
@@ -179,12 +219,14 @@ class BAREB(DivisibleModel):
         response: str,
         covariates: Sequence[str] = (),
         site_covariates: Sequence[str] = ("jaw",),
-        numbering: str = "auto",
+        numbering: Literal["auto", "universal", "fdi"] = "auto",
         tooth_ends: bool | None = None,
         drop_incomplete: bool = False,
-        **options: Any,
+        **options: Unpack[BAREBOptions],
     ) -> Self:
-        """From a long table with one row for each site of each patient.
+        """From a long table with one row for each site of each patient, in any order.
+
+        Absent rows are missing values. Third molars are left out with a warning.
 
         Parameters
         ----------
@@ -199,7 +241,7 @@ class BAREB(DivisibleModel):
         **options
             As for `BAREB`.
         """
-        study = exams.read_long(
+        exam = exams.read_long(
             frame,
             patient=patient,
             tooth=tooth,
@@ -210,31 +252,39 @@ class BAREB(DivisibleModel):
             numbering=numbering,
             drop_incomplete=drop_incomplete,
         )
-        question_unexamined(study.y, study, options.get("missingness"))
-        return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
+        return cls._from_exam(exam, _with_tooth_ends(options, tooth_ends))
 
     @classmethod
     def from_nhanes(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         covariates: Sequence[str] = (),
         site_covariates: Sequence[str] = ("jaw",),
-        measure: str = "LA",
+        measure: Literal["LA", "PC", "CJ"] = "LA",
         tooth_ends: bool | None = None,
         drop_incomplete: bool = True,
-        **options: Any,
+        **options: Unpack[BAREBOptions],
     ) -> Self:
-        """From a wide NHANES periodontal table; `measure` "LA" is the loss of attachment."""
-        study = exams.read_nhanes(
+        """From a NHANES full-mouth exam: a row for each `SEQN`, with columns such as `OHX02LAD`.
+
+        `measure` is "LA" (attachment loss), "PC" (pocket depth) or "CJ" (recession). The rest is as
+        for `from_frame`; `drop_incomplete` also covers exams whose `OHDPDSTS` is not 1.
+        """
+        exam = exams.read_nhanes(
             frame,
             covariates=covariates,
             site_covariates=site_covariates,
             measure=measure,
             drop_incomplete=drop_incomplete,
         )
+        return cls._from_exam(exam, _with_tooth_ends(options, tooth_ends))
+
+    @classmethod
+    def _from_exam(cls, exam: exams.Exam, options: Mapping[str, Any]) -> Self:
+        study = Study.from_exam(exam)
         question_unexamined(study.y, study, options.get("missingness"))
-        return cls._from_study(study, _with_tooth_ends(options, tooth_ends))
+        return cls._from_study(study, options)
 
     @property
     def ids(self) -> pd.Index:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Protocol, Self, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,49 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
+from jaxclust.models.configured import Savable
 from jaxclust.models.ppmx.sampler import partition
-from jaxclust.models.ppmx.sampler.prior import MOST_SLOTS, checked_sigma, chosen_similarity
+from jaxclust.models.ppmx.sampler.prior import MOST_SLOTS, Options, checked_sigma, chosen_similarity
 from jaxclust.models.ppmx.study.imputation import describe_gaps
-from jaxclust.models.protocol import State, compact_labels, occupied
+from jaxclust.models.protocol import DataT, PriorsT, State, StateT, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics import fusion
 from jaxclust.numerics.rules import own_program
 from jaxclust.priors import ngg
 
+GUIDES = {"similarity_covariates": "the columns that guide the clusters (the covariates)"}
 _CROWDED_SHARE = 0.75
 
 
-class PartitionModel(DivisibleModel):
+class PartitionOptions(TypedDict, total=False):
+    """The keyword options that `PartitionModel` documents."""
+
+    similarity: Literal["model", "A", "B", "C"] | None
+    similarity_weights: Values | None
+    distance: Literal["squared", "unsquared", "arctan"]
+    kappa: float
+    sigma: float
+    lam: float | None
+    epsilon: float
+    similarity_power: float
+    max_clusters: int | None
+    initial_slots: int | None
+    split_merge: int
+
+
+class GuidedStudy(Savable, Protocol):
+    @property
+    def ids(self) -> pd.Index: ...
+
+    def covariate_table(self) -> pd.DataFrame: ...
+
+
+StudyT = TypeVar("StudyT", bound=GuidedStudy)
+
+
+class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     """A mixture whose prior favours clusters of items with similar covariates.
 
     Parameters
@@ -63,7 +92,7 @@ class PartitionModel(DivisibleModel):
     paper_options: ClassVar[tuple[str, ...]]
     """The options that only the paper's similarities have."""
 
-    def _configure(self, study: Any, given: Mapping[str, Any]) -> None:
+    def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         kind = chosen_similarity(given, self.paper_options)
         if kind != "model" and (gaps := describe_gaps(study.covariate_table(), self.item_dim)):
             raise InputError(

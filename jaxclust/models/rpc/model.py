@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,16 @@ import pandas as pd
 from jax import Array
 
 from jaxclust.data.frames import to_pandas
+from jaxclust.data.types import Frame, Values
 from jaxclust.models.blocks import Sweep, VariantBlocks
+from jaxclust.models.hyperparameters import Pair
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.rpc import kernel, simulate
+from jaxclust.models.rpc.command import COMMAND
 from jaxclust.models.rpc.fit import RPCFit
 from jaxclust.models.rpc.sampler import outcome, start
 from jaxclust.models.rpc.sampler.local import local_model
-from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, State
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, Options, Priors, State
 from jaxclust.models.rpc.study import settings
 from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.survey import Survey, columns_of
@@ -30,7 +33,24 @@ if TYPE_CHECKING:
     from jaxclust.models.rpc.results.interpreted import RPCResults
 
 
-class RPC(DivisibleModel):
+class RPCOptions(TypedDict, total=False):
+    """The keyword options that `RPC` documents."""
+
+    max_clusters: int
+    max_local_clusters: int | None
+    local_clusters: Literal["item", "subject"]
+    local: bool | None
+    start: Literal["spread", "prior"]
+    split_merge: int | None
+    concentration: float | None
+    local_concentration: float | None
+    theta_concentration: float
+    local_theta_concentration: float
+    beta_prior: Pair
+    keep_empty: bool
+
+
+class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     """Global clusters of categorical answers, from which each subpopulation may deviate by item.
 
     Parameters
@@ -69,6 +89,7 @@ class RPC(DivisibleModel):
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = ("pi", "theta_global", "xi")
     fit_type = RPCFit
+    command = COMMAND
     study_type = Survey
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
@@ -76,15 +97,15 @@ class RPC(DivisibleModel):
 
     def __init__(
         self,
-        answers: Any,
-        subpopulation: Any = None,
+        answers: Values,
+        subpopulation: Values | None = None,
         *,
-        weights: Any = None,
-        strata: Any = None,
-        psu: Any = None,
-        outcome: Any = None,
-        covariates: Any = None,
-        **options: Any,
+        weights: Values | None = None,
+        strata: Values | None = None,
+        psu: Values | None = None,
+        outcome: Values | None = None,
+        covariates: Values | None = None,
+        **options: Unpack[RPCOptions],
     ) -> None:
         study = Study.from_arrays(answers, subpopulation)
         given = {"weights": weights, "strata": strata, "psu": psu, "outcome": outcome}
@@ -94,7 +115,7 @@ class RPC(DivisibleModel):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         items: Sequence[str],
         subpopulation: str | None = None,
@@ -104,7 +125,7 @@ class RPC(DivisibleModel):
         psu: str | None = None,
         outcome: str | None = None,
         covariates: Sequence[str] = (),
-        **options: Any,
+        **options: Unpack[RPCOptions],
     ) -> Self:
         """From a table with one row for each subject.
 
@@ -156,7 +177,7 @@ class RPC(DivisibleModel):
         padded = []
         for model in models:
             options = model.options._replace(slots=slots, local_slots=local_slots, split_merge=0)
-            masks = (
+            masks: Iterator[Any] = (
                 1.0 * (np.arange(most) < own)
                 for most, own in zip(options[:2], model.options[:2], strict=True)
             )

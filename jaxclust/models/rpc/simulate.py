@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import finite_number, integer_in_range
+from jaxclust.data.settings import finite_number, generator, integer_in_range
 from jaxclust.errors import InputError
 
 _MODAL_PROBABILITY = 0.7
@@ -64,7 +64,7 @@ def simulate(
     missing
         The probability that an answer is missing, completely at random.
     """
-    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    rng = generator(seed)
     n_subjects = integer_in_range(n_subjects, "n_subjects", 2)
     n_items = integer_in_range(n_items, "n_items")
     n_levels = integer_in_range(n_levels, "n_levels", 2)
@@ -133,7 +133,7 @@ def simulate_sample(
 
     Units differ in their mix of patterns, and their members' outcomes are correlated.
     """
-    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    rng = generator(seed)
     pi = np.arange(integer_in_range(n_clusters, "n_clusters", 2), 0, -1.0)
     pi /= pi.sum()
     rates = np.where(np.arange(n_clusters) == n_clusters - 1, 4.0, 1.0)

@@ -37,7 +37,7 @@ def named():
 
 
 def test_168_columns_are_the_mouth():
-    study = Study.from_arrays(jnp.asarray(FULL), tooth_ends=True)
+    study = Study.from_arrays(jnp.asarray(FULL)).with_tooth_ends(True)
     assert study.is_mouth and study.y.dtype == np.float64
     assert (study.x.shape, study.z_names, study.sites[0]) == ((2, 0), ("intercept",), "2-DB")
     assert_array_equal(study.adjacency, mouth.adjacency(True))
@@ -97,12 +97,16 @@ def test_inputs_are_copied():
         ({"adjacency": CHAIN[:2]}, "each of the 3 sites"),
         ({"groups": [0, 1]}, "each of the 3 sites"),
         ({"groups": [0, np.nan, 1]}, "'groups' is missing in row 1"),
-        ({"tooth_ends": True}, "only to the mouth"),
     ],
 )
 def test_bad_input(change, message):
     with pytest.raises(InputError, match=message):
         Study.from_arrays(**{"y": Y} | change)
+
+
+def test_tooth_ends_need_a_mouth():
+    with pytest.raises(InputError, match="only to the mouth"):
+        Study.from_arrays(Y).with_tooth_ends(True)
 
 
 def test_saving(named):

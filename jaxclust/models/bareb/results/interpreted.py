@@ -12,6 +12,8 @@ import xarray as xr
 
 from jaxclust.data.messages import count, listing
 from jaxclust.data.settings import (
+    finite_array,
+    generator,
     integer_in_range,
     one_of,
     probability_between,
@@ -19,15 +21,18 @@ from jaxclust.data.settings import (
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.results import misfit, predict, scores
+from jaxclust.models.bareb.results.latents import PaperThinned
 from jaxclust.models.bareb.results.robust_thinned import RobustThinned
 from jaxclust.models.bareb.results.site_graph import SiteGraph
 from jaxclust.models.bareb.results.thinned import Thinned, site_means
 from jaxclust.models.bareb.study import layout, mouth
-from jaxclust.models.bareb.study.checked import NewPatients, Study
+from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.exams import NewPatients
 from jaxclust.models.bareb.study.unexamined import question_unexamined
-from jaxclust.models.results import Results
+from jaxclust.models.results import Results, thinning
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.partitions import overlap
+from jaxclust.partitions.matching import dominant_slots
 
 # Whole millimetres of attachment loss: 0, 1-2, 3-4, and 5 or more.
 _CUTPOINTS = (0.5, 2.5, 4.5)
@@ -127,7 +132,7 @@ class BAREBResults(Results):
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
-        study, rng = self.study, _generator(seed)
+        study, rng = self.study, generator(seed)
         if cutpoints is None and study.is_mouth:
             cutpoints = _CUTPOINTS
         options = (
@@ -147,7 +152,7 @@ class BAREBResults(Results):
     def classify(self, new: NewData, draws: int, seed: int) -> pd.DataFrame:
         if new is None:
             raise InputError("classify needs new patients. fit.membership() has the fitted ones.")
-        rng = _generator(seed)
+        rng = generator(seed)
         ids, x, y = self._read(new)
         table = predict.classify(rng, self._thin(draws), x, y, self.partition)
         return pd.DataFrame(table, ids, self._clusters)
@@ -185,7 +190,7 @@ class BAREBResults(Results):
         return values[thinned.graph.rank, :, 0].T
 
     def impute(self, probability: float, draws: int, seed: int) -> pd.DataFrame:
-        study, rng, probability = self.study, _generator(seed), probability_between(probability)
+        study, rng, probability = self.study, generator(seed), probability_between(probability)
         table = predict.impute(rng, self._thin(draws), study.x, study.y, probability)
         return pd.DataFrame(table, _cells(study.patients, study.sites)[np.isnan(study.y).ravel()])
 
@@ -195,7 +200,7 @@ class BAREBResults(Results):
         Each patient keeps their covariates and sampled cluster, and gets all else anew.
         If tooth loss is modelled, teeth are lost anew and are NaN; nothing else is.
         """
-        values = predict.replicate(_generator(seed), self._thin(draws), self.study.x)
+        values = predict.replicate(generator(seed), self._thin(draws), self.study.x)
         coords = {"sample": np.arange(len(values)), **self._cell_coords()}
         return xr.Dataset({"y": (("sample", "patient", "site"), values)}, coords)
 
@@ -288,7 +293,7 @@ class BAREBResults(Results):
             kinds = layout.link_graphs(adjacency, self.model.source.settings.known_anatomy)
         return SiteGraph(adjacency, groups, kinds)
 
-    def _read(self, new: Any) -> NewPatients:
+    def _read(self, new: NewData) -> NewPatients:
         ids, x, y = self.study.read_new(new)
         if y is not None:
             self.model.source.settings.scale.check(y, ids, self.study.sites, fitted=True)
@@ -297,10 +302,10 @@ class BAREBResults(Results):
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:
         """A draw is worth using twice only where something is simulated from it."""
-        number = integer_in_range(draws, "draws")
-        number = number if repeat else min(number, self.draws["labels"][..., 0].size)
-        thinned = Thinned if self.model.options.robust is None else RobustThinned
-        return thinned(self.model, self._graph, self.draws, number)
+        thinned = PaperThinned if self.model.options.robust is None else RobustThinned
+        return thinned(
+            self.model, self._graph, self.draws, thinning(self.draws, draws, repeat=repeat)
+        )
 
     def _site_labels(self, cluster: int) -> np.ndarray:
         return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self.study.sites))
@@ -321,7 +326,7 @@ class BAREBResults(Results):
         gamma, atoms = self.draws["gamma"], []
         pairs: list[tuple[int, int]] = []
         for cluster, reference in enumerate(self._site_partition("squares")):
-            slots = overlap.dominant_slots(self._site_labels(cluster), reference)
+            slots = dominant_slots(self._site_labels(cluster), reference)
             slots = slots.reshape(*gamma.shape[:2], -1, 1)
             atoms.append(np.take_along_axis(gamma[:, :, cluster], slots, axis=2))
             pairs += [(cluster, site_cluster) for site_cluster in range(slots.shape[2])]
@@ -342,16 +347,8 @@ def _cells(patients: pd.Index, sites: pd.Index) -> pd.MultiIndex:
     )
 
 
-def _generator(seed: int) -> np.random.Generator:
-    return np.random.default_rng(integer_in_range(seed, "seed", 0))
-
-
 def _cutpoints(values: Sequence[float]) -> np.ndarray:
-    try:
-        points = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.shape != (3,) or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
+    if (points := finite_array(values)).shape != (3,) or (np.diff(points) <= 0).any():
         raise InputError(
             f"cutpoints must be three increasing numbers, such as {_CUTPOINTS}, not {values!r}."
         )

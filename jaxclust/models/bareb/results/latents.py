@@ -9,15 +9,16 @@ chain for each patient and draw. Arrays are (sites or teeth, patients, clusters,
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, softmax
 
 from jaxclust.models.bareb.results.site_graph import Factor
-
-if TYPE_CHECKING:
-    from jaxclust.models.bareb.results.thinned import Thinned
+from jaxclust.models.bareb.results.thinned import Given, Thinned
+from jaxclust.numerics.chunks import chunks
 
 # The share of its distance from the starting point that a chain may still have at its end.
 _REMAINDER = 0.01
@@ -32,7 +33,31 @@ class Conditional(NamedTuple):
     factor: Factor | None
 
 
-def condition(
+class PaperThinned(Thinned):
+    """Draws under the paper's noise model."""
+
+    def condition(
+        self,
+        rng: np.random.Generator,
+        x: np.ndarray,
+        y: np.ndarray,
+        labels: np.ndarray | None,
+        weights: np.ndarray,
+    ) -> Iterator[Given]:
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(weights) if labels is None else np.zeros((1, self.count))
+        # Patients with few teeth need the longest chains, so they share chunks.
+        queue = np.argsort(np.isnan(y).sum(axis=1), kind="stable")
+        size = y.shape[1] * self.count * max(self.graph.width + 1, len(log_weights))
+        for part in chunks(len(y), size, budget=1_000_000):
+            rows = queue[part]
+            means = self.means(x[rows], None if labels is None else labels[rows])
+            found = _condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
+            spread = partial(self.spread, found.factor, len(rows))
+            yield Given(rows, found.probabilities, found.mean, self.probits(found.mean), spread)
+
+
+def _condition(
     rng: np.random.Generator,
     draws: Thinned,
     y: np.ndarray,

@@ -17,6 +17,7 @@ from jaxclust.models.bareb.results.site_graph import Spread
 from jaxclust.models.bareb.results.thinned import Thinned
 from jaxclust.numerics import normal_mixtures
 from jaxclust.numerics.chunks import chunks
+from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
 CATEGORIES = ("none", "slight", "moderate", "severe")
 
@@ -85,15 +86,10 @@ def classify(
     partition: np.ndarray,
 ) -> np.ndarray:
     """The probability of each cluster of `partition`, shaped (patients, clusters)."""
-    n_clusters = partition.max() + 1
-    overlap = np.zeros((*draws.weights.shape, n_clusters))
-    np.add.at(overlap, (draws.labels, np.arange(draws.count), partition[:, None]), 1)
-    # As in `Fit.membership`, a slot without a match counts for the cluster of most of its members.
-    cluster_of_slot = overlap.argmax(axis=2)
-    for cluster in range(n_clusters):
-        cluster_of_slot[cluster, overlap[cluster, :, cluster] > 0] = cluster
-    shares = np.eye(n_clusters)[cluster_of_slot] / draws.count
-    weights = draws.weights * overlap.any(axis=2)
+    tables = np.stack(list(overlaps(draws.labels.T, partition, len(draws.weights))))
+    owners = np.transpose([*map(cluster_of_each_slot, tables)])
+    shares = np.eye(tables.shape[1])[owners] / draws.count
+    weights = draws.weights * tables.any(axis=1).T
     table = np.tile(np.tensordot(weights / weights.sum(axis=0), shares), (len(x), 1))
     if y is not None:
         for given in draws.condition(rng, x, y, None, weights):

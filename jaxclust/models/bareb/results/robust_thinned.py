@@ -26,10 +26,14 @@ class RobustThinned(Thinned):
     """
 
     def __init__(
-        self, model: Any, graph: SiteGraph, draws: Mapping[str, np.ndarray], count: int
+        self,
+        model: Any,
+        graph: SiteGraph,
+        draws: Mapping[str, np.ndarray],
+        kept: tuple[np.ndarray, ...],
     ) -> None:
-        super().__init__(model, graph, draws, count)
-        data, n_sites = model.data, len(graph.order)
+        super().__init__(model, graph, draws, kept)
+        data, n_sites, count = model.data, len(graph.order), self.count
         places = data.rank[graph.order]
         self.df = self.take("df") if "df" in draws else None
         self.loadings = np.zeros((n_sites, 0, count))

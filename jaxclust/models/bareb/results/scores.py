@@ -43,12 +43,14 @@ class Tracked(NamedTuple):
 
 
 def _through_draws(data: Data, states: State, site_means: Array, levels: Array) -> Tracked:
-    def one_draw(guess: Approximation, inputs: Any) -> tuple[Approximation, Tracked]:
+    def one_draw(
+        guess: Approximation, inputs: tuple[State, Array, Array, Array]
+    ) -> tuple[Approximation, Tracked]:
         state, sites, levels, steps = inputs
         means = sites[data.order][..., None] + levels
         given = data, noise_of(data).system(data, state), state
 
-        def step(_: Array, carry: Any) -> Any:
+        def step(_: Array, carry: tuple[Approximation, ...]) -> Any:
             return propagation.refine(*given, carry[0], means)
 
         shapes = jax.eval_shape(step, 0, (guess,))[1]

@@ -1,17 +1,16 @@
-"""A thinned set of draws, arranged for prediction under the paper's noise model."""
+"""A thinned set of draws, arranged for prediction."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclust.models.bareb.results import latents
 from jaxclust.models.bareb.results.site_graph import Factor, SiteGraph, Spread
 from jaxclust.models.bareb.study.response import ResponseScale
-from jaxclust.numerics.chunks import chunks
 
 
 class Given(NamedTuple):
@@ -28,7 +27,9 @@ class Given(NamedTuple):
     spread: Callable[[], Spread]
 
 
-def site_means(z: np.ndarray, draws: Mapping[str, np.ndarray], kept: Any) -> np.ndarray:
+def site_means(
+    z: np.ndarray, draws: Mapping[str, np.ndarray], kept: tuple[np.ndarray | slice | int, ...]
+) -> np.ndarray:
     """z_j γ and the site's own effect, in the `kept` draws. Atoms without a site are never read."""
     gamma, site_labels = draws["gamma"][kept], draws["site_labels"][kept]
     means = np.zeros(site_labels.shape)
@@ -39,8 +40,8 @@ def site_means(z: np.ndarray, draws: Mapping[str, np.ndarray], kept: Any) -> np.
     return means
 
 
-class Thinned:
-    """`count` evenly spaced draws, which repeat if there are fewer. Draws are on the last axis.
+class Thinned(ABC):
+    """The `count` draws that were `kept`. Draws are on the last axis.
 
     Attributes
     ----------
@@ -57,11 +58,13 @@ class Thinned:
     """
 
     def __init__(
-        self, model: Any, graph: SiteGraph, draws: Mapping[str, np.ndarray], count: int
+        self,
+        model: Any,
+        graph: SiteGraph,
+        draws: Mapping[str, np.ndarray],
+        kept: tuple[np.ndarray, ...],
     ) -> None:
-        shape, study = draws["labels"].shape[:2], model.study
-        positions = (2 * np.arange(count) + 1) * (shape[0] * shape[1]) // (2 * count)
-        self.kept = np.unravel_index(positions, shape)
+        self.kept, study, count = kept, model.study, len(kept[0])
         self.model, self.draws, self.graph, self.count = model, draws, graph, count
         self.scale: ResponseScale = model.source.settings.scale
         self.missingness = "c" in draws
@@ -114,14 +117,14 @@ class Thinned:
     def _prior_factor(self) -> Factor | None:
         return self.factorise(np.zeros((len(self.site_means), 1))) if self.graph.spatial else None
 
-    def _spread(self, factor: Factor | None, n_patients: int) -> Spread:
+    def spread(self, factor: Factor | None, n_patients: int) -> Spread:
         spread = Spread(*np.zeros((3, len(self.site_means), n_patients, 1, self.count)))
         spread = spread if factor is None else self.graph.spread(factor, self.slope)
         return spread._replace(site=spread.site + self.noise)
 
     def prior_spread(self) -> Spread:
         """Of the measurements of a patient without data, shaped (sites, 1, 1, draws)."""
-        return self._spread(self._prior_factor, 1)
+        return self.spread(self._prior_factor, 1)
 
     def scatter(self, rng: np.random.Generator, n_patients: int) -> tuple[np.ndarray, np.ndarray]:
         """New deviations of μ from the means, and new noise: (sites, patients, 1, draws)."""
@@ -131,6 +134,7 @@ class Thinned:
             deviations = factor.solve(deviations, rng.standard_normal(shape))
         return deviations, np.sqrt(self.noise) * rng.standard_normal(shape)
 
+    @abstractmethod
     def condition(
         self,
         rng: np.random.Generator,
@@ -140,14 +144,3 @@ class Thinned:
         weights: np.ndarray,
     ) -> Iterator[Given]:
         """Chunks of patients, each in the cluster of `labels` or in one drawn from `weights`."""
-        with np.errstate(divide="ignore"):
-            log_weights = np.log(weights) if labels is None else np.zeros((1, self.count))
-        # Patients with few teeth need the longest chains, so they share chunks.
-        queue = np.argsort(np.isnan(y).sum(axis=1), kind="stable")
-        size = y.shape[1] * self.count * max(self.graph.width + 1, len(log_weights))
-        for part in chunks(len(y), size, budget=1_000_000):
-            rows = queue[part]
-            means = self.means(x[rows], None if labels is None else labels[rows])
-            found = latents.condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
-            spread = partial(self._spread, found.factor, len(rows))
-            yield Given(rows, found.probabilities, found.mean, self.probits(found.mean), spread)

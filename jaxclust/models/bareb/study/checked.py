@@ -21,19 +21,13 @@ from jaxclust.data.messages import count, listing, one_line, warn_about_data
 from jaxclust.data.pairing import align_columns, is_labelled, labels_of, match_rows, pair_rows
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes, question_matrix
-from jaxclust.data.settings import flag
-from jaxclust.data.subjects import subject_ids
+from jaxclust.data.subjects import reasons_by_id, subject_ids
+from jaxclust.data.types import NewData, Values
 from jaxclust.errors import InputError
-from jaxclust.models.bareb.study import mouth
-
-NewPatients = tuple[pd.Index, np.ndarray, np.ndarray | None]
-"""Ids, covariates, and the measurements if there are any."""
+from jaxclust.models.bareb.study import exams, mouth
+from jaxclust.models.bareb.study.exams import NewPatients
 
 _INDEXES = ("patients", "sites", "group_names")
-_NO_TOOTH_ENDS = (
-    "tooth_ends applies only to the mouth: 168 columns, with neither adjacency nor groups. Put the "
-    "links into your own adjacency instead."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,34 +87,17 @@ class Study:
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any = None,
-        z: Any = None,
+        y: Values,
+        x: Values | None = None,
+        z: Values | None = None,
         *,
-        adjacency: Any = None,
-        groups: Any = None,
-        tooth_ends: bool = False,
+        adjacency: Values | None = None,
+        groups: Values | None = None,
         questioned: bool = False,
     ) -> Self:
-        """Check and copy arrays or frames. A frame's index and columns give the names.
+        """Check and copy the arguments of `BAREB`.
 
-        Parameters
-        ----------
-        y
-            Patients by sites, NaN where missing. With neither `adjacency` nor `groups`, 168
-            columns are the sites of the mouth.
-        x
-            Patients by covariates, without an intercept.
-        z
-            Sites by covariates, with a column of ones. By default that column alone.
-        adjacency
-            A symmetric 0/1 matrix of neighbouring sites, dense or sparse.
-        groups
-            A label for each site. By default each site is a group of its own.
-        tooth_ends
-            In the mouth, also link the buccal and lingual sites at the ends of each tooth.
-        questioned
-            Whether the caller has already looked for extreme values and codes that mean missing.
+        `questioned` is whether the caller has looked for extreme values and codes for missing.
         """
         table = as_table(y, "y", "patients by sites")
         values, patients = _responses(table), table.index
@@ -130,8 +107,6 @@ class Study:
                 "Check that it is the right one."
             )
         is_mouth = values.shape[1] == mouth.N_SITES and adjacency is None and groups is None
-        if flag(tooth_ends, "tooth_ends") and not is_mouth:
-            raise InputError(_NO_TOOTH_ENDS)
 
         covariates = _patient_covariates(table, y, x)
         if not is_labelled(patients) and covariates.index.is_unique:
@@ -147,7 +122,7 @@ class Study:
         if is_mouth:
             _require_mouth_order(sites)
             sites = sites if is_labelled(sites) else mouth.site_names()
-            adjacency = mouth.adjacency(tooth_ends)
+            adjacency = mouth.adjacency()
             group_names, groups = pd.Index(mouth.TEETH, name="tooth"), mouth.tooth_groups()
             order = sites
         else:
@@ -177,6 +152,11 @@ class Study:
             encoder=encoder,
         )
 
+    @classmethod
+    def from_exam(cls, exam: exams.Exam) -> Self:
+        study = cls.from_arrays(exam.y, exam.x, exam.z, questioned=True)
+        return replace(study, layout=exam.layout, dropped=exam.dropped)
+
     @property
     def option_labels(self) -> dict[str, tuple[str, ...]]:
         """For the options that have an entry for each coefficient, their names."""
@@ -188,19 +168,16 @@ class Study:
         return one_line(self.layout.get("response", self.layout.get("measure", "y")))
 
     @property
-    def fitted_numbers(self) -> dict[Any, np.ndarray]:
-        """The values of each numeric covariate."""
-        pairs = zip(self.encoder.columns, self.encoder.kinds, strict=True)
-        return {c: self.x[:, self.x_names.index(str(c))] for c, kind in pairs if kind == "numeric"}
-
-    @property
     def has_tooth_ends(self) -> bool:
         return self.is_mouth and np.array_equal(self.adjacency, mouth.adjacency(True))  # type: ignore[arg-type]
 
     def with_tooth_ends(self, linked: bool) -> Self:
         """The same study, with or without the links at the ends of each tooth."""
         if linked and not self.is_mouth:
-            raise InputError(_NO_TOOTH_ENDS)
+            raise InputError(
+                "tooth_ends applies only to the mouth: 168 columns, with neither adjacency nor "
+                "groups. Put the links into your own adjacency instead."
+            )
         same = linked == self.has_tooth_ends
         return self if same else replace(self, adjacency=mouth.adjacency(linked))
 
@@ -209,7 +186,7 @@ class Study:
         rows = {name: getattr(self, name)[positions] for name in ("y", "x", "patients")}
         return replace(self, **rows)
 
-    def read_new(self, new: Any) -> NewPatients:
+    def read_new(self, new: NewData) -> NewPatients:
         """Read patients for prediction, as the fitted ones were read.
 
         Parameters
@@ -226,10 +203,10 @@ class Study:
         if isinstance(new, tuple):
             return self._read_pair(new)
         if is_frame(new) and self.layout:
-            # Imported here because the chart readers build on this module.
-            from jaxclust.models.bareb.study.exams import read_new_chart
-
-            return read_new_chart(to_pandas(new), self)
+            pairs = zip(self.encoder.columns, self.encoder.kinds, strict=True)
+            numbers = {c: self.x[:, self.x_names.index(str(c))] for c, k in pairs if k == "numeric"}
+            fitted = exams.Fitted(numbers, self.y)
+            return exams.read_new_chart(to_pandas(new), self.layout, self.encoder, fitted)
         table = as_table(new, "x", "patients by covariates", allow_vector=len(self.x_names) == 1)
         return table.index, self._new_covariates(table, new), None
 
@@ -252,7 +229,7 @@ class Study:
         ids = table.index if is_labelled(table.index) else covariates.index
         return ids, self._new_covariates(covariates, x), values
 
-    def _new_covariates(self, table: pd.DataFrame, given: Any) -> np.ndarray:
+    def _new_covariates(self, table: pd.DataFrame, given: Values | None) -> np.ndarray:
         if len(table) == 0:
             raise InputError("The new data has no rows. Give at least one patient.")
         if is_frame(given) or (
@@ -307,9 +284,7 @@ class Study:
             is_mouth=settings["is_mouth"],
             encoder=encoder,
             layout={name: label_from_json(value) for name, value in settings["layout"].items()},
-            dropped=pd.Series(
-                dropped["reasons"], index_from_json(dropped["ids"]), dtype=object, name="reason"
-            ),
+            dropped=reasons_by_id(dropped["reasons"], index_from_json(dropped["ids"])),
         )
 
 
@@ -348,7 +323,7 @@ def _require_mouth_order(columns: pd.Index) -> None:
         )
 
 
-def _require_clear_match(y: Any, x: Any) -> None:
+def _require_clear_match(y: object, x: object) -> None:
     """Refuse rows 0, 1, 2... beside a shuffle of them: either way to match them may be meant."""
     if not (isinstance(y, pd.DataFrame) and isinstance(x, pd.DataFrame | pd.Series)):
         return
@@ -360,12 +335,12 @@ def _require_clear_match(y: Any, x: Any) -> None:
         )
 
 
-def _covariate_table(values: Any, name: str, unit: str) -> pd.DataFrame:
+def _covariate_table(values: Values, name: str, unit: str) -> pd.DataFrame:
     table = as_table(values, name, f"{unit}s by covariates", allow_vector=True)
     return table if is_frame(values) or isinstance(values, pd.Series) else table.add_prefix(name)
 
 
-def _patient_covariates(table: pd.DataFrame, y: Any, x: Any) -> pd.DataFrame:
+def _patient_covariates(table: pd.DataFrame, y: Values, x: Values | None) -> pd.DataFrame:
     """`x`, in the order of `table`, which was made of `y`."""
     if x is None:
         return pd.DataFrame(index=table.index)
@@ -390,7 +365,7 @@ def _encode(table: pd.DataFrame, name: str) -> tuple[Encoder, np.ndarray]:
         raise InputError(f"In {name}: {error}") from None
 
 
-def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
+def _site_design(z: Values | None, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
     if z is None:
         return np.ones((len(sites), 1)), ("intercept",)
     table = match_rows(_covariate_table(z, "z", "site"), labels_of(z), sites, "z", "site")
@@ -408,12 +383,12 @@ def _site_design(z: Any, sites: pd.Index) -> tuple[np.ndarray, tuple[str, ...]]:
     return matrix, tuple(names)
 
 
-def _site_groups(groups: Any, sites: pd.Index) -> tuple[pd.Index, np.ndarray]:
+def _site_groups(groups: Values, sites: pd.Index) -> tuple[pd.Index, np.ndarray]:
     table = as_table(groups, "groups", "one label for each site", allow_vector=True)
     if table.shape != (len(sites), 1):
         raise InputError(
             f"groups must hold one label for each of the {len(sites)} sites, "
-            f"but its shape is {np.shape(groups)}."
+            f"but its shape is {np.asarray(groups).shape}."
         )
     table = match_rows(table, labels_of(groups), sites, "groups", "site").set_axis(
         ["groups"], axis=1

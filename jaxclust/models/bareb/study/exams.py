@@ -1,7 +1,6 @@
 """Reading periodontal charts: long tables with a row for each site, and NHANES's wide ones."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +12,25 @@ from jaxclust.data.columns import (
     numeric_column,
     require_present,
 )
-from jaxclust.data.encoding import read_covariates
+from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.messages import count, first_row, listing, row_name, show, suggestion
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes, question_matrix
 from jaxclust.data.settings import flag, one_of
-from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
+from jaxclust.data.subjects import (
+    one_row_each,
+    reasons_by_id,
+    subject_ids,
+    warn_about_data,
+    warn_dropped,
+)
+from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.study import mouth
-from jaxclust.models.bareb.study.checked import NewPatients, Study
+
+NewPatients = tuple[pd.Index, np.ndarray, np.ndarray | None]
+"""Ids, covariates, and the measurements if there are any."""
 
 _NUMBERINGS = {"universal": "Universal (1-32)", "fdi": "FDI (11-18, 21-28, 31-38, 41-48)"}
 _NHANES_LETTERS = {
@@ -51,43 +59,36 @@ class _Chart(NamedTuple):
     unfinished: np.ndarray  # For each patient, whether the exam was not completed.
 
 
+class Exam(NamedTuple):
+    """A table as the arguments of `BAREB`, with how it was read and who was left out."""
+
+    y: pd.DataFrame
+    x: pd.DataFrame
+    z: pd.DataFrame
+    layout: Mapping[str, Any]
+    dropped: pd.Series
+
+
+class Fitted(NamedTuple):
+    """The fitted values of the numeric covariates and of the response, to judge new ones by."""
+
+    numbers: Mapping[Hashable, np.ndarray]
+    y: np.ndarray
+
+
 def read_long(
-    frame: Any,
+    frame: Frame,
     *,
     patient: Hashable,
     tooth: Hashable,
-    site: Any,
+    site: Names,
     response: Hashable,
-    covariates: Any = (),
-    site_covariates: Any = ("jaw",),
+    covariates: Names = (),
+    site_covariates: Names = ("jaw",),
     numbering: str = "auto",
-    tooth_ends: bool = False,
     drop_incomplete: bool = False,
-) -> Study:
-    """Read a table with one row for each patient, tooth and site, in any order.
-
-    Absent rows are missing values. Third molars are left out with a warning.
-
-    Parameters
-    ----------
-    frame
-        A pandas or Polars frame.
-    patient, tooth, response
-        The columns of the id, the tooth number and the measurement.
-    site
-        The column that names the site ("MB", "disto-lingual"), or several that do so together.
-    covariates
-        Columns that are constant for each patient.
-    site_covariates
-        Columns of `mouth.site_indicators`, or else of the frame, constant for each site.
-    numbering
-        "universal", "fdi", or "auto" to tell from the numbers.
-    tooth_ends
-        Also link the buccal and lingual sites at the ends of each tooth.
-    drop_incomplete
-        Leave out patients who lack a covariate or have no teeth, with a warning and an entry in
-        `Study.dropped`. Otherwise they are an error.
-    """
+) -> Exam:
+    """`BAREB.from_frame` documents the arguments."""
     table = _table(frame)
     site, covariates = column_names(site, "site"), column_names(covariates, "covariates")
     if not site:
@@ -105,31 +106,18 @@ def read_long(
         "numbering": _detect_numbering(table, tooth) if numbering == "auto" else numbering,
         "drop_incomplete": flag(drop_incomplete, "drop_incomplete"),
     }
-    return _study(table, layout, covariates, site_covariates, tooth_ends)
+    return _exam(table, layout, covariates, site_covariates)
 
 
 def read_nhanes(
-    frame: Any,
+    frame: Frame,
     *,
-    covariates: Any = (),
-    site_covariates: Any = ("jaw",),
+    covariates: Names = (),
+    site_covariates: Names = ("jaw",),
     measure: str = "LA",
-    tooth_ends: bool = False,
     drop_incomplete: bool = True,
-) -> Study:
-    """Read a NHANES full-mouth exam: a row for each `SEQN`, with columns such as `OHX02LAD`.
-
-    Parameters
-    ----------
-    frame
-        A pandas or Polars frame, with the covariates joined on. A measurement of 99 is missing.
-    covariates, site_covariates, tooth_ends
-        As in `read_long`; the site covariates must be built-in ones.
-    measure
-        "LA" (attachment loss), "PC" (pocket depth) or "CJ" (recession).
-    drop_incomplete
-        As in `read_long`. It also covers exams whose `OHDPDSTS` is not 1.
-    """
+) -> Exam:
+    """`BAREB.from_nhanes` documents the arguments."""
     layout = {
         "format": "nhanes",
         "patient": "SEQN",
@@ -137,12 +125,14 @@ def read_nhanes(
         "drop_incomplete": flag(drop_incomplete, "drop_incomplete"),
     }
     covariates = column_names(covariates, "covariates")
-    return _study(_table(frame), layout, covariates, site_covariates, tooth_ends)
+    return _exam(_table(frame), layout, covariates, site_covariates)
 
 
-def read_new_chart(frame: Any, study: Study) -> NewPatients:
+def read_new_chart(
+    frame: Frame, layout: Mapping[str, Any], encoder: Encoder, fitted: Fitted
+) -> NewPatients:
     """`Study.read_new` for a frame, when the study came from a chart."""
-    table, layout, encoder = _table(frame), study.layout, study.encoder
+    table = _table(frame)
     match_columns(table, [layout.get(part) for part in ("patient", "tooth", "response")])
     if layout["format"] == "nhanes":
         match_columns(table, _nhanes_columns(layout["measure"]))
@@ -153,10 +143,10 @@ def read_new_chart(frame: Any, study: Study) -> NewPatients:
         chart = _read_chart(table, layout)
         kept, by_patient, dropped = _usable_patients(chart, covariates, layout)
         warn_dropped(dropped, len(chart.ids), "patient")
-        _question(table, layout, chart, covariates, kept, study)
+        _question(table, layout, chart, covariates, kept, fitted)
         return chart.ids[kept], encoder.transform(by_patient), chart.y[kept]
     x = encoder.transform(covariates)
-    question_codes(covariates.drop_duplicates(), study.fitted_numbers)
+    question_codes(covariates.drop_duplicates(), fitted.numbers)
     if layout["patient"] not in table and not (is_long and layout["tooth"] in table):
         return table.index, x, None
     ids, row_patients = subject_ids(table, layout["patient"])
@@ -165,20 +155,19 @@ def read_new_chart(frame: Any, study: Study) -> NewPatients:
     return ids, encoder.transform(one_row_each(covariates, ids, row_patients, "patient")), None
 
 
-def _table(frame: Any) -> pd.DataFrame:
+def _table(frame: Frame) -> pd.DataFrame:
     table = to_pandas(frame)
     if len(table) == 0:
         raise InputError("The data has no rows. Check the filter or the join that made it.")
     return table
 
 
-def _study(
+def _exam(
     table: pd.DataFrame,
     layout: Mapping[str, Any],
     covariates: tuple[Hashable, ...],
-    site_covariates: Any,
-    tooth_ends: bool,
-) -> Study:
+    site_covariates: Names,
+) -> Exam:
     values = read_covariates(table, covariates)
     chart = _read_chart(table, layout)
     z = _site_covariates(table, chart, column_names(site_covariates, "site_covariates"))
@@ -188,9 +177,7 @@ def _study(
     _question(table, layout, chart, values, kept)
     if layout["format"] == "long":
         check_scale(chart.y[kept], f"The response {show(layout['response'])}")
-    y = pd.DataFrame(chart.y[kept], index=chart.ids[kept])
-    study = Study.from_arrays(y, x, z, tooth_ends=tooth_ends, questioned=True)
-    return replace(study, layout=layout, dropped=dropped)
+    return Exam(pd.DataFrame(chart.y[kept], index=chart.ids[kept]), x, z, layout, dropped)
 
 
 def _question(
@@ -199,12 +186,12 @@ def _question(
     chart: _Chart,
     covariates: pd.DataFrame,
     kept: np.ndarray,
-    fitted: Study | None = None,
+    fitted: Fitted | None = None,
 ) -> None:
     """Look for codes that mean missing, in the table's own rows and columns."""
     rows = kept[chart.row_patients]
     first = rows & ~pd.Index(chart.row_patients).duplicated()
-    question_codes(covariates[first], None if fitted is None else fitted.fitted_numbers)
+    question_codes(covariates[first], None if fitted is None else fitted.numbers)
     known = None if fitted is None else fitted.y
     if layout["format"] == "long":
         name = layout["response"]
@@ -401,5 +388,5 @@ def _usable_patients(
             f"No patient is left to use: {'; '.join(sorted(set(reasons)))}. "
             "Check the response and the covariates."
         )
-    dropped = pd.Series(reasons[~kept], chart.ids[~kept], dtype=object, name="reason")
+    dropped = reasons_by_id(reasons[~kept], chart.ids[~kept])
     return kept, by_patient[kept], dropped

@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 TEETH = (*range(2, 16), *range(18, 32))
-THIRD_MOLARS = (1, 16, 17, 32)
 SITES_PER_TOOTH = 6
 N_SITES = len(TEETH) * SITES_PER_TOOTH
 

@@ -148,7 +148,7 @@ def _priors(study: Study, y: np.ndarray, given: Settings, n_clusters: int) -> Pr
     if not all(isinstance(bound, int | float) for bound in rho) or not 0 <= rho[0] < rho[1] <= 1:
         raise InputError(f"rho_prior must be two bounds in order from 0 to 1, not {tuple(rho)}.")
 
-    def theta_scale(value: Any, name: str, scales: np.ndarray) -> np.ndarray:
+    def theta_scale(value: object, name: str, scales: np.ndarray) -> np.ndarray:
         default = np.sqrt(np.mean(scales**2)) if len(scales) else 1.0
         return np.asarray(positive_number(default if value is None else value, name))
 

@@ -1,7 +1,5 @@
 """Telling teeth that were left out of the exam from teeth that were lost."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxclust.data.messages import listing, warn_about_data
@@ -31,7 +29,7 @@ def unexamined(y: np.ndarray, study: Study) -> str:
     return ""
 
 
-def question_unexamined(y: np.ndarray, study: Study, missingness: Any) -> None:
+def question_unexamined(y: np.ndarray, study: Study, missingness: bool | None) -> None:
     """Warn of a partial exam, unless tooth loss was turned off. None is the default."""
     if (missingness is None or missingness) and (sign := unexamined(y, study)):
         outcome = (

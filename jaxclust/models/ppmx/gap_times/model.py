@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.data.types import Frame
 from jaxclust.models.blocks import Sweep, VariantBlocks
+from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.ppmx.gap_times import kernel, simulate
+from jaxclust.models.ppmx.gap_times.command import COMMAND
 from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
-from jaxclust.models.ppmx.gap_times.sampler.state import Data, State
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
 from jaxclust.models.ppmx.gap_times.study.checked import Study
-from jaxclust.models.ppmx.model import PartitionModel
+from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
@@ -28,7 +31,19 @@ if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
 
-class GapTimes(PartitionModel):
+class GapTimesOptions(PartitionOptions, total=False):
+    """The keyword options that `GapTimes` documents."""
+
+    alpha_prior: Pair
+    psi_prior: Pair
+    sigma2_prior: Pair
+    xi2_prior: Pair
+    beta_prior: NormalPrior
+    standardise: bool
+    distinct_gaps: int
+
+
+class GapTimes(PartitionModel[Data, Priors, State, Study]):
     """Clusters of subjects by their times between recurrent events. Make one with `from_frame`.
 
     By default the priors are learned. Setting any of those below asks for the paper's model.
@@ -57,18 +72,19 @@ class GapTimes(PartitionModel):
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("alpha", "psi", "sigma2")
     fit_type = GapTimesFit
+    command = COMMAND
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
     simulate = staticmethod(simulate.simulate)
 
-    def __init__(self, *_: Any, **__: Any) -> None:
+    def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("Make this model from a table, with GapTimes.from_frame(frame, ...).")
 
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         subject: str,
         gap: str | None = None,
@@ -82,7 +98,7 @@ class GapTimes(PartitionModel):
         time_varying: Sequence[str] = (),
         similarity_covariates: Sequence[str] | None = None,
         drop_incomplete: bool = False,
-        **options: Any,
+        **options: Unpack[GapTimesOptions],
     ) -> Self:
         """From a long table of gaps, of start and stop times, or of event dates.
 

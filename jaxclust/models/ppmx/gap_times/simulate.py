@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import integer_in_range
+from jaxclust.data.settings import generator, integer_in_range
 
 _SHARES = (0.5, 0.3, 0.2)
 _CENTRES = ((27, 22), (42, 28), (56, 23))
@@ -60,7 +60,7 @@ def simulate(*, seed: int = 0, n_subjects: int = 2912, max_gaps: int = 20) -> Si
     max_gaps
         Follow-up also ends at this event, and then leaves no censored gap.
     """
-    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    rng = generator(seed)
     n_subjects = integer_in_range(n_subjects, "n_subjects", 3)
     shape = n_subjects, integer_in_range(max_gaps, "max_gaps")
     alpha, psi, sigma2, beta = map(np.array, (_ALPHA, _PSI, _SIGMA2, _BETA))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxclust.data.messages import show, warn_about_data
+from jaxclust.data.types import Frame, Values
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.ppmx.model import PartitionModel
+from jaxclust.models.hyperparameters import Pair
+from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.regression import kernel, simulate
+from jaxclust.models.ppmx.regression.command import COMMAND
 from jaxclust.models.ppmx.regression.fit import PPMxFit
 from jaxclust.models.ppmx.regression.sampler import density, hierarchical
-from jaxclust.models.ppmx.regression.sampler.state import Data, State
+from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
 from jaxclust.models.ppmx.regression.study.checked import Study
 from jaxclust.models.ppmx.regression.study.response import is_ordinal
@@ -36,7 +39,16 @@ def _question_binary(study: Study) -> None:
         )
 
 
-class PPMx(PartitionModel):
+class PPMxOptions(PartitionOptions, total=False):
+    """The keyword options that `PPMx` documents."""
+
+    family: Literal["gaussian", "ordinal"]
+    beta_mean: Values | None
+    beta_variance: Values | None
+    sigma2_prior: Pair
+
+
+class PPMx(PartitionModel[Data, Priors, State, Study]):
     """A mixture of linear regressions, whose clusters tend to have similar covariates.
 
     Parameters
@@ -70,20 +82,29 @@ class PPMx(PartitionModel):
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("beta", "sigma2")
     fit_type = PPMxFit
+    command = COMMAND
     study_type = Study
     settings_type = settings.Settings
     prepare = staticmethod(settings.prepare)
     simulate = staticmethod(simulate.simulate)
 
     def __init__(
-        self, y: Any, x: Any = None, *, similarity_x: Any = None, levels: Any = None, **options: Any
+        self,
+        y: Values,
+        x: Values | None = None,
+        *,
+        similarity_x: Values | None = None,
+        levels: Sequence[Hashable] | None = None,
+        **options: Unpack[PPMxOptions],
     ) -> None:
         study = Study.from_arrays(y, x, similarity_x, **self._reading(options, levels))
         self._configure(study, options)
         _question_binary(self.study)
 
     @classmethod
-    def _reading(cls, options: Mapping[str, Any], levels: Any) -> dict[str, Any]:
+    def _reading(
+        cls, options: Mapping[str, Any], levels: Sequence[Hashable] | None
+    ) -> dict[str, Any]:
         ordinal = is_ordinal(options.get("family", "gaussian"))
         return {"ordinal": ordinal, "levels": levels, "gaps": cls._keeps_gaps(options)}
 
@@ -97,7 +118,7 @@ class PPMx(PartitionModel):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         response: str,
         covariates: Sequence[str] = (),
@@ -105,7 +126,7 @@ class PPMx(PartitionModel):
         id: str | None = None,
         drop_incomplete: bool = False,
         levels: Sequence[Any] | None = None,
-        **options: Any,
+        **options: Unpack[PPMxOptions],
     ) -> Self:
         """From a table with one row for each item.
 

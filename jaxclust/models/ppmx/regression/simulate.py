@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import integer_in_range
+from jaxclust.data.settings import generator, integer_in_range
 
 _CENTRES = ((-3, 3), (0, 0), (3, 3))
 _CHANCES = (0.1, 0.5, 0.9)
@@ -44,7 +44,7 @@ def simulate(*, seed: int = 0, n: int = 200) -> Simulation:
     n
         The number of rows. The groups follow one another, with sizes in the ratio 75:75:50.
     """
-    rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+    rng = generator(seed)
     n = integer_in_range(n, "n", 3)
     small = round(n / 4)
     middle = (n - small) // 2

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxclust.data.columns import require_present
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.messages import first_row, listing, show
+from jaxclust.data.types import Names
 from jaxclust.errors import InputError
 
 
@@ -28,7 +29,7 @@ class Guide:
     whole: np.ndarray | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, columns: Any, *, gaps: bool = False) -> Self:
+    def from_frame(cls, frame: pd.DataFrame, columns: Names, *, gaps: bool = False) -> Self:
         encoder = Encoder.fit(frame, columns)
         guide = cls(encoder, _read(encoder, frame, gaps))
         for column, values in zip(encoder.columns, guide.values.T, strict=True):

@@ -18,6 +18,7 @@ sampling. International Statistical Review 89, 72-107.
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ class _Subjects(NamedTuple):
 
 
 def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
-    def log_ratios(shares: Any, valid: Any = True) -> Any:
+    def log_ratios(shares: np.ndarray, valid: np.ndarray | bool = True) -> Any:
         logs = np.log(np.maximum(shares, 1e-12, dtype=float))
         return valid * (logs - logs.mean(axis=-1, where=valid, keepdims=True))
 
@@ -82,10 +83,10 @@ def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
     return found._replace(effects=values.effects)
 
 
-def _constrained(at: Parameters, layout: Layout, xp: Any) -> Parameters:
+def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
     """`xp` is `scipy.special` or `jax.scipy.special`."""
 
-    def profiles(logits: Any) -> Any:
+    def profiles(logits: Array) -> Any:
         return xp.softmax(logits - 1e4 * ~layout.valid, axis=-1)
 
     found = Parameters(xp.softmax(at.pi, axis=-1), profiles(at.theta), effects=at.effects)

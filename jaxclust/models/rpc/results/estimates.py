@@ -13,6 +13,7 @@ from jaxclust.models.rpc.results.adjustment import Layout, Parameters
 from jaxclust.models.rpc.results.predict import valid_levels
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.partitions import overlap
+from jaxclust.partitions.matching import dominant_slots
 
 # Of its subpopulation. Smaller local clusters come and go.
 _LEAST_SHARE = 0.02
@@ -44,7 +45,7 @@ class LocalClusters(NamedTuple):
             best = overlap.point_estimate(own, max_clusters=int(own.max()) + 1)
             partition[subpopulation == group] = best = overlap.without_strays(own, best)
             lasting = max(int(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best)))), 1)
-            slots.append(overlap.dominant_slots(own, best)[:, :lasting])
+            slots.append(dominant_slots(own, best)[:, :lasting])
             pairs += [(group, number) for number in range(lasting)]
         owner, number = np.transpose(pairs)
         return cls(partition, owner, number, np.hstack(slots).reshape(*labels.shape[:2], -1))

@@ -13,7 +13,7 @@ import xarray as xr
 
 from jaxclust.data.messages import count
 from jaxclust.data.settings import (
-    integer_in_range,
+    generator,
     known_options,
     probability_between,
 )
@@ -21,7 +21,6 @@ from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.results import Results
 from jaxclust.models.rpc.results import concerns, estimates, predict
-from jaxclust.models.rpc.results.predict import Draw
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -77,8 +76,8 @@ class RPCResults(Results):
 
         Each subject keeps their subpopulation, their sampled cluster and their missing answers.
         """
-        rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
-        kept = predict.thin(self.draws, integer_in_range(draws, "draws"))
+        rng = generator(seed)
+        kept = predict.thin(self.draws, draws, repeat=True)
         values = np.empty((len(kept), *self.study.answers.shape), self._numbers.dtype)
         for sample, draw in zip(values, kept, strict=True):
             sample[:] = self._as_numbers(predict.replicate(rng, self.study, draw))
@@ -89,17 +88,19 @@ class RPCResults(Results):
 
     def classify(self, new: NewData | None, draws: int) -> pd.DataFrame:
         study = self.study if new is None else self._read(new, outcome=False)
-        shares = predict.membership(study, self._thin(draws), self.partition)
+        shares = predict.membership(study, predict.thin(self.draws, draws), self.partition)
         return pd.DataFrame(shares[:, : len(self._clusters)], study.ids, self._clusters)
 
     def score(self, new: NewData, draws: int) -> pd.Series:
-        kept, study = self._thin(draws), self._read(new)
+        kept, study = predict.thin(self.draws, draws), self._read(new)
         scores = study.weights * predict.log_score(study, kept, self.model.n_slots)
         return pd.Series(scores, study.ids, name="score")
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         study = held_out.study
-        return study.weights * predict.log_score(study, self._thin(200), self.model.n_slots)
+        return study.weights * predict.log_score(
+            study, predict.thin(self.draws, 200), self.model.n_slots
+        )
 
     def modal_patterns(self) -> pd.DataFrame:
         modes = self._modal_levels(self._theta)
@@ -333,9 +334,5 @@ class RPCResults(Results):
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts, ignore_index=True).infer_objects()
 
-    def _read(self, new: Any, *, outcome: bool = True) -> Survey:
+    def _read(self, new: NewData, *, outcome: bool = True) -> Survey:
         return self.study.read_new(new, subpopulation=self._local, outcome=outcome)
-
-    def _thin(self, draws: int) -> list[Draw]:
-        stored = self.draws["n_clusters"].size
-        return predict.thin(self.draws, min(integer_in_range(draws, "draws"), stored))

@@ -46,7 +46,7 @@ class OutcomeResults(RPCResults):
 
     def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:
         study = self.study if new is None else self._read(new)
-        table = predict.membership(study, self._thin(draws), self.partition)
+        table = predict.membership(study, predict.thin(self.draws, draws), self.partition)
         return pd.DataFrame(
             table, study.ids, pd.Index([*self._clusters, "outcome"], name="cluster")
         )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
+from jaxclust.models.results import thinning
 from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import chunks
@@ -44,7 +45,7 @@ class Draw(NamedTuple):
         """Each subject's row of `nu`."""
         return study.subpopulation * (len(self.nu) > 1)
 
-    def only(self, slots: Any) -> Draw:
+    def only(self, slots: np.ndarray | np.bool_) -> Draw:
         xi = None if self.xi is None else self.xi[slots]
         return self._replace(pi=self.pi[slots], theta=self.theta[slots], xi=xi)
 
@@ -53,12 +54,10 @@ class Draw(NamedTuple):
         return self.xi + (study.predictors @ self.gamma)[:, None]
 
 
-def thin(draws: Mapping[str, np.ndarray], count: int) -> list[Draw]:
-    """`count` evenly spaced draws, which repeat if there are fewer. Nothing is copied."""
-    shape = draws["labels"].shape[:2]
-    positions = (2 * np.arange(count) + 1) * (shape[0] * shape[1]) // (2 * count)
+def thin(draws: Mapping[str, np.ndarray], count: int, *, repeat: bool = False) -> list[Draw]:
+    """The draws that `thinning` picks. Nothing is copied."""
     n_items, kept = draws["theta_global"].shape[3], []
-    for at in zip(*np.unravel_index(positions, shape), strict=True):
+    for at in zip(*thinning(draws, count, repeat=repeat), strict=True):
         one = {name: values[at] for name, values in draws.items()}
         nu = one.get("nu", np.ones((1, n_items)))
         pooled = one.get("theta_local", np.zeros((1, n_items, 1)))[:, None]

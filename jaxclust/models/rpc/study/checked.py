@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -25,6 +25,7 @@ from jaxclust.data.messages import count, first_row, show
 from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
 from jaxclust.data.sentinels import question_codes
 from jaxclust.data.subjects import row_ids
+from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
 
 # More distinct values than this are taken for a measurement or free text, unless the column is
@@ -64,7 +65,7 @@ class Study:
 
     @classmethod
     def from_frame(
-        cls, frame: Any, *, items: Any, subpopulation: Hashable = None, id: Hashable = None
+        cls, frame: Frame, *, items: Names, subpopulation: Hashable = None, id: Hashable = None
     ) -> Self:
         """From a table with one row for each subject."""
         table, names = to_pandas(frame), column_names(items, "items")
@@ -82,7 +83,7 @@ class Study:
         return replace(study, ids=ids, subpopulation_column=subpopulation, id_column=id)
 
     @classmethod
-    def from_arrays(cls, answers: Any, subpopulation: Any = None) -> Self:
+    def from_arrays(cls, answers: Values, subpopulation: Values | None = None) -> Self:
         """From a matrix of subjects × items, and a label for each of its rows."""
         table = as_table(answers, "answers", "subjects × items")
         require_columns(table, table.columns)
@@ -125,7 +126,7 @@ class Study:
             table.index, np.ascontiguousarray(answers.T), names, tuple(levels), codes, labels
         )
 
-    def read_new(self, new: Any, *, subpopulation: bool = True) -> Self:
+    def read_new(self, new: NewData, *, subpopulation: bool = True) -> Self:
         """New subjects, coded as the fitted ones are.
 
         Parameters
@@ -136,8 +137,8 @@ class Study:
             If False, it is not read, and everyone gets the first.
         """
         # Two rows of answers may come as a tuple too, but then the first is no matrix.
-        paired = isinstance(new, tuple) and len(new) == 2 and _is_matrix(new[0])
-        answers, given = new if paired else (new, None)
+        parts = new if isinstance(new, tuple) else ()
+        answers, given = parts if len(parts) == 2 and _is_matrix(parts[0]) else (new, None)
         table = as_table(answers, "new", "subjects × items")
         if not len(table):
             raise InputError("new has no rows. Give at least one subject.")
@@ -178,7 +179,7 @@ class Study:
         same = tuple(levels) == self.levels
         return self if same else replace(self, answers=answers, levels=tuple(levels))
 
-    def _new_groups(self, table: pd.DataFrame, given: Any) -> np.ndarray:
+    def _new_groups(self, table: pd.DataFrame, given: pd.Series | None) -> np.ndarray:
         groups, column = given, self.subpopulation_column
         if groups is None and column is not None and column in table.columns:
             require_columns(table, [column])
@@ -220,15 +221,15 @@ class Study:
         )
 
 
-def _index(labels: Any, name: str) -> pd.Index:
+def _index(labels: Iterable[Hashable], name: str) -> pd.Index:
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
-def _is_matrix(values: Any) -> bool:
+def _is_matrix(values: object) -> bool:
     return is_frame(values) or np.asarray(values, dtype=object).ndim == 2
 
 
-def _as_groups(values: Any, table: pd.DataFrame, answers: Any) -> pd.Series | None:
+def _as_groups(values: Values | None, table: pd.DataFrame, answers: Values) -> pd.Series | None:
     """The argument `subpopulation` as a column in the order of `table`, made of `answers`."""
     if values is None:
         return None

@@ -17,6 +17,7 @@ from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import listing, show, warn_about_data
 from jaxclust.data.pairing import is_labelled, pair_rows
 from jaxclust.data.sentinels import question_codes
+from jaxclust.data.types import Names, NewData, Values
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.study.checked import Study, _read_item, _recode
 from jaxclust.models.rpc.study.design import Design
@@ -38,7 +39,9 @@ class Outcome:
     x: np.ndarray
 
     @classmethod
-    def from_frame(cls, table: pd.DataFrame, column: Hashable, covariates: Any) -> Self:
+    def from_frame(
+        cls, table: pd.DataFrame, column: Hashable, covariates: tuple[Hashable, ...]
+    ) -> Self:
         values = _read_item(table, column)
         levels = tuple(values.categories.tolist())
         if len(levels) != 2 or len(np.unique(values.codes[values.codes >= 0])) != 2:
@@ -71,7 +74,7 @@ class Survey(Study):
         table: pd.DataFrame,
         *,
         outcome: Hashable = None,
-        covariates: Any = (),
+        covariates: Names = (),
         **design: Hashable,
     ) -> Self:
         """`table` has the study's rows and the named columns; `design` is as for `Design`."""
@@ -120,7 +123,7 @@ class Survey(Study):
             *self.outcome.encoder.names
         ]
 
-    def read_new(self, new: Any, *, subpopulation: bool = True, outcome: bool = True) -> Self:
+    def read_new(self, new: NewData, *, subpopulation: bool = True, outcome: bool = True) -> Self:
         """With `outcome` False, neither it nor its covariates are read."""
         outcome &= self.outcome is not None
         study = super().read_new(new, subpopulation=subpopulation or outcome)
@@ -169,7 +172,7 @@ class Survey(Study):
 
 
 def columns_of(
-    answers: Any, ids: pd.Index, vectors: Mapping[str, Any], covariates: Any
+    answers: Values, ids: pd.Index, vectors: Mapping[str, Any], covariates: Values | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Arguments that hold values, as a table and the names that `Survey.around` takes."""
     parts: dict[Hashable, Any] = {}

@@ -14,6 +14,7 @@ from jaxclust.data.encoding import Encoder
 from jaxclust.data.messages import count, show
 from jaxclust.data.pairing import labels_of, match_rows
 from jaxclust.data.settings import (
+    generator,
     integer_in_range,
     known_options,
     positive_number,
@@ -152,7 +153,7 @@ class GapTimesResults(PartitionResults):
         Each gap is drawn anew from its real start, in the subject's sampled cluster, and is
         censored where the subject's follow-up ended. Follow-up that ended at an event censors none.
         """
-        study, rng = self.study, np.random.default_rng(integer_in_range(seed, "seed", 0))
+        study, rng = self.study, generator(seed)
         backwards = pd.Series(study.gap[::-1]).groupby(study.subject[::-1]).cumsum()
         left = np.where(study.waited[study.subject] > 0, backwards.to_numpy()[::-1], np.inf)
         gaps = np.array(list(self._predictor(draws).replicate(rng, int(draws))))
@@ -167,14 +168,14 @@ class GapTimesResults(PartitionResults):
         data = f"{size}, {study.censored.sum():,} censored"
         return {"Data": data, "Time-varying covariates": study.w_names, **super().facts()}
 
-    def _read(self, new: Any) -> Subjects:
+    def _read(self, new: Frame) -> Subjects:
         return self.study.read_new(new, gaps=self.model.options.learned)
 
     def _predictor(self, draws: int) -> Predictor:
-        return Predictor(self.model, self.draws, integer_in_range(draws, "draws"))
+        return Predictor(self.model, self.draws, draws)
 
     def _next_gaps(
-        self, new: Any, waited: Any, gap_number: int | None, draws: int
+        self, new: Frame | None, waited: Values | None, gap_number: int | None, draws: int
     ) -> tuple[pd.Index, Iterator[Mixture]]:
         subjects: Subjects = self.study if new is None else self._read(new)
         number = subjects.n_events
@@ -188,16 +189,16 @@ class GapTimesResults(PartitionResults):
         times = subjects.waited if waited is None else _waits(waited, subjects.ids)
         return subjects.ids, self._predictor(draws).next_gaps(subjects, number, times)
 
-    def _times(self, times: Any) -> pd.Index:
+    def _times(self, times: ArrayLike | None) -> pd.Index:
         if times is None:
             times = np.linspace(0, 1.5 * np.quantile(self.study.gap, 0.99), _CURVE_POINTS)
         return pd.Index(_durations(times, "times"), name="time")
 
 
-def _durations(values: Any, name: str) -> np.ndarray:
+def _durations(values: Values, name: str) -> np.ndarray:
     """One time or a vector of them, as a vector."""
     try:
-        times = np.atleast_1d(values)
+        times = np.atleast_1d(np.asarray(values))
     except ValueError:
         times = np.empty(0)
     if times.dtype.kind not in "iuf" or times.ndim != 1 or not times.size:
@@ -209,9 +210,9 @@ def _durations(values: Any, name: str) -> np.ndarray:
     return times.astype(float)
 
 
-def _waits(waited: Any, ids: pd.Index) -> np.ndarray:
+def _waits(waited: Values, ids: pd.Index) -> np.ndarray:
     times = _durations(waited, "waited")
-    if np.ndim(waited) == 0:
+    if np.asarray(waited).ndim == 0:
         return np.repeat(times, len(ids))
     table = match_rows(pd.DataFrame(times), labels_of(waited), ids, "waited", "subject")
     return table.to_numpy()[:, 0]

@@ -10,7 +10,8 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture, log_time
 from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
-from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.models.results import thinning
+from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
 # The components of one block of subjects. The quadrature of a mean needs 20 numbers for each.
@@ -25,8 +26,7 @@ class Predictor:
     """Predictions from at most `count` evenly spaced, relabelled draws."""
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], count: int) -> None:
-        shape = draws["labels"].shape[:2]
-        self._kept = np.unravel_index(evenly_spaced(shape[0] * shape[1], count), shape)
+        self._kept = thinning(draws, count)
         self._model = model
         self._study: Study = model.study
         self._labels, self._log_u = draws["labels"][self._kept], draws[model.cohesion][self._kept]

@@ -18,7 +18,14 @@ from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import count, first_row, show
 from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
-from jaxclust.data.subjects import one_row_each, subject_ids, warn_about_data, warn_dropped
+from jaxclust.data.subjects import (
+    one_row_each,
+    reasons_by_id,
+    subject_ids,
+    warn_about_data,
+    warn_dropped,
+)
+from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps, to_gaps
 from jaxclust.models.ppmx.study.covariates import Guide
@@ -139,27 +146,21 @@ class Study(Subjects):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         subject: Hashable,
-        gap: Hashable = None,
-        event: Hashable = None,
-        start: Hashable = None,
-        stop: Hashable = None,
-        date: Hashable = None,
-        end: Hashable = None,
-        order: Hashable = None,
-        covariates: Any = (),
-        time_varying: Any = (),
-        similarity_covariates: Any = None,
+        covariates: Names = (),
+        time_varying: Names = (),
+        similarity_covariates: Names = None,
         drop_incomplete: bool = False,
         gaps: bool = False,
+        **history: Hashable,
     ) -> Self:
         """From a long table. `GapTimes.from_frame` documents the arguments.
 
         With `gaps`, a subject who lacks a fixed covariate is kept, unless `drop_incomplete`.
         """
-        table, columns = to_pandas(frame), Columns(gap, event, start, stop, date, end, order)
+        table, columns = to_pandas(frame), Columns(**history)
         columns.check_form()
         dropping = flag(drop_incomplete, "drop_incomplete")
         regressors = guiding = column_names(covariates, "covariates")
@@ -182,9 +183,9 @@ class Study(Subjects):
         if read.gaps.censored.all():
             raise InputError(
                 "Every gap is censored, so the data do not show how long one lasts. Check that "
-                f"{show(event if date is None else date)} marks the events."
+                f"{show(columns.event if columns.date is None else columns.date)} marks the events."
             )
-        if date is not None and start is not None and changing:
+        if columns.date is not None and columns.start is not None and changing:
             warn_about_data(
                 "No row holds the time-varying covariates at entry, so the first gap takes those "
                 "of the first event. To give each gap its own, use start= and stop=."
@@ -199,7 +200,7 @@ class Study(Subjects):
         require_informative(study.x, study.x_names, "subject")
         return study
 
-    def read_new(self, new: Any, *, gaps: bool = False) -> Subjects:
+    def read_new(self, new: Frame, *, gaps: bool = False) -> Subjects:
         """New subjects, encoded as the fitted ones are.
 
         Parameters
@@ -285,9 +286,7 @@ class Study(Subjects):
             varying=Encoder.from_json(saved["varying"]),
             columns=Columns(**columns),
             drop_incomplete=saved["drop_incomplete"],
-            dropped=pd.Series(
-                saved["reasons"], index_from_json(saved["dropped"]), object, "reason"
-            ),
+            dropped=reasons_by_id(saved["reasons"], index_from_json(saved["dropped"])),
             **fields,
         )
 
@@ -365,7 +364,7 @@ def _read(
         reasons[np.flatnonzero(reasons == "")[gapless]] = "follow-up ends where it begins"
         rows, positions, gaps = cut()
     kept = reasons == ""
-    dropped = pd.Series(reasons[~kept], everyone[~kept], object, "reason")
+    dropped = reasons_by_id(reasons[~kept], everyone[~kept])
     warn_dropped(dropped, len(kept), more="model.study.dropped lists them all." * need_gaps)
     ids, covariates = everyone[kept], covariates.loc[rows]
     first = ~pd.Index(positions).duplicated()

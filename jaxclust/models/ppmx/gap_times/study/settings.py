@@ -132,7 +132,7 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
         part.censored, n_complete + np.cumsum(part.censored), np.cumsum(~part.censored)
     )
 
-    def padded(values: np.ndarray, filler: Any = 0) -> Any:
+    def padded(values: np.ndarray, filler: float = 0) -> Any:
         rows = np.full((n_gaps, *values.shape[1:]), filler, values.dtype)
         rows[places - 1] = values
         return rows
@@ -153,6 +153,6 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
     )
 
 
-def _location(value: Any, name: str) -> tuple[float, float]:
+def _location(value: object, name: str) -> tuple[float, float]:
     mean, factor = pair(value, name, "mean, variance as a multiple of sigma2")
     return finite_number(mean, f"The mean of {name}"), positive_number(factor, f"{name}'s variance")

@@ -122,7 +122,7 @@ def _is_day_first(dated: dict[Hashable, tuple[np.ndarray, list]]) -> bool:
     return "day" in examples
 
 
-def _unambiguous(value: Any, day_first: bool) -> Any:
+def _unambiguous(value: object, day_first: bool) -> Any:
     """A date in a form that pandas cannot misread, or None."""
     if not isinstance(value, str):
         return value if isinstance(value, datetime.date | np.datetime64) else None
@@ -151,7 +151,7 @@ def _days(series: pd.Series, codes: np.ndarray, values: list, day_first: bool) -
     return np.append(days, np.nan)[codes]
 
 
-def _is_blank(value: Any) -> bool:
+def _is_blank(value: object) -> bool:
     """Whether a cell holds a mark of missingness, as in a column of numbers."""
     try:
         return value == "NaT" or np.isnan(numeric_column(pd.DataFrame([value]), 0)).item()

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from jaxclust.data.columns import require_present
 from jaxclust.data.messages import show
 from jaxclust.data.settings import (
-    integer_in_range,
+    finite_array,
+    generator,
     known_options,
     probability_between,
 )
@@ -107,7 +108,7 @@ class PPMxResults(PartitionResults):
     @known_options
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `y` (sample, item), in which items keep their covariates and clusters."""
-        rng = np.random.default_rng(integer_in_range(seed, "seed", 0))
+        rng = generator(seed)
         values = self._predictor(draws).replicate(rng, int(draws))
         coords = {"sample": np.arange(len(values)), **self.observed().coords}
         return xr.Dataset({"y": (("sample", "item"), values)}, coords)
@@ -141,20 +142,16 @@ class PPMxResults(PartitionResults):
         return np.linspace(low, high, int(np.clip(3 * (high - low) / sd, 200, 2000)))
 
     def _predictor(self, draws: int) -> Predictor:
-        return Predictor(self.model, self.draws, integer_in_range(draws, "draws"))
+        return Predictor(self.model, self.draws, draws)
 
-    def _read(self, new: Any, method: str, remedy: str, *, response: bool = True) -> NewItems:
+    def _read(self, new: NewData, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
         return self.study.read_new(new, response=response, gaps=self.model.options.learned)
 
 
-def _checked_grid(grid: Any) -> np.ndarray:
-    try:
-        points = np.array(grid, float)
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim != 1 or not points.size or not np.isfinite(points).all():
+def _checked_grid(grid: ArrayLike) -> np.ndarray:
+    if (points := finite_array(grid)).ndim != 1 or not points.size:
         raise InputError(
             "grid must be a vector of finite values of the response, such as "
             "numpy.linspace(0, 10, 200)."

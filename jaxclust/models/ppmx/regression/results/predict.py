@@ -14,10 +14,11 @@ from scipy.special import betaln, logsumexp, ndtr, ndtri, stdtr
 from jaxclust.models.ppmx.regression.sampler.gaps import OBSERVED_WEIGHT, RESIDUALS
 from jaxclust.models.ppmx.regression.study.checked import NewItems
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
-from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.models.results import thinning
+from jaxclust.numerics.chunks import chunks
 from jaxclust.numerics.intervals import log_normal_mass
 from jaxclust.numerics.rules import own_program
-from jaxclust.partitions.matching import overlaps
+from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
 # The numbers in the largest array of one block of rows.
 _BUDGET = 2_000_000
@@ -123,8 +124,7 @@ class Predictor:
     """
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], count: int) -> None:
-        shape = draws["labels"].shape[:2]
-        kept = np.unravel_index(evenly_spaced(shape[0] * shape[1], count), shape)
+        kept = thinning(draws, count)
         self._model = model
         self._labels, self._log_u = draws["labels"][kept], draws[model.cohesion][kept]
         self._beta = draws["beta"][kept].astype(float)
@@ -172,10 +172,7 @@ class Predictor:
     def classify(self, items: NewItems, partition: np.ndarray) -> np.ndarray:
         """The probability of each cluster of `partition` and, last, of a new one."""
         tables = np.stack(list(overlaps(self._labels, partition, self._model.n_slots)))
-        # As in `Fit.membership`, a slot without a match counts for most of its members' cluster.
-        owners, n_clusters = tables.argmax(axis=1), tables.shape[1]
-        draw, cluster = np.nonzero(tables.diagonal(axis1=1, axis2=2))
-        owners[draw, cluster] = cluster
+        owners, n_clusters = np.array([*map(cluster_of_each_slot, tables)]), tables.shape[1]
         columns = np.eye(n_clusters + 1)[np.append(owners[self._occupied], n_clusters)]
         table = np.empty((len(items.x), n_clusters + 1))
         for rows, mixture in self._mixtures(items):
@@ -276,7 +273,9 @@ class Predictor:
         return design @ mean, np.sqrt(variance), 2 * shape
 
 
-def _base_measure(model: Any, draws: Mapping[str, np.ndarray], kept: Any) -> tuple[Any, ...]:
+def _base_measure(
+    model: Any, draws: Mapping[str, np.ndarray], kept: tuple[np.ndarray, ...]
+) -> tuple[Any, ...]:
     """The mean and the root of β's prior, and the shape and scale of σ²'s.
 
     A learned prior is taken at its posterior median: a new cluster has a weight of about 1/n.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -19,7 +19,8 @@ from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
-from jaxclust.data.subjects import row_ids, subject_ids, warn_dropped
+from jaxclust.data.subjects import reasons_by_id, row_ids, subject_ids, warn_dropped
+from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.study.response import (
     find_levels,
@@ -109,15 +110,15 @@ class Study:
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         response: Hashable,
-        covariates: Any = (),
-        similarity_covariates: Any = None,
+        covariates: Names = (),
+        similarity_covariates: Names = None,
         id: Hashable = None,
         drop_incomplete: bool = False,
         ordinal: bool = False,
-        levels: Any = None,
+        levels: Sequence[Hashable] | None = None,
         gaps: bool = False,
     ) -> Self:
         """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
@@ -153,7 +154,7 @@ class Study:
                 )
             reasons[missing & (reasons == "")] = f"{show(column)} is missing"
         kept = reasons == ""
-        dropped = _reasons(reasons[~kept], ids[~kept])
+        dropped = reasons_by_id(reasons[~kept], ids[~kept])
         warn_dropped(dropped, len(table), "row", "model.study.dropped lists them all.")
         if kept.sum() < _FEWEST_ROWS:
             raise InputError(
@@ -183,7 +184,9 @@ class Study:
         return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels)
 
     @classmethod
-    def from_arrays(cls, y: Any, x: Any = None, similarity_x: Any = None, **options: Any) -> Self:
+    def from_arrays(
+        cls, y: Values, x: Values | None = None, similarity_x: Values | None = None, **options: Any
+    ) -> Self:
         """From a vector and matrices. Columns without names become x0, x1... and s0, s1..."""
         if y is None:
             raise InputError("y must be a vector with a value for each item, not None.")
@@ -201,7 +204,7 @@ class Study:
         )
         return replace(study, positional=True)
 
-    def read_new(self, new: Any, *, response: bool = True, gaps: bool = False) -> NewItems:
+    def read_new(self, new: NewData, *, response: bool = True, gaps: bool = False) -> NewItems:
         """New items, encoded as the fitted ones are.
 
         Parameters
@@ -232,7 +235,7 @@ class Study:
         question_codes(values, {**self.covariate_table(), self.response: self.y})
         return items
 
-    def _new_table(self, new: Any) -> pd.DataFrame:
+    def _new_table(self, new: NewData) -> pd.DataFrame:
         if not self.positional:
             return to_pandas(new, "new")
         if is_frame(new) and is_labelled((new := to_pandas(new)).columns):
@@ -307,7 +310,7 @@ class Study:
             label_from_json(saved["response"]),
             Encoder.from_json(saved["encoder"]),
             Guide.from_saved(np.asarray(arrays["guide"], float), saved["guide"]),
-            _reasons(saved["reasons"], index_from_json(saved["dropped"])),
+            reasons_by_id(saved["reasons"], index_from_json(saved["dropped"])),
             label_from_json(saved["id_column"]),
             saved["positional"],
             tuple(map(label_from_json, saved.get("levels", ()))),
@@ -330,11 +333,9 @@ def _as_recorded(y: np.ndarray, levels: tuple[Any, ...]) -> Any:
     return pd.Categorical.from_codes(y.astype(int), pd.Index(levels, object, tupleize_cols=False))
 
 
-def _reasons(reasons: Any, ids: pd.Index) -> pd.Series:
-    return pd.Series(reasons, ids, dtype=object, name="reason")
-
-
-def _tables(y: Any, x: Any, similarity_x: Any = None) -> dict[str, pd.DataFrame]:
+def _tables(
+    y: Values | None, x: Values | None, similarity_x: Values | None = None
+) -> dict[str, pd.DataFrame]:
     """The arguments that were given, as frames with the same rows."""
     tables, given = {}, {"y": y, "x": x, "similarity_x": similarity_x}
     for name, values in given.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,13 @@ from jaxclust.errors import InputError
 MOST_LEVELS = 30
 
 
-def is_ordinal(family: Any) -> bool:
+def is_ordinal(family: object) -> bool:
     return one_of(family, "family", ("gaussian", "ordinal")) == "ordinal"
 
 
-def find_levels(table: pd.DataFrame, response: Hashable, given: Any) -> tuple[Any, ...]:
+def find_levels(
+    table: pd.DataFrame, response: Hashable, given: Sequence[Hashable] | None
+) -> tuple[Any, ...]:
     """An ordinal response's levels, from the lowest."""
     column = table[response]
     if given is not None:

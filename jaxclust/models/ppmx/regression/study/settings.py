@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from jaxclust.data.messages import show
 from jaxclust.data.scales import describe_offset
+from jaxclust.data.settings import finite_array
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior
@@ -112,12 +113,8 @@ def _hierarchical(study: Study, data: Any, partition: Any, to_units: Any) -> tup
     return data, Priors(partition, mean, to_units, hyperprior=hyperprior, **parts)
 
 
-def _numbers(value: Any, name: str, shapes: list[tuple[int, ...]]) -> np.ndarray:
-    try:
-        numbers = np.array(value, float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if numbers.shape not in shapes or not np.isfinite(numbers).all():
+def _numbers(value: object, name: str, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    if (numbers := finite_array(value)).shape not in shapes:
         raise InputError(
             f"{name} must be one finite number, or have an entry for each of the {shapes[1][0]} "
             f"coefficients, the intercept first; not {value!r}."

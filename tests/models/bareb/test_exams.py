@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxclust.errors import DataWarning, InputError
-from jaxclust.models.bareb.study import mouth
+from jaxclust.models.bareb.study import exams, mouth
 from jaxclust.models.bareb.study.checked import Study
-from jaxclust.models.bareb.study.exams import read_long, read_nhanes
 
 pytestmark = pytest.mark.versions
 
@@ -21,7 +20,13 @@ X = np.c_[AGES, [1, 0, 0, 1, 1]]
 
 def read(frame, **options):
     roles = {"patient": "id", "tooth": "tooth", "site": "site", "response": "cal"}
-    return read_long(frame, **roles | {"covariates": ["age", "sex"]} | options)
+    return Study.from_exam(
+        exams.read_long(frame, **roles | {"covariates": ["age", "sex"]} | options)
+    )
+
+
+def read_nhanes(frame, **options):
+    return Study.from_exam(exams.read_nhanes(frame, **options))
 
 
 def reloaded(study):

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from jaxclust.partitions import search as partition_search
+from jaxclust.partitions.matching import dominant_slots, match_slots
 from jaxclust.partitions.overlap import (
     adjusted_rand_index,
     coclustering,
-    dominant_slots,
-    match_slots,
     point_estimate,
     without_strays,
 )

@@ -1,0 +1,61 @@
+"""The flags of `jaxclust fit rpc`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from jaxclust.data.frames import column_names, require_columns
+from jaxclust.models.command import Command, sizes
+
+
+def _read(model: Any, frame: pd.DataFrame, given: dict[str, Any]) -> object:
+    others = [given[name] for name in COMMAND.optional if given.get(name) is not None]
+    others += column_names(given.get("covariates"), "covariates")
+    require_columns(frame, others)
+    rest = [name for name in frame.columns if name not in others]
+    items = _expand(frame, column_names(given["items"], "items")) if "items" in given else rest
+    return model.from_frame(frame, **given | {"items": items})
+
+
+def _expand(frame: pd.DataFrame, names: Iterable[Any]) -> list[Any]:
+    """Column names, where "first..last" stands for a run of columns."""
+    columns, expanded = list(frame.columns), []
+    for name in names:
+        ends = [name] if name in columns else str(name).split("..", 1)
+        require_columns(frame, ends)
+        first, last = sorted([columns.index(ends[0]), columns.index(ends[-1])])
+        expanded += columns[first : last + 1]
+    return expanded
+
+
+COMMAND = Command(
+    "rpc",
+    "global and local profiles in a categorical survey",
+    optional={
+        "subpopulation": "the subpopulation",
+        "id": "the subjects' ids (the line numbers)",
+        "weights": "the sampling weights",
+        "strata": "the design's strata",
+        "psu": "and its primary sampling units",
+        "outcome": "a binary outcome",
+    },
+    lists={
+        "items": "the items; q1..q9 is a run of columns (all the others)",
+        "covariates": "the outcome's confounders",
+    },
+    flags={
+        "--clusters": {
+            "dest": "max_clusters",
+            "type": sizes,
+            "metavar": "K",
+            "help": "the most global clusters (50); a range such as 2-8 chooses by --criterion",
+        },
+        "--local-clusters": {
+            "type": str.lower,
+            "choices": ["item", "subject"],
+            "help": "what a local cluster belongs to (item)",
+        },
+    },
+    read=_read,
+)
