@@ -2,7 +2,14 @@
 
 
 class InputError(ValueError):
-    """Data or settings that cannot be used. The message names the cause and the remedy."""
+    """Data or settings that cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> jc.RPC([[1, 2], [2, 1]], max_cluster=2)
+    Traceback (most recent call last):
+    jaxclust.errors.InputError: RPC has no option 'max_cluster'. Did you mean 'max_clusters'?
+    """
 
 
 class SamplingError(RuntimeError):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
@@ -35,10 +34,15 @@ class Fit(Posterior):
         How the run was made: seed, chains, warm-up and so on.
     final_state
         The last state of each chain as named arrays, or None.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> fit = jc.sample(model)
+    >>> len(fit.partition()), list(fit.diagnose().trusted)
+    (30, ['predictions', 'parameters', 'clusters'])
     """
 
-    # Wrapped, so that help() shows the parameters.
-    @functools.wraps(Posterior.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, model: Model | None = None, *_: object, **__: object) -> Self:
         return object.__new__(cls is Fit and getattr(model, "fit_type", None) or cls)
 
@@ -86,6 +90,7 @@ class Fit(Posterior):
 
     # Hidden from type checkers, which would otherwise accept any misspelt method.
     if not TYPE_CHECKING:
+        __new__.__wrapped__ = Posterior.__init__  # So that help() shows the parameters.
 
         def __getattr__(self, name: str) -> object:
             # Python also comes here when a property raises AttributeError: let that one be seen.
@@ -116,5 +121,12 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ------
     InputError
         If the file is missing, damaged, not a saved fit, or from a newer jaxclust.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> jc.sample(model).save("fit.nc")
+    >>> jc.load("fit.nc").model
+    <PPMx model of 30 items>
     """
     return Fit(*storage.read(path))

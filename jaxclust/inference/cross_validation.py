@@ -91,6 +91,12 @@ def cross_validate(
     compilation, all train on n − ⌈n / folds⌉ items: a smaller fold leaves one more item out of its
     training. Labelled folds whose sizes differ by more train on all the rest, and compile for each
     size. Every item is scored exactly once.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=45).frame, response="y", covariates=["x1"])
+    >>> len(jc.cross_validate(model, folds=3).pointwise)
+    45
     """
     require_model(model)
     refuse_goal(given := dict(options), "cross_validate")

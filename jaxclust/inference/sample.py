@@ -96,6 +96,12 @@ def sample(
     -----
     ConvergenceWarning
         For each doubt that `Fit.diagnose` has, and if the run fell short of what was asked.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> jc.sample(model, chains=2, warmup=40, draws=40).draws["labels"].shape
+    (2, 40, 30)
     """
     checked = require_model(model)
     length = Plan.draws if draws is None else draws
@@ -125,6 +131,13 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     Models with the same options and shapes share one compiled program, and `batch` of their chains
     are vmapped together. The options are those of `sample` for a run of fixed length.
     Nothing is diagnosed until you ask.
+
+    Examples
+    --------
+    >>> frames = [jc.PPMx.simulate(seed=seed, n=30).frame for seed in range(2)]
+    >>> models = [jc.PPMx.from_frame(frame, response="y", covariates=["x1"]) for frame in frames]
+    >>> [len(fit.partition()) for fit in jc.sample_many(models)]
+    [30, 30]
     """
     if isinstance(models, Model):
         raise InputError("sample_many needs a list of models. For one model, use sample.")
@@ -150,6 +163,12 @@ def extend(
     `draws` (by default 1,000), `target_ess` and `max_seconds` are as for `sample`. The target
     counts the old draws too; the other two count only what is added. By default it runs on the
     kind of `device` that the fit ran on, if this machine has one.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> jc.extend(jc.sample(model, draws=40), draws=40).settings["draws"]
+    80
     """
     if not isinstance(fit, Fit) or fit.final_state is None:
         raise InputError("extend needs a fit that sample, sample_many, sweep or load returned.")

@@ -111,6 +111,13 @@ def sweep(
     -----
     A model is within noise of the best if their difference is under 4, or under two standard
     errors, which count the variation between items and that between chains.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> ranking = jc.sweep(model, similarity_weights=[0.5, 1.0])
+    >>> len(ranking.table), list(ranking.best_params)
+    (2, ['similarity_weights'])
     """
     base = require_model(model)
     criterion = one_of(criterion, "criterion", ("waic", "loo", "lpml", "cv", "stability"))

@@ -65,6 +65,13 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     source
         The input in the user's terms (ids, column names, encodings). It is None under a JAX
         transformation, so kernels must not read it.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> state = model.algorithm().init(jax.random.key(0))
+    >>> model.record(state)["labels"].shape
+    (30,)
     """
 
     kind: ClassVar[str]

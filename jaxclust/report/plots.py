@@ -18,14 +18,14 @@ class Plots:
     """A subclass's own plots that the report shows, each with how to read it."""
 
     def __init__(self, fit: Posterior) -> None:
-        self._fit, self._results = fit, fit.results
+        self.fit, self.results = fit, fit.results
 
     def coclustering(self) -> Figure:
         """The probability that two items share a cluster, ordered by cluster and likeness.
 
         Of more than 600 items, an even spread is shown.
         """
-        return general.coclustering(self._fit)
+        return general.coclustering(self.fit)
 
     def traces(self, *, variables: str | Iterable[str] | None = None) -> Figure:
         """The relabelled draws of each chain.
@@ -36,11 +36,11 @@ class Plots:
             Names of posterior variables, of which the first 24 values are shown. By default the
             log likelihood and the model's main parameters.
         """
-        return general.traces(self._fit, variables)
+        return general.traces(self.fit, variables)
 
     def n_clusters(self) -> Figure:
         """The posterior of the number of occupied clusters, and the sizes in `partition()`."""
-        return general.n_clusters(self._fit)
+        return general.n_clusters(self.fit)
 
     def coefficients(
         self, *, variables: str | Iterable[str] | None = None, probability: float = 0.95
@@ -55,7 +55,7 @@ class Plots:
             The mass of the thin, equal-tailed interval. The thick one holds 50%.
         """
         names = self._coefficients() if variables is None else variables
-        return coefficients.coefficients(self._fit, names, probability)
+        return coefficients.coefficients(self.fit, names, probability)
 
     @style.styled
     def predictive_check(self, *, draws: int = 100, seed: int = 0) -> Figure:
@@ -71,10 +71,10 @@ class Plots:
         return self._check(draws, seed)
 
     def _check(self, draws: int, seed: int) -> Figure:
-        return checks.predictive_check(self._fit, draws, seed)
+        return checks.predictive_check(self.fit, draws, seed)
 
     def _coefficients(self) -> list[str]:
-        return coefficients.usual_variables(self._fit)
+        return coefficients.usual_variables(self.fit)
 
     def _applies(self, name: str) -> bool:
         """False for the plot of a variant that this fit is not."""
@@ -83,4 +83,4 @@ class Plots:
     def __repr__(self) -> str:
         public = (n for n in dir(self) if not n.startswith("_") and callable(getattr(self, n)))
         names = ", ".join(f"{name}()" for name in public if self._applies(name))
-        return f"<Plots of a {self._fit.model.kind} fit: {names}>"
+        return f"<Plots of a {self.fit.model.kind} fit: {names}>"

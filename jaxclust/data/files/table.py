@@ -93,6 +93,12 @@ def read_table(
     -----
     DataWarning
         For lines that were skipped, a code page that was guessed, and words among numbers.
+
+    Examples
+    --------
+    >>> jc.PPMx.simulate(n=30).frame.to_csv("study.csv", sep=";", decimal=",", index=False)
+    >>> jc.read_table("study.csv").select_dtypes("number").shape
+    (30, 5)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")

@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 
 class BAREBFit(Fit):
-    """A fit of `BAREB`: its biclusters, and predictions for each site."""
+    """A fit of `BAREB`: its biclusters, and predictions for each site.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal([0, 0, 5, 5], size=(10, 4))
+    >>> fit = jc.sample(jc.BAREB(y, n_clusters=1, max_site_clusters=2))
+    >>> fit.site_partition().to_numpy()
+    array([[0, 0, 1, 1]])
+    """
 
     results: BAREBResults
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -145,6 +145,12 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     ----------
     Li, Bandyopadhyay, Xie and Xu. BAREB: a Bayesian repulsive biclustering model for
     periodontal data.
+
+    Examples
+    --------
+    >>> mouths = jc.BAREB.simulate(n_patients=12)
+    >>> jc.BAREB(mouths.y, mouths.x, mouths.z, n_clusters=3)
+    <BAREB model of 12 patients, n_clusters=3>
     """
 
     kind = "BAREB"
@@ -161,7 +167,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         "theta_gamma",
     )
     fixed_clusters = True
-    fit_type = BAREBFit
+    fit_type: ClassVar[type[BAREBFit]] = BAREBFit
     command = COMMAND
     study_type = Study
     settings_type = settings.Settings

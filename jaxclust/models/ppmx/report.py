@@ -36,7 +36,7 @@ class PartitionPlots(Plots):
         columns
             The covariates, of which the first 12 are shown. By default all.
         """
-        table, partition = self._results.study.covariate_table(), self._results.partition
+        table, partition = self.results.study.covariate_table(), self.results.partition
         if columns is not None:
             names = list(column_names(columns, "columns"))
             require_columns(table, names)

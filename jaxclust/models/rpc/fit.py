@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 
 
 class RPCFit(Fit):
-    """A fit of `RPC`: global patterns, and how far each subpopulation follows them."""
+    """A fit of `RPC`: global patterns, and how far each subpopulation follows them.
+
+    Examples
+    --------
+    >>> survey = jc.RPC.simulate(n_subjects=60, n_items=3)
+    >>> model = jc.RPC.from_frame(survey.frame, items=survey.items, max_clusters=2, split_merge=0)
+    >>> jc.sample(model).modal_patterns().columns.tolist()
+    ['item1', 'item2', 'item3']
+    """
 
     results: RPCResults
 

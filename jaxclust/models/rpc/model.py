@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -82,13 +82,19 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         The gamma prior of β in ν ~ Beta(1, β).
     keep_empty : bool, default False
         Whether `fit.draws` also holds the parameters of empty clusters.
+
+    Examples
+    --------
+    >>> survey = jc.RPC.simulate(n_subjects=60, n_items=5)
+    >>> jc.RPC.from_frame(survey.frame, items=survey.items, subpopulation="subpopulation")
+    <RPC model of 60 subjects>
     """
 
     kind = "RPC"
     item_dim = "subject"
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = ("pi", "theta_global", "xi")
-    fit_type = RPCFit
+    fit_type: ClassVar[type[RPCFit]] = RPCFit
     command = COMMAND
     study_type = Survey
     settings_type = settings.Settings

@@ -22,7 +22,7 @@ _MISSING = "#d3dae0"
 class BAREBPlots(Plots):
     """The plots of a BAREB fit."""
 
-    _results: BAREBResults
+    results: BAREBResults
     captions = {
         "biclusters": "Each row is a patient and each column a site. Every patient cluster has "
         "its own site clusters, and so its own order of columns.",
@@ -37,9 +37,9 @@ class BAREBPlots(Plots):
 
         The letters under the blocks are those of `mouth`.
         """
-        results = self._results
+        results = self.results
         study, partition, sites = results.study, results.partition, site_clusters(results)
-        order = ordered_items(self._fit, _patient_means(study.y))
+        order = ordered_items(self.fit, _patient_means(study.y))
         clusters, sizes = np.unique(partition[order], return_counts=True)
         # A small cluster still needs room for its number.
         heights = np.maximum(4.2 * sizes / sizes.sum(), 0.22)
@@ -64,7 +64,7 @@ class BAREBPlots(Plots):
             _mark_site_clusters(panel, own.letters[own.labels[columns]])
             style.cluster_strip(strip, partition[rows])
         grid[-1, 1].set_xlabel("Sites by site cluster, from the lowest mean (A) to the highest")
-        figure.supylabel(rows_label(self._fit, len(order)))
+        figure.supylabel(rows_label(self.fit, len(order)))
         label = study.response_name + " (grey: missing)" * bool(np.isnan(study.y).any())
         shrink = min(3 / figure.get_figheight(), 1)
         figure.colorbar(image, ax=grid[:, 1], shrink=shrink, pad=0.02, extend="both", label=label)
@@ -86,13 +86,13 @@ class BAREBPlots(Plots):
         numbering
             "universal" or "fdi". By default that of the fitted table.
         """
-        return mouth_chart(self._results, cluster, numbering)
+        return mouth_chart(self.results, cluster, numbering)
 
     def _check(self, draws: int, seed: int) -> Figure:
         observed, replicated = (
-            data["y"].to_numpy() for data in checks.replicates(self._fit, draws, seed)
+            data["y"].to_numpy() for data in checks.replicates(self.fit, draws, seed)
         )
-        study, losses = self._results.study, self._fit.model.options.missingness
+        study, losses = self.results.study, self.fit.model.options.missingness
         name = study.response_name
         if not losses:
             # Compare like with like: without a model of loss, replicates are complete.
@@ -113,7 +113,7 @@ class BAREBPlots(Plots):
         return figure
 
     def _coefficients(self) -> list[str]:
-        return ["beta" if "beta" in self._fit._posterior else "gamma"]
+        return ["beta" if "beta" in self.fit._posterior else "gamma"]
 
 
 def _patient_means(y: np.ndarray) -> np.ndarray:

@@ -20,6 +20,13 @@ class GapTimesFit(Fit):
     """A fit of `GapTimes`.
 
     Times are in the unit of the fitted gaps, which is days if they came from dates.
+
+    Examples
+    --------
+    >>> frame = jc.GapTimes.simulate(n_subjects=20).frame
+    >>> fit = jc.sample(jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event"))
+    >>> fit.survival(times=[90, 180, 365]).shape
+    (3, 20)
     """
 
     results: GapTimesResults

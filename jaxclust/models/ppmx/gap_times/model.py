@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self, Unpack
+from typing import TYPE_CHECKING, ClassVar, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +64,12 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
         `split_merge`; and the paper's `distance`, `kappa` (0.5), `sigma` (0.15), `lam`, `epsilon`
         and `similarity_power`. See `PartitionModel`.
+
+    Examples
+    --------
+    >>> frame = jc.GapTimes.simulate(n_subjects=20).frame
+    >>> jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event", covariates=["age"])
+    <GapTimes model of 20 subjects>
     """
 
     kind = "GapTimes"
@@ -71,7 +77,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("alpha", "psi", "sigma2")
-    fit_type = GapTimesFit
+    fit_type: ClassVar[type[GapTimesFit]] = GapTimesFit
     command = COMMAND
     study_type = Study
     settings_type = settings.Settings

@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 
 class PPMxFit(Fit):
-    """A fit of `PPMx`: its clusters, and the responses of new items."""
+    """A fit of `PPMx`: its clusters, and the responses of new items.
+
+    Examples
+    --------
+    >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
+    >>> jc.sample(model).cluster_table().columns.tolist()
+    ['size', 'x1', 'y']
+    """
 
     results: PPMxResults
 

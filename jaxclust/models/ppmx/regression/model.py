@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -75,13 +75,19 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     -----
     The default priors follow the data's units. The paper's are `beta_mean=0, beta_variance=100,
     sigma2_prior=(2, 1)`. Under the default similarity, covariates may be missing.
+
+    Examples
+    --------
+    >>> frame = jc.PPMx.simulate(n=30).frame
+    >>> jc.PPMx.from_frame(frame, response="y", covariates=["x1", "x2"], max_clusters=5)
+    <PPMx model of 30 items, max_clusters=5>
     """
 
     kind = "PPMx"
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     paper_options = PAPER_OPTIONS + settings.PRIOR_OPTIONS
     cluster_variables = ("beta", "sigma2")
-    fit_type = PPMxFit
+    fit_type: ClassVar[type[PPMxFit]] = PPMxFit
     command = COMMAND
     study_type = Study
     settings_type = settings.Settings

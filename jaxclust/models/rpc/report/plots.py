@@ -28,7 +28,7 @@ _MOST_CONTRASTS = 15
 class RPCPlots(Plots):
     """The plots of an RPC fit."""
 
-    _results: RPCResults
+    results: RPCResults
     captions = {
         "patterns": "Each column is the pattern of one global cluster.",
         "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
@@ -42,9 +42,9 @@ class RPCPlots(Plots):
     @style.styled
     def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """The most probable answer to each of `items` (by default all) in each global cluster."""
-        study, sizes = self._results.study, np.bincount(self._results.partition)
+        study, sizes = self.results.study, np.bincount(self.results.partition)
         places = _item_places(study.items, items)
-        modes = self._results.modal_patterns().astype(object).to_numpy()[:, places].T
+        modes = self.results.modal_patterns().astype(object).to_numpy()[:, places].T
         own = [study.levels[place] for place in places]
         levels = _all_levels(own)
         shared = len(levels) <= _MOST_LEVELS
@@ -86,12 +86,12 @@ class RPCPlots(Plots):
     @style.styled
     def nu(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """The median ν of each of `items` (by default all) in each subpopulation."""
-        if "nu" not in self._fit.draws or not self._results.model.settings["local"]:
+        if "nu" not in self.fit.draws or not self.results.model.settings["local"]:
             raise InputError(
                 "In this fit every answer follows the global cluster. For a map of nu, fit again "
                 "with a subpopulation and local=True."
             )
-        table = self._results.nu_table().iloc[:, _item_places(self._results.study.items, items)].T
+        table = self.results.nu_table().iloc[:, _item_places(self.results.study.items, items)].T
         n_groups = table.shape[1]
         figure, axes = _item_map(
             "Where subpopulations deviate", table.index, n_groups, 0.6, extra=1.3
@@ -109,14 +109,14 @@ class RPCPlots(Plots):
     @style.styled
     def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """Each local cluster's most probable answer to those `items` that deviate."""
-        self._results.local_partition()  # It refuses a fit that has no such clusters.
-        study, places = self._results.study, _item_places(self._results.study.items, items)
-        profiles = self._fit._posterior["theta_local_cluster"]
+        self.results.local_partition()  # It refuses a fit that has no such clusters.
+        study, places = self.results.study, _item_places(self.results.study.items, items)
+        profiles = self.fit._posterior["theta_local_cluster"]
         modes = profiles.mean(("chain", "draw")).to_numpy().argmax(axis=-1)[:, places].T
-        owners = self._results.local_profiles(0.95).drop_duplicates(
+        owners = self.results.local_profiles(0.95).drop_duplicates(
             ["subpopulation", "local_cluster"]
         )
-        deviates = 1 - self._results.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
+        deviates = 1 - self.results.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
         names = [
             [
                 one_line(study.levels[place][mode], 12) * bool(share > 0.5)
@@ -139,11 +139,11 @@ class RPCPlots(Plots):
     @style.styled
     def outcome(self, *, probability: float = 0.95) -> Figure:
         """`outcome_table()` and `outcome_contrasts()`, with intervals of this `probability`."""
-        table = self._results.outcome_table(probability)
-        contrasts = self._results.outcome_contrasts(probability)
+        table = self.results.outcome_table(probability)
+        contrasts = self.results.outcome_contrasts(probability)
         if len(contrasts) > _MOST_CONTRASTS:
             contrasts = contrasts.query("reference == 0")
-        own, sizes = self._results.study.outcome, np.bincount(self._results.partition)
+        own, sizes = self.results.study.outcome, np.bincount(self.results.partition)
         assert own is not None
         title = f"Probability of {one_line(own.column)} = {one_line(own.levels[1])}"
         height = 1.8 + 0.25 * max(len(table), len(contrasts))
@@ -167,10 +167,10 @@ class RPCPlots(Plots):
         return figure
 
     def _check(self, draws: int, seed: int) -> Figure:
-        return predictive_check(self._fit, self._results.study, draws, seed)
+        return predictive_check(self.fit, self.results.study, draws, seed)
 
     def _applies(self, name: str) -> bool:
-        options = self._results.model.options
+        options = self.results.model.options
         return {"local_patterns": options.by_subject, "outcome": options.outcome}.get(name, True)
 
     def _coefficients(self) -> list[str]:

@@ -20,7 +20,7 @@ _DASHES = ("-", "--", "-.", ":")
 class GapTimesPlots(PartitionPlots):
     """The plots of a GapTimes fit."""
 
-    _results: GapTimesResults
+    results: GapTimesResults
     captions = PartitionPlots.captions | {
         "survival": "The sooner a curve falls, the sooner that cluster has its first event.",
     }
@@ -28,8 +28,8 @@ class GapTimesPlots(PartitionPlots):
     @style.styled
     def survival(self, *, times: ArrayLike | None = None) -> Figure:
         """The curves of `cluster_survival(times=times)`, for the ten largest clusters."""
-        curves = self._results.cluster_survival(times, DRAWS)
-        sizes = np.bincount(self._results.partition)
+        curves = self.results.cluster_survival(times, DRAWS)
+        sizes = np.bincount(self.results.partition)
         kept = curves.sort_index().iloc[:, :_MOST_CURVES]
         note = style.shown(kept.shape[1], len(sizes), "clusters")
         figure = style.new_figure(f"Time to the first event{note}", 4.2, width=7.5)
@@ -50,7 +50,7 @@ class GapTimesPlots(PartitionPlots):
 
     def _check(self, draws: int, seed: int) -> Figure:
         """Censoring rules out histograms, so data and replicates are compared by Kaplan-Meier."""
-        observed, replicated = checks.replicates(self._fit, draws, seed)
+        observed, replicated = checks.replicates(self.fit, draws, seed)
         first = observed["gap_number"].to_numpy() == 1
         groups = [(n, rows) for n, rows in (("First", first), ("Later", ~first)) if rows.any()]
         figure, axes = style.panels(checks.TITLE, len(groups), columns=2, height=3.1, sharey=True)
@@ -77,10 +77,10 @@ class GapTimesPlots(PartitionPlots):
         return figure
 
     def _coefficients(self) -> list[str]:
-        return super()._coefficients() + ["beta"] * ("beta" in self._fit._posterior)
+        return super()._coefficients() + ["beta"] * ("beta" in self.fit._posterior)
 
     def _time_name(self) -> str:
-        given = self._results.study.columns.given
+        given = self.results.study.columns.given
         if "gap" in given:
             return one_line(given["gap"])
         return "Days" if "date" in given else "Length of the gap"

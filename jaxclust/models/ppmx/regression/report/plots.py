@@ -20,7 +20,7 @@ _MOST_PANELS = 12
 class PPMxPlots(PartitionPlots):
     """The plots of a PPMx fit."""
 
-    _results: PPMxResults
+    results: PPMxResults
     captions = PartitionPlots.captions | {
         "density": "The response of a new item with these covariates, which may join any cluster.",
     }
@@ -37,9 +37,9 @@ class PPMxPlots(PartitionPlots):
         probability
             The mass of the band.
         """
-        study = self._results.study
+        study = self.results.study
         if new is None:
-            new, titles = _examples(self._results)
+            new, titles = _examples(self.results)
         else:
             ids = study.read_new(new, response=False, gaps=True).ids
             if len(ids) > _MOST_PANELS:
@@ -49,8 +49,8 @@ class PPMxPlots(PartitionPlots):
                 )
             titles = [one_line(label) for label in ids]
         if study.levels:
-            return _level_probabilities(self._results, new, titles)
-        table = self._results.predict_density(new, None, probability, DRAWS)
+            return _level_probabilities(self.results, new, titles)
+        table = self.results.predict_density(new, None, probability, DRAWS)
         grid = table.index.get_level_values(1).to_numpy()[: len(table) // len(titles)]
         curves = table[["density", "lower", "upper"]].to_numpy().reshape(len(titles), len(grid), 3)
         figure, axes = style.panels(
@@ -72,11 +72,11 @@ class PPMxPlots(PartitionPlots):
 
     def _check(self, draws: int, seed: int) -> Figure:
         observed, replicated = (
-            data["y"].to_numpy() for data in checks.replicates(self._fit, draws, seed)
+            data["y"].to_numpy() for data in checks.replicates(self.fit, draws, seed)
         )
         figure, (panel,) = style.panels(checks.TITLE, 1, columns=1, height=3)
-        checks.histogram(panel, observed, replicated, one_line(self._results.study.response))
-        if levels := self._results.study.levels:
+        checks.histogram(panel, observed, replicated, one_line(self.results.study.response))
+        if levels := self.results.study.levels:
             style.name_ticks(panel.xaxis, levels)
         checks.key(figure, len(replicated))
         return figure
