@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxclust.inference import program
+
 
 @pytest.fixture
 def x64():
@@ -25,3 +27,5 @@ def quick_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+    # Later tests compare draws to the last bit, so they must not meet these programs.
+    program.compiled.cache_clear()

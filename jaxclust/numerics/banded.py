@@ -24,7 +24,7 @@ from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
 
 # The inverses of this many lanes stay in the processor's cache while they are summed.
-_INVERSE_LANES = 8
+_INVERSE_LANES = 4
 # The code of the recurrence for the inverse grows as the square of the bandwidth.
 _WIDEST_RECURRENCE = 12
 
@@ -208,9 +208,9 @@ def summed_inverses(
 
         return _sum_over_chunks(by_solving, chunks, n_groups, factor.columns)
 
-    diagonals = _summed_diagonals(factor, chunks, n_groups=n_groups)
+    upper = _summed_rows(factor, chunks, n_groups=n_groups)
     row, column = jnp.ogrid[:rows, :rows]
-    return diagonals.swapaxes(1, 2)[:, :, abs(row - column), jnp.minimum(row, column)]
+    return upper.swapaxes(1, 2)[:, :, jnp.minimum(row, column), abs(row - column)]
 
 
 class _Chunks(NamedTuple):
@@ -298,36 +298,30 @@ def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 
 
 
 @fused
-def _summed_diagonals(
+def _summed_rows(
     factor: BandFactor, chunks: _Chunks, *, n_groups: int
-) -> Float[Array, "groups offsets blocks rows"]:
-    """Beyond the band, each diagonal of Q⁻¹ follows from the `width` before it, for all rows."""
+) -> Float[Array, "groups rows blocks offsets"]:
+    """Beyond the band, each row of Q⁻¹ follows from the `width` below it."""
     rows, width = factor.rows, factor.width
-    columns = factor.columns[:, width:]
+    columns, far = factor.columns[:, width:], max(rows - width - 1, 0)
 
-    def of_chunk(weights: Array, band: Array, multipliers: Array) -> tuple[Array, Array]:
-        size, weights = len(weights), weights.astype(band.dtype)
-        # One long vector for each diagonal. L has zeros where a shift crosses into another block.
-        band, multipliers = (
-            array.transpose(2, 3, 0, 1).reshape(array.shape[2], -1) for array in (band, multipliers)
-        )
-        length = band.shape[1]
+    def of_chunk(weights: Array, band: Array, multipliers: Array) -> Array:
+        def advance(below: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, Array]:
+            near, multipliers = row
+            new = sum(
+                multipliers[..., a, None] * below[-1 - a][..., width - a : width - a + far]
+                for a in range(width)
+            )
+            newest = lax.dynamic_update_slice(below[0], jnp.asarray(new), (0, 0, width + 1))
+            newest = lax.dynamic_update_slice(newest, near, (0, 0, 0))
+            return (*below[1:], newest), jnp.asarray(sum(newest))
 
-        def weigh(diagonal: Array) -> Array:
-            by_lane = diagonal[:length].reshape(size, -1)
-            return jnp.asarray(sum(weights[lane] * by_lane[lane] for lane in range(size)))
-
-        def advance(recent: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-            new = sum(multipliers[a] * recent[-1 - a][a + 1 : a + 1 + length] for a in range(width))
-            newest = lax.dynamic_update_slice(recent[0], jnp.asarray(new), (0,))
-            return (*recent[1:], newest), weigh(newest)
-
+        # The recurrence is linear, so the weights need only enter where it starts.
+        by_row = [a.transpose(1, 3, 0, 2) for a in (band * weights.astype(band.dtype), multipliers)]
+        zeros = jnp.zeros((len(weights), len(band), width + 1 + far), band.dtype)
         # Unrolled by a whole turn of the buffers, which then need no copying.
-        turn, start = width + 1, tuple(_padded(band, 0, width))
-        far = lax.scan(advance, start, length=(rows - 1) // turn * turn, unroll=turn)[1]
-        return jax.vmap(weigh)(band), far
+        turn = width + 1
+        return lax.scan(advance, (zeros,) * turn, by_row, reverse=True, unroll=turn)[1]
 
     multipliers = -columns[:, :, 1:] * columns[:, :, :1]
-    parts = _sum_over_chunks(of_chunk, chunks, n_groups, inverse_band(factor), multipliers)
-    diagonals = jnp.concatenate(parts, axis=1)
-    return diagonals.reshape(*diagonals.shape[:2], -1, rows)
+    return _sum_over_chunks(of_chunk, chunks, n_groups, inverse_band(factor), multipliers)

@@ -11,7 +11,7 @@ from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
 
 # The scores of this many subjects stay in the processor's cache while the items are added up.
-_CHUNK = 128
+_CHUNK = 64
 _ITEMS_PER_PASS = 8
 
 

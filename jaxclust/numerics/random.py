@@ -254,11 +254,16 @@ def choose_in_rows(u: Array, weights: Float[Array, "rows slots"], rows: Array) -
     sums = _running_sums(weights.T).T
     shares = sums / jnp.maximum(sums[:, -1:], jnp.finfo(sums.dtype).tiny)
     shares = jnp.pad(shares[:, :-1], ((0, 0), (0, width - slots + 1)), constant_values=1).ravel()
-    place = rows * width
-    for level in range(1, width.bit_length()):
-        step = width >> level
-        place += step * (shares.at[place + step - 1].get(mode="promise_in_bounds") < u)
-    return (place % width).astype(jnp.int32)
+
+    # As a loop, each level is one pass. Written out, XLA would redo the earlier ones in each.
+    def halve(place: Array, step: Array) -> tuple[Array, None]:
+        share = shares.at[place + step - 1].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return place + step * (share < u), None
+
+    steps = (width >> np.arange(1, width.bit_length())).astype(np.int32)
+    return lax.scan(halve, (rows * width).astype(jnp.int32), steps)[0] & (width - 1)
 
 
 def distinct_pair(key: Array, count: int) -> tuple[Array, Array]:

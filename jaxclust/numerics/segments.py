@@ -79,7 +79,7 @@ def _sum_terms(
             ), None
 
         empty = jnp.zeros((n_groups, *term(values[0]).shape), values.dtype)
-        return lax.scan(add, empty, (values, groups))[0]
+        return lax.scan(add, empty, (values, groups), unroll=4 if values.ndim == 1 else 1)[0]
 
     return fused(in_a_loop)(values, groups)
 

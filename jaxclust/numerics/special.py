@@ -58,3 +58,13 @@ def log_gamma_function(x: Array) -> Array:
     steps = math.prod((x + step) / far for step in range(8))
     total = (x - 0.5) * positive_log(far) - far + series - positive_log(jnp.asarray(steps))
     return total + 0.5 * math.log(2 * math.pi)
+
+
+def log_beta_function(a: Array, b: Array) -> Array:
+    """log B(a, b) for positive numbers."""
+    a, b = jnp.broadcast_arrays(a, b)
+    if jnp.result_type(a, b) != jnp.float64:
+        # Differences of log gamma functions would cancel badly in float32.
+        return jax.scipy.special.betaln(a, b)
+    terms = log_gamma_function(jnp.stack([a, b, a + b]))
+    return terms[0] + terms[1] - terms[2]

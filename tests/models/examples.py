@@ -31,7 +31,7 @@ def ppmx(seed=0):
     model = jc.PPMx.from_frame(
         frame, response="y", covariates=["x1", "x2", "x3", "x4"], max_clusters=10
     )
-    return Example(model, study.labels, "labels", {"kappa": 5.0})
+    return Example(model, study.labels, "labels", {"similarity_weights": 0.1})
 
 
 def gap_times(seed=0):
@@ -49,7 +49,7 @@ def gap_times(seed=0):
         time_varying=["dose"],
         max_clusters=10,
     )
-    return Example(model, study.labels, "labels", {"kappa": 5.0})
+    return Example(model, study.labels, "labels", {"similarity_weights": 0.1})
 
 
 def rpc(seed=0):

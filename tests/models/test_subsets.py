@@ -8,6 +8,7 @@ import pytest
 import jaxclust as jc
 from jaxclust.inference.job import group_by_program
 from jaxclust.models.ppmx.gap_times.sampler import conditionals
+from jaxclust.models.ppmx.similarities import marginal
 from tests.fixtures.format1.make import CASES, FOLDER
 
 # The first item alone has a level, which every training set below lacks.
@@ -60,8 +61,8 @@ def test_a_subset_that_lacks_a_level_encodes_new_items_as_the_whole_does(make):
     study = model.subset(SEEN).study
     items = study.read_new(new)
     np.testing.assert_array_equal(items.x, model.study.x[UNSEEN])
-    found = study.guide.coordinates(model.study.guide.values)
-    jax.tree.map(np.testing.assert_allclose, found, tuple(model.data.covariates))
+    found = marginal.encode(model.subset(SEEN), model.study.guide.values)
+    np.testing.assert_allclose(found, model.data.covariates)
 
 
 def test_a_survey_keeps_the_answer_and_the_subpopulation_that_it_lacks():

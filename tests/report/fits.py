@@ -85,7 +85,7 @@ def gap_times_fit():
     frame = pd.concat([people().assign(event=1), people().assign(event=0)], ignore_index=True)
     frame[HIDDEN] = 20.0 + np.arange(40)
     columns = {"subject": "id", "gap": HIDDEN, "event": "event", "covariates": [MATH, "kind"]}
-    model = jc.GapTimes.from_frame(frame, **columns, max_clusters=3)
+    model = jc.GapTimes.from_frame(frame, **columns, max_clusters=3, similarity="C")
     atoms = {"alpha": [3.0, 4, 0], "psi": [0.1, 0.1, 0], "sigma2": [0.2, 0.2, 1]}
     varying = {"beta_gap": np.zeros((1, 0)), "xi2": np.zeros(0)}
     return fit_of(model, GROUPS, **atoms, **varying, beta=[0.01, 0.1], log_u=1.0)

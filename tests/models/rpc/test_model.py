@@ -128,10 +128,17 @@ def test_a_thousand_items_do_not_underflow_in_single_precision():
 
 
 def test_the_default_priors_are_the_papers():
-    assert jax.tree.map(float, SEVEN.model().priors) == (1 / 50, 1 / 50, 1, 1, 1, 1)
+    assert jax.tree.map(float, SEVEN.model().priors[:6]) == (1 / 50, 1 / 50, 1, 1, 1, 1)
     priors = SEVEN.model(max_clusters=8, max_local_clusters=4).priors
     assert (priors.concentration, priors.local_concentration) == (1 / 8, 1 / 4)
-    assert jax.tree.map(float, SEVEN.model(**reference.PRIORS).priors) == (0.7, 1.6, 0.5, 2.5, 3, 2)
+    assert jax.tree.map(float, SEVEN.model(**reference.PRIORS).priors[:6]) == (
+        0.7,
+        1.6,
+        0.5,
+        2.5,
+        3,
+        2,
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import betaln
 from jaxtyping import Float, Int
 
 from jaxclust.models.blocks import Moved
@@ -25,6 +24,7 @@ from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.lookup import draw_labels
 from jaxclust.numerics.metropolis import walk_each
+from jaxclust.numerics.special import log_beta_function
 from jaxclust.numerics.transforms import positive_log
 
 _WALK_STEPS = 4
@@ -189,8 +189,7 @@ def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
 def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
     """Of log β given how many answers are local, with ν integrated out."""
     priors, beta = model.priors, jnp.exp(log_beta)
-    # Differences of log gamma functions would cancel badly in float32.
-    ends = betaln(
+    ends = log_beta_function(
         beta[:, None], jnp.stack([1 + model.data.answered, jnp.where(n_local > 0, n_local, 1)])
     )
     prior = (priors.beta_shape + n_local.shape[1]) * log_beta - priors.beta_rate * beta
