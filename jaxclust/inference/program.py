@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.inference.exported import Program
 from jaxclust.models.blocks import Phase
 from jaxclust.models.protocol import Model, State
-from jaxclust.numerics import fusion
 
 
 class Span(NamedTuple):
@@ -105,8 +105,18 @@ def advance_batch(
     return _over_batch(advance, owns, keys, states)
 
 
+def record_chain(model: Model, state: State) -> dict[str, Array]:
+    return model.record(state)
+
+
+class Programs(NamedTuple):
+    start: Program
+    advance: Program
+    record: Program
+
+
 @functools.cache
-def compiled(platform: str) -> tuple[Any, Any]:
-    """`start_batch` and `advance_batch` under jit, for devices of this platform."""
-    jit = functools.partial(fusion.jit_for, platform)
-    return jit(start_batch), jit(advance_batch, static_argnames="capacity")
+def compiled(platform: str) -> Programs:
+    """For devices of this platform. Not made on import, which must not start JAX."""
+    start, record = (Program(function, platform) for function in (start_batch, record_chain))
+    return Programs(start, Program(advance_batch, platform, "capacity"), record)

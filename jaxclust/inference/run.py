@@ -74,10 +74,10 @@ def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
     """Of one chain's state, and of what it keeps of a draw."""
     with plan.scope():
         priors = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.priors)
-        start = compiled(chosen(plan.device)[0].platform)[0]
+        start, _, record = compiled(chosen(plan.device)[0].platform)
         batch = start.eval_shape(model, (None, priors), np.zeros((1, 2), np.uint32))
         state = jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape[1:], one.dtype), batch)
-        return state, jax.eval_shape(type(model).record, model, state)
+        return state, record.eval_shape(model, state)
 
 
 class Run:
@@ -109,7 +109,7 @@ class Run:
         self._position: tuple[int, list[Any]] = 0, []
 
         self.devices = devices = chosen(plan.device)
-        self._start, self._sweeps = compiled(devices[0].platform)
+        self._start, self._sweeps, _ = compiled(devices[0].platform)
         on_cpu = devices[0].platform == "cpu"
         width = plan.batch
         if width is None:

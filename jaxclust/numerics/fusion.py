@@ -36,7 +36,7 @@ _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _fusing = jax.make_user_context("off")
 
 
-def _available() -> bool:
+def available() -> bool:
     return os.environ.get("JAXCLUST_FUSE") != "0" and jax.__version_info__[:2] < _FIRST_UNTESTED_JAX
 
 
@@ -60,7 +60,7 @@ def jit(function: Function, **options: Any) -> Function:
 
 def jit_for(platform: str, function: Function, **options: Any) -> Function:
     """`jit` for arguments on this platform, which need not be JAX's default."""
-    if platform != "cpu" or not _available():
+    if platform != "cpu" or not available():
         return cast(Function, jax.jit(function, **options))
 
     @functools.wraps(function)

@@ -19,13 +19,23 @@ Position = Float[Array, " size"]
 _DEGREES_OF_FREEDOM = 6
 
 
+class Averaging(NamedTuple):
+    """The state of BlackJAX's dual averaging, in a type that can be had without its import."""
+
+    log_x: Array
+    log_x_avg: Array
+    step: Array
+    avg_error: Array
+    mu: Array
+
+
 class Tuning(NamedTuple):
     """What warm-up has learnt about one block: its location, its shape and a step size."""
 
     mean: Position
     covariance: Float[Array, "size size"]
     step_size: Float[Array, ""]
-    averaging: Any
+    averaging: Averaging
 
 
 def _dual_averaging() -> tuple[Callable[..., Any], ...]:
@@ -36,7 +46,7 @@ def initial_tuning(mean: Position, scale: Position | float) -> Tuning:
     """A first guess, from a rough posterior mean and standard deviation."""
     step_size = jnp.asarray(2.4 / len(mean) ** 0.5, mean.dtype)
     averaging = _dual_averaging()[0](step_size)._replace(mu=jnp.log(step_size))
-    averaging = jax.tree.map(lambda value: jnp.asarray(value, mean.dtype), averaging)
+    averaging = Averaging(*(jnp.asarray(value, mean.dtype) for value in averaging))
     return Tuning(mean, jnp.diag(jnp.ones_like(mean) * scale**2), step_size, averaging)
 
 
@@ -46,7 +56,7 @@ def _learn(tuning: Tuning, position: Position, acceptance: Array) -> Tuning:
     offset = position - tuning.mean
     covariance = (1 - weight) * (tuning.covariance + weight * offset[:, None] * offset)
     target = 0.44 if len(position) == 1 else 0.3
-    averaging = _dual_averaging()[1](tuning.averaging, target - acceptance)
+    averaging = Averaging(*_dual_averaging()[1](tuning.averaging, target - acceptance))
     averaging = averaging._replace(log_x=jnp.clip(averaging.log_x, -6.0, 3.0))
     return Tuning(
         tuning.mean + weight * offset, covariance, jnp.exp(averaging.log_x_avg), averaging

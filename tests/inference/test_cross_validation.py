@@ -33,7 +33,7 @@ def test_scores_match_the_exact_predictive_density_without_the_fold():
 
 
 def test_uneven_folds_share_one_program_in_any_waves(monkeypatch):
-    advance, model = program.compiled("cpu")[1], Mixture(two_groups().data[:53])
+    advance, model = program.compiled("cpu").advance.jitted, Mixture(two_groups().data[:53])
     before = advance._cache_size()
     whole = jc.cross_validate(model, **QUIET)
     # Two folds in a wave, and so one alone in the last.
@@ -88,7 +88,7 @@ def test_a_model_without_the_hooks_is_told_which_it_lacks(monkeypatch):
 
 
 def test_a_sweep_chooses_on_held_out_items_and_fits_the_choice_to_all(tmp_path):
-    model, advance = Mixture(two_groups().data[20:]), program.compiled("cpu")[1]
+    model, advance = Mixture(two_groups().data[20:]), program.compiled("cpu").advance.jitted
     options = {"n_clusters": [4, 1, 2], "criterion": "cv", "checkpoint": tmp_path / "run"} | QUIET
     before = advance._cache_size()
     result = jc.sweep(model, **options)

@@ -36,7 +36,7 @@ def test_options_that_change_nothing_tie_and_the_grid_is_a_product():
 
 
 def test_every_size_shares_one_program():
-    advance = program.compiled("cpu")[1]
+    advance = program.compiled("cpu").advance.jitted
     model = Mixture(np.linspace(-9, 9, 31))
     before = advance._cache_size()
     jc.sweep(model, n_clusters=range(1, 5), **OPTIONS)
