@@ -235,21 +235,29 @@ def _split(estimate: Estimate, unsplittable: set[bytes]) -> bool:
     return changed
 
 
-def _find_split(estimate: Estimate, cluster: np.intp, members: np.ndarray) -> np.ndarray | None:
-    """Cut a cluster where some draws cut it, and polish the cut; None if that is no gain."""
+def sampled_cuts(
+    estimate: Estimate, cluster: np.intp, members: np.ndarray
+) -> tuple[Problem, np.ndarray]:
+    """The problem within one cluster, and its cells that cut the cluster, the most even first."""
     cells, weights, _, cost = estimate.problem
     overlap, size = estimate.table[cluster], estimate.sizes[cluster]
     balance = np.minimum(overlap, size - overlap)
-    cuts = np.argsort(-balance, kind="stable")[: np.count_nonzero(balance)]
-    if len(members) < 3 or not len(cuts):
-        return None
     renumbered = np.cumsum(overlap > 0, dtype=np.int32) - 1
     inside = Problem(renumbered[cells[members]], weights[members], int(renumbered[-1]) + 1, cost)
+    return inside, renumbered[np.argsort(-balance, kind="stable")[: np.count_nonzero(balance)]]
+
+
+def _find_split(estimate: Estimate, cluster: np.intp, members: np.ndarray) -> np.ndarray | None:
+    """Cut a cluster where some draws cut it, and polish the cut; None if that is no gain."""
+    inside, cuts = sampled_cuts(estimate, cluster, members)
+    if len(members) < 3 or not len(cuts):
+        return None
     # A split that pays is made by a good share of the draws, so look beyond the most even cut.
-    ranks = np.minimum(np.array([0, cells.shape[1] // 4, cells.shape[1]]), len(cuts) - 1)
+    n_draws = inside.cells.shape[1]
+    ranks = np.minimum([0, n_draws // 4, n_draws], len(cuts) - 1)
     everyone = np.arange(len(members))
     for cut in cuts[np.unique(ranks)]:
-        halves = Estimate(inside, (inside.cells == renumbered[cut]).any(axis=1).astype(np.intp), 2)
+        halves = Estimate(inside, (inside.cells == cut).any(axis=1).astype(np.intp), 2)
         for _ in range(3):
             moved = apply_moves(halves, everyone, *best_moves(halves, everyone))
             if not (moved and halves.sizes.all()):

@@ -17,6 +17,7 @@ from jaxclust.partitions.search import (
     best_merges,
     best_moves,
     collapse,
+    sampled_cuts,
     search,
     starting_labels,
 )
@@ -101,19 +102,13 @@ def _cut(estimate: Estimate, cluster: np.intp, cuts: _Cuts) -> tuple[float, np.n
     """The cheapest way found to cut a cluster: where some draws cut it, or one item off."""
     members = np.flatnonzero(estimate.labels == cluster)
     if (key := members.tobytes()) not in cuts:
-        cells, weights, _, cost = estimate.problem
-        overlap = estimate.table[cluster]
-        renumbered = np.cumsum(overlap > 0, dtype=np.int32) - 1
-        inside = Problem(
-            renumbered[cells[members]], weights[members], int(renumbered[-1]) + 1, cost
-        )
-        shared = overlap[cells[members]]
+        cells, _, _, cost = estimate.problem
+        inside, even = sampled_cuts(estimate, cluster, members)
+        shared = estimate.table[cluster][cells[members]]
         loosest = (cost[shared] - cost[shared - 1]).mean(axis=1).argmin()
         sides = [np.arange(len(members)) == loosest]
-        balance = np.minimum(overlap, len(members) - overlap)
-        even = np.argsort(-balance, kind="stable")[: np.count_nonzero(balance)]
         for rank in (0, cells.shape[1] // 4, cells.shape[1]):
-            sides += [(inside.cells == renumbered[c]).any(axis=1) for c in even[rank : rank + 1]]
+            sides += [(inside.cells == cut).any(axis=1) for cut in even[rank : rank + 1]]
         options = [Estimate(inside, side.astype(np.intp), 2) for side in sides]
         for halves in options:
             _polish(halves, rounds=3)
