@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +26,16 @@ _MOST_ROWS = 60
 _ROW = 0.2
 
 
+class Subclusters(NamedTuple):
+    """A dimension whose entries lie within clusters, and get rows as the clusters do."""
+
+    dim: str = "cluster"
+    owner: str = ""
+    """The coordinate that gives each one's cluster."""
+
+    label: str = ""
+
+
 def usual_variables(fit: Posterior) -> list[str]:
     """The variables that run over clusters, or all of them if none does."""
     posterior = fit._posterior
@@ -33,27 +44,32 @@ def usual_variables(fit: Posterior) -> list[str]:
 
 
 @style.styled
-def coefficients(fit: Posterior, variables: str | Iterable[str], probability: float) -> Figure:
+def coefficients(
+    fit: Posterior, variables: str | Iterable[str], probability: float, nested: Subclusters
+) -> Figure:
+    def row_dim(variable: xr.DataArray) -> str | None:
+        return next((dim for dim in ("cluster", nested.dim) if dim in variable.dims), None)
+
     probability = probability_between(probability)
     chosen = chosen_variables(fit, variables)
     sizes = np.bincount(fit.results.partition)
     # A cluster that is empty in the estimated partition has no meaning.
     chosen = [v.isel(cluster=slice(len(sizes)), missing_dims="ignore") for v in chosen]
-    parts = list(islice((part for v in chosen for part in _split(v)), _MOST_PANELS))
+    parts = list(islice((part for v in chosen for part in _split(v, row_dim(v))), _MOST_PANELS))
     if not parts:
         raise InputError("These variables hold no values. Choose others from fit.summary().")
-    total = sum(count_scalars(v) // v.sizes[_row_dim(v)] if _row_dim(v) else 1 for v in chosen)
+    total = sum(count_scalars(v) // v.sizes[row_dim(v)] if row_dim(v) else 1 for v in chosen)
     rows = [np.clip(count_scalars(part), 3, _MOST_ROWS) for _, part in parts]
     title = f"Posterior medians with 50% and {100 * probability:g}% intervals"
     figure, axes = style.panels(
         title + style.shown(len(parts), total, "panels"),
         len(parts),
-        columns=4 if all(_row_dim(part) for _, part in parts) else 2,
+        columns=4 if all(row_dim(part) for _, part in parts) else 2,
         height=[0.8 + _ROW * n for n in rows],
     )
     previous = None
     for panel, (name, part) in zip(axes, parts, strict=True):
-        dim = _row_dim(part)
+        dim = row_dim(part)
         values = part.transpose("chain", "draw", ...).to_numpy()
         values = values.reshape(values.shape[0] * values.shape[1], -1)
         if dim == "cluster":
@@ -62,7 +78,7 @@ def coefficients(fit: Posterior, variables: str | Iterable[str], probability: fl
         else:
             name += style.shown(_MOST_ROWS, values.shape[1], "values")
             values = values[:, :_MOST_ROWS]
-            colours = _other_rows(panel, part, values.shape[1])
+            colours = _other_rows(panel, part, values.shape[1], nested)
         _intervals(panel, values.astype(float), colours, probability)
         panel.set_title(name)
         if dim and dim == previous and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
@@ -71,13 +87,9 @@ def coefficients(fit: Posterior, variables: str | Iterable[str], probability: fl
     return figure
 
 
-def _row_dim(variable: xr.DataArray) -> str | None:
-    return next((dim for dim in ("cluster", "bicluster") if dim in variable.dims), None)
-
-
-def _split(variable: xr.DataArray) -> Iterable[tuple[str, xr.DataArray]]:
+def _split(variable: xr.DataArray, dim: str | None) -> Iterable[tuple[str, xr.DataArray]]:
     """A panel for each scalar that clusters have; one for the whole of a shared variable."""
-    if (dim := _row_dim(variable)) is None:
+    if dim is None:
         if variable.size:
             yield one_line(variable.name), variable
         return
@@ -94,15 +106,15 @@ def _title(name: object) -> str:
     return title if len(title) <= 22 else "\n".join(textwrap.wrap(title.replace("[", " [", 1), 22))
 
 
-def _other_rows(panel: Axes, part: xr.DataArray, n_rows: int) -> list[str]:
+def _other_rows(panel: Axes, part: xr.DataArray, n_rows: int, nested: Subclusters) -> list[str]:
     """Name rows that are not clusters, and give their colours."""
     names = scalar_names(part, np.arange(n_rows))
     style.name_ticks(panel.yaxis, [name[len(str(part.name)) + 1 : -1] for name in names])
     panel.set_ylim(n_rows - 0.5, -0.5)
-    if "patient_cluster" in part.coords:
+    if nested.owner in part.coords:
         if panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            panel.set_ylabel("Patient cluster . site cluster")
-        return [style.cluster_colour(k) for k in part["patient_cluster"].to_numpy()[:n_rows]]
+            panel.set_ylabel(nested.label)
+        return [style.cluster_colour(k) for k in part[nested.owner].to_numpy()[:n_rows]]
     return [style.INK] * n_rows
 
 

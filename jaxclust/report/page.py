@@ -119,7 +119,7 @@ def _images(plots: Plots, captions: Mapping[str, str]) -> Iterator[Image]:
         try:
             figure = getattr(plots, name)()
         except (InputError, NotImplementedError) as error:
-            # Such as a mouth chart of sites that are no mouth. The page says what is missing.
+            # Not every plot suits all data. The page says what is missing.
             yield Image(name, "", str(error) or "The model does not provide for it.", 0, "")
             continue
         data = base64.b64encode(style.png(figure, dpi=_DPI)).decode()

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxclust.posterior.draws import Posterior
 from jaxclust.report import checks, coefficients, general, style
+from jaxclust.report.coefficients import Subclusters
 
 
 class Plots:
@@ -16,6 +17,8 @@ class Plots:
 
     captions: ClassVar[dict[str, str]] = {}
     """A subclass's own plots that the report shows, each with how to read it."""
+
+    _subclusters = Subclusters()
 
     def __init__(self, fit: Posterior) -> None:
         self.fit, self.results = fit, fit.results
@@ -55,7 +58,7 @@ class Plots:
             The mass of the thin, equal-tailed interval. The thick one holds 50%.
         """
         names = self._coefficients() if variables is None else variables
-        return coefficients.coefficients(self.fit, names, probability)
+        return coefficients.coefficients(self.fit, names, probability, self._subclusters)
 
     @style.styled
     def predictive_check(self, *, draws: int = 100, seed: int = 0) -> Figure:

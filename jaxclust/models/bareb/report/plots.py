@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from jaxclust.models.bareb.report.mouth_chart import LEVELS, mouth_chart, site_clusters
 from jaxclust.models.bareb.results.interpreted import BAREBResults
 from jaxclust.report import checks, style
+from jaxclust.report.coefficients import Subclusters
 from jaxclust.report.general import ordered_items, rows_label
 from jaxclust.report.plots import Plots
 
@@ -23,6 +24,7 @@ class BAREBPlots(Plots):
     """The plots of a BAREB fit."""
 
     results: BAREBResults
+    _subclusters = Subclusters("bicluster", "patient_cluster", "Patient cluster . site cluster")
     captions = {
         "biclusters": "Each row is a patient and each column a site. Every patient cluster has "
         "its own site clusters, and so its own order of columns.",

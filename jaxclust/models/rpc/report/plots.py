@@ -92,19 +92,9 @@ class RPCPlots(Plots):
                 "with a subpopulation and local=True."
             )
         table = self.results.nu_table().iloc[:, _item_places(self.results.study.items, items)].T
-        n_groups = table.shape[1]
-        figure, axes = _item_map(
-            "Where subpopulations deviate", table.index, n_groups, 0.6, extra=1.3
-        )
-        image = axes.imshow(
-            table, "Purples_r", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
-        )
-        names = table.map("{:.2f}".format).to_numpy().tolist() if n_groups <= 20 else None
-        _write_cells(axes, names, image.to_rgba(table.to_numpy()))
-        style.name_ticks(axes.xaxis, table.columns, rotation=40, ha="left", rotation_mode="anchor")
+        names = table.map("{:.2f}".format).to_numpy().tolist()
         label = "Median ν: 1 follows the global cluster, 0 is local"
-        figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
-        return figure
+        return _share_map("Where subpopulations deviate", table, names, "Purples_r", label)
 
     @style.styled
     def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
@@ -113,9 +103,8 @@ class RPCPlots(Plots):
         study, places = self.results.study, _item_places(self.results.study.items, items)
         profiles = self.fit._posterior["theta_local_cluster"]
         modes = profiles.mean(("chain", "draw")).to_numpy().argmax(axis=-1)[:, places].T
-        owners = self.results.local_profiles(0.95).drop_duplicates(
-            ["subpopulation", "local_cluster"]
-        )
+        owners = self.results.local_profiles(0.95)
+        owners = owners.drop_duplicates(["subpopulation", "local_cluster"])
         deviates = 1 - self.results.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
         names = [
             [
@@ -125,16 +114,10 @@ class RPCPlots(Plots):
             for place, *row in zip(places, modes, deviates, strict=True)
         ]
         title = "The most probable answer in each local cluster"
-        figure, axes = _item_map(title, study.items[places], len(owners), 0.6, extra=1.3)
-        image = axes.imshow(
-            deviates, "Purples", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
+        table = pd.DataFrame(deviates, study.items[places], profiles["local_cluster"].to_numpy())
+        return _share_map(
+            title, table, names, "Purples", "1 − ν: the share of answers that are local"
         )
-        _write_cells(axes, names if len(owners) <= 20 else None, image.to_rgba(deviates))
-        columns = profiles["local_cluster"].to_numpy()
-        style.name_ticks(axes.xaxis, columns, rotation=40, ha="left", rotation_mode="anchor")
-        label = "1 − ν: the share of answers that are local"
-        figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
-        return figure
 
     @style.styled
     def outcome(self, *, probability: float = 0.95) -> Figure:
@@ -211,6 +194,18 @@ def _item_map(
     axes.tick_params(length=0, pad=5)
     axes.spines[:].set(visible=True, color=style.GREY)
     return figure, axes
+
+
+def _share_map(
+    title: str, table: pd.DataFrame, names: list[list[str]], colours: str, label: str
+) -> Figure:
+    """Items × groups, shaded from 0 to 1."""
+    figure, axes = _item_map(title, table.index, table.shape[1], 0.6, extra=1.3)
+    image = axes.imshow(table, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    _write_cells(axes, names if table.shape[1] <= 20 else None, image.to_rgba(table.to_numpy()))
+    style.name_ticks(axes.xaxis, table.columns, rotation=40, ha="left", rotation_mode="anchor")
+    figure.colorbar(image, shrink=min(3.2 / figure.get_figheight(), 1), label=label)
+    return figure
 
 
 def _write_cells(axes: Axes, names: list[list[str]] | None, colours: np.ndarray) -> None:
