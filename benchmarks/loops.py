@@ -19,7 +19,7 @@ WHILE_ITERATIONS = 3
 
 def sweep_program(model: Any) -> Any:
     """The jaxpr of one sweep of four vmapped chains."""
-    keys = jax.random.split(jax.random.key(0), CHAINS)
+    model, keys = model.as_jax(), jax.random.split(jax.random.key(0), CHAINS)
     states = jax.eval_shape(jax.vmap(model.initial_state), keys)
 
     def sweep(model: Any, keys: Any, states: Any, phase: Phase) -> Any:

@@ -62,6 +62,7 @@ def _assess(table: Table, run: dict[str, int], **options: Any) -> dict[str, Any]
         "covered": truth.between(found["lower"], found["upper"]).mean(),
         "clusters": fit.partition().nunique(),
         "converged": fit.diagnose().converged,
+        "ESS": fit.diagnose().smallest_ess,
         "trusted": _verdicts(fit),
         "seconds": seconds,
     }

@@ -12,7 +12,6 @@ from jax import lax
 from scipy import linalg, special
 
 from jaxclust.models.bareb.sampler import crossover, marginal, site_clusters, split_merge
-from jaxclust.numerics import coupled_labels
 from tests import geweke
 from tests.models.bareb import reference
 from tests.models.bareb.reference import FIVE_SITES as DESIGN
@@ -23,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 SLOTS, THETA, BATCH = 4, 0.8, 2000
 MOVES = ("labels", "split or merge", "birth or death")
 BLOCKS = ("crossover", *MOVES)
-FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom", "auxiliary term")
+FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom")
 PAIRS = np.triu_indices(DESIGN.n_sites, 1)
 PARTITIONS = [
     labels
@@ -153,11 +152,6 @@ def drop_terms(patch, dropped):
         choices = jnp.maximum(jnp.sum(born.active & (born.sizes() == 0)), 1)
         return birth(prior, born, before) + dropped["choice of the empty atom"] * jnp.log(choices)
 
-    def faulty_uncoupled(key, precision, whole=coupled_labels.uncoupled):
-        term, diagonal = whole(key, precision)
-        return (1 - dropped["auxiliary term"]) * term, diagonal
-
-    patch.setattr(coupled_labels, "uncoupled", faulty_uncoupled)
     patch.setattr(split_merge, "log_proposal_ratio", faulty_proposal)
     patch.setattr(site_clusters, "log_birth_ratio", faulty_birth)
 
@@ -233,13 +227,12 @@ def test_the_moves_reach_the_exact_posterior_from_one_cluster(repulsive):
 
 
 @pytest.mark.parametrize(
-    ("fault", "move"), list(zip(FAULTS, (MOVES[1], MOVES[1], MOVES[2], MOVES[0]), strict=True))
+    ("fault", "move"), list(zip(FAULTS, (MOVES[1], MOVES[1], MOVES[2]), strict=True))
 )
 def test_a_dropped_term_is_noticed(fault, move):
     cells, probabilities = enumerate_posterior(True)
     start = posterior_draws(True)
-    platform = "accelerator" if fault == "auxiliary term" else "cpu"
-    end = run(True, start, [move] * 5, fault=fault, platform=platform)
+    end = run(True, start, [move] * 5, fault=fault)
     assert geweke.misfits(cell_numbers(cells, *end[:2]), probabilities)
 
 

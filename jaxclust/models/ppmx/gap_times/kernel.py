@@ -16,6 +16,12 @@ def blocks_of(options: Options) -> tuple[str, ...]:
 
 
 def sweep(run: Sweep) -> None:
+    learned = run.model.options.learned
+    run.repeat(partition.rounds_for(len(run.state.eta)) if learned else 1, _round)
+    run("u", partition.update_u, adapting=run.adapting)
+
+
+def _round(run: Sweep) -> None:
     # η and the censored lengths are integrated out of these two, and then drawn.
     run("labels", conditionals.update_labels)
     run("shapes", conditionals.update_shapes)
@@ -30,4 +36,3 @@ def sweep(run: Sweep) -> None:
     run("coefficients", conditionals.update_coefficients)
     if run.state.xi2.size:
         run("xi2", conditionals.update_xi2)
-    run("u", partition.update_u, adapting=run.adapting)

@@ -18,7 +18,7 @@ HIERARCHICAL_BLOCKS = (
     "u",
 )
 # A split or merge costs as much as a few rounds of the other blocks.
-_ROUNDS = 2
+_FEWEST_ROUNDS = 2
 
 
 def blocks_of(options: Options) -> tuple[str, ...]:
@@ -39,7 +39,7 @@ def _hierarchical_sweep(run: Sweep) -> None:
     run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
         run("split_merge", conditionals.split_or_merge)
-    run.repeat(_ROUNDS, _gibbs_round)
+    run.repeat(max(partition.rounds_for(len(run.state.labels)), _FEWEST_ROUNDS), _gibbs_round)
     run("u", partition.update_u, adapting=run.adapting)
 
 

@@ -17,6 +17,8 @@ from jaxclust.models.ppmx.similarities import marginal, spread
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State
 
+_ROWS_PER_SWEEP, _MOST_ROUNDS = 4000, 10
+
 
 class Similarity(Protocol):
     """A similarity with its cohesion, and the updates that suit them."""
@@ -67,6 +69,15 @@ def prepare_partition(guide: Guide, given: PartitionSettings) -> tuple[Any, Any,
     covariates, prior, form, filled = similarity_of(given.similarity).prepare(guide, given)
     slots, capacity = filled_capacity(given, len(guide.values))
     return covariates, prior, Options(slots, form, capacity["split_merge"]), filled | capacity
+
+
+def rounds_for(n_rows: int) -> int:
+    """How often a sweep of the default model repeats its blocks.
+
+    Few rows leave the partition vague and slow to mix. They also make a round cheap beside the
+    wait for compilation.
+    """
+    return min(max(_ROWS_PER_SWEEP // n_rows, 1), _MOST_ROUNDS)
 
 
 def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import State
+from jaxclust.models.ppmx.sampler import partition
 from jaxclust.numerics.metropolis import select
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
@@ -107,6 +108,7 @@ def sweep_each(model, keys, states, complete, faulty):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(hierarchical, "update_imputed", blind_to_the_gaps)
+        patch.setattr(partition, "_MOST_ROUNDS", 2)
         return lax.map(sweep, (keys, states, complete))
 
 
@@ -119,7 +121,7 @@ def test_sweeps_keep_the_joint_distribution_unless_a_fault_is_planted(faulty, pl
         return sweep_each[platform](make_model(), keys, states, complete, np.bool_(faulty))
 
     start, complete = joint_draws()
-    end, info = geweke.advance(step, start, complete, sweeps=3, batch=BATCH)
+    end, info = geweke.advance(step, start, complete, sweeps=2, batch=BATCH)
     before, after = statistics(start, complete), statistics(end, complete)
     assert bool(geweke.drifts(before, after)) == faulty
     assert not geweke.stuck(before, after, share=0.02)

@@ -11,7 +11,7 @@ from scipy import special, stats
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.sampler import conditionals, gaps, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
-from jaxclust.models.ppmx.sampler import hierarchy, split_merge
+from jaxclust.models.ppmx.sampler import hierarchy, partition, split_merge
 from jaxclust.models.ppmx.similarities import marginal
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
@@ -115,6 +115,7 @@ def sweep_each(model, keys, states, y, dropped, only_split_merge):
 
     with pytest.MonkeyPatch.context() as patch:
         dropping(patch, dropped)
+        patch.setattr(partition, "_MOST_ROUNDS", 2)
         return lax.map(sweep, (keys, states, y))
 
 
