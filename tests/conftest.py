@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,14 @@ import jax
 import pytest
 
 from jaxclust.inference import program
+
+# Most of the suite's time goes to tracing and compiling. Tracing makes millions of objects that
+# live on, and LLVM's higher levels do not repay a short run.
+gc.set_threshold(200_000, 20, 100)
+if not os.environ.get("JAXCLUST_THOROUGH"):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+    )
 
 
 @pytest.fixture

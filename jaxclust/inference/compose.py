@@ -129,8 +129,10 @@ def stack(models: Iterable[Model]) -> Model:
     """
     if isinstance(models, Model) or not (models := list(models)):
         raise InputError("stack needs a list of at least one model.")
-    for place, model in enumerate(models):
+    for model in models:
         _require_model(model)
+    models = [model.beside(models) for model in models]
+    for place, model in enumerate(models):
         if difference := _difference(models[0], model):
             raise InputError(
                 f"Models 0 and {place} cannot be stacked: they differ in {difference}. Give them "

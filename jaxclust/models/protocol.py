@@ -204,6 +204,10 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
         """The model that this call meant in the release that wrote a checkpoint's `settings`."""
         return self
 
+    def beside(self, others: Sequence[Self]) -> Self:
+        """The model that this call meant when it was first possible to stack it with `others`."""
+        return self
+
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")

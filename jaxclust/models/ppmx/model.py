@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, Protocol, Self, TypedDict, TypeVar
 
 import jax
@@ -122,6 +122,18 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
         warnings.warn(
             'The checkpoint holds similarity="C", which was once the default, so the run resumes '
             'as that model. For today\'s default, similarity="model", give another path.',
+            stacklevel=5,
+        )
+        return self.replace(similarity="C")
+
+    def beside(self, others: Sequence[Self]) -> Self:
+        if not self.options.learned or self.source is None or "similarity" in self.source.given:
+            return self
+        if all(type(other) is not type(self) or other.options.learned for other in others):
+            return self
+        warnings.warn(
+            'The other models are the paper\'s, so this one is stacked with similarity="C", which '
+            "was once the default. Say so in the call, to silence this.",
             stacklevel=5,
         )
         return self.replace(similarity="C")

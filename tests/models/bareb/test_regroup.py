@@ -36,6 +36,16 @@ def codes(labels, count):
     ) + count
 
 
+def normaliser(theta):
+    """Of the DPP. It is at least 1, the term of a single atom."""
+    variances = PRIORS["gamma_prior"][1] ** 2
+    return sum(
+        reference.expected_determinant(np.zeros((d, 2)), np.diag(np.tile(variances, d)), theta)
+        / special.factorial(d)
+        for d in range(1, SLOTS + 1)
+    )
+
+
 @functools.cache
 def enumerate_posterior():
     """The probability of each partition with each number of atoms; θ and σ² by quadrature."""
@@ -47,14 +57,7 @@ def enumerate_posterior():
     def prior(count):
         return np.tile(centre, count), np.diag(np.tile(scale**2, count))
 
-    normalisers = [
-        sum(
-            reference.expected_determinant(np.zeros((d, 2)), prior(d)[1], theta)
-            / special.factorial(d)
-            for d in range(1, SLOTS + 1)
-        )
-        for theta in thetas
-    ]
+    normalisers = list(map(normaliser, thetas))
     for count in range(1, SLOTS + 1):
         for labels in map(np.array, product(range(count), repeat=4)):
             if (code := codes(labels, count)) in found:
@@ -77,23 +80,26 @@ def enumerate_posterior():
 
 @functools.cache
 def exact_draws():
-    """By rejection from the prior."""
-    rng = np.random.default_rng(geweke.SEED)
-
-    def propose(rows):
-        theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], len(rows)))
-        labels, active, gamma = reference._draw_site_clusters(rng, len(rows), 4, SLOTS, theta)
-        variance = rng.gamma(3, SCALE**2 / 3, len(rows))
-        errors = VALUES - np.sum(np.take_along_axis(gamma, labels[..., None], 1) * Z, axis=-1)
-        spread = ERRORS + variance[:, None, None] * np.eye(4)
-        squares = np.sum(errors * np.linalg.solve(spread, errors[..., None])[..., 0], axis=1)
-        chance = np.exp(-squares / 2) * np.sqrt(np.linalg.det(ERRORS) / np.linalg.det(spread))
-        return chance, labels, active, gamma, variance, theta
-
-    # Many tries for each draw at once, since few are accepted.
-    kept = []
+    """By rejection from the prior without repulsion: first on the likelihood, which is cheap."""
+    rng, tries = np.random.default_rng(geweke.SEED), 200_000
+    noises, axes = np.linalg.eigh(ERRORS)
+    counts = 1 / special.factorial(np.arange(1, SLOTS + 1))
+    grid = np.geomspace(1e-4, 10, 500) * PRIORS["theta_gamma_scale"]
+    normalisers, kept = list(map(normaliser, grid)), []
     while sum(len(part[0]) for part in kept) < COUNT:
-        chance, *parts = propose(np.arange(200_000))
+        active = np.arange(SLOTS) <= rng.choice(SLOTS, (tries, 1), p=counts / counts.sum())
+        sums = np.cumsum(active * rng.gamma(PRIORS["site_concentration"], size=active.shape), 1)
+        uniforms = rng.random((tries, 4)) * sums[:, -1:]
+        labels = sum(uniforms > sums[:, [k]] for k in range(SLOTS - 1)).astype(np.int32)
+        gamma = rng.normal(*PRIORS["gamma_prior"], (tries, SLOTS, 2))
+        variance = rng.gamma(3, SCALE**2 / 3, (tries, 1))
+        errors = (VALUES - np.take_along_axis(gamma @ Z.T, labels[:, None], 1)[:, 0]) @ axes
+        surprise = np.sum(errors**2 / (noises + variance) + np.log1p(variance / noises), axis=1)
+        fitting = rng.exponential(2, tries) > surprise
+        labels, active, gamma, variance = geweke.take((labels, active, gamma, variance), fitting)
+        theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], len(labels)))
+        chance = reference.determinant(gamma, active, theta) / np.interp(theta, grid, normalisers)
+        parts = labels, active, gamma, variance[:, 0], theta
         kept.append(geweke.take(parts, rng.random(len(chance)) < chance))
     return [np.concatenate(part)[:COUNT] for part in zip(*kept, strict=True)]
 

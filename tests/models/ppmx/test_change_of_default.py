@@ -78,3 +78,13 @@ def test_missing_covariates_are_dropped_or_refused_as_before_on_request():
         jc.PPMx.from_frame(frame, **columns, lam=1)
     with pytest.raises(jc.InputError, match='Only similarity="model"'):
         jc.PPMx.from_frame(frame, **columns).replace(lam=1)
+
+
+@both_models
+def test_the_default_still_stacks_with_a_prior_of_the_paper(name):
+    model = CASES[name]()[0]
+    with pytest.warns(UserWarning, match='stacked with similarity="C"'):
+        stacked = jc.compose.stack([model, model.replace(kappa=5.0)])
+    assert stacked.priors.partition.cohesion.kappa.tolist() == [0.3, 5.0]
+    with pytest.raises(jc.InputError, match="cannot be stacked"):
+        jc.compose.stack([model.replace(similarity="model"), model.replace(kappa=5.0)])
