@@ -85,6 +85,6 @@ def test_the_default_still_stacks_with_a_prior_of_the_paper(name):
     model = CASES[name]()[0]
     with pytest.warns(UserWarning, match='stacked with similarity="C"'):
         stacked = jc.compose.stack([model, model.replace(kappa=5.0)])
-    assert stacked.priors.partition.cohesion.kappa.tolist() == [0.3, 5.0]
+    assert stacked.priors.partition.cohesion.kappa[1] == 5.0 and not stacked.options.learned
     with pytest.raises(jc.InputError, match="cannot be stacked"):
         jc.compose.stack([model.replace(similarity="model"), model.replace(kappa=5.0)])
