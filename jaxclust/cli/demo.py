@@ -1,10 +1,15 @@
-"""The demo command."""
+"""The demo command: write a simulated study to a file, and analyse that file as a user would."""
 
 from __future__ import annotations
 
+import json
+import shlex
+import textwrap
+import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -16,29 +21,117 @@ from jaxclust.cli.shared import (
     sampling_options,
     write_results,
 )
-from jaxclust.inference.sample import sample
+from jaxclust.data.files import read_table
+from jaxclust.data.spreadsheet import write_csv
+from jaxclust.errors import ConvergenceWarning
+from jaxclust.fit import Fit
+from jaxclust.inference.sample import diagnosed, extend, sample
+from jaxclust.models.bareb import demo as bareb
 from jaxclust.models.bareb.model import BAREB
+from jaxclust.models.demo import DemoStudy
+from jaxclust.models.ppmx.gap_times import demo as gap_times
+from jaxclust.models.ppmx.gap_times.model import GapTimes
+from jaxclust.models.ppmx.regression import demo as ppmx
+from jaxclust.models.ppmx.regression.model import PPMx
+from jaxclust.models.protocol import Model
+from jaxclust.models.rpc import demo as rpc
+from jaxclust.models.rpc.model import RPC
 
-SUMMARY = "fit a simulated periodontal study, and write its report"
+SUMMARY = "write a simulated study to a file, fit it, and write its report"
 DEMO_RUN: dict[str, Any] = {"warmup": 200, "draws": 400}
+_MOST_DRAWS = 6400
+
+
+class Demo(NamedTuple):
+    study: Callable[[], DemoStudy]
+    from_frame: Callable[..., Model]
+    file: str
+
+
+DEMOS = {
+    "bareb": Demo(bareb.study, BAREB.from_frame, "chart.csv"),
+    "ppmx": Demo(ppmx.study, PPMx.from_frame, "trial.csv"),
+    "gap-times": Demo(gap_times.study, GapTimes.from_frame, "donations.csv"),
+    "rpc": Demo(rpc.study, RPC.from_frame, "diet.csv"),
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_output(parser, "the folder for the results (jaxclust-demo)")
+    parser.add_argument(
+        "model",
+        nargs="?",
+        default="bareb",
+        type=str.lower,
+        choices=list(DEMOS),
+        metavar="MODEL",
+        help=f"{', '.join(DEMOS)} (bareb)",
+    )
+    add_output(
+        parser, "the folder for the data and results (jaxclust-demo, or jaxclust-demo-MODEL)"
+    )
     add_sampling(parser, **DEMO_RUN)
     parser.set_defaults(run=demo)
 
 
 def demo(options: Namespace) -> None:
-    folder = claim_folder(options.out or Path("jaxclust-demo"), RESULTS, options)
-    truth = BAREB.simulate()
-    print("Simulated: 80 patients × 168 sites, in 3 patient clusters of 2, 3 and 4 site clusters,")
-    print("with sigma2 = 1, sigma2_spatial = 4, rho = 0.96 and c = (-0.1, -0.2).\n", flush=True)
+    chosen = DEMOS[options.model]
+    suffix = "" if options.model == "bareb" else f"-{options.model}"
+    folder = options.out or Path(f"jaxclust-demo{suffix}")
+    claim_folder(folder, [chosen.file, *RESULTS], options)
+    study, file = chosen.study(), folder / chosen.file
+    write_csv(study.frame, file, index=False)
+    print(textwrap.fill(f"A simulated study. {study.description}", 100))
+    print(f"\nWrote {file}. To fit a file like it:\n")
+    print(fit_command(options.model, file, study.options), end="\n\n", flush=True)
+
+    fit = _sample(chosen.from_frame(read_table(file), **study.options), options)
+    print(fit, "\nThe simulated groups, and the clusters that were found:", sep="\n")
+    print(pd.crosstab(study.groups, fit.partition()))
+    write_results(fit, folder)
+
+
+def _sample(model: Model, options: Namespace) -> Fit:
+    """Unless the user set a length, do as a doubtful verdict advises, and take more draws."""
     sampling = DEMO_RUN | sampling_options(options)
-    if options.draws is None and (options.target_ess or options.max_seconds):
+    if options.draws is not None:
+        return sample(model, **sampling)
+    if options.target_ess is not None or options.max_seconds is not None:
         del sampling["draws"]
-    result = sample(BAREB(truth.y, truth.x, truth.z, n_clusters=3), **sampling)
-    print(result, "\nPatients by true and estimated cluster:", sep="\n")
-    labels = truth.patient_labels, result.partition().to_numpy()
-    print(pd.crosstab(*labels, rownames=["true"], colnames=["estimated"]))
-    write_results(result, folder)
+        return sample(model, **sampling)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fit = sample(model, **sampling)
+        while _worth_extending(fit):
+            done = fit.settings["draws"]
+            print(f"A verdict is in doubt after {done:,} draws: taking as many again.", flush=True)
+            fit = extend(fit, draws=done, progress=not options.quiet)
+    return diagnosed(fit)
+
+
+def _worth_extending(fit: Fit) -> bool:
+    run = fit.settings
+    can_help = run["chains"] > 1 and run.get("stopped_by") != "interrupt"
+    return can_help and run["draws"] < _MOST_DRAWS and not all(fit.diagnose().trusted.values())
+
+
+def fit_command(model: str, file: Path, options: dict[str, Any]) -> str:
+    """The shell command that builds the same model as these arguments of `from_frame`."""
+    lines = [f"    jaxclust fit {model} {shlex.quote(str(file))}"]
+    for name, value in options.items():
+        words = shlex.join(_flag(name, value))
+        if len(lines[-1]) + len(words) < 96:
+            lines[-1] += f" {words}"
+        else:
+            lines.append(f"        {words}")
+    return " \\\n".join(lines)
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    if name == "site_covariates":
+        return ["--set", f"{name}={json.dumps(value)}"]
+    if name == "items":
+        return ["--items", f"{value[0]}..{value[-1]}"]
+    flag = "--clusters" if name.endswith("_clusters") else f"--{name.replace('_', '-')}"
+    if value is True:
+        return [flag]
+    return [flag, ",".join(value) if isinstance(value, list) else str(value)]
