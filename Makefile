@@ -3,10 +3,13 @@ VENV := .venv
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: test floors demo lint install bench papers
+.PHONY: test quick floors demo docs notebooks lint install bench papers
 
 test: $(STAMP)
 	$(BIN)/python -m pytest -n auto
+
+quick: $(STAMP)
+	$(BIN)/python -m pytest -n auto tests/data tests/posterior tests/partitions
 
 # The lowest versions that pyproject.toml allows. Some have no wheels for Pythons after 3.12.
 floors:
@@ -16,7 +19,19 @@ floors:
 	.venv-floors/bin/python -m pytest -m floors $$(grep -rl --include='*.py' mark.floors tests)
 
 demo: $(STAMP)
-	$(BIN)/python -m jaxclust demo --force
+	$(BIN)/python -m jaxclust demo $(MODEL) --force
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+	@echo "Open site/index.html"
+
+# Runs the tutorials at full length, and saves their results in them. ONLY=ppmx runs that one.
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/run.py $(ONLY)
+
+$(VENV)/.docs $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(STAMP)
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
 
 bench: $(STAMP)
 	$(BIN)/python -m pip install -q -e ".[bench]"

@@ -37,15 +37,39 @@ SHORT = {"chains": 1, "warmup": 40, "draws": 40, "progress": False}
 
 
 def shortened(function):
-    return lambda *arguments, **options: function(*arguments, **options | SHORT)
+    """The same call with short chains, few folds, and only the middle value of each range."""
+
+    def short(*arguments, **options):
+        options = {
+            name: value[len(value) // 2 :][:1] if isinstance(value, range) else value
+            for name, value in options.items()
+            if name not in ("target_ess", "thin")
+        }
+        options |= SHORT
+        if function.__name__ == "cross_validate":
+            options["folds"] = 2
+        elif options.get("criterion") == "stability":
+            options |= {"folds": 3, "chains": 2}
+        elif options.get("criterion") == "cv":
+            # Folds are a second program to compile. tests/inference has them.
+            options |= {"criterion": "waic", "folds": None}
+        return function(*arguments, **options)
+
+    return short
+
+
+@pytest.fixture
+def short_runs(tmp_path, monkeypatch, quick_compile):
+    monkeypatch.chdir(tmp_path)
+    for name in ("sample", "sample_many", "sweep", "cross_validate"):
+        monkeypatch.setattr(jc, name, shortened(getattr(jc, name)))
+    extend = jc.extend
+    monkeypatch.setattr(jc, "extend", lambda fit, **_: extend(fit, draws=10, progress=False))
 
 
 @pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("sample", "sample_many", "sweep", "cross_validate"):
-        monkeypatch.setattr(jc, name, shortened(getattr(jc, name)))
+def test_examples_run(page, short_runs):
     namespace, kinds = {"__name__": "__main__"}, set(MODELS)
     try:
         for example in examples(page):
@@ -55,6 +79,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     finally:
         for kind in set(MODELS) - kinds:
             del MODELS[kind]
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
+    listed = {name.split(".")[-1] for name in re.findall(r"^::: (\S+)", pages, re.MULTILINE)}
+    assert set(jc.__all__) <= listed
 
 
 def test_only_marked_examples_are_skipped(tmp_path):
