@@ -80,7 +80,7 @@ def _allocate_in_rounds(split: Split) -> tuple[Array, Array]:
         log_chance = jnp.sum(jax.nn.log_sigmoid(jnp.where(side, odds, -odds)), where=due)
         return (counts, sizes + joins.sum(axis=1), sides | (due & side)), log_chance
 
-    start = split.counts, split.sizes, jnp.zeros_like(free)
+    start: tuple[Array, ...] = split.counts, split.sizes, jnp.zeros_like(free)
     (counts, sizes, sides), log_chances = lax.scan(place, start, jnp.arange(_ROUNDS))
     evidence = log_evidence(split, counts, sizes)
     return sides, evidence[0] + evidence[1] - evidence[2] - log_chances.sum()
@@ -107,6 +107,7 @@ def allocate(split: Split) -> tuple[Bool[Array, " subjects"], Float[Array, ""]]:
         carry = lax.cond(split.free[subject], place, lambda _, same: same, subject, carry)
         return carry, carry[3] & split.free[subject]
 
-    start = split.counts, split.sizes, jnp.zeros_like(split.sizes[0]), jnp.bool_(False)
+    zero = jnp.zeros_like(split.sizes[0])
+    start: tuple[Array, ...] = split.counts, split.sizes, zero, jnp.bool_(False)
     (_, _, log_ratio, _), sides = lax.scan(visit, start, split.order)
     return sides, log_ratio

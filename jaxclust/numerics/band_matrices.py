@@ -109,7 +109,7 @@ def summed_inverses(
     members = jax.nn.one_hot(groups, n_groups, dtype=columns.dtype)
     members *= 1 if weights is None else weights[:, None]
     count = -(-len(groups) // _lanes_at_once(columns.shape[1], factor.rows))
-    lanes = np.arange(len(groups) + -len(groups) % count).reshape(count, -1)
+    lanes = jnp.arange(len(groups) + -len(groups) % count).reshape(count, -1)
 
     def add(total: Array, lanes: Array) -> tuple[Array, None]:
         # The last chunk repeats a lane, with no weight.

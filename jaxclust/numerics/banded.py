@@ -306,7 +306,7 @@ def _summed_rows(
     columns, far = factor.columns[:, width:], max(rows - width - 1, 0)
 
     def of_chunk(weights: Array, band: Array, multipliers: Array) -> Array:
-        def advance(below: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        def advance(below: tuple[Array, ...], row: list[Array]) -> tuple[tuple[Array, ...], Array]:
             near, multipliers = row
             new = sum(
                 multipliers[..., a, None] * below[-1 - a][..., width - a : width - a + far]

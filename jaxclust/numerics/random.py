@@ -262,7 +262,7 @@ def choose_in_rows(u: Array, weights: Float[Array, "rows slots"], rows: Array) -
         )
         return place + step * (share < u), None
 
-    steps = (width >> np.arange(1, width.bit_length())).astype(np.int32)
+    steps = jnp.asarray(width >> np.arange(1, width.bit_length()), jnp.int32)
     return lax.scan(halve, (rows * width).astype(jnp.int32), steps)[0] & (width - 1)
 
 
