@@ -27,6 +27,7 @@ State = Any
 DataT = TypeVar("DataT")
 PriorsT = TypeVar("PriorsT")
 StateT = TypeVar("StateT")
+PartT = TypeVar("PartT")
 OptionsT = TypeVar("OptionsT", bound=Hashable)
 
 MODELS: dict[str, type[Model]] = {}
@@ -293,6 +294,16 @@ def _start_at(state: State, position: object) -> State:
 def compact_labels(labels: Array, n_slots: int) -> Array:
     """Labels in the smallest type that holds them, for `Model.record`."""
     return labels.astype(jnp.int8 if n_slots <= 127 else jnp.int16)
+
+
+def present(part: PartT | None) -> PartT:
+    """An optional part of a model or its state, for an update that cannot do without it."""
+    if part is None:
+        raise InputError(
+            "This update needs a part that the model was built without. "
+            "model.blocks names the updates that apply to it."
+        )
+    return part
 
 
 def occupied(model: Model, labels: Array) -> Array:

@@ -119,11 +119,6 @@ def solve(factor: BandFactor, vectors: Vectors, noise: Vectors | float = 0.0) ->
     return solve_upper(factor, solve_lower(factor, vectors) + noise)
 
 
-def inverse_quadratic(factor: BandFactor, vectors: Vectors) -> Float[Array, "sides lanes"]:
-    """vᵀ Q⁻¹ v for each vector."""
-    return jnp.sum(solve_lower(factor, vectors) ** 2, axis=(0, 1))
-
-
 @on_accelerator(band_matrices.inner_products)
 @fused
 def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right lanes"]:

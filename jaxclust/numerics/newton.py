@@ -43,7 +43,11 @@ def _proposal(position: Position, slopes: Slopes, share: Array) -> tuple[Positio
 
 
 def newton_step(
-    key: Array, position: Position, evaluate: Callable[[Position], Slopes], *, climbing: Any = False
+    key: Array,
+    position: Position,
+    evaluate: Callable[[Position], Slopes],
+    *,
+    climbing: Array | bool = False,
 ) -> tuple[Position, Array]:
     """The position after a few proposals, and their acceptance probability.
 

@@ -21,7 +21,6 @@ def evaluate(shared, diagonal, vectors, noise, groups):
     return {
         "lower": banded.solve_lower(factor, vectors),
         "draw": banded.solve(factor, vectors, noise),
-        "quadratic": banded.inverse_quadratic(factor, vectors),
         "log determinant": banded.log_determinant(factor),
         "inverses": banded.summed_inverses(factor, groups.astype(int), 4),
         "weighted": banded.summed_inverses(factor, groups.astype(int), 4, diagonal[0, 0]),
@@ -48,7 +47,6 @@ def check(jit, shape, dtype=np.float64):
     expected = {
         "lower": times(lower, vectors),
         "draw": times(inverse, vectors) + times(lower.mT, noise),
-        "quadratic": np.sum(vectors * times(inverse, vectors), axis=(0, 1)),
         "log determinant": np.linalg.slogdet(matrices)[1].sum(axis=1),
         "inverses": np.einsum("ls,lbrc->sbrc", np.eye(4)[groups], inverse),
         "weighted": np.einsum("l,ls,lbrc->sbrc", diagonal[0, 0], np.eye(4)[groups], inverse),

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from jaxclust.errors import InputError
 from jaxclust.models.bareb.sampler import conditionals, site_clusters
 from jaxclust.models.bareb.sampler.noise import paper
 from jaxclust.models.bareb.sampler.site_clusters import SiteClusters, SitePrior
@@ -255,3 +256,10 @@ def test_padded_slots_and_inactive_atoms_leave_the_joint_density_alone(rng):
         theta_gamma=np.where(padded, 7.0, state.theta_gamma),
     )
     assert_allclose(case.joint(other), case.joint(state), rtol=1e-12)
+
+
+def test_an_update_of_an_absent_part_says_so(rng):
+    model, _, state = reference.example(rng, spatial=False, missingness=False, repulsive=False)
+    for update in (conditionals.update_tooth_latents, paper.update_sigma2_spatial):
+        with pytest.raises(InputError, match="built without"):
+            update(jax.random.key(0), model, state)

@@ -19,9 +19,9 @@ from jaxclust.models.bareb.sampler import gaussian, marginal, means
 from jaxclust.models.bareb.sampler.gaussian import Factor
 from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.noise import noise_of
-from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import present
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian, solve_gaussian
 from jaxclust.numerics.fusion import fused
@@ -31,12 +31,12 @@ from jaxclust.priors import dpp
 from jaxclust.priors.normal import Normal
 
 
-def patient_mask(model: Model) -> Array:
+def patient_mask(model: BAREBModel) -> Array:
     """Which patient cluster slots are in use."""
     return jnp.arange(model.options.slots) < model.priors.n_clusters
 
 
-def update_weights(key: Array, model: Model, state: State) -> State:
+def update_weights(key: Array, model: BAREBModel, state: State) -> State:
     """The weights of the patient clusters, from their Dirichlet conditional."""
     sizes = jax.nn.one_hot(state.patient_labels, model.options.slots, dtype=float).sum(axis=0)
     concentration = model.priors.patient_concentration + sizes
@@ -44,7 +44,7 @@ def update_weights(key: Array, model: Model, state: State) -> State:
 
 
 def update_patient_labels(
-    key: Array, model: Model, state: State, factor: Factor | None = None, *, power: Any = 1.0
+    key: Array, model: BAREBModel, state: State, factor: Factor | None = None, *, power: Any = 1.0
 ) -> State:
     """Every patient's cluster at once, with ν integrated out."""
     data = model.data
@@ -56,7 +56,7 @@ def update_patient_labels(
 
 
 def coefficient_system(
-    model: Model, evidence: Evidence, site_labels: Array, gamma: Array
+    model: BAREBModel, evidence: Evidence, site_labels: Array, gamma: Array
 ) -> tuple[Array, Array]:
     """Precision and information of one cluster's step from (β, γ), flattened, under q alone."""
     data, priors, n_slots = model.data, model.priors, len(gamma)
@@ -77,7 +77,7 @@ def coefficient_system(
 
 
 def update_coefficients(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> Moved:
     """Each patient cluster's β and γ together, with ν integrated out.
 
@@ -119,7 +119,7 @@ def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, ma
 
 
 def _theta_step(
-    scales: Array, theta_scale: Array, adapting: Any, *, free_count: bool
+    scales: Array, theta_scale: Array, adapting: Array | bool, *, free_count: bool
 ) -> Callable[..., tuple[Array, Tuning, Array]]:
     """A random walk on the logarithm of a range of repulsion."""
 
@@ -138,7 +138,9 @@ def _theta_step(
     return step
 
 
-def update_theta_beta(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_theta_beta(
+    key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """The range of repulsion between patient clusters."""
     priors = model.priors
     step = _theta_step(priors.beta.scale, priors.theta_beta_scale, adapting, free_count=False)
@@ -149,7 +151,9 @@ def update_theta_beta(key: Array, model: Model, state: State, *, adapting: Any =
     return Moved(state._replace(theta_beta=theta, tuning=tunings), rate)
 
 
-def update_theta_gamma(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_theta_gamma(
+    key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """The range of repulsion between site clusters, in each patient cluster."""
     priors = model.priors
     step = _theta_step(priors.gamma.scale, priors.theta_gamma_scale, adapting, free_count=True)
@@ -162,7 +166,7 @@ def update_theta_gamma(key: Array, model: Model, state: State, *, adapting: Any 
 
 
 def update_spatial_effects(
-    key: Array, model: Model, state: State, factor: Factor | None = None
+    key: Array, model: BAREBModel, state: State, factor: Factor | None = None
 ) -> State:
     """Every patient's ν, with any effects of their own, from their Gaussian conditional."""
     data = model.data
@@ -170,7 +174,7 @@ def update_spatial_effects(
     factor = gaussian.factorise(system) if factor is None else factor
     total, own = gaussian.deviations(system, factor, means.own_means(data, state), key)
     if own is not None:
-        total -= means.combine(data.loadings[..., None], own.T)
+        total -= means.combine(present(data.loadings)[..., None], own.T)
     spatial = None if system.spatial is None else data.to_columns(total)
     return state._replace(spatial_effects=spatial, patient_effects=own)
 
@@ -183,14 +187,16 @@ def probit_conditional(prior: Normal, tooth_means: Array, latents: Array) -> Gau
     return Gaussian.from_information(precision, information)
 
 
-def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_c(
+    key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """The probit coefficients: given the latents, and then with the latents integrated out.
 
     The first step needs no tuning but is slow when tooth loss is well predicted.
     """
     assert state.tooth_latents is not None and state.tuning.c is not None
     draw_key, walk_key = jax.random.split(key)
-    teeth, prior = model.data.teeth, model.priors.c
+    teeth, prior = present(model.data.teeth), model.priors.c
     tooth_means = teeth.average(means.full_means(model.data, state))
     conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T)
     c = conditional.transform(random.normal(draw_key, (2,)))
@@ -205,7 +211,7 @@ def update_c(key: Array, model: Model, state: State, *, adapting: Any = False) -
     return Moved(state._replace(c=c, tuning=state.tuning._replace(c=tuning)), rate)
 
 
-def update_tooth_latents(key: Array, model: Model, state: State) -> State:
+def update_tooth_latents(key: Array, model: BAREBModel, state: State) -> State:
     """The probit latents g: positive for a missing tooth, negative for a present one."""
-    latents = model.data.teeth.draw_latents(key, means.probits(model.data, state))
+    latents = present(model.data.teeth).draw_latents(key, means.probits(model.data, state))
     return state._replace(tooth_latents=latents.T)

@@ -14,9 +14,8 @@ from jax import Array
 from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.site_clusters import SiteClusters, SitePrior, in_each_cluster
 from jaxclust.models.bareb.sampler.split_merge import gain, step_conditional
-from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import product
 from jaxclust.numerics.metropolis import acceptance_probability, select
@@ -63,6 +62,8 @@ def _cross_over(
     return select(uniforms[4] < rate, proposal, clusters), rate
 
 
-def cross_over(key: Array, model: Model, state: State, evidence: Evidence | None = None) -> Moved:
+def cross_over(
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
+) -> Moved:
     """Propose one crossover in every patient cluster."""
     return in_each_cluster(_cross_over, key, model, state, evidence)

@@ -11,24 +11,26 @@ from jaxclust.models.bareb.sampler import frailty, free_effects
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.means import full_means, probits
 from jaxclust.models.bareb.sampler.noise import noise_of
-from jaxclust.models.bareb.sampler.state import State
-from jaxclust.models.protocol import Model
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
+from jaxclust.models.protocol import present
 from jaxclust.numerics.imports import late_import
 from jaxclust.priors import dpp
 
 
-def log_likelihood(model: Model, state: State) -> Array:
+def log_likelihood(model: BAREBModel, state: State) -> Array:
     """log p(y, g, ν, a | the rest), up to a constant; -inf if a latent contradicts the data."""
     data, dist = model.data, late_import("numpyro.distributions")
     means, system = full_means(data, state), noise_of(data).system(data, state)
     precision = system.per_scale(jnp.where(data.observed > 0, system.precision, 1))
     total = jnp.sum(data.observed * dist.Normal(means, precision**-0.5).log_prob(system.values))
     if data.robust is not None and data.robust.lower is not None:
-        inside = (data.robust.lower <= system.values) & (system.values <= data.robust.upper)
+        inside = (data.robust.lower <= system.values) & (
+            system.values <= present(data.robust.upper)
+        )
         total = jnp.where(jnp.all(inside, where=data.observed > 0), total, -jnp.inf)
     scales = jnp.ones(len(data.x)) if system.scales is None else system.scales
     if (spatial := system.spatial) is not None:
-        effects = data.to_blocks(state.spatial_effects)
+        effects = data.to_blocks(present(state.spatial_effects))
         total -= 0.5 * jnp.sum(effects * spatial.multiply(effects) / scales)
         total += 0.5 * jnp.sum(spatial.log_determinant - len(data.z) * jnp.log(scales))
     if system.effects is not None:
@@ -37,12 +39,12 @@ def log_likelihood(model: Model, state: State) -> Array:
     if state.c is not None and state.tooth_latents is not None:
         latents = state.tooth_latents.T
         total += dist.Normal(probits(data, state)).log_prob(latents).sum()
-        consistent = jnp.where(data.teeth.missing, latents >= 0, latents <= 0)
+        consistent = jnp.where(present(data.teeth).missing, latents >= 0, latents <= 0)
         total = jnp.where(consistent.all(), total, -jnp.inf)
     return total
 
 
-def log_prior(model: Model, state: State) -> Array:
+def log_prior(model: BAREBModel, state: State) -> Array:
     """Of all but ν, a and g. Each cluster's atoms count as a set, and φ is integrated out."""
     dist = late_import("numpyro.distributions")
     priors, mask = model.priors, patient_mask(model)
@@ -59,7 +61,7 @@ def log_prior(model: Model, state: State) -> Array:
         )
     if state.sigma2_site is not None and state.site_effects is not None:
         shape = free_effects.VARIANCE_SHAPE
-        square = dist.Gamma(shape, shape / priors.robust.site_effect_scale**2)
+        square = dist.Gamma(shape, shape / present(priors.robust).site_effect_scale ** 2)
         effects = dist.Normal(0, jnp.sqrt(state.sigma2_site)).log_prob(state.site_effects.T)
         total += jnp.sum(square.log_prob(state.sigma2_site) + effects.sum(axis=0), where=mask)
     if state.c is not None:
@@ -69,7 +71,7 @@ def log_prior(model: Model, state: State) -> Array:
     return total
 
 
-def _log_site_prior(model: Model, state: State) -> Array:
+def _log_site_prior(model: BAREBModel, state: State) -> Array:
     dist = late_import("numpyro.distributions")
     priors, active = model.priors, state.site_active
     alpha = priors.site_concentration

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxclust.models.bareb.sampler.means import full_means, probit_offsets
-from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import present
 from jaxclust.numerics import lapack, random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import acceptance_probability
@@ -30,9 +30,17 @@ ToothMeans = Float[Array, "teeth patients"]
 _ROUNDS = 3
 
 
-def start(model: Model, state: State) -> State:
+def _loadings(model: BAREBModel) -> Array:
+    return present(present(model.data.robust).tooth_loadings)
+
+
+def _scale(model: BAREBModel) -> Array:
+    return present(model.priors.robust).frailty_scale
+
+
+def start(model: BAREBModel, state: State) -> State:
     """Add the frailties to a first state."""
-    (n_teeth, count), dtype = model.data.robust.tooth_loadings.shape, state.beta.dtype
+    (n_teeth, count), dtype = _loadings(model).shape, state.beta.dtype
     return state._replace(
         tooth_effects=jnp.zeros(n_teeth, dtype),
         frailties=jnp.zeros((len(model.data.x), count), dtype),
@@ -40,23 +48,23 @@ def start(model: Model, state: State) -> State:
     )
 
 
-def log_prior(model: Model, state: State) -> Array:
+def log_prior(model: BAREBModel, state: State) -> Array:
     assert state.sigma2_frailty is not None
-    dist, scale = late_import("numpyro.distributions"), model.priors.robust.frailty_scale
+    dist, scale = late_import("numpyro.distributions"), _scale(model)
     total = dist.Normal(0, scale).log_prob(state.tooth_effects).sum()
     total += dist.Gamma(0.5, 0.5 / scale**2).log_prob(state.sigma2_frailty).sum()
     return total + dist.Normal(0, jnp.sqrt(state.sigma2_frailty)).log_prob(state.frailties).sum()
 
 
-def _surprise(model: Model, state: State, means: ToothMeans) -> ToothMeans:
+def _surprise(model: BAREBModel, state: State, means: ToothMeans) -> ToothMeans:
     assert state.c is not None and state.tooth_latents is not None
     return state.tooth_latents.T - probit_offsets(model.data, state) - state.c[1] * means
 
 
-def draw_coefficients(key: Array, model: Model, state: State, means: ToothMeans) -> State:
+def draw_coefficients(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
     """c and the teeth's effects with the frailties integrated out, and then the frailties."""
     assert state.sigma2_frailty is not None and state.tooth_latents is not None
-    loadings, prior = model.data.robust.tooth_loadings, model.priors.c
+    loadings, prior = _loadings(model), model.priors.c
     (n_teeth, n_patients), latents = means.shape, state.tooth_latents.T
     variances = 1 / (1 / state.sigma2_frailty + jnp.sum(loadings**2, axis=0))
     identity = jnp.eye(n_teeth, dtype=means.dtype)
@@ -70,7 +78,7 @@ def draw_coefficients(key: Array, model: Model, state: State, means: ToothMeans)
     information = jnp.append(weighted @ latents.sum(axis=1), jnp.sum(latents * weighted_means))
     centre, scale = (
         jnp.concatenate([of_c[:1], jnp.full(n_teeth, of_teeth, means.dtype), of_c[1:]])
-        for of_c, of_teeth in zip(prior, (0, model.priors.robust.frailty_scale), strict=True)
+        for of_c, of_teeth in zip(prior, (jnp.zeros(()), _scale(model)), strict=True)
     )
     root = lapack.cholesky(precision + jnp.diag(scale**-2))
     noise = random.normal(key, (len(root) + n_patients * len(variances),))
@@ -82,11 +90,11 @@ def draw_coefficients(key: Array, model: Model, state: State, means: ToothMeans)
     return state._replace(frailties=frailties)
 
 
-def draw_variances(key: Array, model: Model, state: State, means: ToothMeans) -> Moved:
+def draw_variances(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> Moved:
     """Ω given the frailties, and again given them in units of their spread (Yu and Meng, 2011)."""
     assert state.sigma2_frailty is not None and state.frailties is not None
     gamma_key, verdict_key, normal_key = jax.random.split(key, 3)
-    loadings, scale = model.data.robust.tooth_loadings, model.priors.robust.frailty_scale
+    loadings, scale = _loadings(model), _scale(model)
     old, squares = state.sigma2_frailty, jnp.sum(state.frailties**2, axis=0)
     new = squares / (2 * random.gamma(gamma_key, jnp.full_like(old, len(state.frailties) / 2)))
     rates = acceptance_probability(log_prior_ratio(new, old, scale))
@@ -108,12 +116,12 @@ def log_prior_ratio(new: Array, old: Array, scale: Array) -> Array:
     return (jnp.log(new / old) - (new - old) / scale**2) / 2
 
 
-def rescale(key: Array, model: Model, state: State, means: ToothMeans) -> State:
+def rescale(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
     """One factor on the whole probit, whose signs it keeps (Liu and Wu, 1999)."""
     own = _own(state)
     latents, c, teeth, _, variances = own.values()
     gamma_key, verdict_key = jax.random.split(key)
-    prior, scale = model.priors.c, model.priors.robust.frailty_scale
+    prior, scale = model.priors.c, _scale(model)
     squares = jnp.sum(_surprise(model, state, means) ** 2) + jnp.sum((c / prior.scale) ** 2)
     squares += (jnp.sum(teeth**2) + variances.sum()) / scale**2
     count = latents.size + c.size + teeth.size + variances.size
@@ -130,9 +138,9 @@ def _own(state: State) -> dict[str, Any]:
     return {name: getattr(state, name) for name in names}
 
 
-def update_tooth_loss(key: Array, model: Model, state: State) -> Moved:
+def update_tooth_loss(key: Array, model: BAREBModel, state: State) -> Moved:
     """All of the probit given μ, in a few rounds."""
-    teeth = model.data.teeth
+    teeth = present(model.data.teeth)
     means = teeth.average(full_means(model.data, state))
 
     def one_round(own: dict[str, Any], key: Array) -> tuple[dict[str, Any], Array]:

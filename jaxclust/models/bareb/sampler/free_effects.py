@@ -18,9 +18,9 @@ from jaxclust.models.bareb.sampler import marginal
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.noise import noise_of
-from jaxclust.models.bareb.sampler.state import Priors, State
+from jaxclust.models.bareb.sampler.state import BAREBModel, Priors, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import present
 from jaxclust.numerics import lapack, random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
 from jaxclust.numerics.slots import map_used
@@ -72,7 +72,7 @@ def _integrated(evidence: Evidence, cross: Array, precision: Array, score: Array
     )
 
 
-def without_common_shifts(model: Model, state: State, evidence: Evidence) -> Evidence:
+def without_common_shifts(model: BAREBModel, state: State, evidence: Evidence) -> Evidence:
     """Integrate out what a cluster's members' effects share: their mean, and a trend in x.
 
     The patients' effects must be drawn anew before anything conditions on them.
@@ -84,11 +84,11 @@ def without_common_shifts(model: Model, state: State, evidence: Evidence) -> Evi
     loadings, variances = system.effects
     (n_patients, p), k = data.x.shape, len(variances)
     # A shift is a trend of the intercepts, then a constant for each effect.
-    trend = data.x * model.options.robust.patient_intercept
+    trend = data.x * present(model.options.robust).patient_intercept
     first = jnp.eye(k, 1, dtype=trend.dtype)
     identity = jnp.broadcast_to(jnp.eye(k, dtype=trend.dtype), (n_patients, k, k))
     design = jnp.concatenate([first * trend[:, None], identity], axis=2).reshape(n_patients * k, -1)
-    on_beta = jnp.eye(p, dtype=trend.dtype) * model.options.robust.patient_intercept
+    on_beta = jnp.eye(p, dtype=trend.dtype) * present(model.options.robust).patient_intercept
     mimicked = block_diag(on_beta, loadings.reshape(-1, k)) if p else loadings.reshape(-1, k)
     effects = state.patient_effects.ravel()
     members = jax.nn.one_hot(state.patient_labels, len(state.beta), dtype=trend.dtype).T
@@ -106,7 +106,7 @@ def without_common_shifts(model: Model, state: State, evidence: Evidence) -> Evi
     return map_used(one, patient_mask(model), evidence, members)
 
 
-def about_no_site_effects(model: Model, state: State, evidence: Evidence) -> Evidence:
+def about_no_site_effects(model: BAREBModel, state: State, evidence: Evidence) -> Evidence:
     """The evidence as it would be with δ = 0."""
     assert state.site_effects is not None
     origin = evidence.site_means - state.site_effects[:, model.data.order.ravel()]
@@ -114,7 +114,7 @@ def about_no_site_effects(model: Model, state: State, evidence: Evidence) -> Evi
     return moved._replace(site_means=evidence.site_means)
 
 
-def without_site_effects(model: Model, state: State, evidence: Evidence) -> Evidence:
+def without_site_effects(model: BAREBModel, state: State, evidence: Evidence) -> Evidence:
     """Integrate δ out of the evidence that `about_no_site_effects` gave."""
     assert state.sigma2_site is not None
 
@@ -140,7 +140,7 @@ def log_integral(evidence: Evidence, variance: Array) -> Array:
     return jnp.sum(whitened**2) / 2 - jnp.log(jnp.diagonal(root, 0, -2, -1)).sum()
 
 
-def current_evidence(model: Model, state: State, evidence: Evidence | None) -> Evidence:
+def current_evidence(model: BAREBModel, state: State, evidence: Evidence | None) -> Evidence:
     """What `about_no_site_effects` gave, about `state`; it is gathered anew if none is given."""
     current = marginal.current_evidence(model.data, state, evidence)
     return about_no_site_effects(model, state, current) if evidence is None else current
@@ -148,11 +148,11 @@ def current_evidence(model: Model, state: State, evidence: Evidence | None) -> E
 
 def update_sigma2_site(
     key: Array,
-    model: Model,
+    model: BAREBModel,
     state: State,
     evidence: Evidence | None = None,
     *,
-    adapting: Any = False,
+    adapting: Array | bool = False,
 ) -> Moved:
     """The variance of each cluster's site effects, with those effects integrated out."""
     assert state.sigma2_site is not None
@@ -179,7 +179,7 @@ def update_sigma2_site(
 
 
 def update_site_effects(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> State:
     """Every δ_sj, from their Gaussian conditional."""
     assert state.sigma2_site is not None

@@ -26,9 +26,8 @@ from jaxclust.models.bareb.sampler import free_effects
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.site_clusters import SiteClusters
-from jaxclust.models.bareb.sampler.state import Priors, State
+from jaxclust.models.bareb.sampler.state import BAREBModel, Priors, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import lapack, random
 from jaxclust.numerics.dense import product, solve_gaussian
 from jaxclust.numerics.fusion import fused
@@ -255,7 +254,7 @@ def _jump(
 
 
 def regroup_sites(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> Moved:
     """Propose one jump in every patient cluster."""
     assert state.sigma2_site is not None and state.site_effects is not None

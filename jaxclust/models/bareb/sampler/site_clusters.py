@@ -19,9 +19,8 @@ from jaxtyping import Bool, Float, Int
 from jaxclust.models.bareb.sampler import marginal
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.marginal import Evidence
-from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import coupled_labels, random
 from jaxclust.numerics.dense import product
 from jaxclust.numerics.fusion import fused
@@ -73,7 +72,7 @@ SiteMove = Callable[[Array, SiteClusters, SitePrior, Array, Evidence], tuple[Sit
 
 
 def in_each_cluster(
-    move: SiteMove, key: Array, model: Model, state: State, evidence: Evidence | None
+    move: SiteMove, key: Array, model: BAREBModel, state: State, evidence: Evidence | None
 ) -> Moved:
     """Run `move(key, clusters, prior, z, evidence)` in every patient cluster."""
     data, priors = model.data, model.priors
@@ -126,7 +125,7 @@ def _draw_labels(
 
 
 def update_site_labels(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> State:
     """Each site's cluster. Neighbours, and sites of one tooth, depend on each other."""
     return in_each_cluster(_draw_labels, key, model, state, evidence).state
@@ -156,7 +155,7 @@ def _birth_or_death(
 
 
 def birth_or_death(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> Moved:
     """Add or remove a site cluster that has no sites."""
     return in_each_cluster(_birth_or_death, key, model, state, evidence)

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxclust.models.bareb.sampler.marginal import Evidence
 from jaxclust.models.bareb.sampler.site_clusters import SiteClusters, SitePrior, in_each_cluster
-from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import Gaussian, product
 from jaxclust.numerics.metropolis import acceptance_probability, select
@@ -145,7 +144,7 @@ def _split_or_merge(
 
 
 def split_or_merge(
-    key: Array, model: Model, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
 ) -> Moved:
     """Propose one split or merge of site clusters in every patient cluster."""
     return in_each_cluster(_split_or_merge, key, model, state, evidence)

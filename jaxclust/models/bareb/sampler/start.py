@@ -10,8 +10,8 @@ from jax.scipy.special import ndtri
 from jaxclust.models.bareb.sampler import frailty, free_effects
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.noise import noise_of
-from jaxclust.models.bareb.sampler.state import State, Tunings
-from jaxclust.models.protocol import Model
+from jaxclust.models.bareb.sampler.state import BAREBModel, State, Tunings
+from jaxclust.models.protocol import present
 from jaxclust.numerics import banded, random
 from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.dense import solve_gaussian
@@ -73,7 +73,7 @@ def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Arra
     return lax.fori_loop(0, 4, alternate, (levels, jnp.zeros_like(members.T @ y)))
 
 
-def _profiles(model: Model, y: Array, observed: Array) -> Array:
+def _profiles(model: BAREBModel, y: Array, observed: Array) -> Array:
     """What sets each patient apart, with roughly independent errors of unit variance."""
     data = model.data
     levels, sites = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
@@ -95,7 +95,7 @@ def _profiles(model: Model, y: Array, observed: Array) -> Array:
     return observed * (errors - _SMOOTH_SHARE * smooth) * jnp.sqrt(precision)
 
 
-def initial_state(key: Array, model: Model) -> State:
+def initial_state(key: Array, model: BAREBModel) -> State:
     data, priors, options = model.data, model.priors, model.options
     n_sites = len(data.z)
     y, observed = (values.reshape(n_sites, -1).T for values in (data.y, data.observed))
@@ -154,7 +154,7 @@ def initial_state(key: Array, model: Model) -> State:
         walk = initial_tuning(jnp.log(theta)[None], 1.0)
         state, tuning = state._replace(theta_beta=theta), tuning._replace(theta_beta=walk)
     if options.missingness:
-        missing = data.teeth.missing.T
+        missing = present(data.teeth).missing.T
         c = jnp.stack([ndtri((missing.sum() + 0.5) / (missing.size + 1)), 0]).astype(y.dtype)
         state = state._replace(c=c, tooth_latents=jnp.where(missing, 0.5, -0.5).astype(y.dtype))
         tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / missing.size**0.5))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.car import CAR
@@ -212,3 +213,6 @@ class State(NamedTuple):
     sigma2_frailty: Float[Array, " frailties"] | None = None
     unrounded: Float[Array, "patients sites"] | None = None
     approximation: Approximation | None = None
+
+
+BAREBModel = Model[Data, Priors, State, Options]

@@ -40,7 +40,9 @@ class Similarity(Protocol):
     ) -> tuple[Array, Array]:
         """The log prior factor of sides 0 and 1 of a split, and each one's pull on each item."""
 
-    def update_u(self, key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+    def update_u(
+        self, key: Array, model: Model, state: State, *, adapting: Array | bool = False
+    ) -> Moved:
         """The cohesion's own variables."""
 
     def log_prior(self, model: Model, state: State) -> Array:
@@ -80,6 +82,6 @@ def rounds_for(n_rows: int) -> int:
     return min(max(_ROWS_PER_SWEEP // n_rows, 1), _MOST_ROUNDS)
 
 
-def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
     """The auxiliary variable u and, where it is learned, κ."""
     return own_similarity(model).update_u(key, model, state, adapting=adapting)

@@ -240,7 +240,7 @@ def log_kappa_prior(log_kappa: Array) -> Array:
 
 
 @fused
-def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
     """κ by a random walk on its logarithm with u integrated out, and then u."""
     walk_key, gamma_key = jax.random.split(key)
     slots, n_items = model.options.slots, len(state.labels)

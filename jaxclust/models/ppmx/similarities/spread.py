@@ -153,7 +153,7 @@ def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> t
     return prior.log_factors(similarity, geometry, state.log_u), logits
 
 
-def update_u(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
     """The auxiliary variable, by a random walk on its logarithm: it spans orders of magnitude."""
     cohesion, n_clusters = model.priors.partition.cohesion, occupied(model, state.labels).sum()
 

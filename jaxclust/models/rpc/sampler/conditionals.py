@@ -17,9 +17,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler import outcome
-from jaxclust.models.rpc.sampler.state import Local, State
+from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.lookup import draw_labels
@@ -41,7 +40,7 @@ def by_cell(table: Array, missing: float) -> Array:
     return padded.reshape(-1, table.shape[-1])
 
 
-def count_answers(model: Model, slots: Array, n_slots: int) -> Array:
+def count_answers(model: RPCModel, slots: Array, n_slots: int) -> Array:
     """The answers given, by (subpopulation, item, level, slot). A slot of `n_slots` is left out."""
     n_items, n_levels = model.data.valid.shape
     shape = model.options.n_subpopulations, n_items, n_levels + 1, n_slots + 1
@@ -49,13 +48,13 @@ def count_answers(model: Model, slots: Array, n_slots: int) -> Array:
     return model.data.tally(places, math.prod(shape)).reshape(shape)[:, :, :-1, :-1]
 
 
-def smoothed(model: Model, counts: Array) -> Array:
+def smoothed(model: RPCModel, counts: Array) -> Array:
     """Answer probabilities, from counts shaped (..., items, levels, slots)."""
     counts = model.data.valid[..., None] * (counts + 1.0)
     return counts / counts.sum(axis=-2, keepdims=True)
 
 
-def local_sizes(model: Model, local: Local, *, weighted: bool = True) -> Array:
+def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Array:
     """What each local cluster holds, by subpopulation: answers, or subjects if they own L."""
     if local.labels is None:
         return local.counts.sum(axis=(1, 2))
@@ -66,7 +65,7 @@ def local_sizes(model: Model, local: Local, *, weighted: bool = True) -> Array:
     return data.tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 
-def global_counts(model: Model, state: State) -> Int[Array, "items levels slots"]:
+def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels slots"]:
     """The answers that follow each global cluster."""
     n_slots, slots = model.options.slots, state.labels
     if state.local is not None:
@@ -80,7 +79,7 @@ def label_table(state: State) -> Float[Array, "cells slots"]:
 
 
 @fused
-def update_labels(key: Array, model: Model, state: State) -> State:
+def update_labels(key: Array, model: RPCModel, state: State) -> State:
     """Every subject's global cluster at once, with G and L summed out."""
     uniforms = random.uniform(key, state.labels.shape)
     labels, fit = draw_labels(
@@ -113,7 +112,7 @@ def from_walk_scale(position: Array) -> Array:
 
 
 @fused
-def walk_nu(key: Array, model: Model, state: State) -> Moved:
+def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
     """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
     assert state.local is not None
     counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
@@ -128,7 +127,7 @@ def walk_nu(key: Array, model: Model, state: State) -> Moved:
 
 
 def walk_nu_under(
-    key: Array, model: Model, state: State, log_likelihood: Callable[[Array], Array]
+    key: Array, model: RPCModel, state: State, log_likelihood: Callable[[Array], Array]
 ) -> Moved:
     """For a likelihood of each log(1 − ν)."""
     assert state.local is not None
@@ -148,7 +147,7 @@ def walk_nu_under(
 
 
 @fused
-def update_indicators(key: Array, model: Model, state: State) -> State:
+def update_indicators(key: Array, model: RPCModel, state: State) -> State:
     """Whether each answer is global (G), and if not, its local cluster (L), kept as counts."""
     assert state.local is not None
     cells, n_local = model.data.cells(), model.options.local_slots
@@ -162,7 +161,7 @@ def update_indicators(key: Array, model: Model, state: State) -> State:
     return state._replace(local=state.local._replace(is_global=is_global, counts=counts))
 
 
-def _draw_profiles(key: Array, model: Model, prior: Array, counts: Array) -> Array:
+def _draw_profiles(key: Array, model: RPCModel, prior: Array, counts: Array) -> Array:
     """Dirichlet draws for counts shaped (..., items, levels, slots)."""
     by_slot = jnp.swapaxes(counts, -1, -3)
     rows = by_slot.reshape(-1, *by_slot.shape[-2:])
@@ -171,13 +170,13 @@ def _draw_profiles(key: Array, model: Model, prior: Array, counts: Array) -> Arr
 
 
 @fused
-def update_global(key: Array, model: Model, state: State) -> State:
+def update_global(key: Array, model: RPCModel, state: State) -> State:
     """The global weights π and profiles θ₀, from their Dirichlet conditionals."""
     return draw_global(key, model, state, global_counts(model, state))
 
 
 @fused
-def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
+def draw_global(key: Array, model: RPCModel, state: State, counts: Array) -> State:
     """π and θ₀, given the answers that follow each global cluster."""
     priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
     shapes = priors.of_slots() + model.data.tally(state.labels, model.options.slots)
@@ -186,7 +185,7 @@ def draw_global(key: Array, model: Model, state: State, counts: Array) -> State:
     return state._replace(log_weights=log_weights, theta=theta)
 
 
-def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
+def log_beta_marginal(model: RPCModel, n_local: Array, log_beta: Array) -> Array:
     """Of log β given how many answers are local, with ν integrated out."""
     priors, beta = model.priors, jnp.exp(log_beta)
     ends = log_beta_function(
@@ -197,7 +196,7 @@ def log_beta_marginal(model: Model, n_local: Array, log_beta: Array) -> Array:
 
 
 @fused
-def walk_beta(key: Array, model: Model, state: State) -> Moved:
+def walk_beta(key: Array, model: RPCModel, state: State) -> Moved:
     """Random walks on each log β with ν integrated out: values of ν near 1 would hold it fast."""
     assert state.local is not None
     local, (step_key, accept_key) = state.local, jax.random.split(key)
@@ -210,7 +209,7 @@ def walk_beta(key: Array, model: Model, state: State) -> Moved:
 
 
 @fused
-def update_local(key: Array, model: Model, state: State) -> State:
+def update_local(key: Array, model: RPCModel, state: State) -> State:
     """The local weights λ and profiles θ₁, and ν, from their Dirichlet and beta conditionals."""
     assert state.local is not None
     priors, local, (gamma_key, theta_key) = model.priors, state.local, jax.random.split(key)
@@ -229,7 +228,7 @@ def update_local(key: Array, model: Model, state: State) -> State:
 
 
 @fused
-def update_beta(key: Array, model: Model, state: State) -> State:
+def update_beta(key: Array, model: RPCModel, state: State) -> State:
     """Each subpopulation's β in ν ~ Beta(1, β), from its gamma conditional."""
     assert state.local is not None
     priors, local = model.priors, state.local

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler.conditionals import log_probability, smoothed
-from jaxclust.models.rpc.sampler.state import State
+from jaxclust.models.rpc.sampler.state import RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.segments import segment_sum
 
@@ -36,7 +35,7 @@ class _Run(NamedTuple):
         return self.nu * self.theta + (1 - self.nu) * self.local
 
 
-def _maximise(model: Model, run: _Run, counts: Array) -> _Run:
+def _maximise(model: RPCModel, run: _Run, counts: Array) -> _Run:
     """Given the expected answers of each cluster: (subpopulations, items, levels, slots)."""
 
     def step(_: Array, run: _Run) -> _Run:
@@ -51,7 +50,7 @@ def _maximise(model: Model, run: _Run, counts: Array) -> _Run:
     return lax.fori_loop(0, _INNER_STEPS if model.options.local_slots else 1, step, run)
 
 
-def _varied(key: Array, model: Model, run: _Run) -> _Run:
+def _varied(key: Array, model: RPCModel, run: _Run) -> _Run:
     """One cluster gives up its slot to half of another."""
     pair_key, noise_key = jax.random.split(key)
     active = run.log_weights > -jnp.inf
@@ -68,7 +67,7 @@ def _varied(key: Array, model: Model, run: _Run) -> _Run:
     return run._replace(log_weights=log_weights, theta=theta / theta.sum(axis=1, keepdims=True))
 
 
-def best_mode(key: Array, model: Model, start: State) -> State:
+def best_mode(key: Array, model: RPCModel, start: State) -> State:
     """The parameters of `start`, which has at most one local cluster, moved to that mode."""
     data, slots, groups = model.data, model.options.slots, model.options.n_subpopulations
     (n_items, n_levels), subjects = data.valid.shape, data.shuffle[:_MOST_SUBJECTS]

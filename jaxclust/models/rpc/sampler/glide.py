@@ -16,9 +16,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler import conditionals
 from jaxclust.models.rpc.sampler.conditionals import log_probability
+from jaxclust.models.rpc.sampler.state import RPCModel
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.imports import late_import
@@ -49,7 +49,7 @@ def log_simplex_prior(concentration: Array, logs: Array) -> Array:
 @fused
 def glide(
     key: Array,
-    model: Model,
+    model: RPCModel,
     start: Profiles,
     beta: Array,
     counts: Float[Array, "subpopulations items levels slots local_slots"],

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxclust.models.protocol import Model
-from jaxclust.models.rpc.sampler.state import Effects, State
+from jaxclust.models.protocol import present
+from jaxclust.models.rpc.sampler.state import Effects, RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import solve_gaussian
 from jaxclust.numerics.special import log_ndtr
@@ -22,17 +22,17 @@ LEVEL_SD, COEFFICIENT_SD = 2.0, 1.0
 _ROUNDS = 3
 
 
-def start(model: Model) -> Effects | None:
-    if (given := model.data.outcome) is None:
+def start(model: RPCModel) -> Effects | None:
+    if (given := present(model.data.outcome)) is None:
         return None
     return Effects(jnp.zeros(model.options.slots), jnp.zeros(given.design.shape[1]))
 
 
-def scores(model: Model, state: State) -> Float[Array, "slots subjects"] | None:
+def scores(model: RPCModel, state: State) -> Float[Array, "slots subjects"] | None:
     """The outcome's log likelihood in each cluster; 0 where it is unknown."""
     if (effects := state.effects) is None:
         return None
-    sign, design = model.data.outcome
+    sign, design = present(model.data.outcome)
     means = effects.levels[:, None] + jnp.sum(design * effects.coefficients, axis=1)
     return jnp.abs(sign) * log_ndtr(sign * means)
 
@@ -43,10 +43,10 @@ def _prior_sds(effects: Effects) -> Array:
     )
 
 
-def update_effects(key: Array, model: Model, state: State) -> State:
+def update_effects(key: Array, model: RPCModel, state: State) -> State:
     """ξ and γ together, given latent normals that are drawn for this update alone."""
     assert state.effects is not None
-    (sign, design), slots = model.data.outcome, model.options.slots
+    (sign, design), slots = present(model.data.outcome), model.options.slots
     design = jnp.hstack([jax.nn.one_hot(state.labels, slots, dtype=design.dtype), design])
     weighted = model.data.weighted(jnp.abs(sign) * design.T)
     precision = jnp.matmul(weighted, design, precision=lax.Precision.HIGHEST)
@@ -63,7 +63,7 @@ def update_effects(key: Array, model: Model, state: State) -> State:
     return state._replace(effects=Effects(values[:slots], values[slots:]))
 
 
-def log_density(model: Model, state: State) -> Array:
+def log_density(model: RPCModel, state: State) -> Array:
     """Of the outcomes given the labels, and of the effects."""
     if (table := scores(model, state)) is None or state.effects is None:
         return jnp.zeros(())

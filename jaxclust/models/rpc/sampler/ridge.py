@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.protocol import occupied
 from jaxclust.models.rpc.sampler.conditionals import log_probability
-from jaxclust.models.rpc.sampler.state import State
+from jaxclust.models.rpc.sampler.state import RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import walk_each
@@ -28,7 +28,7 @@ def log_jacobian(shift: Array, kept: Array, n_free: Array, n_clusters: Array) ->
     return (len(kept) - n_clusters * n_free) * shift - n_free * log_probability(kept).sum(axis=0)
 
 
-def _slide(key: Array, model: Model, state: State, used: Array) -> tuple[State, Array]:
+def _slide(key: Array, model: RPCModel, state: State, used: Array) -> tuple[State, Array]:
     assert state.local is not None
     local, priors, valid = state.local, model.priors, model.data.valid
     level_key, step_key, accept_key = jax.random.split(key, 3)
@@ -79,7 +79,7 @@ def _slide(key: Array, model: Model, state: State, used: Array) -> tuple[State, 
 
 
 @fused
-def slide_on_ridge(key: Array, model: Model, state: State) -> Moved:
+def slide_on_ridge(key: Array, model: RPCModel, state: State) -> Moved:
     """Several slides of every item, each towards a random level."""
     used = occupied(model, state.labels)
     state, rates = lax.scan(

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler import conditionals
 from jaxclust.models.rpc.sampler.conditionals import smoothed
 from jaxclust.models.rpc.sampler.local import by_subject
-from jaxclust.models.rpc.sampler.state import State
+from jaxclust.models.rpc.sampler.state import RPCModel, State
 from jaxclust.numerics.fusion import fused
 
 _SWEEPS = 60
@@ -48,7 +47,7 @@ def _divide(state: State, counts: Array) -> tuple[Array, Array]:
 
 
 @fused
-def _fit_local(model: Model, fit: _Fit, held: Array) -> _Fit:
+def _fit_local(model: RPCModel, fit: _Fit, held: Array) -> _Fit:
     """EM steps for ν and φ, given the labels."""
     counts = conditionals.count_answers(model, fit[0].labels, model.options.slots)
 
@@ -64,21 +63,21 @@ def _fit_local(model: Model, fit: _Fit, held: Array) -> _Fit:
     return lax.fori_loop(0, _EM_STEPS, step, fit)
 
 
-def _complexity(model: Model, counts: Array, profiles: Array, prior: Array) -> Array:
+def _complexity(model: RPCModel, counts: Array, profiles: Array, prior: Array) -> Array:
     """The log of posterior over prior density: what these profiles cost the marginal likelihood."""
     total = prior * model.data.valid.sum(axis=1)[:, None]
     by_level = xlogy(counts, profiles + 1e-30) - gammaln(prior + counts) + gammaln(prior)
     return by_level.sum() + jnp.sum(gammaln(total + counts.sum(axis=-2)) - gammaln(total))
 
 
-def _sweep(model: Model, fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, None]:
+def _sweep(model: RPCModel, fit: _Fit, inputs: tuple[Array, Array]) -> tuple[_Fit, None]:
     global_key, label_key = jax.random.split(inputs[0])
     state, shared, own = _fit_local(model, fit, inputs[1])
     state = conditionals.draw_global(global_key, model, state, jnp.round(shared).astype(jnp.int32))
     return (conditionals.update_labels(label_key, model, state), shared, own), None
 
 
-def search_by_subject(key: Array, model: Model, start: State) -> State:
+def search_by_subject(key: Array, model: RPCModel, start: State) -> State:
     """Where local clusters belong to the subject, from a `start` that has one.
 
     They race the global clusters for the same structure, and whichever forms first keeps it. So
@@ -111,7 +110,7 @@ def search_by_subject(key: Array, model: Model, start: State) -> State:
     return jax.tree.map(lambda each: each[jnp.argmax(scores)], ends)
 
 
-def _score(model: Model, state: State, shared: Array, own: Array) -> Array:
+def _score(model: RPCModel, state: State, shared: Array, own: Array) -> Array:
     """Roughly the log marginal likelihood of a run's end, from its global and local counts."""
     assert state.local is not None
     cost = _complexity(model, shared, state.theta, model.priors.theta_concentration)
@@ -119,7 +118,7 @@ def _score(model: Model, state: State, shared: Array, own: Array) -> Array:
     return model.data.weighted(state.log_likelihood).sum() - cost
 
 
-def search(key: Array, model: Model, start: State) -> State:
+def search(key: Array, model: RPCModel, start: State) -> State:
     """From `start`, which has one local cluster."""
     groups = model.options.n_subpopulations
     nested = (start.labels // groups * groups + model.data.subpopulation) % model.options.slots

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model, occupied
-from jaxclust.models.rpc.sampler.state import State
+from jaxclust.models.protocol import occupied
+from jaxclust.models.rpc.sampler.state import RPCModel, State
 from jaxclust.numerics import allocation, random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability
@@ -23,7 +23,7 @@ def log_opening_ratio(concentration: Array, n_empty: Array) -> Array:
     return jnp.log(n_empty * concentration / (1 + concentration))
 
 
-def _propose(key: Array, model: Model, labels: Array, answers: Array) -> tuple[Array, Array]:
+def _propose(key: Array, model: RPCModel, labels: Array, answers: Array) -> tuple[Array, Array]:
     priors, valid, shuffle = model.priors, model.data.valid.T, model.data.shuffle
     n_subjects = len(labels)
     pair_key, uniform_key = jax.random.split(key)
@@ -60,7 +60,7 @@ def _propose(key: Array, model: Model, labels: Array, answers: Array) -> tuple[A
 
 
 @fused
-def split_or_merge(key: Array, model: Model, state: State) -> Moved:
+def split_or_merge(key: Array, model: RPCModel, state: State) -> Moved:
     """`options.split_merge` proposals. π and θ₀ must be drawn anew afterwards."""
     answers, missing = model.data.answers, model.data.valid.shape[1]
     if state.local is not None:

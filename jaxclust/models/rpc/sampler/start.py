@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler import outcome
 from jaxclust.models.rpc.sampler.conditionals import count_answers, smoothed, update_labels
 from jaxclust.models.rpc.sampler.evolution import best_mode
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.search import search, search_by_subject
-from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, State
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.counter import quick_key
 
 
-def initial_state(key: Array, model: Model) -> State:
+def initial_state(key: Array, model: RPCModel) -> State:
     data, priors, options = model.data, model.priors, model.options
     weight_key, label_key, local_key, search_key, mode_key = jax.random.split(quick_key(key), 5)
     uniforms = random.uniform(label_key, data.subpopulation.shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxclust.models.protocol import Model
 from jaxclust.numerics.segments import segment_sum, tally
 
 Scalar = Float[Array, ""]
@@ -134,3 +135,6 @@ class State(NamedTuple):
         logit = self.local.logit_nu[:, :, None, None]
         local = jax.nn.sigmoid(-logit) * self.local.profiles()[..., None]
         return jax.nn.sigmoid(logit) * self.theta, local
+
+
+RPCModel = Model[Data, Priors, State, Options]

@@ -11,9 +11,8 @@ from jax import Array
 
 from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Factor, System
 from jaxclust.models.bareb.sampler.noise import paper, robust
-from jaxclust.models.bareb.sampler.state import Data, State
+from jaxclust.models.bareb.sampler.state import BAREBModel, Data, State
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.protocol import Model
 
 
 class Noise(Protocol):
@@ -28,10 +27,10 @@ class Noise(Protocol):
     def observed_log_likelihood(self, data: Data, state: State) -> ByCandidate:
         """Of each patient's observed values in each cluster, with their latents integrated out."""
 
-    def log_prior(self, model: Model, state: State) -> Array:
+    def log_prior(self, model: BAREBModel, state: State) -> Array:
         """Of the noise model's parameters and of the patients' scales."""
 
-    def start(self, model: Model, state: State, variance: Array) -> State:
+    def start(self, model: BAREBModel, state: State, variance: Array) -> State:
         """Add the starting values, for residuals of about this variance."""
 
     def update_marginally(self, run: Sweep) -> None:

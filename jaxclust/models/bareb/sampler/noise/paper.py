@@ -12,9 +12,9 @@ from jax.scipy.special import logit
 from jaxclust.models.bareb.sampler import gaussian
 from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Factor, Probit, Spatial, System
 from jaxclust.models.bareb.sampler.means import cluster_means, full_means, own_means, probit_offsets
-from jaxclust.models.bareb.sampler.state import Data, InverseGamma, Priors, State
+from jaxclust.models.bareb.sampler.state import BAREBModel, Data, InverseGamma, Priors, State
 from jaxclust.models.blocks import Moved, Sweep
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import present
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.imports import late_import
@@ -40,7 +40,7 @@ def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
     return gaussian.log_likelihood(values_alone, cluster_means(data, state))[0]
 
 
-def log_prior(model: Model, state: State) -> Array:
+def log_prior(model: BAREBModel, state: State) -> Array:
     dist, priors = late_import("numpyro.distributions"), model.priors
     total = dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
     if state.rho is not None:
@@ -49,7 +49,7 @@ def log_prior(model: Model, state: State) -> Array:
     return total
 
 
-def start(model: Model, state: State, variance: Array) -> State:
+def start(model: BAREBModel, state: State, variance: Array) -> State:
     if not model.options.spatial:
         return state._replace(sigma2=variance)
     data, (low, high) = model.data, model.priors.rho
@@ -79,7 +79,7 @@ def update_given_effects(run: Sweep) -> None:
     run("sigma2", update_sigma2)
 
 
-def unconstrain_variances(model: Model, state: State) -> Array:
+def unconstrain_variances(model: BAREBModel, state: State) -> Array:
     """log σ², and with the spatial term log σ²_sp and the logit of ρ's place between its bounds."""
     if state.rho is None or state.sigma2_spatial is None:
         return jnp.log(state.sigma2)[None]
@@ -107,7 +107,9 @@ def constrain_variances(priors: Priors, state: State, position: Array) -> tuple[
     return state._replace(sigma2_spatial=jnp.exp(position[1]), rho=rho), total
 
 
-def update_variances(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_variances(
+    key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """σ², σ²_sp and ρ as one block, with ν integrated out."""
     means = own_means(model.data, state)[:, :, None]
 
@@ -130,7 +132,7 @@ def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) 
     return (prior.scale + squares / 2) / random.gamma(key, prior.shape + count / 2)
 
 
-def update_sigma2(key: Array, model: Model, state: State) -> State:
+def update_sigma2(key: Array, model: BAREBModel, state: State) -> State:
     """The noise variance given ν, from its inverse gamma conditional."""
     data = model.data
     squares = jnp.sum(data.observed * (data.y - full_means(data, state)) ** 2)
@@ -138,9 +140,9 @@ def update_sigma2(key: Array, model: Model, state: State) -> State:
     return state._replace(sigma2=sigma2)
 
 
-def update_sigma2_spatial(key: Array, model: Model, state: State) -> State:
+def update_sigma2_spatial(key: Array, model: BAREBModel, state: State) -> State:
     """The spatial variance given ν, from its inverse gamma conditional."""
-    effects = model.data.to_blocks(state.spatial_effects)
-    squares = jnp.sum(effects * model.data.car.multiply(state.rho, effects))
+    effects = model.data.to_blocks(present(state.spatial_effects))
+    squares = jnp.sum(effects * present(model.data.car).multiply(present(state.rho), effects))
     variance = _draw_variance(key, model.priors.sigma2_spatial, effects.size, squares)
     return state._replace(sigma2_spatial=variance)

@@ -11,8 +11,6 @@ each variance times the geometric mean of the scales, and `update_df` moves alon
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,9 +27,9 @@ from jaxclust.models.bareb.sampler.gaussian import (
 )
 from jaxclust.models.bareb.sampler.means import cluster_means, full_means, own_means, patient_means
 from jaxclust.models.bareb.sampler.noise import paper
-from jaxclust.models.bareb.sampler.state import Approximation, Data, State
+from jaxclust.models.bareb.sampler.state import Approximation, BAREBModel, Data, State
 from jaxclust.models.blocks import Moved, Sweep
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import present
 from jaxclust.numerics import banded, intervals, random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
@@ -112,8 +110,8 @@ def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
     return propagation.log_likelihood(data, system(data, state), state, guess, means)
 
 
-def log_prior(model: Model, state: State) -> Array:
-    dist, priors = late_import("numpyro.distributions"), model.priors.robust
+def log_prior(model: BAREBModel, state: State) -> Array:
+    dist, priors = late_import("numpyro.distributions"), present(model.priors.robust)
     total = paper.log_prior(model, state)
     if state.df is not None:
         total += dist.Gamma(priors.df_shape, priors.df_rate).log_prob(state.df - LEAST_DF)
@@ -128,8 +126,8 @@ def log_prior(model: Model, state: State) -> Array:
     return total
 
 
-def start(model: Model, state: State, variance: Array) -> State:
-    data, parts = model.data, model.options.robust
+def start(model: BAREBModel, state: State, variance: Array) -> State:
+    data, robust, parts = model.data, present(model.data.robust), present(model.options.robust)
     state, n_patients = paper.start(model, state, variance), len(data.x)
     errors = data.observed * (data.y - own_means(data, state))
     counts = data.observed.sum(axis=(0, 1))
@@ -143,16 +141,16 @@ def start(model: Model, state: State, variance: Array) -> State:
         tuning = tuning._replace(df=initial_tuning(_df_position(state), walk_scale))
     if data.loadings is not None:
         effects = jnp.zeros((n_patients, data.loadings.shape[-1]), variance.dtype)
-        variances = jnp.full(data.robust.effect_kinds.shape[1], variance / 20)
+        variances = jnp.full(present(robust.effect_kinds).shape[1], variance / 20)
         if parts.patient_intercept:
             effects = effects.at[:, 0].set(levels)
             variances += (jnp.arange(len(variances)) == 0) * jnp.mean(levels**2)
         state = state._replace(patient_effects=effects, sigma2_patient=variances)
         tuning = tuning._replace(sigma2_patient=initial_tuning(jnp.log(variances), walk_scale))
-    if data.robust.mid_sites is not None:
+    if robust.mid_sites is not None:
         state = state._replace(mid_noise_ratio=one)
-    if data.robust.links is not None:
-        state = state._replace(link_weights=jnp.ones(len(data.robust.links) - 1, variance.dtype))
+    if robust.links is not None:
+        state = state._replace(link_weights=jnp.ones(len(robust.links) - 1, variance.dtype))
     if parts.rounded:
         guess = propagation.begin(data._replace(teeth=None))
         state = state._replace(unrounded=data.to_columns(data.y), approximation=guess)
@@ -186,7 +184,9 @@ def _ratios(state: State) -> list[Array]:
     return [jnp.atleast_1d(ratio) for ratio in given if ratio is not None]
 
 
-def update_variances(key: Array, model: Model, state: State, *, climbing: Any = False) -> Moved:
+def update_variances(
+    key: Array, model: BAREBModel, state: State, *, climbing: Array | bool = False
+) -> Moved:
     """σ², σ²_sp, ρ and the anatomy's ratios as one block, with ν integrated out."""
     data, priors = model.data, model.priors
     means, shared = patient_means(data, state), paper.unconstrain_variances(model, state)
@@ -198,7 +198,7 @@ def update_variances(key: Array, model: Model, state: State, *, climbing: Any = 
             moved = moved._replace(mid_noise_ratio=jnp.exp(logs[0]))
         if state.link_weights is not None:
             moved = moved._replace(link_weights=jnp.exp(logs[-len(state.link_weights) :]))
-        return moved, prior - 0.5 * jnp.sum((logs / priors.robust.anatomy_scale) ** 2)
+        return moved, prior - 0.5 * jnp.sum((logs / present(priors.robust).anatomy_scale) ** 2)
 
     def shapes(position: Array) -> tuple[Array, Shapes]:
         moved, prior = at(position)
@@ -221,7 +221,12 @@ def log_square_prior(log_variance: Array, scale: Array) -> Array:
 
 
 def update_sigma2_patient(
-    key: Array, model: Model, state: State, factor: Factor | None = None, *, adapting: Any = False
+    key: Array,
+    model: BAREBModel,
+    state: State,
+    factor: Factor | None = None,
+    *,
+    adapting: Array | bool = False,
 ) -> Moved:
     """The variances of the patients' effects, with those effects and ν integrated out."""
     data, readings, level = model.data, system(model.data, state), _log_level(state)
@@ -230,41 +235,41 @@ def update_sigma2_patient(
     whitened = factor.whiten(gaussian.residuals(readings, means)[0])
     gram, scores = factor.gram, gaussian.effect_scores(readings, factor, means, whitened)[0]
     assert gram is not None and state.sigma2_patient is not None
-    assert state.tuning.sigma2_patient is not None
+    kinds, priors = present(present(data.robust).effect_kinds), present(model.priors.robust)
 
     def log_density(position: Array) -> Array:
-        variances = jnp.sum(data.robust.effect_kinds * jnp.exp(position - level), axis=1)
+        variances = jnp.sum(kinds * jnp.exp(position - level), axis=1)
         explained, volume = gaussian.effect_terms(gram, variances, scores)
-        prior = log_square_prior(position - level, model.priors.robust.patient_effect_scale)
+        prior = log_square_prior(position - level, priors.patient_effect_scale)
         return prior + jnp.sum(readings.per_scale(explained) - volume) / 2
 
     start = jnp.log(state.sigma2_patient) + level
     position, tuning, rate = adaptive_step(
-        key, start, log_density, state.tuning.sigma2_patient, adapting=adapting, jump=True
+        key, start, log_density, present(state.tuning.sigma2_patient), adapting=adapting, jump=True
     )
     tunings = state.tuning._replace(sigma2_patient=tuning)
     return Moved(state._replace(sigma2_patient=jnp.exp(position - level), tuning=tunings), rate)
 
 
-def update_unrounded(key: Array, model: Model, state: State) -> State:
+def update_unrounded(key: Array, model: BAREBModel, state: State) -> State:
     """The responses before rounding: normals, each within its interval."""
     data, readings = model.data, system(model.data, state)
     means, seen = full_means(data, state), data.observed > 0
     sd = lax.rsqrt(readings.per_scale(jnp.where(seen, readings.precision, 1)))
-    lower, upper = data.robust.lower, data.robust.upper
+    lower, upper = present(present(data.robust).lower), present(present(data.robust).upper)
     bounds = jnp.where(seen, (lower - means) / sd, -1), jnp.where(seen, (upper - means) / sd, 1)
     values = jnp.clip(means + sd * intervals.draw(key, *bounds), lower, upper)
     return state._replace(unrounded=data.to_columns(seen * values))
 
 
-def update_patient_scales(key: Array, model: Model, state: State) -> State:
+def update_patient_scales(key: Array, model: BAREBModel, state: State) -> State:
     """Each τ_i, from its inverse gamma conditional."""
     assert state.df is not None
     data, readings = model.data, system(model.data, state)
     squares = readings.precision * (readings.values - full_means(data, state)) ** 2
     count = state.df + data.observed.sum(axis=(0, 1))
     if readings.spatial is not None:
-        spatial = data.to_blocks(state.spatial_effects)
+        spatial = data.to_blocks(present(state.spatial_effects))
         squares += spatial * readings.spatial.multiply(spatial)
         count += len(data.z)
     total = state.df + squares.sum(axis=(0, 1))
@@ -279,12 +284,14 @@ def _df_position(state: State) -> Array:
     return jnp.stack([jnp.log(state.df - LEAST_DF), _log_level(state)])
 
 
-def update_df(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_df(
+    key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """df, with a common factor on the scales that the variances undo, so the likelihood stays."""
     assert state.patient_scales is not None and state.tuning.df is not None
     priors, start, scales = model.priors, _df_position(state), state.patient_scales
     variances = paper.unconstrain_variances(model, state)
-    mean_inverse = jnp.mean(1 / scales)
+    robust, mean_inverse = present(priors.robust), jnp.mean(1 / scales)
 
     def at(position: Array) -> tuple[State, Array]:
         change, df = position[1] - start[1], LEAST_DF + jnp.exp(position[0])
@@ -293,9 +300,9 @@ def update_df(key: Array, model: Model, state: State, *, adapting: Any = False) 
         moved = moved._replace(df=df, patient_scales=scales * jnp.exp(change), rho=state.rho)
         if state.sigma2_patient is not None:
             logs = jnp.log(state.sigma2_patient) - change
-            total += log_square_prior(logs, priors.robust.patient_effect_scale)
+            total += log_square_prior(logs, robust.patient_effect_scale)
             moved = moved._replace(sigma2_patient=jnp.exp(logs))
-        total += priors.robust.df_shape * position[0] - priors.robust.df_rate * (df - LEAST_DF)
+        total += robust.df_shape * position[0] - robust.df_rate * (df - LEAST_DF)
         kernel = jnp.log(df / 2) - position[1] - mean_inverse * jnp.exp(-change)
         return moved, total + len(scales) * (df / 2 * kernel - gammaln(df / 2))
 
@@ -305,7 +312,9 @@ def update_df(key: Array, model: Model, state: State, *, adapting: Any = False) 
     return Moved(at(position)[0]._replace(tuning=state.tuning._replace(df=tuning)), rate)
 
 
-def refine_approximation(_: Array, model: Model, state: State, *, due: Any = True) -> State:
+def refine_approximation(
+    _: Array, model: BAREBModel, state: State, *, due: Array | bool = True
+) -> State:
     """Improve the stand-ins behind the recorded log likelihood. No other block reads them."""
     data, level = model.data._replace(teeth=None), _log_level(state)
 

@@ -16,10 +16,9 @@ from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.gap_times.sampler.hierarchical import conjugate_model
-from jaxclust.models.ppmx.gap_times.sampler.state import Data, State
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
 from jaxclust.models.ppmx.sampler import partition, split_merge
 from jaxclust.models.ppmx.sampler.conjugate import Moments
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import random, skew_normal
 from jaxclust.numerics.dense import solve_gaussian
 from jaxclust.numerics.fusion import fused
@@ -73,7 +72,7 @@ def subject_log_likelihood(data: Data, state: State) -> Array:
 
 
 @fused
-def update_labels(key: Array, model: Model, state: State) -> State:
+def update_labels(key: Array, model: GapModel, state: State) -> State:
     """The subjects' clusters, given every slot's parameters."""
     table = subject_log_likelihood(conjugate_model(model, state).data, state)
     return partition.own_similarity(model).draw_labels(key, model, state, table)
@@ -93,7 +92,7 @@ def log_shape_jacobian(psi: Array, sigma2: Array) -> Array:
 
 
 @fused
-def update_shapes(key: Array, model: Model, state: State) -> Moved:
+def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
     """Random walks on each cluster's mean, spread and skewness, with the latents integrated out.
 
     These three are nearly independent, where α, ψ and σ² are not.
@@ -130,7 +129,7 @@ def update_shapes(key: Array, model: Model, state: State) -> Moved:
 
 
 @fused
-def update_latents(key: Array, model: Model, state: State) -> State:
+def update_latents(key: Array, model: GapModel, state: State) -> State:
     """The full length of each censored gap with its η integrated out, and then every η."""
     length_key, eta_key = jax.random.split(key)
     data = conjugate_model(model, state).data
@@ -146,7 +145,7 @@ def update_latents(key: Array, model: Model, state: State) -> State:
     return state._replace(eta=eta, log_censored=log_censored)
 
 
-def whitened_rows(model: Model, state: State) -> Array:
+def whitened_rows(model: GapModel, state: State) -> Array:
     """Rows (1, η, residual log gap) of the clusters' regressions, for a prior N(0, σ² I)."""
     data, (centre, scale) = model.data, model.priors.location
     residuals = jnp.concatenate([data.log_complete, state.log_censored]) - data.offsets(state)
@@ -160,7 +159,7 @@ def _moments(data: Data, rows: Array) -> Moments:
     return moments._replace(counts=data.masked(moments.counts))
 
 
-def split_or_merge(key: Array, model: Model, state: State) -> Moved:
+def split_or_merge(key: Array, model: GapModel, state: State) -> Moved:
     """Propose to split a cluster or to merge two, given the latents."""
     model = conjugate_model(model, state)
     data = model.data
@@ -168,7 +167,7 @@ def split_or_merge(key: Array, model: Model, state: State) -> Moved:
     return split_merge.split_or_merge(key, model, state, moments)
 
 
-def _shared_system(model: Model, state: State, rows: Array, sigma2: Array) -> tuple[Array, ...]:
+def _shared_system(model: GapModel, state: State, rows: Array, sigma2: Array) -> tuple[Array, ...]:
     """For the step of (β, β_gap): precision and score given α = ψ = 0, and XᵀΖ for each slot."""
     data, prior, n_slots = model.data, model.priors.beta, model.options.slots
     (n_numbers, n_varying), n_fixed = state.beta_gap.shape, len(state.beta)
@@ -196,7 +195,7 @@ def _shared_system(model: Model, state: State, rows: Array, sigma2: Array) -> tu
     return precision + jnp.diag(prior_precision), score, sums[..., :2]
 
 
-def update_coefficients(key: Array, model: Model, state: State) -> State:
+def update_coefficients(key: Array, model: GapModel, state: State) -> State:
     """Each σ² with α and ψ integrated out; then β, β_gap and every α and ψ as one Gaussian.
 
     Clusters follow the covariates, so α and β are confounded and must move together.
@@ -232,7 +231,7 @@ def update_coefficients(key: Array, model: Model, state: State) -> State:
 
 
 @fused
-def update_xi2(key: Array, model: Model, state: State) -> State:
+def update_xi2(key: Array, model: GapModel, state: State) -> State:
     """The variance of each time-varying covariate's coefficients."""
     prior = model.priors.xi2
     shape = jnp.full_like(state.xi2, prior.shape + len(state.beta_gap) / 2)

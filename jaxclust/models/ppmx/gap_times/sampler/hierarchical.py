@@ -5,15 +5,15 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.models.ppmx.gap_times.sampler.state import State
+from jaxclust.models.ppmx.gap_times.sampler.state import GapModel, State
 from jaxclust.models.ppmx.sampler import hierarchy
-from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.protocol import occupied, present
 from jaxclust.numerics import random
 from jaxclust.numerics.segments import segment_sum
 from jaxclust.priors.normal import Normal
 
 
-def conjugate_model(model: Model, state: State) -> Model:
+def conjugate_model(model: GapModel, state: State) -> GapModel:
     """The paper's regression, as it is given the shared prior and the missing covariates."""
     if (shared := state.hierarchy) is None or model.priors.hyperprior is None:
         return model
@@ -28,16 +28,16 @@ def conjugate_model(model: Model, state: State) -> Model:
     return model.assemble(data, priors, model.options, None)
 
 
-def update_hierarchy(key: Array, model: Model, state: State) -> State:
+def update_hierarchy(key: Array, model: GapModel, state: State) -> State:
     """The prior of the clusters' parameters, with the empty slots integrated out."""
     assert state.hierarchy is not None
     theta = jnp.stack([state.alpha, state.psi], axis=1) - model.priors.location.centre
     clusters = theta, state.sigma2, occupied(model, state.labels)
-    shared = hierarchy.update(key, model.priors.hyperprior, state.hierarchy, *clusters)
+    shared = hierarchy.update(key, present(model.priors.hyperprior), state.hierarchy, *clusters)
     return state._replace(hierarchy=shared)
 
 
-def update_imputed(key: Array, model: Model, state: State) -> State:
+def update_imputed(key: Array, model: GapModel, state: State) -> State:
     """The missing covariates: a draw from their prior, corrected by its error in the mean gap."""
     data, labels = model.data, state.labels[model.data.subject]
     residuals = jnp.concatenate([data.log_complete, state.log_censored]) - data.offsets(state)
@@ -45,17 +45,18 @@ def update_imputed(key: Array, model: Model, state: State) -> State:
     rows = data.masked(jnp.stack([residuals, jnp.ones_like(residuals)], axis=1))
     total, count = segment_sum(rows, data.subject, len(data.x)).T
     noise = random.normal(key, (len(data.x), len(state.beta) + 1))
-    drawn, variance = data.x_spread * noise[:, 1:], state.sigma2[state.labels] / count
+    drawn, variance = present(data.x_spread) * noise[:, 1:], state.sigma2[state.labels] / count
     error = total / count - jnp.sum(drawn * state.beta, axis=1) - jnp.sqrt(variance) * noise[:, 0]
-    gains = data.x_spread**2 * state.beta
+    gains = present(data.x_spread) ** 2 * state.beta
     error /= variance + jnp.sum(gains * state.beta, axis=1)
     return state._replace(imputed=drawn + gains * error[:, None])
 
 
-def log_prior(model: Model, state: State) -> Array:
+def log_prior(model: GapModel, state: State) -> Array:
     assert state.hierarchy is not None
-    total = hierarchy.log_prior(model.priors.hyperprior, state.hierarchy)
+    total = hierarchy.log_prior(present(model.priors.hyperprior), state.hierarchy)
     if state.imputed is None:
         return total
-    spread = jnp.where(model.data.x_spread > 0, model.data.x_spread, 1)
+    spread = present(model.data.x_spread)
+    spread = jnp.where(spread > 0, spread, 1)
     return total - jnp.sum((state.imputed / spread) ** 2) / 2

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
+from jaxclust.models.ppmx.sampler.prior import Options
+from jaxclust.models.protocol import Model
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.numerics.segments import segment_sum
 from jaxclust.priors.normal import Normal
@@ -91,3 +93,6 @@ class State(NamedTuple):
     kappa: Float[Array, ""] | None = None
     hierarchy: Hierarchy | None = None
     imputed: Float[Array, "subjects fixed"] | None = None
+
+
+GapModel = Model[Data, Priors, State, Options]

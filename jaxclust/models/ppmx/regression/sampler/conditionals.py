@@ -15,11 +15,10 @@ from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.regression.sampler import gaps, hierarchical
-from jaxclust.models.ppmx.regression.sampler.state import State
+from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
 from jaxclust.models.ppmx.sampler import split_merge
 from jaxclust.models.ppmx.sampler.conjugate import Moments, Posterior, VariancePrior
 from jaxclust.models.ppmx.similarities import spread
-from jaxclust.models.protocol import Model
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import lane_product, row_products
 from jaxclust.numerics.fusion import fused
@@ -84,21 +83,22 @@ class RunningRegressions(NamedTuple):
         )
 
 
-def cluster_posterior(model: Model, labels: Array) -> Posterior:
+def cluster_posterior(model: RegressionModel, labels: Array) -> Posterior:
     rows, slots = model.priors.whiten(model.data), model.options.slots
     counts = segment_sum(jnp.ones_like(rows[:, 0]), labels, slots)
     return model.priors.sigma2.update(Moments(summed_products(rows, labels, slots), counts))
 
 
-def update_labels(key: Array, model: Model, state: State) -> State:
+def update_labels(key: Array, model: RegressionModel, state: State) -> State:
     """Under the paper's similarities, each item's cluster in turn with β and σ² integrated out."""
     update = _scan_labels if state.hierarchy is None else hierarchical.update_labels
     return update(key, model, state)
 
 
 @fused
-def _scan_labels(key: Array, model: Model, state: State) -> State:
+def _scan_labels(key: Array, model: RegressionModel, state: State) -> State:
     rows, posterior = model.priors.whiten(model.data), cluster_posterior(model, state.labels)
+    assert isinstance(model.priors.sigma2, VariancePrior)
     running = RunningRegressions.start(posterior, model.priors.sigma2, len(rows))
     return spread.scan_items(key, model, state, running, rows)
 
@@ -125,7 +125,7 @@ class _Items(NamedTuple):
         return evidence, (shared_log(precision) - errors**2 * precision) / 2
 
 
-def split_or_merge(key: Array, model: Model, state: State) -> Moved:
+def split_or_merge(key: Array, model: RegressionModel, state: State) -> Moved:
     """Propose to split a cluster or to merge two."""
     if state.hierarchy is None:
         moments = Moments.of_rows(model.priors.whiten(model.data))
@@ -136,7 +136,7 @@ def split_or_merge(key: Array, model: Model, state: State) -> Moved:
     return split_merge.attempt_moves(key, model, state, items)
 
 
-def update_parameters(key: Array, model: Model, state: State) -> State:
+def update_parameters(key: Array, model: RegressionModel, state: State) -> State:
     """Every slot's σ² and β, from their normal–inverse gamma conditional."""
     if state.imputed is not None:
         key, own_key = jax.random.split(key)
@@ -145,7 +145,7 @@ def update_parameters(key: Array, model: Model, state: State) -> State:
 
 
 @fused
-def _draw_regressions(key: Array, model: Model, state: State) -> State:
+def _draw_regressions(key: Array, model: RegressionModel, state: State) -> State:
     variance_key, beta_key = jax.random.split(key)
     posterior, priors = cluster_posterior(model, state.labels), model.priors
     sigma2 = posterior.draw_variances(variance_key)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.ppmx.regression.sampler import gaps, hierarchical, ordinal
-from jaxclust.models.ppmx.regression.sampler.state import State
+from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
 from jaxclust.models.ppmx.sampler import hierarchy, partition
-from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.protocol import occupied, present
 from jaxclust.numerics.imports import late_import
 
 
-def log_joint(model: Model, state: State) -> Array:
+def log_joint(model: RegressionModel, state: State) -> Array:
     """The parameters of empty slots are left out."""
     dist, plain = late_import("numpyro.distributions"), hierarchical.conjugate_model(model, state)
     data, priors, spread = plain.data, plain.priors, jnp.sqrt(state.sigma2)
@@ -26,11 +26,13 @@ def log_joint(model: Model, state: State) -> Array:
         base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
     else:
         lower, upper = ordinal.bounds(model.data.y, state.latent.log_steps)
-        total += priors.log_steps.log_density(state.latent.log_steps)
+        total += present(priors.log_steps).log_density(state.latent.log_steps)
         total += jnp.where(jnp.all((lower <= data.y) & (data.y <= upper)), 0, -jnp.inf)
     if state.imputed is not None:
         base += gaps.log_density(model.data, state)
     if state.hierarchy is not None:
-        total += hierarchy.log_prior(priors.hyperprior, state.hierarchy, state.latent is None)
+        total += hierarchy.log_prior(
+            present(priors.hyperprior), state.hierarchy, state.latent is None
+        )
     total += jnp.sum(base, where=occupied(model, state.labels))
     return total + partition.own_similarity(model).log_prior(model, state)

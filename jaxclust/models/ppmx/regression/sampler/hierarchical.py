@@ -6,30 +6,28 @@ and `update_latents` must follow them. `update_hierarchy` integrates out the emp
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.regression.sampler import gaps, ordinal
-from jaxclust.models.ppmx.regression.sampler.state import State
+from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
 from jaxclust.models.ppmx.sampler import hierarchy
 from jaxclust.models.ppmx.similarities import marginal
-from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.protocol import occupied, present
 from jaxclust.numerics.dense import row_products
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.transforms import shared_log
 
 
-def start(model: Model, state: State) -> State:
+def start(model: RegressionModel, state: State) -> State:
     """Add what this variant has to a first state."""
     data, priors = model.data, model.priors
     if priors.log_steps is not None:
         latent = ordinal.start(data.y, priors.log_steps)
         state = state._replace(latent=latent, sigma2=jnp.ones_like(state.sigma2))
-    shared = hierarchy.Hierarchy.start(priors.hyperprior)
+    shared = hierarchy.Hierarchy.start(present(priors.hyperprior))
     return state._replace(hierarchy=shared, imputed=gaps.start(data, model.options.slots))
 
 
@@ -42,7 +40,7 @@ def record(state: State) -> dict[str, Array]:
     return kept
 
 
-def conjugate_model(model: Model, state: State) -> Model:
+def conjugate_model(model: RegressionModel, state: State) -> RegressionModel:
     """The plain regression that is left, given the shared prior and all that is latent."""
     if (shared := state.hierarchy) is None:
         return model
@@ -59,21 +57,23 @@ def conjugate_model(model: Model, state: State) -> Model:
     return model.assemble(data, priors, model.options, None)
 
 
-def standard_coefficients(model: Model, state: State) -> Array:
-    return jnp.sum((state.beta - model.priors.beta_mean)[:, None] * model.priors.to_standard, -1)
+def standard_coefficients(model: RegressionModel, state: State) -> Array:
+    return jnp.sum(
+        (state.beta - model.priors.beta_mean)[:, None] * present(model.priors.to_standard), -1
+    )
 
 
-def update_hierarchy(key: Array, model: Model, state: State) -> State:
+def update_hierarchy(key: Array, model: RegressionModel, state: State) -> State:
     """The prior that the clusters' regressions share."""
     assert state.hierarchy is not None
     clusters = standard_coefficients(model, state), state.sigma2, occupied(model, state.labels)
-    shared = hierarchy.update(key, model.priors.hyperprior, state.hierarchy, *clusters)
+    shared = hierarchy.update(key, present(model.priors.hyperprior), state.hierarchy, *clusters)
     if state.latent is not None:
         shared = shared._replace(scale=state.hierarchy.scale)
     return state._replace(hierarchy=shared)
 
 
-def _moments(model: Model, state: State) -> tuple[Array, Array, Array | float]:
+def _moments(model: RegressionModel, state: State) -> tuple[Array, Array, Array | float]:
     """Slots × items: the response's mean and variance, and a further log likelihood."""
     mean = row_products(state.beta, model.data.design, jnp.zeros_like(state.sigma2))
     if state.imputed is None:
@@ -82,14 +82,14 @@ def _moments(model: Model, state: State) -> tuple[Array, Array, Array | float]:
     return mean + shift, state.sigma2[:, None] + variance, seen
 
 
-def _own_moments(model: Model, state: State) -> tuple[Array, Array]:
+def _own_moments(model: RegressionModel, state: State) -> tuple[Array, Array]:
     mean, variance, _ = _moments(model, state)
     own = state.labels, jnp.arange(len(state.labels))
     return mean[own], jnp.broadcast_to(variance, mean.shape)[own]
 
 
 @fused
-def update_labels(key: Array, model: Model, state: State) -> State:
+def update_labels(key: Array, model: RegressionModel, state: State) -> State:
     """All items' clusters at once, from one table of their likelihoods."""
     y, (mean, variance, seen) = model.data.y, _moments(model, state)
     if state.latent is None:
@@ -100,15 +100,17 @@ def update_labels(key: Array, model: Model, state: State) -> State:
     return marginal.draw_labels(key, model, state, table.T, seen)
 
 
-def update_cutpoints(key: Array, model: Model, state: State, *, adapting: Any = False) -> Moved:
+def update_cutpoints(
+    key: Array, model: RegressionModel, state: State, *, adapting: Array | bool = False
+) -> Moved:
     """A random walk on the steps between an ordinal response's cutpoints."""
     assert state.latent is not None
-    given = model.data.y, model.priors.log_steps, state.latent, _own_moments(model, state)
+    given = model.data.y, present(model.priors.log_steps), state.latent, _own_moments(model, state)
     latent, rate = ordinal.walk_cutpoints(key, *given, adapting)
     return Moved(state._replace(latent=latent), rate)
 
 
-def update_latents(key: Array, model: Model, state: State) -> State:
+def update_latents(key: Array, model: RegressionModel, state: State) -> State:
     """An ordinal response's latent values, and then the missing covariates."""
     keys, y = jax.random.split(key), model.data.y
     if state.latent is not None:

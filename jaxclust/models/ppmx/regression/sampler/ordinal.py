@@ -5,8 +5,6 @@ The first cutpoint is 0. The logarithms of the steps to the others are normal.
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,7 +45,12 @@ def draw_values(key: Array, y: Array, latent: Latent, mean: Array, variance: Arr
 
 
 def walk_cutpoints(
-    key: Array, y: Array, prior: Normal, latent: Latent, moments: tuple[Array, Array], adapting: Any
+    key: Array,
+    y: Array,
+    prior: Normal,
+    latent: Latent,
+    moments: tuple[Array, Array],
+    adapting: Array | bool,
 ) -> tuple[Latent, Array]:
     """With the latent values integrated out, so that those must be drawn anew afterwards."""
     assert latent.tuning is not None

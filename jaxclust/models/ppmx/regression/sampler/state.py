@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
+from jaxclust.models.ppmx.sampler.prior import Options
+from jaxclust.models.protocol import Model
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.normal import Normal
 
@@ -87,3 +89,6 @@ class State(NamedTuple):
     hierarchy: Hierarchy | None = None
     imputed: Imputed | None = None
     latent: Latent | None = None
+
+
+RegressionModel = Model[Data, Priors, State, Options]

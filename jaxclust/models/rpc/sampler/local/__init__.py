@@ -7,27 +7,26 @@ from typing import Any, Protocol
 from jax import Array
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler.local import by_item, by_subject
-from jaxclust.models.rpc.sampler.state import Local, Options, State
+from jaxclust.models.rpc.sampler.state import Local, Options, RPCModel, State
 
 
 class LocalModel(Protocol):
     """The updates in which the local models differ. All but the last three sum G out."""
 
-    def update_labels(self, key: Array, model: Model, state: State) -> State: ...
+    def update_labels(self, key: Array, model: RPCModel, state: State) -> State: ...
 
-    def slide(self, key: Array, model: Model, state: State) -> Moved:
+    def slide(self, key: Array, model: RPCModel, state: State) -> Moved:
         """Move ν and the profiles together, along the ridge that the data leave."""
 
-    def walk_nu(self, key: Array, model: Model, state: State) -> Moved: ...
+    def walk_nu(self, key: Array, model: RPCModel, state: State) -> Moved: ...
 
-    def update_indicators(self, key: Array, model: Model, state: State) -> State: ...
+    def update_indicators(self, key: Array, model: RPCModel, state: State) -> State: ...
 
-    def start(self, key: Array, model: Model, local: Local) -> Local:
+    def start(self, key: Array, model: RPCModel, local: Local) -> Local:
         """From a start with one local cluster."""
 
-    def log_likelihood(self, model: Model, state: State) -> Array:
+    def log_likelihood(self, model: RPCModel, state: State) -> Array:
         """Of the answers and any local labels, given the global labels."""
 
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model
 from jaxclust.models.rpc.sampler import glide, ridge
 from jaxclust.models.rpc.sampler.conditionals import (
     count_answers,
@@ -14,13 +13,13 @@ from jaxclust.models.rpc.sampler.conditionals import (
     update_labels,
     walk_nu,
 )
-from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, State
+from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, RPCModel, State
 from jaxclust.numerics import random
 
 __all__ = ["log_likelihood", "slide", "start", "update_indicators", "update_labels", "walk_nu"]
 
 
-def slide(key: Array, model: Model, state: State) -> Moved:
+def slide(key: Array, model: RPCModel, state: State) -> Moved:
     """A trajectory's cost grows with the slots, so many slots get the exact maps of `ridge`."""
     if max(model.options.slots, model.options.local_slots) > FEW_CLUSTERS:
         return ridge.slide_on_ridge(key, model, state)
@@ -33,7 +32,7 @@ def slide(key: Array, model: Model, state: State) -> Moved:
     return Moved(state._replace(theta=end.theta, local=local), rate)
 
 
-def start(key: Array, model: Model, local: Local) -> Local:
+def start(key: Array, model: RPCModel, local: Local) -> Local:
     slots = model.options.local_slots
     concentration = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
     return local._replace(
@@ -42,6 +41,6 @@ def start(key: Array, model: Model, local: Local) -> Local:
     )
 
 
-def log_likelihood(model: Model, state: State) -> Array:
+def log_likelihood(model: RPCModel, state: State) -> Array:
     counts = count_answers(model, state.labels, model.options.slots)
     return jnp.sum(counts * jnp.log(jnp.where(counts > 0, jnp.add(*state.parts()), 1)))

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import Model, occupied
+from jaxclust.models.protocol import occupied, present
 from jaxclust.models.rpc.sampler import conditionals, glide, outcome
 from jaxclust.models.rpc.sampler.conditionals import by_cell, count_answers, log_probability
-from jaxclust.models.rpc.sampler.state import Local, State
+from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.lookup import draw_labels
@@ -21,7 +21,7 @@ from jaxclust.numerics.segments import segment_sum
 _SLIDING = 8, 4
 
 
-def start(key: Array, model: Model, local: Local) -> Local:
+def start(key: Array, model: RPCModel, local: Local) -> Local:
     """Subjects are spread at random, and each local cluster begins as its members' answers."""
     groups, slots = model.data.subpopulation, model.options.local_slots
     weights = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
@@ -32,7 +32,7 @@ def start(key: Array, model: Model, local: Local) -> Local:
 
 
 @fused
-def update_labels(key: Array, model: Model, state: State) -> State:
+def update_labels(key: Array, model: RPCModel, state: State) -> State:
     """Every subject's global and local cluster together, with G summed out."""
     assert state.local is not None
     local, cells = state.local, model.data.cells()
@@ -54,12 +54,12 @@ def update_labels(key: Array, model: Model, state: State) -> State:
     )
 
 
-def _chances(model: Model, state: State) -> tuple[Float[Array, "items subjects"], ...]:
+def _chances(model: RPCModel, state: State) -> tuple[Float[Array, "items subjects"], ...]:
     """Of each answer in the subject's global cluster, and in their local one; 1 if missing."""
     assert state.local is not None
     cells, local = model.data.cells(), state.local
     shared = jnp.broadcast_to(state.theta, (len(local.theta), *state.theta.shape))
-    pairs = (shared, state.labels), (local.theta, local.labels)
+    pairs = (shared, state.labels), (local.theta, present(local.labels))
     return tuple(
         by_cell(table, 1.0)
         .ravel()
@@ -70,7 +70,7 @@ def _chances(model: Model, state: State) -> tuple[Float[Array, "items subjects"]
 
 
 @fused
-def walk_nu(key: Array, model: Model, state: State) -> Moved:
+def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
     """Random walks on each ν, with G summed out."""
     (own, local), groups = (part.T for part in _chances(model, state)), model.data.subpopulation
 
@@ -82,7 +82,7 @@ def walk_nu(key: Array, model: Model, state: State) -> Moved:
 
 
 @fused
-def update_indicators(key: Array, model: Model, state: State) -> State:
+def update_indicators(key: Array, model: RPCModel, state: State) -> State:
     """Whether each answer is global (G), and the counts of those that are not."""
     assert state.local is not None and state.local.labels is not None
     local, slots, (own, other) = state.local, model.options.local_slots, _chances(model, state)
@@ -95,7 +95,7 @@ def update_indicators(key: Array, model: Model, state: State) -> State:
     return state._replace(local=local._replace(is_global=is_global, counts=counts))
 
 
-def slide(key: Array, model: Model, state: State) -> Moved:
+def slide(key: Array, model: RPCModel, state: State) -> Moved:
     """A trajectory of ν and of the profiles that are in use."""
     assert state.local is not None and state.local.labels is not None
     local, groups, options = state.local, model.data.subpopulation, model.options
@@ -122,7 +122,7 @@ def slide(key: Array, model: Model, state: State) -> Moved:
     return Moved(state._replace(theta=theta, local=local), rate)
 
 
-def log_likelihood(model: Model, state: State) -> Array:
+def log_likelihood(model: RPCModel, state: State) -> Array:
     assert state.local is not None
     (own, other), groups = _chances(model, state), model.data.subpopulation
     nu = jax.nn.sigmoid(state.local.logit_nu).T[:, groups]
