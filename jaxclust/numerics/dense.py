@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -48,10 +49,17 @@ def diagonal(matrix: Float[Array, "*batch size columns"]) -> Vector:
     )
 
 
+@jax.custom_jvp
 @on_accelerator(lambda matrix: diagonal(lapack.cholesky(matrix)) ** 2)
 def pivots(matrix: Matrix) -> Vector:
     """Whose product is the determinant. Unless it is positive definite, one is NaN or at most 0."""
     return diagonal(_eliminate(matrix))
+
+
+@pivots.defjvp
+def _pivots_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Vector, Vector]:
+    # `lapack` has no reverse mode, which the gradient of a log density needs.
+    return jax.jvp(lambda matrix: diagonal(_eliminate(matrix)), primals, tangents)
 
 
 def lane_product(

@@ -83,7 +83,7 @@ def test_data_sets_of_one_shape_are_vmapped_together():
 def test_an_accelerator_batch_is_cut_to_its_memory():
     class Device:
         def memory_stats(self):
-            return {"bytes_limit": 64 * 3000}
+            return {"bytes_limit": 128 * 5000, "bytes_in_use": 128 * 2000}
 
     assert memory.widest_batch(Device(), 1000) == 3
     assert memory.widest_batch(Device(), 10**6) == 1

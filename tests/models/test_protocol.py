@@ -113,8 +113,9 @@ def test_blocks_can_be_held_and_swapped(make, lanes):
     state, key = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), lanes[0]), jax.random.key(0)
     held = dict.fromkeys(model.blocks)
 
-    def reverse(key, model, state):
-        return state._replace(**{name: getattr(state, name)[::-1]})
+    # From the first state, since a sweep may run a block more than once.
+    def reverse(key, model, current):
+        return current._replace(**{name: getattr(state, name)[::-1]})
 
     # With every block held, a field could only move outside of the blocks.
     same, _ = jax.jit(model.algorithm(blocks=held).step)(key, state)

@@ -23,7 +23,7 @@ _ROUNDS = 3
 
 
 def start(model: RPCModel) -> Effects | None:
-    if (given := present(model.data.outcome)) is None:
+    if (given := model.data.outcome) is None:
         return None
     return Effects(jnp.zeros(model.options.slots), jnp.zeros(given.design.shape[1]))
 
