@@ -112,16 +112,27 @@ class Sweep:
         self._failed = jnp.where(broke, jnp.int32(position), self._failed)
         self.state = outcome
 
-    def repeat(self, times: int, blocks: Callable[[Sweep], None]) -> None:
-        """Loop over some blocks `times`, at most 3 on an accelerator. A sweep can do this once."""
+    def repeat(
+        self, times: int, blocks: Callable[[Sweep], None], *, enough: Array | None = None
+    ) -> None:
+        """Loop over some blocks `times`, at most 3 on an accelerator. A sweep can do this once.
+
+        `enough` is a smaller number, of at least 1, that only warm-up may change.
+        """
         if times == 1:
             return blocks(self)
 
         def loop(times: int) -> tuple[Any, Info]:
             keys = jax.random.split(self._keys[-1], times)
-            state, info = lax.scan(partial(self._nested, blocks), self.state, keys)
-            rates = {name: rates.mean() for name, rates in info.acceptance.items()}
-            return state, Info(rates, info.failed_block[jnp.argmax(info.failed_block >= 0)])
+            count = times if enough is None else jnp.minimum(enough, times)
+            run, rates = self._traced_once(blocks, 0)
+
+            def one_round(number: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
+                (state, info), (sums, failed) = run(carry[0], keys[number]), carry[1]
+                sums = {name: sums[name] + rate / count for name, rate in info.acceptance.items()}
+                return state, Info(sums, jnp.where(failed < 0, info.failed_block, failed))
+
+            return lax.fori_loop(0, count, one_round, (self.state, Info(rates, jnp.int32(-1))))
 
         self.state, info = in_rounds(loop, times)
         self._note(info)
@@ -134,10 +145,7 @@ class Sweep:
         """
         if self.phase is None:
             return blocks(self)
-        # Jitted, so that it is traced once for its shapes and for the branch.
-        run = jax.jit(partial(self._nested, blocks))
-        shapes = run.eval_shape(self.state, self._keys[-1])[1].acceptance
-        rates = {name: jnp.full((), jnp.nan, shape.dtype) for name, shape in shapes.items()}
+        run, rates = self._traced_once(blocks, jnp.nan)
         # The parity of the bits has no period, so no thinning keeps the idle sweeps alone.
         due = lax.population_count(self.phase.iteration) % 2 == 0
         self.state, info = lax.cond(
@@ -148,6 +156,14 @@ class Sweep:
             self._keys[-1],
         )
         self._note(info)
+
+    def _traced_once(
+        self, blocks: Callable[[Sweep], None], blank: float
+    ) -> tuple[Callable[[Any, Array], tuple[Any, Info]], dict[str, Array]]:
+        """The blocks as a jitted function of a state and a key, and `blank` for each rate."""
+        run = jax.jit(partial(self._nested, blocks))
+        shapes = run.eval_shape(self.state, self._keys[-1])[1].acceptance
+        return run, {name: jnp.full((), blank, shape.dtype) for name, shape in shapes.items()}
 
     def _nested(self, blocks: Callable[[Sweep], None], state: Any, key: Array) -> tuple[Any, Info]:
         inner = Sweep(key, self.model, state, self._names, self._replacements, self.phase)

@@ -88,23 +88,27 @@ def _update_clusters(factor: Factor, run: Sweep) -> None:
     model, options, adapting = run.model, run.model.options, run.adapting
     evidence = marginal.gather_evidence(model.data, run.state, factor)
     evidence = of_sites = free_effects.without_common_shifts(model, run.state, evidence)
-    if run.state.site_effects is not None:
+    overlapping = run.state.site_effects is not None
+    if overlapping:
         of_sites = free_effects.about_no_site_effects(model, run.state, evidence)
         if options.repulsive:
             run("site_regroup", regroup.regroup_sites, of_sites)
         evidence = free_effects.without_site_effects(model, run.state, of_sites)
+        # Rarely accepted where site clusters overlap, so the rounds go to the cheaper moves.
+        run("site_split_merge", split_merge.split_or_merge, evidence)
 
     def site_moves(run: Sweep) -> None:
         run("coefficients", conditionals.update_coefficients, evidence)
         run("site_labels", site_clusters.update_site_labels, evidence)
-        run("site_split_merge", split_merge.split_or_merge, evidence)
+        if not overlapping:
+            run("site_split_merge", split_merge.split_or_merge, evidence)
         if model.data.z.shape[1] > 1 and options.site_slots > 1:
             run("site_crossover", crossover.cross_over, evidence)
         if options.repulsive:
             run("site_birth_death", site_clusters.birth_or_death, evidence)
 
     run.repeat(options.site_rounds, site_moves)
-    if run.state.site_effects is not None:
+    if overlapping:
         run("sigma2_site", free_effects.update_sigma2_site, of_sites, adapting=adapting)
         run("site_effects", free_effects.update_site_effects, of_sites)
     if options.repulsive:

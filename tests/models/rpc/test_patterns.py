@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
+from jaxclust.models.rpc.results import concerns
 from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
@@ -49,3 +50,14 @@ def test_stability_finds_the_number_of_patterns():
     assert table.loc[3, "cv"] > table.loc[2, "cv"] + 100
     assert adjusted_rand_index(result.best.partition().to_numpy(), survey.labels) > 0.95
     assert len(result.plot().axes) == 2 and "found again" in repr(result)
+
+
+def test_an_item_whose_chains_sit_in_two_modes_is_named():
+    nu, items = np.random.default_rng(0).beta(50, 50, (4, 300, 2, 8)), list("abcdefgh")
+    assert not concerns.divided_items(nu, items)
+    nu[1, :, 0, 2] += 0.4
+    (concern,) = concerns.divided_items(nu, items)
+    assert "modes for 'c':" in concern
+    assert not concerns.divided_items(nu[:, :50], items)
+    nu[1] += 0.4
+    assert not concerns.divided_items(nu, items)

@@ -20,8 +20,8 @@ from jaxclust.priors.normal import Normal
 
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
 _MOST_LINKED_SITES = 4000
-# Site clusters that overlap mix quickly, so a few rounds serve a study of any size.
-_ROUNDS_WITH_SITE_EFFECTS = 5
+# For a study of any size. A cluster of a few outlying sites must empty site by site before it dies.
+_ROUNDS_WITH_SITE_EFFECTS = 12
 
 
 @dataclass(frozen=True)

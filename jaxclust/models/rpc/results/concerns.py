@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+
 import numpy as np
 
 from jaxclust.data.messages import listing
@@ -11,6 +13,7 @@ from jaxclust.partitions.matching import matched_jaccard
 _LEAST_SHARE = 0.02
 _NESTED_SHARE, _DOMINANT_SHARE = 0.95, 0.75
 _LEAST_JACCARD = 0.75
+_FEWEST_DRAWS, _FEW_ITEMS = 200, 0.25
 
 
 def nested_clusters(partition: np.ndarray, subpopulation: np.ndarray) -> list[str]:
@@ -46,4 +49,19 @@ def unshared_patterns(labels: np.ndarray, partition: np.ndarray, n_slots: int) -
     return [
         f"All chains share {which}; the others differ between chains. For patterns that another "
         'seed finds again, use jc.sweep(model, max_clusters=range(2, 9), criterion="stability").'
+    ]
+
+
+def divided_items(nu: np.ndarray, items: Iterable[Hashable]) -> list[str]:
+    """The few items, if any, for which two chains' 80% intervals of a ν do not meet."""
+    low, high = np.quantile(nu, [0.1, 0.9], axis=1)
+    apart = (low.max(axis=0) > high.min(axis=0)).any(axis=0)
+    # Where many items differ, it is the clusters that do.
+    if nu.shape[1] < _FEWEST_DRAWS or not 0 < apart.mean() <= _FEW_ITEMS:
+        return []
+    names = listing([item for item, divided in zip(items, apart, strict=True) if divided])
+    return [
+        f"The chains sit in different modes for {names}: they differ on which subpopulations "
+        "follow the global profiles there, and a longer run is unlikely to settle that. Do not "
+        "interpret nu or the profiles of such an item, or fit again without it."
     ]

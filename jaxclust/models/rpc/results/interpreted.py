@@ -189,6 +189,8 @@ class RPCResults(Results):
             )
         if self._local and self._local_clusters is None:
             found += concerns.nested_clusters(self.partition, study.subpopulation)
+        if self._local:
+            found += concerns.divided_items(self.draws["nu"], study.items)
         if share < 0.5:
             found += concerns.unshared_patterns(labels, self.partition, slots)
         if study.design is not None and not self._is_adjusted:

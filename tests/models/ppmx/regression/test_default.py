@@ -127,3 +127,11 @@ def test_a_binary_response_under_the_gaussian_family_warns():
         model = jc.PPMx(np.arange(10) % 2, np.arange(10.0))
     with warnings.catch_warnings(action="error"):
         assert model.replace(family="ordinal").study.levels == (0, 1)
+
+
+def test_only_warm_up_changes_the_number_of_rounds():
+    x, y, _ = hazard("normal")
+    fit = jc.sample(jc.PPMx(y + np.abs(x[:, 1]), x), **RUN)
+    assert fit.final_state["unrest"] > 0
+    longer = jc.extend(fit, draws=20, progress=False)
+    assert longer.final_state["unrest"] == fit.final_state["unrest"]

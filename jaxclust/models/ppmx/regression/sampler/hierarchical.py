@@ -28,7 +28,8 @@ def start(model: RegressionModel, state: State) -> State:
         latent = ordinal.start(data.y, priors.log_steps)
         state = state._replace(latent=latent, sigma2=jnp.ones_like(state.sigma2))
     shared = hierarchy.Hierarchy.start(present(priors.hyperprior))
-    return state._replace(hierarchy=shared, imputed=gaps.start(data, model.options.slots))
+    imputed = gaps.start(data, model.options.slots)
+    return state._replace(hierarchy=shared, imputed=imputed, unrest=jnp.zeros_like(state.log_u))
 
 
 def record(state: State) -> dict[str, Array]:

@@ -77,6 +77,7 @@ class State(NamedTuple):
     """One point of the chain. The parameters of an empty slot are a draw from the prior.
 
     The fields after `tuning` belong to `similarity="model"`, and are None where they do not apply.
+    `unrest` is the share of the labels that changed in a sweep of warm-up.
     """
 
     labels: Int[Array, " items"]
@@ -89,6 +90,7 @@ class State(NamedTuple):
     hierarchy: Hierarchy | None = None
     imputed: Imputed | None = None
     latent: Latent | None = None
+    unrest: Float[Array, ""] | None = None
 
 
 RegressionModel = Model[Data, Priors, State, Options]
