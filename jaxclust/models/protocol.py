@@ -90,6 +90,9 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     fixed_clusters: ClassVar[bool] = False
     """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
 
+    latent_classes: ClassVar[bool] = False
+    """Whether slots that are all in use are classes to report, however much they overlap."""
+
     fit_type: ClassVar[Any] = None
     """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
 

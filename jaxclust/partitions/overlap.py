@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
-from jaxclust.partitions.matching import overlaps
+from jaxclust.partitions.matching import modal_labels, overlaps
 from jaxclust.partitions.search import search
 from jaxclust.partitions.sized import search_sized
+
+# A slot is a lasting cluster if it has this share of the items in nearly all draws.
+_LASTING_SHARE, _RARELY = 0.01, 0.05
 
 
 def coclustering(labels: np.ndarray) -> np.ndarray:
@@ -56,6 +59,23 @@ def point_estimate(
     if max_clusters is None:
         max_clusters = int(labels.max()) + 1
     return _number_by_size(search(_thinned(labels), loss, max_clusters))
+
+
+def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = False) -> np.ndarray:
+    """The estimate by the variation of information, which pools clusters that overlap.
+
+    With `keep_classes`, slots that are all in lasting use are never pooled: each item then gets
+    its likeliest one.
+    """
+    best, draws = (
+        without_strays(labels, point_estimate(labels, max_clusters=n_slots)),
+        _thinned(labels),
+    )
+    if keep_classes and best.max() + 1 < n_slots:
+        smallest = np.quantile(slot_sizes(draws, n_slots).min(axis=1), _RARELY)
+        if smallest >= max(_LASTING_SHARE * len(best), 2):
+            return _number_by_size(modal_labels(draws, n_slots))
+    return best
 
 
 def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:

@@ -204,9 +204,13 @@ class Posterior:
 
     def _point_estimate(self, loss: str) -> np.ndarray:
         if loss not in self._partitions:
-            labels = self._pooled_labels
-            best = overlap.point_estimate(labels, loss, max_clusters=self._n_slots)
-            self._partitions[loss] = overlap.without_strays(labels, best) if loss == "vi" else best
+            labels, slots = self._pooled_labels, self._n_slots
+            classes = self.model.latent_classes and slots == self.model.n_slots
+            self._partitions[loss] = (
+                overlap.default_estimate(labels, slots, keep_classes=classes)
+                if loss == "vi"
+                else overlap.point_estimate(labels, loss, max_clusters=slots)
+            )
         return self._partitions[loss]
 
     @property

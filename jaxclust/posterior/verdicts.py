@@ -13,6 +13,7 @@ from jaxclust.partitions import overlap
 from jaxclust.posterior import convergence
 
 if TYPE_CHECKING:
+    from jaxclust.models.protocol import Model
     from jaxclust.models.results import Results
 
 QUESTIONS = ("predictions", "parameters", "clusters")
@@ -58,7 +59,7 @@ def find_doubts(
     found = {
         "predictions": _check_predictions(log_likelihood, likelihood),
         "parameters": parameters,
-        "clusters": clusters or _check_estimate(labels, results.partition, results.model.n_slots),
+        "clusters": clusters or _check_estimate(labels, results.partition, results.model),
     }
     for question, variables in monitored.items():
         found[question] = found[question] or convergence.judge(
@@ -107,15 +108,16 @@ def _check_predictions(log_likelihood: np.ndarray, unmixed_total: list[str]) -> 
     return unmixed_total if of_total > max(1, _NEGLIGIBLE_MEAN_NATS * n_items) else []
 
 
-def _check_estimate(labels: np.ndarray, partition: np.ndarray, n_slots: int) -> list[str]:
+def _check_estimate(labels: np.ndarray, partition: np.ndarray, model: Model) -> list[str]:
     """Each half of the chains stands in for a run with another seed."""
     # Random, not evenly spaced: the order of the items may repeat with their clusters.
     items = np.sort(np.random.default_rng(0).permutation(len(partition))[:_MOST_ITEMS])
     estimates = []
     for half in np.array_split(labels, 2):
         draws = half[:, :: max(half.shape[1] // 1_000, 1), items].reshape(-1, len(items))
-        best = overlap.point_estimate(draws, max_clusters=n_slots)
-        estimates.append(overlap.without_strays(draws, best))
+        estimates.append(
+            overlap.default_estimate(draws, model.n_slots, keep_classes=model.latent_classes)
+        )
     pairs = [estimates, *([estimate, partition[items]] for estimate in estimates)]
     # Beside one large cluster, a single item can take the index to 0.
     indices = [overlap.adjusted_rand_index(*p) for p in pairs if _moved(*p) > _NEGLIGIBLE_MOVED]

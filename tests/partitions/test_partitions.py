@@ -8,6 +8,7 @@ from jaxclust.partitions.matching import dominant_slots, match_slots
 from jaxclust.partitions.overlap import (
     adjusted_rand_index,
     coclustering,
+    default_estimate,
     point_estimate,
     without_strays,
 )
@@ -140,3 +141,13 @@ def test_outliers_that_only_meet_each_other_join_no_cluster():
     labels = np.hstack([np.zeros((len(outliers), 20), int), outliers])
     partition = np.append(np.zeros(20, int), [1, 2, 3])
     assert np.array_equal(without_strays(labels, partition), partition)
+
+
+def test_classes_that_fill_their_slots_are_not_pooled():
+    rng, truth = np.random.default_rng(0), np.repeat([0, 1, 2], [120, 100, 80])
+    swapped = (truth < 2) & (rng.random((200, 300)) < 0.3)
+    names = np.argsort(rng.random((200, 3)))
+    labels = np.take_along_axis(names, np.where(swapped, 1 - truth, truth), axis=1)
+    assert default_estimate(labels, 3).max() == 1
+    np.testing.assert_array_equal(default_estimate(labels, 3, keep_classes=True), truth)
+    assert default_estimate(labels, 4, keep_classes=True).max() == 1

@@ -91,6 +91,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     """
 
     kind = "RPC"
+    latent_classes = True
     item_dim = "subject"
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = ("pi", "theta_global", "xi")
