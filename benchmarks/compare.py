@@ -13,16 +13,21 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
+
+import numpy as np
 
 REGRESSION = {"response": "y", "covariates": ["x1", "x2", "x3", "x4"]}
 SWEEPS = ("BAREB, not spatial", "BAREB, Section 4", "PPMx, 200, g_C", "PPMx, 2,000", "RPC")
+_TURNS, _SWEEPS = 15, 30
 FIRST_ANSWERS = {"BAREB, Section 4": {"warmup": 300, "draws": 300}, "PPMx, 200": {}}
 
 
 def make(name: str) -> Any:
-    import numpy as np
     import pandas as pd
 
     import jaxclust as jc
@@ -42,7 +47,7 @@ def make(name: str) -> Any:
 
 
 def sweeps(name: str) -> None:
-    """Milliseconds for a sweep of one chain under `jc.jit` and `jax.jit`: the best of five runs."""
+    """For each line of input, the milliseconds of a sweep under `jc.jit` and `jax.jit`."""
     import jax
 
     import jaxclust as jc
@@ -57,14 +62,14 @@ def sweeps(name: str) -> None:
     jax.config.update("jax_enable_x64", True)
     model, programs = make(name).as_jax(), (jc.jit(run), jax.jit(run))
     state = jc.jit(lambda model: model.algorithm().init(jax.random.key(0)))(model)
-    state, times = programs[0](model, state, 300), ([], [])
+    state = programs[0](model, state, 300)
     programs[1](model, state, 1)
-    for _ in range(5):
-        for program, own in zip(programs, times, strict=True):
+    for _ in sys.stdin:
+        for program in programs:
             began = time.perf_counter()
-            jax.block_until_ready(program(model, state, 100))
-            own.append(10 * (time.perf_counter() - began))
-    print(*(f"{min(own):.2f}" for own in times), end=" ms")
+            jax.block_until_ready(program(model, state, _SWEEPS))
+            print(1000 * (time.perf_counter() - began) / _SWEEPS, end=" ")
+        print(flush=True)
 
 
 def first_answer(name: str) -> None:
@@ -73,23 +78,46 @@ def first_answer(name: str) -> None:
     repr(jc.sample(make(name), progress=False, **FIRST_ANSWERS[name]))
 
 
-def _in_checkout(checkout: Path, task: str, name: str, **variables: str) -> tuple[str, float]:
-    command, began = [sys.executable, "-P", __file__, task, "--only", name], time.perf_counter()
+def _start(checkout: Path, task: str, name: str, **variables: str) -> subprocess.Popen[str]:
+    command = [sys.executable, "-P", __file__, task, "--only", name]
     variables = {**os.environ, **variables, "PYTHONPATH": str(checkout)}
-    output = subprocess.check_output(command, env=variables, text=True)
-    return output, time.perf_counter() - began
+    return subprocess.Popen(command, env=variables, stdin=PIPE, stdout=PIPE, text=True)
+
+
+def _ask(process: Any) -> list[float]:
+    print(file=process.stdin, flush=True)
+    if not (answer := process.stdout.readline()):
+        sys.exit("A timed process failed.")
+    return [float(word) for word in answer.split()]
+
+
+def compare_sweeps(name: str, checkouts: list[Path]) -> list[str]:
+    """The checkouts take short turns, since a shared machine's speed drifts."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(_start(one, "sweeps", name)) for one in checkouts]
+        turns = [[_ask(process) for process in processes] for _ in range(_TURNS + 1)][1:]
+    return ["{:.2f} ms, and {:.2f} under jax.jit".format(*row) for row in np.median(turns, axis=0)]
+
+
+def _seconds(checkout: Path, name: str, cache: str) -> float:
+    began = time.perf_counter()
+    with _start(checkout, "first_answer", name, JAX_COMPILATION_CACHE_DIR=cache) as process:
+        if process.wait():
+            sys.exit("A timed process failed.")
+    return time.perf_counter() - began
+
+
+def compare_first_answers(name: str, checkouts: list[Path]) -> Iterator[str]:
+    for checkout in checkouts:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, cached = (_seconds(checkout, name, cache) for _ in range(2))
+        yield f"{cold:.1f} s cold, {cached:.1f} s cached"
 
 
 def main(task: str, checkouts: list[Path]) -> None:
+    compare = compare_sweeps if task == "sweeps" else compare_first_answers
     for name in SWEEPS if task == "sweeps" else FIRST_ANSWERS:
-        for checkout in checkouts:
-            if task == "sweeps":
-                found = _in_checkout(checkout, task, name)[0]
-            else:
-                with tempfile.TemporaryDirectory() as cache:
-                    cached = {"JAX_COMPILATION_CACHE_DIR": cache}
-                    times = [_in_checkout(checkout, task, name, **cached)[1] for _ in range(2)]
-                found = "{:.1f} s cold, {:.1f} s cached".format(*times)
+        for checkout, found in zip(checkouts, compare(name, checkouts), strict=True):
             print(f"{name}, {checkout}: {found}", flush=True)
 
 
