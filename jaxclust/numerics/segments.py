@@ -79,11 +79,11 @@ def _sum_terms(
             ), None
 
         empty = jnp.zeros((n_groups, *term(values[0]).shape), values.dtype)
-        return lax.scan(add, empty, (values, groups), unroll=4 if values.ndim == 1 else 1)[0]
+        return lax.scan(add, empty, (values, groups))[0]
 
     return fused(in_a_loop)(values, groups)
 
 
 def tally(groups: Array, n_groups: int) -> Array:
     """How often each group occurs."""
-    return segment_sum(jnp.ones(groups.shape, jnp.int32), groups, n_groups)
+    return _sum_terms(lambda _: jnp.int32(1), groups, groups, n_groups)
