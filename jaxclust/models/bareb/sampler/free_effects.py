@@ -51,14 +51,10 @@ def _joined(evidence: Evidence) -> tuple[Array, Array]:
     return precision, jnp.concatenate([evidence.beta_score, evidence.site_score])
 
 
-def _cholesky(matrix: Array) -> Array:
-    return lapack.cholesky(matrix)
-
-
 def _integrated(evidence: Evidence, cross: Array, precision: Array, score: Array) -> Evidence:
     """Without Gaussian unknowns that have this `precision`, `score` and `cross` precision."""
     own_precision, own_score = _joined(evidence)
-    root = _cholesky(precision)
+    root = lapack.cholesky(precision)
     whitened = lapack.solve_lower(root, jnp.column_stack([cross, score]))
     explained = whitened[:, :-1].T @ whitened
     own_precision, own_score = own_precision - explained[:, :-1], own_score - explained[:, -1]
@@ -129,7 +125,9 @@ def without_site_effects(model: BAREBModel, state: State, evidence: Evidence) ->
 def _conditional(evidence: Evidence, variance: Array) -> tuple[Array, Array]:
     """Of one cluster's δ / σ_site, by block: Cholesky's L of its precision, and Lᵀ × its mean."""
     precision = evidence.site_precision
-    root = _cholesky(variance * precision + jnp.eye(precision.shape[-1], dtype=precision.dtype))
+    root = lapack.cholesky(
+        variance * precision + jnp.eye(precision.shape[-1], dtype=precision.dtype)
+    )
     score = jnp.sqrt(variance) * evidence.site_score.reshape(precision.shape[:-1])
     return root, lapack.solve_lower(root, score[..., None])
 
