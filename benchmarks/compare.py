@@ -22,7 +22,14 @@ from typing import Any
 import numpy as np
 
 REGRESSION = {"response": "y", "covariates": ["x1", "x2", "x3", "x4"]}
-SWEEPS = ("BAREB, not spatial", "BAREB, Section 4", "PPMx, 200, g_C", "PPMx, 2,000", "RPC")
+SWEEPS = (
+    "BAREB, not spatial",
+    "BAREB, Section 4",
+    "PPMx, 200, g_C",
+    "PPMx, 2,000",
+    "RPC",
+    "Gap times",
+)
 _TURNS, _SWEEPS = 15, 30
 FIRST_ANSWERS = {"BAREB, Section 4": {"warmup": 300, "draws": 300}, "PPMx, 200": {}}
 
@@ -42,6 +49,10 @@ def make(name: str) -> Any:
     if name == "RPC":
         frame = pd.read_csv(folder / "rpc_example.csv")
         return jc.RPC.from_frame(frame, items=list(frame.columns[-50:]), subpopulation="subpop")
+    if name == "Gap times":
+        columns = {"covariates": ["age", "bmi", "female", "smoker"], "time_varying": ["dose"]}
+        frame = jc.GapTimes.simulate().frame
+        return jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event", **columns)
     frame = jc.PPMx.simulate(n=2000 if "2,000" in name else 200).frame
     return jc.PPMx.from_frame(frame, **REGRESSION, **({"lam": 0.5} if "g_C" in name else {}))
 
@@ -114,9 +125,10 @@ def compare_first_answers(name: str, checkouts: list[Path]) -> Iterator[str]:
         yield f"{cold:.1f} s cold, {cached:.1f} s cached"
 
 
-def main(task: str, checkouts: list[Path]) -> None:
+def main(task: str, word: str, checkouts: list[Path]) -> None:
     compare = compare_sweeps if task == "sweeps" else compare_first_answers
-    for name in SWEEPS if task == "sweeps" else FIRST_ANSWERS:
+    names = SWEEPS if task == "sweeps" else FIRST_ANSWERS
+    for name in (name for name in names if word in name):
         for checkout, found in zip(checkouts, compare(name, checkouts), strict=True):
             print(f"{name}, {checkout}: {found}", flush=True)
 
@@ -124,6 +136,7 @@ def main(task: str, checkouts: list[Path]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=["sweeps", "first_answer"])
+    parser.add_argument("word", nargs="?", default="", help="part of a case's name")
     parser.add_argument("--baseline", type=Path, help="the folder of another checkout")
     parser.add_argument("--only", help="run one case in this process")
     options = parser.parse_args()
@@ -131,4 +144,8 @@ if __name__ == "__main__":
     if options.only:
         {"sweeps": sweeps, "first_answer": first_answer}[options.task](options.only)
     else:
-        main(options.task, [*filter(None, [options.baseline]), Path(__file__).parents[1]])
+        main(
+            options.task,
+            options.word,
+            [*filter(None, [options.baseline]), Path(__file__).parents[1]],
+        )

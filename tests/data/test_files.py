@@ -107,7 +107,7 @@ def test_an_option_settles_what_is_ambiguous(read, content, message, options, fi
         ('a,b\n1,"x\n2,y\n', {}, "Line 2 has a quotation mark"),
         ("a\n13/01/2024\n01/13/2024\n", {}, "line 2.*day first.*line 3"),
         ("a\né\n".encode() + b"\xe9\n", {}, "Line 3 is not UTF-8"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged or incomplete"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged or incomplete"),
         (bytes(range(256)), {}, "neither text nor"),
         (b"\xd0\xcf\x11\xe0", {}, "old Excel"),
         (CLEAN, {"sheet": 2}, "sheet= does not apply"),
