@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -122,10 +123,18 @@ class Sweep:
         if times == 1:
             return blocks(self)
 
+        before, structure = jax.tree.flatten(self.state)
+        moved = [False] * len(before)
+
+        def watched(run: Sweep) -> None:
+            old = jax.tree.leaves(run.state)
+            blocks(run)
+            moved[:] = map(operator.is_not, old, jax.tree.leaves(run.state))
+
         def loop(times: int) -> tuple[Any, Info]:
             keys = jax.random.split(self._keys[-1], times)
             count = times if enough is None else jnp.minimum(enough, times)
-            run, rates = self._traced_once(blocks, 0)
+            run, rates = self._traced_once(watched, 0)
 
             def one_round(number: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
                 (state, info), (sums, failed) = run(carry[0], keys[number]), carry[1]
@@ -134,7 +143,10 @@ class Sweep:
 
             return lax.fori_loop(0, count, one_round, (self.state, Info(rates, jnp.int32(-1))))
 
-        self.state, info = in_rounds(loop, times)
+        after, info = in_rounds(loop, times)
+        # What no block moves stays the very array that it was.
+        leaves = zip(moved, jax.tree.leaves(after), before, strict=True)
+        self.state = structure.unflatten(new if is_new else old for is_new, new, old in leaves)
         self._note(info)
 
     def every_other(self, blocks: Callable[[Sweep], None]) -> None:
