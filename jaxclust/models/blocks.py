@@ -146,7 +146,8 @@ class Sweep:
         after, info = in_rounds(loop, times)
         # What no block moves stays the very array that it was.
         leaves = zip(moved, jax.tree.leaves(after), before, strict=True)
-        self.state = structure.unflatten(new if is_new else old for is_new, new, old in leaves)
+        kept = [new if is_new else old for is_new, new, old in leaves]
+        self.state = jax.tree.unflatten(structure, kept)
         self._note(info)
 
     def every_other(self, blocks: Callable[[Sweep], None]) -> None:
