@@ -1,4 +1,3 @@
-import os
 import shlex
 from types import SimpleNamespace
 
@@ -101,7 +100,7 @@ def test_a_file_of_the_same_name_is_kept(tmp_path, capsys):
     assert (tmp_path / "chart.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", demo.DEMOS if os.environ.get("JAXCLUST_THOROUGH") else ["ppmx"])
+@pytest.mark.parametrize("name", demo.DEMOS)
 def test_a_demo_finds_its_groups(name, tmp_path):
     assert cli.main(["demo", name, "--out", "out", "--quiet"]) == 0
     fit, groups = jc.load("out/fit.nc"), demo.DEMOS[name].study().groups
