@@ -68,7 +68,12 @@ CASES = {
     "BAREB, Section 4": Case(section_four, _BETA, plain_bareb.sweeps, 200, 1000),
     "PPMx, n = 200": Case(regression, _entropy, plain_ppmx.regression_sweeps, 500, 5000),
     "PPMx, n = 2,000": Case(
-        lambda: regression(2000), _entropy, plain_ppmx.regression_sweeps, 1000, 3000
+        # A fixed capacity, so that no restart is timed.
+        lambda: regression(2000, max_clusters=32),
+        _entropy,
+        plain_ppmx.regression_sweeps,
+        1000,
+        3000,
     ),
     "Gap times, n = 2,900": Case(
         # The slots that warm-up would grow to, so that no restart is timed.
