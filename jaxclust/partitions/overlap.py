@@ -67,11 +67,9 @@ def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = F
     With `keep_classes`, slots that are all in lasting use are never pooled: each item then gets
     its likeliest one.
     """
-    best, draws = (
-        without_strays(labels, point_estimate(labels, max_clusters=n_slots)),
-        _thinned(labels),
-    )
+    best = without_strays(labels, point_estimate(labels, max_clusters=n_slots))
     if keep_classes and best.max() + 1 < n_slots:
+        draws = _thinned(labels)
         smallest = np.quantile(slot_sizes(draws, n_slots).min(axis=1), _RARELY)
         if smallest >= max(_LASTING_SHARE * len(best), 2):
             return _number_by_size(modal_labels(draws, n_slots))
