@@ -87,10 +87,9 @@ def cross_validate(
 
     Notes
     -----
-    Every fold keeps the whole model's encodings, options and priors. So that they share one
-    compilation, all train on n − ⌈n / folds⌉ items: a smaller fold leaves one more item out of its
-    training. Labelled folds whose sizes differ by more train on all the rest, and compile for each
-    size. Every item is scored exactly once.
+    Every fold keeps the whole model's encodings, options and priors, and trains on all the other
+    items. The folds are padded with masked items to one size, and so share one compilation. Every
+    item is scored exactly once.
 
     Examples
     --------
@@ -149,7 +148,7 @@ def fold_fits(
 ) -> Iterator[tuple[int, int, Fit]]:
     """Each model's position, each fold, and the fit that leaves it out."""
     for part, wave in enumerate(_waves(models, folds, plan), first_part):
-        fits = Job(wave, plan, part=part, stacked=True).run(partial=False)
+        fits = Job(wave, plan, part=part, stacked=True, n_items=folds.largest).run(partial=False)
         for cell in wave:
             yield *divmod(cell, len(folds.training)), fits.pop(cell)
 
@@ -166,7 +165,8 @@ def _waves(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[i
         for start in range(0, len(cells), step):
             due = cells[start : start + step]
             yield from group_by_program(
-                {c: _subset(models[c // n_folds], folds.training[c % n_folds]) for c in due}
+                {c: _subset(models[c // n_folds], folds.training[c % n_folds]) for c in due},
+                folds.largest,
             )
 
 

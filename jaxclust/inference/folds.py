@@ -18,7 +18,6 @@ FoldChoice: TypeAlias = int | Values | Mapping[Any, Hashable]
 """The number of folds, or a label for each item."""
 
 _FEWEST_TO_TRAIN = 2
-_SLACK = 0.1
 
 
 class Folds(NamedTuple):
@@ -27,6 +26,11 @@ class Folds(NamedTuple):
     labels: pd.Series
     training: list[np.ndarray]
     held_out: list[np.ndarray]
+
+    @property
+    def largest(self) -> int:
+        """The most items that a fold trains on."""
+        return max(map(len, self.training))
 
     @classmethod
     def of(cls, model: Model, folds: FoldChoice, seed: int) -> Folds:
@@ -55,10 +59,7 @@ class Folds(NamedTuple):
                 f"Fold {show(names[sizes.argmax()])} leaves {count(fewest, unit)} to train on, "
                 f"and clustering needs {_FEWEST_TO_TRAIN}. Use more folds, or more data."
             )
-        # Equal training sets share a program. That is worth one item, or a few of whole units.
-        by_unit = model.sampling_units is not None and not pd.api.types.is_list_like(folds)
-        most = fewest if np.ptp(sizes) <= max(1, by_unit * _SLACK * fewest) else None
-        training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
+        training = [np.flatnonzero(codes != fold) for fold in range(len(sizes))]
         return cls(labels, training, [np.flatnonzero(codes == fold) for fold in range(len(sizes))])
 
 

@@ -31,12 +31,19 @@ def require_model(model: object) -> Model:
     return model
 
 
-def group_by_program(cells: Mapping[int, Model]) -> list[dict[int, Model]]:
-    """The models that can share one compiled program."""
+def for_kernel(model: Model, n_items: int | None) -> Model:
+    """The model as it is sampled: padded to `n_items`, if that is given."""
+    return model if n_items is None else model.padded(n_items)
+
+
+def group_by_program(
+    cells: Mapping[int, Model], n_items: int | None = None
+) -> list[dict[int, Model]]:
+    """The models that can share one compiled program, once padded to `n_items`."""
     groups: dict[Any, dict[int, Model]] = {}
     for cell, model in cells.items():
         require_model(model)
-        leaves, structure = jax.tree.flatten(model)
+        leaves, structure = jax.tree.flatten(for_kernel(model, n_items))
         groups.setdefault((structure, tuple(map(np.shape, leaves))), {})[cell] = model
     return list(groups.values())
 
@@ -48,7 +55,8 @@ def bytes_per_draw(model: Model, plan: Plan) -> int:
 class Job:
     """The chains of models that share a program. A cell's number fixes its chains' keys.
 
-    With a `goal`, the plan's draws are only the most that the run may take.
+    With a `goal`, the plan's draws are only the most that the run may take. With `n_items`, the
+    models are padded to so many items while they are sampled.
     """
 
     def __init__(
@@ -59,7 +67,9 @@ class Job:
         part: int = 0,
         stacked: bool = False,
         goal: Goal | None = None,
+        n_items: int | None = None,
     ) -> None:
+        self._n_items = n_items
         self.cells, self.plan, self._stacked, self._goal = dict(cells), plan, stacked, goal
         self._ending: dict[str, Any] = dataclasses.asdict(goal) if goal else {}
         self._checked: dict[int, Fit] = {}
@@ -119,7 +129,8 @@ class Job:
         bar.set_description_str(
             "starting again with more slots" if self._growths else "compiling, starting"
         )
-        models = [model for model in self.cells.values() for _ in range(plan.chains)]
+        padded = [for_kernel(model, self._n_items) for model in self.cells.values()]
+        models = [model for model in padded for _ in range(plan.chains)]
         memory.require_room(bytes_per_draw(models[0], plan), len(models), plan)
         keys, own = np.concatenate([*map(plan.keys, self.cells)]), hosts.own_chains(len(models))
         run = Run(
@@ -227,5 +238,7 @@ class Job:
         for place, (cell, model) in enumerate(self.cells.items()):
             own = progress.of_chains(slice(place * plan.chains, (place + 1) * plan.chains))
             draws = trim(model, own.draws)
+            for name in draws.keys() & set(model.item_variables):
+                draws[name] = draws[name][:, :, : len(model.ids)]
             fits[cell] = Fit(model, draws, own.acceptance, settings | {"cell": cell}, own.states)
         return fits

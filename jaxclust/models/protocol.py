@@ -87,11 +87,14 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     cluster_variables: ClassVar[tuple[str, ...]] = ()
     """The recorded variables whose first axis runs over cluster slots; relabelling permutes it."""
 
+    item_variables: ClassVar[tuple[str, ...]] = ("labels", "log_likelihood")
+    """The recorded variables whose first axis runs over the items; padding is cut off it."""
+
     fixed_clusters: ClassVar[bool] = False
     """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
 
     latent_classes: ClassVar[bool] = False
-    """Whether slots that are all in use are classes to report, however much they overlap."""
+    """Whether components that are all in use are reported, even if no item clearly prefers one."""
 
     fit_type: ClassVar[Any] = None
     """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
@@ -226,6 +229,22 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
         """A number for each item, if some were sampled together and must share a fold."""
         return None
 
+    @property
+    def mask(self) -> Any:
+        """True for each item that counts, or None if all do.
+
+        An item that does not count affects no update, start, prior or summary. Its label is any
+        valid one, and its log likelihood is recorded as 0.
+        """
+        return getattr(self.data, "mask", None)
+
+    def padded(self, n_items: int) -> Self:
+        """The same posterior for the kernel, with masked items appended up to `n_items`.
+
+        Models of different sizes then share a program. One that cannot be padded returns itself.
+        """
+        return self
+
     def subset(self, positions: np.ndarray) -> Self:
         """The same priors, options and encodings on the items at `positions`, in that order.
 
@@ -310,5 +329,12 @@ def present(part: PartT | None) -> PartT:
 
 
 def occupied(model: Model, labels: Array) -> Array:
-    """A mask over `model.options.slots`: those that hold an item."""
-    return jnp.any(labels[:, None] == jnp.arange(model.options.slots), axis=0)
+    """A mask over `model.options.slots`: those that hold an item that counts."""
+    members = labels[:, None] == jnp.arange(model.options.slots)
+    return jnp.any(members if model.mask is None else members & model.mask[:, None], axis=0)
+
+
+def counted_items(model: Model) -> np.ndarray:
+    """`Model.mask` as an array, even if all items count."""
+    mask = model.mask
+    return np.ones(len(model.ids), bool) if mask is None else np.asarray(mask, bool)

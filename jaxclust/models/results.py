@@ -11,6 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.settings import integer_in_range
+from jaxclust.errors import InputError
+from jaxclust.models.protocol import counted_items
+from jaxclust.models.response import MeanResponse
+from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.partitions.components import ClusterMap
 from jaxclust.partitions.matching import dominant_slots
 
 if TYPE_CHECKING:
@@ -35,6 +40,12 @@ class Results(ABC):
     headline: ClassVar[tuple[str, ...]] = ()
     """The posterior variables that a printed fit shows, where it has them."""
 
+    partition_variables: ClassVar[tuple[str, ...]] = ("n_clusters", "kappa", "log_u")
+    """The posterior variables that the verdict on clusters judges, and not that on parameters."""
+
+    predicts_membership: ClassVar[bool] = False
+    """Whether `predict` has a column for each cluster, and so depends on the partition."""
+
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         self.model = model
         self.draws = draws
@@ -44,6 +55,25 @@ class Results(ABC):
     def study(self) -> Any:
         """The model's checked input; None if it keeps none."""
         return getattr(self.model, "study", None)
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """True for each item that counts; see `Model.mask`."""
+        return counted_items(self.model)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of items that count in each cluster."""
+        return np.bincount(self.partition[self.counted], minlength=self.clusters.counts.shape[2])
+
+    def of_counted(self, values: np.ndarray) -> np.ndarray:
+        """Values with the items on their last axis, without the items that do not count."""
+        return values if self.counted.all() else values[..., self.counted]
+
+    @cached_property
+    def clusters(self) -> ClusterMap:
+        """The components that stand for each cluster of `partition` in each draw."""
+        return ClusterMap.of(*map(self.of_counted, (self.draws["labels"], self.partition)))
 
     @abstractmethod
     def posterior(self) -> xr.Dataset:
@@ -93,6 +123,18 @@ class Results(ABC):
         """The log predictive value of each item of a model that `Model.subset` made."""
         raise NotImplementedError(f"{type(self).__name__} has no method held_out_scores(held_out).")
 
+    def prediction_draws(self) -> np.ndarray | None:
+        """Draws of what `predict` returns for some items, for the verdict on predictions.
+
+        They are shaped (chain, draw, value), and may be thinned. Each is a probability, or is in
+        units of the response's standard deviation.
+        """
+        return None
+
+    def mean_response(self) -> MeanResponse:
+        """The mean response as a function of the covariates, from which effects are computed."""
+        raise InputError(f"A {self.model.kind} fit has no response, and so no effects.")
+
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
         """Further named draws, shaped (chain, draw, ...), that must mix for a verdict to be good.
 
@@ -106,14 +148,20 @@ class Results(ABC):
         return np.stack([dominant_slots(chain, self.partition) for chain in labels])
 
     def by_cluster(self, name: str) -> np.ndarray:
-        """A cluster variable, from the slot that holds most of each estimated cluster's members."""
-        values = self.draws[name]
-        slots = self._dominant.reshape(self._dominant.shape + (1,) * (values.ndim - 3))
-        return np.take_along_axis(values, slots, axis=2)
+        """A cluster variable for each estimated cluster. A pool gets its members' average."""
+        return self.clusters.average(self.draws[name])
 
     def means_of(self, table: pd.DataFrame) -> pd.DataFrame:
         """The means of a table with a row for each item, in each cluster and in "all"."""
-        return pd.concat([table.groupby(self.partition).mean(), table.mean().to_frame("all").T])
+        table, clusters = table[self.counted], self.partition[self.counted]
+        return pd.concat([table.groupby(clusters).mean(), table.mean().to_frame("all").T])
+
+
+def thinning_by_chain(draws: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `thinning`, with equally many from each chain, so that R-hat and ESS can be computed."""
+    n_chains, n_draws = draws["labels"].shape[:2]
+    own = evenly_spaced(n_draws, -(-integer_in_range(count, "draws") // n_chains))
+    return np.repeat(np.arange(n_chains), len(own)), np.tile(own, n_chains)
 
 
 def thinning(

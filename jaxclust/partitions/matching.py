@@ -56,6 +56,29 @@ def dominant_slots(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.stack([overlap.argmax(axis=1) for overlap in tables])
 
 
+def membership(
+    labels: np.ndarray, reference: np.ndarray, counted: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """The share of relabelled draws that put each item in each cluster: (items, clusters).
+
+    `reference` is the partition of the `counted` items, which alone decide what a slot stands for.
+    """
+    counts = np.zeros((labels.shape[1], reference.max() + 1))
+    starts = np.arange(len(counts)) * counts.shape[1]
+    tables = overlaps(labels[:, counted], reference, max(int(labels.max()) + 1, counts.shape[1]))
+    for draw, overlap in zip(labels, tables, strict=True):
+        counts.reshape(-1)[starts + cluster_of_each_slot(overlap).take(draw)] += 1
+    return counts / len(labels)
+
+
+def renamed(labels: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """The labels (draws, items) after each draw's slots are put in its order."""
+    found = np.empty(labels.shape, labels.dtype)
+    for new, old, names in zip(found, labels, np.argsort(orders).astype(labels.dtype), strict=True):
+        new[:] = names.take(old)
+    return found
+
+
 def modal_labels(labels: np.ndarray, n_slots: int) -> np.ndarray:
     """Each item's most frequent slot in one chain's draws, once they are numbered like the last."""
     names = np.argsort(match_slots(labels, labels[-1].astype(np.intp), n_slots))

@@ -5,12 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
-from jaxclust.partitions.matching import modal_labels, overlaps
+from jaxclust.partitions.matching import match_slots, membership, overlaps, renamed
 from jaxclust.partitions.search import search
 from jaxclust.partitions.sized import search_sized
 
 # A slot is a lasting cluster if it has this share of the items in nearly all draws.
 _LASTING_SHARE, _RARELY = 0.01, 0.05
+# A component keeps its identity if its members' mean probability of it is this far along the way
+# from chance to certainty.
+_LEAST_IDENTITY = 0.2
+_RELABELLING_ROUNDS = 5
 
 
 def coclustering(labels: np.ndarray) -> np.ndarray:
@@ -62,23 +66,69 @@ def point_estimate(
 
 
 def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = False) -> np.ndarray:
-    """The estimate by the variation of information, which pools clusters that overlap.
+    """Each item's likeliest component, where the variation of information would pool steady ones.
 
-    With `keep_classes`, slots that are all in lasting use are never pooled: each item then gets
-    its likeliest one.
+    Components are steady if nearly every draw has so many, and each keeps much the same members.
+    With `keep_classes`, the first is enough when all slots are in use.
     """
     best = without_strays(labels, point_estimate(labels, max_clusters=n_slots))
-    if keep_classes and best.max() + 1 < n_slots:
-        draws = _thinned(labels)
-        smallest = np.quantile(slot_sizes(draws, n_slots).min(axis=1), _RARELY)
-        if smallest >= max(_LASTING_SHARE * len(best), 2):
-            return _number_by_size(modal_labels(draws, n_slots))
+    draws, least = _thinned(labels), _least_size(len(best))
+    lasting = int(np.sum(np.quantile(_ranked_sizes(draws), _RARELY, axis=0) >= least))
+    for count in range(lasting, np.sum(np.bincount(best) >= least), -1)[:3]:
+        found, identity = _likeliest_components(draws, count)
+        if (keep_classes and count == n_slots) or identity >= _LEAST_IDENTITY:
+            return found
     return best
 
 
 def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
     """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
     return _number_by_size(search_sized(_thinned(np.asarray(labels)), loss, n_clusters))
+
+
+def estimate_of_size(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
+    """`sized_estimate`, unless that splits off a few items where most draws have so many groups."""
+    best, draws = sized_estimate(labels, n_clusters, loss), _thinned(labels)
+    least = _least_size(len(best))
+    sampled = np.median(np.sum(_ranked_sizes(draws) >= least, axis=1))
+    if np.bincount(best)[-1] >= least or sampled < n_clusters:
+        return best
+    found = _likeliest_components(draws, n_clusters)[0]
+    if np.bincount(found, minlength=n_clusters)[-1] < least:
+        # A small component may be no item's likeliest. Least squares still finds its members.
+        found = sized_estimate(labels, n_clusters, "squares")
+    return found if np.bincount(found)[-1] >= least else best
+
+
+def _least_size(n_items: int) -> float:
+    return max(_LASTING_SHARE * n_items, 2)
+
+
+def _ranked_sizes(draws: np.ndarray) -> np.ndarray:
+    return -np.sort(-slot_sizes(draws, int(draws.max()) + 1))
+
+
+def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Each item's likeliest of `count` components, and how far the weakest keeps its identity.
+
+    The draws are relabelled against an estimate, which is then renewed: the iterative ECR algorithm
+    of Rodríguez and Walker (2014). It starts from a draw whose smallest component is typical.
+    """
+    smallest = _ranked_sizes(draws)[:, count - 1]
+    pivot = draws[np.argsort(smallest, kind="stable")[3 * len(draws) // 4]]
+    found = np.minimum(_number_by_size(pivot), count - 1)
+    for _ in range(_RELABELLING_ROUNDS):
+        orders = match_slots(draws, found, int(draws.max()) + 1)
+        probabilities = membership(renamed(draws, orders), found)
+        found, before = probabilities.argmax(axis=1), found
+        if len(np.unique(found)) < count:
+            return _number_by_size(found), 0.0
+        if np.array_equal(found, before):
+            break
+    chance, sizes = probabilities.mean(axis=0), np.bincount(found)
+    certainty = np.bincount(found, probabilities.max(axis=1)) / sizes
+    identity = np.min((certainty - chance) / np.maximum(1 - chance, 1e-12))
+    return _number_by_size(found), float(identity) * (sizes.min() >= _least_size(len(found)))
 
 
 def _thinned(labels: np.ndarray) -> np.ndarray:

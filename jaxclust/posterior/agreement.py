@@ -51,6 +51,6 @@ def check_agreement(labels: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     return table, [
         f"Chains {a} and {b} found different partitions: their adjusted Rand index is"
         f" {between[a, b]:.2f}, against {between[a, b] + gap[a, b]:.2f} within a chain{others}."
-        " Use a longer warm-up or fewer clusters; until they agree, rely only on the groups that"
-        " fit.coclustering() shows to be firm."
+        " Start again with a longer warm-up, as in jc.sample(model, warmup=5000), or with fewer"
+        " clusters. Until they agree, rely only on the groups that fit.coclustering() shows firm."
     ]

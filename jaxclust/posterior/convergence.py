@@ -23,6 +23,12 @@ _ESS_TAIL = 50
 _SPREAD = 300
 _WORST = 15
 
+MORE_DRAWS = "Draw more with jc.extend(fit, target_ess=400)."
+LONGER_RUN = (
+    "Draw more with jc.extend(fit, target_ess=400). If that does not help, start again with a"
+    " longer warm-up, as in jc.sample(model, warmup=5000)."
+)
+
 
 def measure(variables: Sequence[xr.DataArray]) -> list[pd.DataFrame]:
     """For each variable: `COLUMNS`, and whether each scalar is "settled" or "broken"."""
@@ -31,6 +37,13 @@ def measure(variables: Sequence[xr.DataArray]) -> list[pd.DataFrame]:
 
 def too_short(n_chains: int, n_draws: int) -> bool:
     return n_draws < 5 * MIN_DRAWS or n_chains * n_draws < _ESS_BULK
+
+
+def describe_short(n_draws: int) -> str:
+    return (
+        f"With {n_draws} draw{'s' * (n_draws != 1)} per chain, convergence cannot be judged."
+        " Draw more with jc.extend(fit, draws=1000)."
+    )
 
 
 def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str]:
@@ -46,11 +59,7 @@ def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str
             " extreme values, and the priors for extreme scales."
         )
     if too_short(n_chains, n_draws):
-        return [
-            *problems,
-            f"With {n_draws} draw{'s' * (n_draws != 1)} per chain, convergence cannot be judged."
-            " Sample again with several hundred draws or more.",
-        ]
+        return [*problems, describe_short(n_draws)]
 
     limit = _r_hat_limit(sum(map(count_scalars, among)), n_chains, n_draws)
     unmixed = table[~table["settled"] & (table["r_hat"] > limit)]
@@ -58,8 +67,7 @@ def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str
         subject = "The chains disagree" if n_chains > 1 else "The halves of the chain disagree"
         problems.append(
             f"{subject} on {_list(unmixed.sort_values('r_hat', ascending=False))}: R-hat is up to"
-            f" {unmixed['r_hat'].max():.2f}, and should be below {limit:.2f}. Sample again with a"
-            " longer warm-up and more draws."
+            f" {unmixed['r_hat'].max():.2f}, and should be below {limit:.2f}. {LONGER_RUN}"
         )
     # A high R-hat lowers the ESS too; that need not be said twice.
     slow = pd.concat([_too_slow(part) for part in tables])
@@ -68,7 +76,7 @@ def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str
         problems.append(
             f"Estimates of {_list(slow.sort_values('ess_bulk'))} are imprecise: the effective"
             f" sample size is as low as {slow[['ess_bulk', 'ess_tail']].min(axis=None):.0f}."
-            " Sample again with more draws, and use thin= if memory is short."
+            f" {MORE_DRAWS}"
         )
     return problems
 

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from jaxclust.models.results import Results
 
 _DUPLICATE_DISTANCE = 0.25
+# Below this adjusted Rand index between two draws, the partition is called uncertain.
+_FIRM_RAND_INDEX = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,10 +38,12 @@ class Diagnostics:
     doubts
         For each question that is not trusted, the reason and the next step.
     converged
-        Whether the chains mixed and agree. Empty, overlapping or duplicate clusters and the
-        model's own concerns are `problems`, but leave this True.
+        Whether the chains mixed and agree. Empty or duplicate clusters and the model's own
+        concerns are `problems`, but leave this True.
     problems
         A sentence for each doubt, which says what to do.
+    remarks
+        Findings that are no fault of the run, such as an uncertain partition.
     table
         R-hat and effective sample sizes of label-free quantities and relabelled parameters.
     agreement
@@ -60,6 +64,7 @@ class Diagnostics:
     near_duplicates: list[tuple[int, int]]
     doubts: dict[str, str] = field(default_factory=dict)
     smallest_ess: float = float("nan")
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def trusted(self) -> dict[str, bool]:
@@ -71,10 +76,10 @@ class Diagnostics:
             warnings.warn(problem, ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def __repr__(self) -> str:
-        return "\n".join([*verdicts.lines(self.doubts), *self.findings()])
+        return "\n".join([*verdicts.lines(self.doubts), *self.remarks, *self.findings()])
 
     def findings(self) -> list[str]:
-        """A line on convergence, and then one for each problem."""
+        """A line on convergence, and then one for each problem that no verdict states."""
         if not self.converged:
             verdict = "Convergence is in doubt."
         elif len(self.agreement) == 1:
@@ -86,32 +91,39 @@ class Diagnostics:
                 f" Largest R-hat {self.table['r_hat'].max():.2f},"
                 f" smallest bulk ESS {self.table['ess_bulk'].min():,.0f}."
             )
-        return [verdict, *(f"- {problem}" for problem in self.problems)]
+        others = (problem for problem in self.problems if problem not in self.doubts.values())
+        return [verdict, *(f"- {problem}" for problem in others)]
 
 
 def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnostics:
     """Run every check on relabelled draws."""
-    sizes = np.bincount(results.partition)
+    sizes, labels = results.sizes, results.of_counted(results.draws["labels"])
     # Sorted, so that one partition has one entropy to the last bit.
-    counts = np.sort([slot_sizes(chain, model.n_slots) for chain in results.draws["labels"]])
-    shares = counts / sizes.sum()
+    shares = np.sort([slot_sizes(chain, model.n_slots) for chain in labels]) / sizes.sum()
     total, *of_partition = _label_free(results, shares)
-    groups = [total], of_partition, _parameters(model, posterior, sizes)
+    groups: tuple[list[xr.DataArray], ...] = [total], of_partition, []
+    for variable in _parameters(model, posterior, sizes):
+        groups[1 if variable.name in results.partition_variables else 2].append(variable)
     variables = [variable for group in groups for variable in group]
-    of_total, of_clusters, of_parameters = map(convergence.measure, groups)
-    tables = of_total + of_clusters + of_parameters
-    table, unmixed = pd.concat(tables), convergence.judge(tables, variables)
-    agreement, apart = check_agreement(results.draws["labels"])
-    problems = apart + unmixed
+    tables = list(map(convergence.measure, groups))
+    table = pd.concat([part for group in tables for part in group])
+    of_total, of_clusters, of_parameters = (convergence.judge(part, variables) for part in tables)
+    agreement, apart = check_agreement(labels)
+    unmixed = apart + of_parameters + of_clusters + of_total
+    doubts = verdicts.find_doubts(
+        results, likelihood=of_total, parameters=of_parameters, clusters=apart + of_clusters
+    )
+    problems = list(dict.fromkeys([*unmixed, *(doubts.values() if len(labels) > 1 else ())]))
 
-    blurred = _blurred(model, sizes, shares)
-    problems += blurred
-    empty = list(range(len(sizes), model.n_slots)) if model.fixed_clusters and not blurred else []
+    held = int(np.count_nonzero(sizes))
+    # Components that the estimate pools are in use all the same.
+    pooled = results.clusters.pools and np.median((shares >= 0.05).sum(axis=-1)) > held
+    empty = list(range(held, model.n_slots)) if model.fixed_clusters and not pooled else []
     if empty:
         problems.append(
             f"{len(empty)} of the {model.n_slots} clusters {'is' if len(empty) == 1 else 'are'}"
             " empty in the estimated partition. Do not interpret an empty cluster's parameters;"
-            f" fit {len(sizes)} cluster{'s' * (len(sizes) > 1)} and compare the WAIC."
+            f" fit {held} cluster{'s' * (held > 1)} and compare the WAIC."
         )
     duplicates = _near_duplicates(results.cluster_profiles(), len(sizes))
     if duplicates:
@@ -121,16 +133,11 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
         problems.append(
             f"Clusters {pairs}{more} predict nearly the same. Read each pair as one group{remedy}."
         )
-    doubts = verdicts.find_doubts(
-        results,
-        likelihood=convergence.judge(of_total, variables),
-        parameters=convergence.judge(of_parameters, variables),
-        clusters=apart + convergence.judge(of_clusters, variables) + blurred,
-    )
     return Diagnostics(
         doubts=doubts,
         smallest_ess=float(table["ess_bulk"][~table["settled"].to_numpy()].min()),
-        converged=not (apart or unmixed),
+        converged=not unmixed,
+        remarks=[] if "clusters" in doubts else _uncertain(agreement, sizes),
         problems=problems + list(results.concerns()),
         table=table[convergence.COLUMNS],
         agreement=agreement,
@@ -139,16 +146,13 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
     )
 
 
-def _blurred(model: Model, sizes: np.ndarray, shares: np.ndarray) -> list[str]:
-    """The variation of information pools clusters whose members are very uncertain."""
-    swollen = sizes[0] / sizes.sum() - np.median(shares[..., -1]) > 0.25
-    lost = model.fixed_clusters and np.median((shares >= 0.05).sum(axis=-1)) >= len(sizes) + 1
-    if not (swollen or lost):
+def _uncertain(agreement: pd.DataFrame, sizes: np.ndarray) -> list[str]:
+    index = float(agreement.to_numpy().mean())
+    if index >= _FIRM_RAND_INDEX or len(sizes) == 1:
         return []
     return [
-        f"The clusters overlap so much that the estimated partition pools some: it has"
-        f" {len(sizes)}, and a typical draw has {np.median((shares > 0).sum(axis=-1)):.0f}. Compare"
-        ' fit.partition("squares") and fit.coclustering() before you interpret the clusters.'
+        "The partition is uncertain, and the chains agree on that: two draws have an adjusted Rand"
+        f" index of {index:.2f}. Report the probabilities in fit.membership() with the labels."
     ]
 
 

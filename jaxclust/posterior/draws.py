@@ -14,9 +14,10 @@ from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, one_or_many, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, counted_items
 from jaxclust.models.results import Results
-from jaxclust.partitions import overlap
+from jaxclust.partitions import matching, overlap
+from jaxclust.partitions.components import describe_pools
 from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
 from jaxclust.posterior.summary import count_scalars, summarise
 
@@ -55,9 +56,8 @@ class Posterior:
     @cached_property
     def results(self) -> Results:
         """The model's reading of the draws, relabelled to match `partition()`."""
-        partition = self._point_estimate("vi")
-        draws = relabel.relabel(self.draws, partition, self._n_slots, self.model.cluster_variables)
-        return self.model.results(draws, partition)
+        draws = self._relabelled(partition := self._point_estimate("vi"))
+        return self.model.results(draws, self._for_all_items(partition, draws))
 
     def partition(
         self, loss: Literal["vi", "squares"] = "vi", *, n_clusters: int | None = None
@@ -67,22 +67,23 @@ class Posterior:
         Parameters
         ----------
         loss
-            "vi" minimises the expected variation of information, and numbers the clusters of all
-            other summaries; it leaves only outliers alone. "squares" is Dahl's
-            least-squares estimate, which tends to put uncertain items in clusters of their own.
+            "vi" gives each item its likeliest component where the draws hold a steady set of
+            them, and otherwise minimises the expected variation of information. It numbers the
+            clusters of all other summaries. "squares" is Dahl's least-squares estimate, which
+            tends to put uncertain items in clusters of their own.
         n_clusters
             Gives the best partition with exactly so many clusters. Beyond the number that the
-            draws support, the further ones tend to be single items. Other summaries keep the
+            draws hold, the further ones tend to be single items. Other summaries keep the
             numbering of the default partition.
         """
         if loss not in ("vi", "squares"):
             raise InputError(f'loss must be "vi" or "squares", not {loss!r}.')
-        ids = self.model.ids
-        if n_clusters is None:
-            return pd.Series(self._point_estimate(loss), ids, name="cluster", copy=True)
-        size = integer_in_range(n_clusters, "n_clusters", 1, len(ids))
-        labels = overlap.sized_estimate(self._pooled_labels, size, loss)
-        return pd.Series(labels, ids, name="cluster")
+        labels = self._point_estimate(loss)
+        if n_clusters is not None:
+            size = integer_in_range(n_clusters, "n_clusters", 1, len(labels))
+            if size != labels.max() + 1:
+                labels = overlap.estimate_of_size(self._pooled_labels[:, self._counted], size, loss)
+        return pd.Series(self._for_all_items(labels), self.model.ids, name="cluster", copy=True)
 
     def coclustering(self, items: Iterable[Hashable] | None = None) -> pd.DataFrame:
         """The posterior probability that two items are in the same cluster.
@@ -116,9 +117,11 @@ class Posterior:
     def membership(self) -> pd.DataFrame:
         """The probability of each cluster of `partition()` for each item. Rows add up to 1.
 
-        A draw's surplus cluster counts for the cluster that most of its members belong to.
+        A draw's surplus component counts for the cluster that most of its members belong to. So
+        a high probability of a pooled cluster does not say which of its components an item is in.
         """
         table = pd.DataFrame(self._membership, self.model.ids, copy=True)
+        table.attrs["pools"] = list(self.results.clusters.pools)
         return table.rename_axis(columns="cluster")
 
     def summary(
@@ -136,7 +139,8 @@ class Posterior:
         Returns
         -------
         A row for each scalar, such as "beta[0, Age]", with the columns mean, sd, lower, upper,
-        ess_bulk, ess_tail and r_hat.
+        ess_bulk, ess_tail and r_hat. A cluster that pools several components has the averages
+        over its members; the table's heading and its `attrs["pools"]` name such clusters.
         """
         probability = probability_between(probability)
         known = [str(name) for name in self._posterior.data_vars]
@@ -146,7 +150,9 @@ class Posterior:
         for name in names:
             if name not in known:
                 raise InputError(f"This fit has no variable {name!r}; it has {', '.join(known)}.")
-        return summarise([self._posterior[name] for name in names], probability)
+        table = summarise([self._posterior[name] for name in names], probability)
+        by_cluster = any("cluster" in self._posterior[name].dims for name in names)
+        return self._marking_pools(table) if by_cluster else table
 
     def predict(self, new: NewData | None = None, **options: Any) -> pd.DataFrame:
         """Predictions for new items, or for the fitted ones. The options depend on the model."""
@@ -183,15 +189,15 @@ class Posterior:
         return self._diagnostics
 
     def __repr__(self) -> str:
-        n_chains, n_draws, n_items = self.draws["labels"].shape
-        sizes = np.bincount(self.results.partition)
+        (n_chains, n_draws, _), sizes = self.draws["labels"].shape, self.results.sizes
         lines = [
-            f"{self.model.kind} fit to {count(n_items, self.model.item_dim)}:"
+            f"{self.model.kind} fit to {count(int(sizes.sum()), self.model.item_dim)}:"
             f" {count(n_chains, 'chain')} of {count(n_draws, 'draw')}",
             *map(_wrap, verdicts.lines(self.diagnose().doubts)),
             *map(_wrap, ending.describe(self.settings) + self.results.notes()),
             "",
             _wrap(f"{count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
+            *map(_wrap, describe_pools(self.results.clusters.pools) + self.diagnose().remarks),
         ]
         shown = [self._posterior[name] for name in self.results.headline if name in self._posterior]
         table = summarise(shown, 0.95, limit=_PRINTED_SCALARS)[["mean", "lower", "upper"]]
@@ -202,9 +208,42 @@ class Posterior:
             lines.append(f"and {hidden:,} more in fit.summary()")
         return "\n".join([*lines, "", *map(_wrap, self.diagnose().findings())])
 
+    def _marking_pools(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its pooled clusters named in its heading, where a reader will see them."""
+        table.attrs["pools"] = pools = list(self.results.clusters.pools)
+        if pools:
+            shown = ", ".join(map(str, pools[:4])) + ", …" * (len(pools) > 4)
+            table.columns.name = f"(pooled cluster{'s' * (len(pools) > 1)}: {shown})"
+        return table
+
+    @cached_property
+    def _counted(self) -> np.ndarray | slice:
+        """An index of the items that count, which copies nothing if all do."""
+        counted = counted_items(self.model)
+        return slice(None) if counted.all() else counted
+
+    def _relabelled(self, partition: np.ndarray) -> dict[str, np.ndarray]:
+        variables, slots = self.model.cluster_variables, self._n_slots
+        return relabel.relabel(self.draws, partition, slots, variables, self._counted)
+
+    def _for_all_items(
+        self, partition: np.ndarray, relabelled: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """A partition of the items that count, with every other item in its likeliest cluster."""
+        if isinstance(counted := self._counted, slice):
+            return partition
+        if relabelled is None:
+            slots = max(self._n_slots, int(partition.max()) + 1)
+            relabelled = relabel.relabel(self.draws, partition, slots, (), counted)
+        labels = relabelled["labels"].reshape(self._pooled_labels.shape)
+        found = matching.membership(labels, partition, counted).argmax(axis=1)
+        found[counted] = partition
+        return found
+
     def _point_estimate(self, loss: str) -> np.ndarray:
+        """The estimated partition of the items that count."""
         if loss not in self._partitions:
-            labels, slots = self._pooled_labels, self._n_slots
+            labels, slots = self._pooled_labels[:, self._counted], self._n_slots
             classes = self.model.latent_classes and slots == self.model.n_slots
             self._partitions[loss] = (
                 overlap.default_estimate(labels, slots, keep_classes=classes)
@@ -229,12 +268,13 @@ class Posterior:
 
     @cached_property
     def _membership(self) -> np.ndarray:
-        labels = self.results.draws["labels"]
-        return relabel.membership(labels, self.results.partition, self._n_slots)
+        labels = self.results.draws["labels"].reshape(self._pooled_labels.shape)
+        return matching.membership(labels, self._point_estimate("vi"), self._counted)
 
     def _criterion(self, compute: Callable[[np.ndarray, pd.Index], Criterion]) -> Criterion:
         if compute not in self._criteria:
-            self._criteria[compute] = compute(self.draws["log_likelihood"], self.model.ids)
+            terms = self.draws["log_likelihood"][..., self._counted]
+            self._criteria[compute] = compute(terms, self.model.ids[self._counted])
         return self._criteria[compute]
 
     @cached_property

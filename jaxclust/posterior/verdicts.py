@@ -2,41 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxclust.data.settings import refuse_unknown
-from jaxclust.numerics.chunks import chunks
+from jaxclust.numerics.chunks import chunks, evenly_spaced
 from jaxclust.partitions import overlap
 from jaxclust.posterior import convergence
 
 if TYPE_CHECKING:
-    from jaxclust.models.protocol import Model
     from jaxclust.models.results import Results
 
 QUESTIONS = ("predictions", "parameters", "clusters")
 
-# Half chains may differ by so many nats in an item's log density, whatever its R-hat.
-_NEGLIGIBLE_NATS = 0.1
-# And in the total by so many for each item, or by one nat.
-_NEGLIGIBLE_MEAN_NATS = 0.01
 _EFFECTIVE_DRAWS = 100
-# An item is stuck if half chains differ by this many nats, and by this share of its whole spread.
-_STUCK_NATS, _STUCK_SPREAD, _MOST_STUCK = 0.5, 0.7, 0.02
-_LEAST_RAND_INDEX = 0.9
-_NEGLIGIBLE_MOVED = 0.01
-_MOST_ITEMS = 2_000
+# The total log likelihood of half chains may differ by so many nats for each item, or by one nat.
+_NEGLIGIBLE_MEAN_NATS = 0.01
+# A value is stuck if half chains differ by this share of its whole spread. So many may be.
+_STUCK_SPREAD, _MOST_STUCK = 0.7, 0.02
+_PAIRS, _PAIR_DRAWS = 1_000, 1_000
 
 
-def lines(doubts: Mapping[str, str]) -> list[str]:
-    """The verdicts as they are printed."""
-    return [
-        f"{question.capitalize()}: "
-        + (f"in doubt. {doubts[question]}" if question in doubts else "trusted.")
-        for question in QUESTIONS
-    ]
+class _Tolerance(NamedTuple):
+    """Half chains may differ by `negligible` whatever the R-hat; beyond `stuck`, few values may."""
+
+    negligible: float
+    stuck: float
+
+
+_LOG_DENSITY = _Tolerance(0.1, 0.5)
+# For probabilities, and for means in standard deviations of the response.
+_PREDICTION = _Tolerance(0.01, 0.05)
+_COCLUSTERING = _Tolerance(0.02, 0.2)
+
+
+def lines(doubts: Mapping[str, str], questions: Iterable[str] = QUESTIONS) -> list[str]:
+    """The verdicts as they are printed. A doubt that several share is spelt out once."""
+    found, said = [], set()
+    for question in questions:
+        doubt = doubts.get(question)
+        text = "in doubt, for the same reason." if doubt in said else f"in doubt. {doubt}"
+        found.append(f"{question.capitalize()}: {text if doubt else 'trusted.'}")
+        said |= {doubt} - {None}
+    return found
+
+
+def unjudgeable(n_chains: int, n_draws: int) -> list[str]:
+    """Why nothing about a run of this size can be trusted, if that is so."""
+    if convergence.too_short(n_chains, n_draws):
+        return [convergence.describe_short(n_draws)]
+    alone = "One chain cannot reveal other modes. Start again with jc.sample(model, chains=4)."
+    return [alone] * (n_chains == 1)
 
 
 def find_doubts(
@@ -46,21 +64,20 @@ def find_doubts(
 
     `likelihood` holds their findings on the total log likelihood.
     """
-    labels, log_likelihood = results.draws["labels"], results.draws["log_likelihood"]
-    if convergence.too_short(*labels.shape[:2]):
-        short = "The run is too short to judge. Sample again with several hundred draws or more."
-        return dict.fromkeys(QUESTIONS, short)
-    if len(labels) == 1:
-        alone = "One chain cannot reveal other modes. Sample again with chains=4."
-        return dict.fromkeys(QUESTIONS, alone)
+    labels = results.of_counted(results.draws["labels"])
+    for reason in unjudgeable(*labels.shape[:2]):
+        return dict.fromkeys(QUESTIONS, reason)
 
     monitored = results.monitored()
     refuse_unknown(monitored, QUESTIONS, "Results.monitored")
+    apart = _check_coclustering(labels)
     found = {
-        "predictions": _check_predictions(log_likelihood, likelihood),
+        "predictions": _check_predictions(results, likelihood),
         "parameters": parameters,
-        "clusters": clusters or _check_estimate(labels, results.partition, results.model),
+        "clusters": clusters or apart,
     }
+    if results.predicts_membership and not found["predictions"]:
+        found["predictions"] = found["clusters"] if apart else _check_columns(results, labels)
     for question, variables in monitored.items():
         found[question] = found[question] or convergence.judge(
             convergence.measure(variables), variables
@@ -70,7 +87,7 @@ def find_doubts(
 
 def predictive_disagreement(log_likelihood: np.ndarray) -> float:
     """How far half chains differ on the items' log densities, in units of what is tolerated."""
-    return _disagreement(*_spreads(log_likelihood), len(log_likelihood))
+    return _disagreement(*_spreads(log_likelihood), len(log_likelihood), _LOG_DENSITY)
 
 
 def _spreads(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,51 +103,68 @@ def _spreads(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return between, overall
 
 
-def _disagreement(between: np.ndarray, overall: np.ndarray, n_chains: int) -> float:
+def _disagreement(
+    between: np.ndarray, overall: np.ndarray, n_chains: int, tolerance: _Tolerance
+) -> float:
     # What so many effective draws would give; but no more than an R-hat of 1.05 stands for.
     share = min(np.sqrt(2 * n_chains / _EFFECTIVE_DRAWS), 1 / 3)
-    return float(np.sqrt(np.mean((between / np.maximum(share * overall, _NEGLIGIBLE_NATS)) ** 2)))
+    allowed = np.maximum(share * overall, tolerance.negligible)
+    return float(np.sqrt(np.mean((between / allowed) ** 2)))
 
 
-def _check_predictions(log_likelihood: np.ndarray, unmixed_total: list[str]) -> list[str]:
-    n_chains, _, n_items = log_likelihood.shape
-    between, overall = _spreads(log_likelihood)
-    if not np.isfinite(between).all():
-        return unmixed_total
-    stuck = between > np.maximum(_STUCK_SPREAD * overall, _STUCK_NATS)
-    if stuck.mean() > _MOST_STUCK or _disagreement(between, overall, n_chains) > 1:
-        return [
-            "The chains predict differently: an item's log density differs between them by"
-            f" {np.sqrt(np.mean(between**2)):.2g} on average, and by up to {between.max():.2g}."
-            " Sample again with a longer warm-up and more draws."
-        ]
-    (of_total,), _ = _spreads(log_likelihood.sum(axis=-1, dtype=float, keepdims=True))
-    return unmixed_total if of_total > max(1, _NEGLIGIBLE_MEAN_NATS * n_items) else []
-
-
-def _check_estimate(labels: np.ndarray, partition: np.ndarray, model: Model) -> list[str]:
-    """Each half of the chains stands in for a run with another seed."""
-    # Random, not evenly spaced: the order of the items may repeat with their clusters.
-    items = np.sort(np.random.default_rng(0).permutation(len(partition))[:_MOST_ITEMS])
-    estimates = []
-    for half in np.array_split(labels, 2):
-        draws = half[:, :: max(half.shape[1] // 1_000, 1), items].reshape(-1, len(items))
-        estimates.append(
-            overlap.default_estimate(draws, model.n_slots, keep_classes=model.latent_classes)
-        )
-    pairs = [estimates, *([estimate, partition[items]] for estimate in estimates)]
-    # Beside one large cluster, a single item can take the index to 0.
-    indices = [overlap.adjusted_rand_index(*p) for p in pairs if _moved(*p) > _NEGLIGIBLE_MOVED]
-    if min(indices, default=1) >= _LEAST_RAND_INDEX:
+def _check_values(values: np.ndarray, tolerance: _Tolerance, subject: str) -> list[str]:
+    """A doubt if half chains differ on the means of values shaped (chain, draw, value)."""
+    between, overall = _spreads(values)
+    stuck = between > np.maximum(_STUCK_SPREAD * overall, tolerance.stuck)
+    if stuck.mean() <= _MOST_STUCK and _disagreement(between, overall, len(values), tolerance) <= 1:
         return []
     return [
-        "The estimated partition depends on which half of the chains it comes from: the adjusted"
-        f" Rand index is {min(indices):.2f}, and should be {_LEAST_RAND_INDEX} or more. Rely on"
-        " the probabilities in fit.coclustering(), not on the labels."
+        f"{subject} differs between them by {np.sqrt(np.mean(between**2)):.2g} on average, and by"
+        f" up to {between.max():.2g}. {convergence.LONGER_RUN}"
     ]
 
 
-def _moved(one: np.ndarray, other: np.ndarray) -> float:
-    """The share of items outside the largest piece of their cluster, in the worse direction."""
-    (table,) = overlap.overlaps(one[None], other, int(one.max()) + 1)
-    return 1 - min(table.max(axis=0).sum(), table.max(axis=1).sum()) / len(one)
+def _check_predictions(results: Results, unmixed_total: list[str]) -> list[str]:
+    log_likelihood = results.of_counted(results.draws["log_likelihood"])
+    total = log_likelihood.sum(axis=-1, dtype=float, keepdims=True)
+    if not np.isfinite(total).all():
+        return unmixed_total
+    opening = "The chains predict differently:"
+    found = _check_values(log_likelihood, _LOG_DENSITY, f"{opening} an item's log density")
+    if not found and (values := results.prediction_draws()) is not None and values.size:
+        subject = f"{opening} a probability, or a mean in standard deviations of the response,"
+        found = _check_values(values, _PREDICTION, subject)
+    tolerated = max(1, _NEGLIGIBLE_MEAN_NATS * log_likelihood.shape[-1])
+    return found or (unmixed_total if _spreads(total)[0][0] > tolerated else [])
+
+
+def _check_coclustering(labels: np.ndarray) -> list[str]:
+    """Compares the chains on random pairs of items, and on pairs that some draw has together."""
+    (n_chains, n_draws, n_items), rng = labels.shape, np.random.default_rng(0)
+    first, second = rng.integers(n_items, size=(2, 2 * _PAIRS))
+    for place in range(_PAIRS):
+        draw = labels[place % n_chains, rng.integers(n_draws)]
+        second[place] = rng.choice(np.flatnonzero(draw == draw[first[place]]))
+    kept = labels[:, evenly_spaced(n_draws, _PAIR_DRAWS)]
+    subject = "The chains cluster differently: the probability that two items share a cluster"
+    return _check_values(kept[..., first] == kept[..., second], _COCLUSTERING, subject)
+
+
+def _check_columns(results: Results, labels: np.ndarray) -> list[str]:
+    """Each half of the chains, and of the draws, stands in for a run with another seed."""
+    model, counts = results.model, {len(results.sizes)}
+    held = np.mean(results.clusters.weights.diagonal(axis1=2, axis2=3) >= 0.5, axis=(0, 1))
+    if len(results.sizes) == model.n_slots and held.min() >= 0.95:
+        return []
+    for half in (*np.array_split(labels, 2), *np.array_split(labels, 2, axis=1)):
+        draws = half.reshape(-1, half.shape[-1])
+        draws = draws[evenly_spaced(len(draws), 100)]
+        estimate = overlap.default_estimate(draws, model.n_slots, keep_classes=model.latent_classes)
+        counts.add(int(estimate.max()) + 1)
+    if len(counts) == 1:
+        return []
+    return [
+        f"Parts of the run give from {min(counts)} to {max(counts)} clusters, so with another seed"
+        " predict may return other columns. Fix their number, as in"
+        f" jc.sample(model.replace(max_clusters={min(counts)}))."
+    ]
