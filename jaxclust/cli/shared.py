@@ -9,6 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxclust.data.spreadsheet import write_csv
 from jaxclust.errors import InputError
 from jaxclust.fit import Fit
@@ -80,12 +83,24 @@ def claim_folder(folder: Path, names: Iterable[str], options: Namespace) -> Path
     return folder
 
 
+def label_table(result: Fit) -> pd.DataFrame:
+    """Each item's cluster and its probabilities. A pool's would flatter, and are left empty."""
+    partition, membership, results = result.partition(), result.membership(), result.results
+    membership[results.clusters.pools] = np.nan
+    own = membership.to_numpy()[range(len(partition)), partition]
+    table = partition.to_frame().assign(probability=own)
+    if results.clusters.pools:
+        table["pool"] = partition.isin(results.clusters.pools)
+    if not results.counted.all():
+        table["counted"] = results.counted
+    table = pd.concat([table, membership.add_prefix("probability_")], axis=1)
+    return table.rename_axis(partition.index.name or result.model.item_dim)
+
+
 def write_results(result: Fit, folder: Path) -> None:
     saved, labels, page = (folder / name for name in RESULTS)
     result.save(saved)
-    partition, membership = result.partition(), result.membership().to_numpy()
-    table = partition.to_frame().assign(probability=membership[range(len(partition)), partition])
-    write_csv(table.rename_axis(partition.index.name or result.model.item_dim), labels)
+    write_csv(label_table(result), labels)
     result.report(page, overwrite=True)
     print(f"\nWrote {saved} and {labels}. The report is {page}")
     if result.settings.get("stopped_by") == "interrupt":

@@ -75,6 +75,9 @@ def _rounding(values: np.ndarray) -> float:
 
 def predictive_check(fit: Posterior, draws: int, seed: int) -> Figure:
     observed, replicated = replicates(fit, draws, seed)
+    if not (counted := fit.results.counted).all():
+        rows = {fit.model.item_dim: counted}
+        observed, replicated = (d.isel(rows, missing_dims="ignore") for d in (observed, replicated))
     names = [n for n in observed if n in replicated and observed[n].dtype.kind in "biuf"][:6]
     if not names:
         raise InputError(f"{fit.model.kind} replicates no numeric variable of its data.")

@@ -52,7 +52,7 @@ def coefficients(
 
     probability = probability_between(probability)
     chosen = chosen_variables(fit, variables)
-    sizes = np.bincount(fit.results.partition)
+    sizes, pools = fit.results.sizes, fit.results.clusters.pools
     # A cluster that is empty in the estimated partition has no meaning.
     chosen = [v.isel(cluster=slice(len(sizes)), missing_dims="ignore") for v in chosen]
     parts = list(islice((part for v in chosen for part in _split(v, row_dim(v))), _MOST_PANELS))
@@ -74,7 +74,7 @@ def coefficients(
         values = values.reshape(values.shape[0] * values.shape[1], -1)
         if dim == "cluster":
             colours = [style.cluster_colour(k) for k in range(values.shape[1])]
-            style.cluster_rows(panel, sizes[: values.shape[1]])
+            style.cluster_rows(panel, sizes[: values.shape[1]], pools)
         else:
             name += style.shown(_MOST_ROWS, values.shape[1], "values")
             values = values[:, :_MOST_ROWS]
@@ -84,6 +84,8 @@ def coefficients(
         if dim and dim == previous and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             panel.tick_params(labelleft=False)
         previous = dim
+    if any(row_dim(part) for _, part in parts):
+        style.note_pools(figure, pools)
     return figure
 
 

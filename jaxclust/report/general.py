@@ -28,8 +28,9 @@ _DEFAULT_TRACES = 8
 
 
 def ordered_items(fit: Posterior, within: np.ndarray) -> np.ndarray:
-    """Positions sorted by cluster and then by `within`; an even spread, if there are many."""
+    """The items that count, by cluster and then by `within`; an even spread, if there are many."""
     order = np.lexsort((within, fit.results.partition))
+    order = order[fit.results.counted[order]]
     # No cluster may fall between two picks.
     firsts = np.unique(fit.results.partition[order], return_index=True)[1]
     kept = evenly_spaced(len(order), _MOST_ROWS)
@@ -40,14 +41,15 @@ def ordered_items(fit: Posterior, within: np.ndarray) -> np.ndarray:
 def rows_label(fit: Posterior, n_shown: int) -> str:
     """The name of an axis of `ordered_items`."""
     nouns = f"{fit.model.item_dim}s"
-    spread = style.shown(n_shown, len(fit.model.ids), nouns, "an even spread of")
+    spread = style.shown(n_shown, int(fit.results.sizes.sum()), nouns, "an even spread of")
     return f"{nouns.capitalize()} by cluster{spread}"
 
 
 def certainty(fit: Posterior) -> np.ndarray:
-    """Each item's probability of the cluster that it is estimated to be in."""
+    """Each item's probability of its estimated cluster. In a pool it is NaN, since it flatters."""
     partition = fit.results.partition
-    return fit.membership().to_numpy()[np.arange(len(partition)), partition]
+    own = fit.membership().to_numpy()[np.arange(len(partition)), partition]
+    return np.where(np.isin(partition, fit.results.clusters.pools), np.nan, own)
 
 
 def chosen_variables(fit: Posterior, names: str | Iterable[str]) -> list[xr.DataArray]:
@@ -88,6 +90,37 @@ def coclustering(fit: Posterior) -> Figure:
 
 
 @style.styled
+def membership(fit: Posterior) -> Figure:
+    results, whole = fit.results, fit.membership().to_numpy()
+    pools, main = results.clusters.pools, whole.copy()
+    for pool in pools:
+        main[:, pool] = np.minimum((results.draws["labels"] == pool).mean((0, 1)), whole[:, pool])
+    order = ordered_items(fit, -main[np.arange(len(main)), results.partition])
+    whole, main, own = whole[order], main[order], results.partition[order]
+    # An item's own cluster lies at the bottom, where its probability can be read off the axis.
+    is_own = own[:, None] == np.arange(whole.shape[1])
+    others = np.where(is_own, 0, whole)
+    bottoms = np.where(is_own, 0, whole[is_own][:, None] + others.cumsum(axis=1) - others)
+
+    figure = style.new_figure("Membership probabilities", 3.6)
+    panel, strip = figure.subplots(2, height_ratios=(11, 1))
+    edges = np.arange(len(order) + 1) - 0.5
+    for k, bottom in enumerate(bottoms.T):
+        look = {"fill": True, "facecolor": style.cluster_colour(k), "lw": 0}
+        panel.stairs(bottom + main[:, k], edges, baseline=bottom, **look)
+        if k in pools:
+            top, middle = bottom + whole[:, k], bottom + main[:, k]
+            panel.stairs(top, edges, baseline=middle, hatch="////", edgecolor="white", **look)
+    panel.set(xlim=edges[[0, -1]], ylim=(0, 1), xticks=[], ylabel="Posterior probability")
+    style.cluster_strip(strip, own, vertical=False)
+    strip.set_xlabel(rows_label(fit, len(order)))
+    if pools:
+        hatched = "Hatching marks the components of a pool other than its main one."
+        style.footnote(figure, [f"Pooled clusters: {listing(pools, 20)}.", hatched])
+    return figure
+
+
+@style.styled
 def traces(fit: Posterior, variables: str | Iterable[str] | None) -> Figure:
     if variables is None:
         series, note = _usual_traces(fit), ""
@@ -118,7 +151,7 @@ def traces(fit: Posterior, variables: str | Iterable[str] | None) -> Figure:
 
 @style.styled
 def n_clusters(fit: Posterior) -> Figure:
-    occupied, sizes = _occupied(fit), np.bincount(fit.results.partition)
+    occupied, sizes = _occupied(fit), fit.results.sizes
     figure, (left, right) = style.panels("Number and size of clusters", 2, columns=2, height=2.8)
     values, counts = np.unique(occupied, return_counts=True)
     left.bar(values, counts / occupied.size, color=style.NEUTRAL, label="All chains")
@@ -139,7 +172,10 @@ def n_clusters(fit: Posterior) -> Figure:
     right.margins(y=0.1)
     right.set(xlabel="Cluster", ylabel=f"{fit.model.item_dim.capitalize()}s")
     right.set_title(f"The estimated partition has {count(len(sizes), 'cluster')}")
-    style.name_ticks(right.xaxis, range(len(sizes)), most=15)
+    pools = fit.results.clusters.pools
+    style.name_ticks(right.xaxis, (f"{k}{'*' * (k in pools)}" for k in range(len(sizes))), most=15)
+    if pools:
+        right.set_xlabel("Cluster (* a pool of several components)")
     style.whole_ticks(right.yaxis)
     return figure
 
@@ -157,7 +193,7 @@ def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _occupied(fit: Posterior) -> np.ndarray:
-    labels = fit.draws["labels"]
+    labels = fit.results.of_counted(fit.draws["labels"])
     slots = int(labels.max()) + 1
     return np.count_nonzero([overlap.slot_sizes(chain, slots) for chain in labels], axis=-1)
 

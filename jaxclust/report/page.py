@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata, resources
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,8 @@ import jinja2
 from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
 from jaxclust.errors import InputError
-from jaxclust.posterior import ending
+from jaxclust.partitions.components import describe_pools
+from jaxclust.posterior import ending, verdicts
 from jaxclust.posterior.archive import replacing
 from jaxclust.posterior.draws import Posterior
 from jaxclust.report import style, tables
@@ -33,6 +34,8 @@ _PLOTS = {
     "clusters": {
         "n_clusters": "Draws often hold a few more clusters than the estimated partition: small "
         "ones that come and go. If they hold many more, the partition pools clusters that overlap.",
+        "membership": "Each column is one item, with its own cluster at the bottom. Other colours "
+        "above it show where else the item could belong.",
         "coclustering": "Black blocks on the diagonal are firm clusters. Grey outside them marks "
         "members that could belong elsewhere.",
     },
@@ -41,6 +44,13 @@ _PLOTS = {
         "the thin line 95%.",
     },
 }
+
+
+class Verdict(NamedTuple):
+    question: str
+    trusted: bool
+    head: str
+    reason: str
 
 
 class Image(NamedTuple):
@@ -80,15 +90,17 @@ def render(fit: Posterior, plots: Plots) -> str:
     )
     checks, model = fit.diagnose(), fit.model
     sections = _PLOTS | {"clusters": {**_PLOTS["clusters"], **plots.captions}}
+    sizes, doubts = fit.results.sizes, checks.doubts
     return environment.from_string(source).render(
-        title=f"{model.kind} fit to {count(len(model.ids), model.item_dim)}",
-        n_clusters=count(int(fit.results.partition.max()) + 1, "cluster"),
-        trusted=checks.trusted,
-        doubts=checks.doubts,
+        title=f"{model.kind} fit to {count(int(sizes.sum()), model.item_dim)}",
+        n_clusters=count(len(sizes), "cluster"),
+        verdicts=_verdicts(doubts, verdicts.QUESTIONS),
+        findings=describe_pools(fit.results.clusters.pools) + checks.remarks,
         ending=ending.describe(fit.settings) + fit.results.notes(),
         verdict=checks.findings()[0],
         level="bad" if not checks.converged else "doubt" if checks.problems else "good",
-        problems=checks.problems,
+        problems=[problem for problem in checks.problems if problem not in doubts.values()],
+        in_doubt=bool(doubts),
         facts=tables.facts(fit),
         settings=tables.settings(fit),
         dropped=tables.dropped(fit),
@@ -101,6 +113,13 @@ def render(fit: Posterior, plots: Plots) -> str:
         colour=style.cluster_colour,
         version=_version(),
     )
+
+
+def _verdicts(doubts: Mapping[str, str], questions: Sequence[str]) -> Iterator[Verdict]:
+    """The printed fit's lines, which spell out a shared doubt once."""
+    for question, line in zip(questions, verdicts.lines(doubts, questions), strict=True):
+        head, _, reason = line.partition(".")
+        yield Verdict(question, question not in doubts, f"{head}.", reason.strip())
 
 
 def _require_free(target: Path, overwrite: bool) -> None:

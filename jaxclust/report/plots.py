@@ -30,6 +30,13 @@ class Plots:
         """
         return general.coclustering(self.fit)
 
+    def membership(self) -> Figure:
+        """Each item's probabilities of the clusters, as a column with its own at the bottom.
+
+        Of more than 600 items, an even spread is shown. A pool's further components are hatched.
+        """
+        return general.membership(self.fit)
+
     def traces(self, *, variables: str | Iterable[str] | None = None) -> Figure:
         """The relabelled draws of each chain.
 

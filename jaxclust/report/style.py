@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ParamSpec
 
@@ -20,6 +21,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxclust.data.messages import one_line
+from jaxclust.partitions.components import describe_pools
 
 Options = ParamSpec("Options")
 
@@ -133,9 +135,27 @@ def whole_ticks(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator("auto", steps=(1, 2, 5, 10), integer=True, min_n_ticks=1))
 
 
-def cluster_rows(axes: Axes, sizes: Sequence[int] | np.ndarray) -> None:
+def cluster_names(sizes: Sequence[int] | np.ndarray, pools: Sequence[int] = ()) -> list[str]:
+    """Each cluster's number and size, and whether it is a pool."""
+    return [f"{k} ({'pool, ' * (k in pools)}n = {size:,})" for k, size in enumerate(sizes)]
+
+
+def footnote(figure: Figure, sentences: Iterable[str]) -> None:
+    """Small print below a figure that has no legend there. It stays with a saved figure."""
+    if text := " ".join(sentences):
+        lines = textwrap.wrap(text, int(15 * figure.get_figwidth()))
+        figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
+        figure.supxlabel("\n".join(lines), fontsize=8, color=GREY)
+
+
+def note_pools(figure: Figure, pools: list[int]) -> None:
+    """Say below a figure of parameters what they mean for a pool."""
+    footnote(figure, describe_pools(pools))
+
+
+def cluster_rows(axes: Axes, sizes: Sequence[int] | np.ndarray, pools: Sequence[int] = ()) -> None:
     """Make the rows of a plot the clusters, with the largest on top."""
-    name_ticks(axes.yaxis, [f"{k} (n = {size:,})" for k, size in enumerate(sizes)], most=100)
+    name_ticks(axes.yaxis, cluster_names(sizes, pools), most=100)
     axes.set_ylim(len(sizes) - 0.5, -0.5)
     if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
         axes.set_ylabel("Cluster")

@@ -40,7 +40,10 @@ def number(value: object) -> str:
 def facts(fit: Posterior) -> dict[str, str]:
     """The data and the run. Paths among the settings stay out, since a report is passed on."""
     model = fit.model
-    found = {"Model": model.kind, "Data": count(len(model.ids), model.item_dim)}
+    n_counted = int(fit.results.sizes.sum())
+    found = {"Model": model.kind, "Data": count(n_counted, model.item_dim)}
+    if ignored := len(model.ids) - n_counted:
+        found["Not counted"] = f"{count(ignored, model.item_dim)}, of weight 0"
     for title, value in fit.results.facts().items():
         found[title] = value if isinstance(value, str) else _names(value)
     n_chains, n_draws = fit.draws["labels"].shape[:2]
@@ -89,18 +92,31 @@ def criteria(fit: Posterior) -> str:
 
 
 def clusters(fit: Posterior) -> Table:
-    """The size of each cluster, and how firmly its members belong."""
-    groups = pd.Series(certainty(fit)).groupby(fit.results.partition)
-    total, nouns = len(fit.model.ids), f"{fit.model.item_dim.capitalize()}s"
-    rows = [
-        [str(k), f"{len(p):,}", f"{len(p) / total:.1%}", f"{p.mean():.2f}", f"{(p < 0.8).sum():,}"]
-        for k, p in groups
-    ]
+    """The size of each cluster, how firmly its members belong, and where else they might."""
+    results, rows = fit.results, []
+    own, membership = certainty(fit), fit.membership().to_numpy()
+    for k, size in enumerate(results.sizes):
+        members = results.counted & (results.partition == k)
+        firmness = [f"{own[members].mean():.2f}", f"{(own[members] < 0.8).sum():,}"]
+        others = np.where(np.arange(membership.shape[1]) == k, 0, membership[members].mean(axis=0))
+        rows.append(
+            [
+                _marked(fit, k),
+                f"{size:,}",
+                f"{size / results.sizes.sum():.1%}",
+                *(["–", "–"] if k in results.clusters.pools else firmness),
+                f"{others.argmax()} ({others.max():.2f})" if others.max() >= 0.005 else "–",
+            ]
+        )
     note = (
-        "Certainty is a member's posterior probability of being in this cluster. It flatters a"
-        " cluster that pools several, which the co-clustering plot shows."
+        "Certainty is a member's posterior probability of being in this cluster. The last column"
+        " gives the members' mean probability of the likeliest other cluster."
     )
-    return Table(["Cluster", nouns, "Share", "Mean certainty", "Certainty below 0.8"], rows, note)
+    if results.clusters.pools:
+        note += " A pool has no certainty, since its members need not share a component."
+    nouns = f"{fit.model.item_dim.capitalize()}s"
+    header = ["Cluster", nouns, "Share", "Mean certainty", "Certainty below 0.8", "Next likeliest"]
+    return Table(header, rows, note)
 
 
 def profile(fit: Posterior) -> Table | None:
@@ -108,7 +124,7 @@ def profile(fit: Posterior) -> Table | None:
     if (table := fit.results.member_means()) is None:
         return None
     note = "Means of numbers, and shares of categories, among each cluster's members."
-    return _table(table.T, ["Cluster", *map(str, table.index)], note)
+    return _table(table.T, ["Cluster", *(_marked(fit, k) for k in table.index)], note)
 
 
 def parameters(fit: Posterior) -> Table:
@@ -118,8 +134,17 @@ def parameters(fit: Posterior) -> Table:
     table = summarise([v for v in variables if v.name not in large], 0.95)
     table = table.assign(ess_bulk=table["ess_bulk"].round(), r_hat=table["r_hat"].map(_r_hat))
     header = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "Bulk ESS", "R-hat"]
-    note = f"Too large for this page, and in fit.summary(): {listing(large)}." if large else ""
-    return _table(table.drop(columns="ess_tail"), header, note)
+    pools = fit.results.clusters.pools
+    notes = [f"Pooled clusters, with averages over their members: {listing(pools, 20)}."] * bool(
+        pools
+    )
+    if large:
+        notes.append(f"Too large for this page, and in fit.summary(): {listing(large)}.")
+    return _table(table.drop(columns="ess_tail"), header, " ".join(notes))
+
+
+def _marked(fit: Posterior, cluster: object) -> str:
+    return f"{cluster}{' (pool)' * (cluster in fit.results.clusters.pools)}"
 
 
 def _table(frame: pd.DataFrame, header: list[str], note: str) -> Table:

@@ -7,8 +7,10 @@ import pytest
 import jaxclust as jc
 from jaxclust import cli
 from jaxclust.cli import commands
+from jaxclust.cli.shared import label_table
 from jaxclust.data.spreadsheet import to_csv
 from jaxclust.models.bareb.study import mouth
+from tests.report import fits
 
 SHORT = ["--chains", "2", "--warmup", "40", "--draws", "30"]
 REGRESSION = ["--response", "y", "--covariates", "x1,x2,x3,x4", "--id", "code"]
@@ -62,6 +64,13 @@ def test_from_a_file_to_a_report_and_predictions(tmp_path, capsys):
     assert cli.main(["report", "births-fit/fit.nc"]) == 0
     assert (tmp_path / "births-fit/fit.html").exists()
     assert cli.main(["report", "births-fit/fit.nc", "-o", "births-fit/fit.nc", "--force"]) == 2
+
+
+def test_the_labels_give_no_probability_of_a_pool_and_mark_rows_that_do_not_count():
+    table = label_table(fits.pooled_fit())
+    assert table["pool"].tolist() == table["probability"].isna().tolist() == [1] * 40 + [0] * 20
+    assert table["probability_0"].isna().all() and table["probability_1"].sum() == 20
+    assert label_table(fits.masked_fit())["counted"].sum() == 40
 
 
 def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):

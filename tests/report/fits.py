@@ -11,6 +11,7 @@ import jaxclust as jc
 from jaxclust.inference.sweep import SweepResult
 from jaxclust.models.bareb.study import mouth
 from tests.models.bareb.handmade import fit_around
+from tests.posterior.toy import FreeToy, Toy, toy_fit
 
 MATH, MARKUP, HIDDEN = r"$\nope{$", '<script>"&', "_under"
 RUN = (2, 6)
@@ -107,6 +108,28 @@ def rpc_fit(labels=GROUPS, items=(MATH, MARKUP, "c"), levels=(HIDDEN, MATH), loc
         nu = np.linspace(0.1, 0.9, 2 * len(items)).reshape(2, -1)
         values |= {"nu": nu, "beta": np.ones(2), "theta_local": np.full((2, len(items), 2), 0.5)}
     return fit_of(model, labels, **values)
+
+
+def pooled_fit():
+    """Cluster 0 is split at random into one to four components, and cluster 1 is firm."""
+    fit = toy_fit(sizes=(40, 20), n_slots=5, chains=2, draws=60, noise=0, model=FreeToy)
+    rng, labels = np.random.default_rng(0), fit.draws["labels"]
+    for draw in labels.reshape(-1, 60):
+        free = [draw[0], *np.setdiff1d(range(5), draw)][: rng.integers(1, 5)]
+        draw[:40] = np.where(rng.random(40) < 0.6, draw[0], rng.choice(free, 40))
+    return fit
+
+
+class MaskedToy(Toy):
+    """The first 5 patients and the last 15 do not count."""
+
+    kind = "ReportMaskedToy"
+    mask = (np.arange(60) >= 5) & (np.arange(60) < 45)
+
+
+def masked_fit():
+    """Those who do not count include all of a third component, with outlying responses."""
+    return toy_fit(sizes=(30, 15, 15), chains=2, draws=40, noise=0, gap=50, model=MaskedToy)
 
 
 def sweep_result(criterion="waic", **options):

@@ -14,7 +14,7 @@ from jaxclust import InputError
 from jaxclust.data.messages import one_line
 from jaxclust.report import checks
 from tests.posterior.toy import toy_fit
-from tests.report.fits import sweep_result, ticks, words
+from tests.report.fits import masked_fit, pooled_fit, sweep_result, ticks, words
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,40 @@ def test_a_large_fit_is_thinned_and_keeps_its_smallest_cluster():
     matrix = next(axes for axes in figure.axes if axes.images).images[0].get_array()
     assert matrix.shape == (601, 601) and matrix[-1].sum() == 1
     assert any("601 of 20,000 patients" in text for text in words(figure))
+
+
+def heights(patch):
+    data = patch.get_data()
+    return data.values - data.baseline
+
+
+def test_membership_stacks_each_items_probabilities_with_its_own_cluster_lowest(fit):
+    patches = fit.plot.membership().axes[0].patches
+    table = fit.membership()[fit.partition() == 1].sort_values(1, ascending=False, kind="stable")
+    assert_allclose(np.transpose([*map(heights, patches)])[12:20], table, atol=1e-12)
+    assert not patches[1].get_data().baseline[12:20].any()
+    assert_allclose(np.max([patch.get_data().values for patch in patches], axis=0), 1)
+
+
+def test_a_pool_is_marked_and_is_not_drawn_as_certain():
+    plot = pooled_fit().plot
+    figure = plot.coefficients()
+    assert ticks(figure.axes[0].yaxis) == ["0 (pool, n = 40)", "1 (n = 20)"]
+    assert "Cluster 0 is a pool" in figure.get_supxlabel()
+    assert ticks(plot.n_clusters().axes[1].xaxis) == ["0*", "1"]
+    main, further, _ = plot.membership().axes[0].patches
+    assert heights(main).max() < 0.95 and further.get_hatch()
+    assert_allclose((heights(main) + heights(further))[:40], 1)
+
+
+def test_plots_leave_out_the_items_that_do_not_count():
+    plot = masked_fit().plot
+    left, right = plot.n_clusters().axes
+    assert [round(bar.get_center()[0]) for bar in left.patches] == [2]
+    assert [bar.get_height() for bar in right.patches] == [25, 15]
+    assert ticks(plot.coefficients().axes[0].yaxis) == ["0 (n = 25)", "1 (n = 15)"]
+    assert next(a for a in plot.coclustering().axes if a.images).images[0].get_shape() == (40, 40)
+    assert plot.predictive_check().axes[0].lines[0].get_xdata().max() < 60
 
 
 def test_traces_show_each_chain_relabelled(fit):

@@ -14,7 +14,7 @@ from tests.posterior.toy import ToyResults, toy_fit
 from tests.report import fits
 from tests.report.fits import MARKUP, MATH
 
-GENERAL = {"traces", "predictive_check", "n_clusters", "coclustering", "coefficients"}
+GENERAL = {"traces", "predictive_check", "n_clusters", "membership", "coclustering", "coefficients"}
 
 
 class Page(HTMLParser):
@@ -81,13 +81,34 @@ def test_each_model_has_its_plots_and_labels_stay_text(make, own, phrase, figure
     assert MARKUP in found.text and "script" not in {tag for tag, _ in found.tags}
     assert "someone" not in found.text
     assert ("p", {"class": "verdict bad"}) in found.tags
-    assert all(problem in found.text for problem in fit.diagnose().problems)
-    assert f"Clusters: in doubt. {fit.diagnose().doubts['clusters']}" in found.text
+    assert all(found.text.count(problem) == 1 for problem in fit.diagnose().problems)
+    assert f"Predictions: in doubt. {fit.diagnose().doubts['predictions']}" in found.text
+    assert "Clusters: in doubt, for the same reason." in found.text
     labels = [t for figure in figures for t in figure.findobj(Text) if MATH in t.get_text()]
     assert labels
     for label in labels:
         # Measuring would raise, if the label were read as a formula.
         assert label.get_window_extent().width > 0
+
+
+def test_a_pool_is_named_and_has_no_certainty(figures, tmp_path):
+    found = Page(fits.pooled_fit().report(tmp_path / "out.html"))
+    assert "0 (pool) 40 66.7% – – –" in found.text and "1 20 33.3% 1.00 0 –" in found.text
+    assert found.text.count("Cluster 0 is a pool of several") == 1
+
+
+def test_an_uncertain_partition_is_a_finding_with_its_probabilities(figures, tmp_path):
+    fit = toy_fit(sizes=(30, 20), noise=0.3)
+    found, (remark,) = Page(fit.report(tmp_path / "out.html")), fit.diagnose().remarks
+    assert found.text.count(remark) == 1 and "Clusters: trusted." in found.text
+    own, other = fit.membership()[:30].mean()
+    assert f"0 30 60.0% {own:.2f} " in found.text and f" 1 ({other:.2f})" in found.text
+
+
+def test_the_page_counts_only_the_items_that_count(figures, tmp_path):
+    found = Page(fits.masked_fit().report(tmp_path / "out.html"))
+    assert "fit to 40 patients" in found.text and "20 patients, of weight 0" in found.text
+    assert "0 25 62.5%" in found.text
 
 
 def test_the_page_says_which_plots_it_lacks(figures, monkeypatch, tmp_path):
