@@ -36,7 +36,9 @@ class PartitionPlots(Plots):
         columns
             The covariates, of which the first 12 are shown. By default all.
         """
-        table, partition = self.results.study.covariate_table(), self.results.partition
+        counted = self.results.counted
+        table = self.results.study.covariate_table()[counted]
+        partition = self.results.partition[counted]
         if columns is not None:
             names = list(column_names(columns, "columns"))
             require_columns(table, names)

@@ -8,12 +8,16 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from jaxclust.models.ppmx.allocation import Allocation
 from jaxclust.models.ppmx.study.imputation import describe_gaps
+from jaxclust.models.response import Kept
 from jaxclust.models.results import Results
 
 
 class PartitionResults(Results):
     """Clusters come and go between draws, so each estimated cluster is followed by its members."""
+
+    _allocation: tuple[bytes, Allocation] | None = None
 
     @abstractmethod
     def cluster_table(self) -> pd.DataFrame:
@@ -43,7 +47,7 @@ class PartitionResults(Results):
                 parts.append(values)
         parts += [pd.Series(values, name=name) for name, values in extra.items()]
         means = self.means_of(pd.concat(parts, axis=1).astype(float))
-        sizes = [*np.bincount(self.partition), len(self.partition)]
+        sizes = [*self.sizes, self.sizes.sum()]
         means.insert(0, "size", sizes, allow_duplicates=True)
         return means.rename_axis("cluster")
 
@@ -54,15 +58,42 @@ class PartitionResults(Results):
         return ["log_u"] * (self.model.settings["sigma"] > 0)
 
     def notes(self) -> list[str]:
-        return describe_gaps(self.study.covariate_table(), self.model.item_dim)
+        table, settings = self.study.covariate_table()[self.counted], self.model.settings
+        found = describe_gaps(table, self.model.item_dim)
+        if len(self.sizes) > 1 and settings["similarity"] and self.study.guide.encoder.columns:
+            found.append(
+                "These clusters follow the covariates as well as the response. Covariates that "
+                "are grouped, or depend on each other nonlinearly, make clusters even if the "
+                "response is noise, so a cluster is no evidence of a subgroup that responds "
+                "differently."
+            )
+        if settings["max_clusters"] and (share := self._share_at_capacity()):
+            found.append(
+                f"The number of clusters is at the chosen limit of {self.model.n_slots} in "
+                f"{100 * share:.3g}% of the draws."
+            )
+        return found
 
     def concerns(self) -> list[str]:
-        slots = self.model.n_slots
-        share = float(np.mean(self.draws["n_clusters"] >= slots))
-        # A limit of one cluster is a choice of model, and one for each item is no limit.
-        if share == 0 or not 1 < slots < len(self.partition):
+        # A limit that the user or a sweep chose is a part of the model.
+        if self.model.settings["max_clusters"] or not (share := self._share_at_capacity()):
             return []
+        slots = self.model.n_slots
         return [
             f"The clusters fill the capacity of {slots} in {100 * share:.3g}% of the draws, so "
             f"the posterior is cut off there. Fit again with max_clusters={2 * slots}."
         ]
+
+    def _share_at_capacity(self) -> float:
+        # One cluster is a plain regression, and one for each item is no limit.
+        if not 1 < self.model.n_slots < self.sizes.sum():
+            return 0.0
+        return float(np.mean(self.draws["n_clusters"] >= self.model.n_slots))
+
+    def allocation(self, kept: Kept) -> Allocation:
+        """How covariates place an item among the components of the `kept` draws."""
+        key = np.asarray(kept).tobytes()
+        if self._allocation is None or self._allocation[0] != key:
+            labels, cohesion = (self.draws[name][kept] for name in ("labels", self.model.cohesion))
+            self._allocation = key, Allocation.of(self.model, labels, cohesion)
+        return self._allocation[1]

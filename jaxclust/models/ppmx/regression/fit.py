@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -27,6 +28,22 @@ class PPMxFit(Fit):
     """
 
     results: PPMxResults
+
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
+    ) -> pd.DataFrame:
+        """As `Fit.summary`. The name of the index gives the coefficients' scale, such as a probit.
+
+        Parameters
+        ----------
+        variables
+            The posterior variables to show; all of them by default.
+        probability
+            The mass of the equal-tailed interval from `lower` to `upper`.
+        """
+        table = super().summary(variables, probability=probability)
+        table.index.name = self.results.coefficient_scale() or None
+        return table
 
     @known_options
     def predict(  # type: ignore[override]
@@ -71,7 +88,7 @@ class PPMxFit(Fit):
             As for `predict`.
         grid
             The values of the response. By default 200 to 2,000 even steps, which span the fitted
-            responses and every item's 95% interval.
+            responses and every item's 99% interval, with finer steps around narrow peaks.
         probability
             The mass of the band from `lower` to `upper`.
 

@@ -96,6 +96,9 @@ def test_an_ordinal_fit_gives_each_levels_probability(tmp_path):
     np.testing.assert_allclose(found.sum(axis=1), 1)
     own = found.to_numpy()[range(200), new["grade"].cat.codes]
     np.testing.assert_allclose(fit.score(new), np.log(own))
+    assert fit.summary().index.name == "probit of grade, rising from 'low' to '=high'"
+    assert "'low' < 'mid' < '=high'" in " ".join(repr(fit).split())
+    np.testing.assert_allclose(fit.results.prediction_draws().sum(axis=2), 50)
     assert fit.summary().loc["cutpoints[mid]", "mean"] == pytest.approx(1.2, abs=0.35)
     shares = np.bincount(fit.posterior_predictive()["y"].to_numpy().astype(int).ravel()) / 60_000
     np.testing.assert_allclose(shares, fit.cluster_table().iloc[-1, -3:], atol=0.03)

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from jaxclust.errors import InputError
+from jaxclust.errors import DataWarning, InputError
 from jaxclust.fit import Fit, load
+from jaxclust.models.ppmx import allocation
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.results import predict
 
@@ -170,7 +171,8 @@ def test_blocks_do_not_change_the_answers(fit, monkeypatch):
     calls = [fit.predict, fit.score, fit.classify, lambda _: fit.predict()]
     calls.append(lambda rows: fit.predict_density(rows, grid=[0, 1]))
     whole = [call(NEW).to_numpy() for call in calls]
-    monkeypatch.setattr(predict, "_BUDGET", 2 * 24 * SLOTS)
+    for module in (predict, allocation):
+        monkeypatch.setattr(module, "_BUDGET", 2 * 24 * SLOTS)
     for call, expected in zip(calls, whole, strict=True):
         found = call(new).to_numpy()
         np.testing.assert_allclose(found, np.resize(expected, found.shape), atol=1e-9)
@@ -185,8 +187,10 @@ def test_a_full_capacity_leaves_no_new_cluster():
 def test_posterior_follows_the_clusters(fit):
     posterior = fit.results.posterior()
     assert posterior["covariate"].values.tolist() == ["intercept", "a"]
-    assert np.abs(posterior["beta"].values - BETA[:2]).max() <= 0.05
-    assert np.abs(posterior["sigma2"].values / SIGMA2[:2] - 1).max() <= 0.1
+    for place, (labels, beta, sigma2, _) in zip(np.ndindex(2, 12), each_draw(fit), strict=True):
+        for name, values in {"beta": beta, "sigma2": sigma2}.items():
+            expected = [values[labels[cluster == GROUPS]].mean(axis=0) for cluster in (0, 1)]
+            np.testing.assert_allclose(posterior[name][place], expected, rtol=1e-6)
     assert list(posterior) == ["n_clusters", "beta", "sigma2", "log_u"]
     assert "log_u" not in make_fit(make_model(sigma=0)).results.posterior()
     assert "sigma2[1]" in repr(fit)
@@ -247,3 +251,31 @@ def test_a_loaded_fit_gives_the_same_answers(options, tmp_path):
 def test_bad_options(fit, method, options, message):
     with pytest.raises(InputError, match=message):
         getattr(fit, method)(**options)
+
+
+def test_the_default_grid_resolves_a_narrow_peak():
+    fit = make_fit(make_model(), sigma2=np.array([4, 1e-7, 1]))
+    table = fit.predict_density(NEW[:2])["density"].unstack()
+    np.testing.assert_allclose(integrate.trapezoid(table, table.columns), 1, atol=0.02)
+    many = pd.DataFrame({"a": np.linspace(-2, 2, 300), "s": 4})
+    with pytest.warns(DataWarning, match="Pass fewer rows"):
+        fit.predict_density(many, draws=4)
+
+
+def test_the_verdict_watches_what_predict_returns(fit):
+    study, values = fit.model.study, fit.results.prediction_draws()
+    assert values.shape == (2, 12, 20)
+    expected = fit.predict(study.covariate_table())["mean"]
+    np.testing.assert_allclose(values.mean(axis=(0, 1)) * study.y.std(), expected)
+
+
+def test_only_a_capacity_that_nobody_chose_is_a_concern():
+    chosen = make_fit(make_model(max_clusters=2))
+    assert not chosen.results.concerns() and "chosen limit of 2 in 100%" in repr(chosen)
+    (concern,) = make_fit(make_model(max_clusters=None, initial_slots=2)).results.concerns()
+    assert "max_clusters=4" in concern
+
+
+def test_the_printed_fit_says_what_makes_clusters(fit):
+    assert "follow the covariates" in repr(fit)
+    assert "follow the covariates" not in repr(make_fit(make_model(**NO_COVARIATES)))

@@ -72,7 +72,8 @@ class PPMxPlots(PartitionPlots):
 
     def _check(self, draws: int, seed: int) -> Figure:
         observed, replicated = (
-            data["y"].to_numpy() for data in checks.replicates(self.fit, draws, seed)
+            self.results.of_counted(data["y"].to_numpy())
+            for data in checks.replicates(self.fit, draws, seed)
         )
         figure, (panel,) = style.panels(checks.TITLE, 1, columns=1, height=3)
         checks.histogram(panel, observed, replicated, one_line(self.results.study.response))

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxclust.data.columns import require_present
-from jaxclust.data.messages import show
+from jaxclust.data.messages import show, warn_about_data
 from jaxclust.data.settings import (
     finite_array,
     generator,
@@ -23,8 +23,13 @@ from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.results.predict import Predictor
 from jaxclust.models.ppmx.regression.study.checked import INTERCEPT, NewItems, Study
 from jaxclust.models.ppmx.results import PartitionResults
+from jaxclust.models.results import thinning, thinning_by_chain
+from jaxclust.numerics.chunks import evenly_spaced
 
 DRAWS = 200
+# The verdict on predictions watches so many items, in so many draws.
+_WATCHED_ITEMS, _WATCHED_DRAWS = 50, 600
+_MOST_DENSITIES = 2_000_000
 
 
 class PPMxResults(PartitionResults):
@@ -96,11 +101,27 @@ class PPMxResults(PartitionResults):
         items = NewItems(study.ids, study.x, study.guide.values, study.y)
         return self._predictor(DRAWS).score(items, study.y)
 
+    def prediction_draws(self) -> np.ndarray:
+        """What `predict` gives for new items that have the covariates of some fitted ones."""
+        study, kept = self.study, thinning_by_chain(self.draws, _WATCHED_DRAWS)
+        rows = np.flatnonzero(self.counted)[evenly_spaced(self.counted.sum(), _WATCHED_ITEMS)]
+        items = NewItems(study.ids[rows], study.x[rows], study.guide.values[rows], None)
+        values = Predictor(self, kept).by_draw(items).reshape(-1, len(kept[0])).T
+        unit = 1 if study.levels else study.y[self.counted].std()
+        return values.reshape(len(self.draws["labels"]), -1, values.shape[1]) / unit
+
     def cluster_table(self) -> pd.DataFrame:
         return self.describe_clusters(self._response_columns())
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
-        return {"Response": str(self.study.response), **super().facts()}
+        found = {"Response": str(self.study.response)}
+        if scale := self.coefficient_scale():
+            found["Scale of the coefficients"] = scale
+        return {**found, **super().facts()}
+
+    def coefficient_scale(self) -> str:
+        """What the coefficients are of, if not of the response itself."""
+        return ""
 
     def _response_columns(self) -> dict[str, np.ndarray]:
         return {str(self.study.response): self.study.y}
@@ -120,29 +141,42 @@ class PPMxResults(PartitionResults):
         regression but lie apart are no duplicates in this model.
         """
         study, beta, sd = self.study, self.by_cluster("beta"), self.by_cluster("sigma2") ** 0.5
-        level = beta @ np.append(1, np.nanmean(study.x, axis=0))
-        slopes = beta[..., 1:] * np.nanstd(study.x, axis=0)
+        x, partition = study.x[self.counted], self.partition[self.counted]
+        level = beta @ np.append(1, np.nanmean(x, axis=0))
+        slopes = beta[..., 1:] * np.nanstd(x, axis=0)
         effects = np.concatenate([level[..., None], slopes], axis=-1)
         parts = [effects / self._typical_sd(), np.log(sd)[..., None]]
         if self.model.settings["similarity"] is not None and study.guide.values.size:
-            table = pd.get_dummies(study.guide.table(), dtype=float)
-            centres = (table / table.std()).groupby(self.partition).mean().fillna(0).to_numpy()
+            table = pd.get_dummies(study.guide.table()[self.counted], dtype=float)
+            centres = (table / table.std()).groupby(partition).mean().fillna(0).to_numpy()
             parts.append(np.broadcast_to(centres, (*sd.shape[:2], *centres.shape)))
         return np.concatenate(parts, axis=-1)
 
     def _typical_sd(self) -> float:
         """The residual standard deviation of the median item."""
         variances = np.median(self.by_cluster("sigma2"), axis=(0, 1))
-        return float(np.sqrt(np.median(variances[self.partition])))
+        return float(np.sqrt(np.median(variances[self.partition[self.counted]])))
 
     def _default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
-        reach, sd = np.append(predictor.summarise(items, 0.95), self.study.y), self._typical_sd()
+        """Even steps over all the mass, and finer ones around each narrow peak."""
+        reach = np.append(predictor.summarise(items, 0.99), self.study.y[self.counted])
+        sd = self._typical_sd()
         low, high = reach.min() - 3 * sd, reach.max() + 3 * sd
-        # Steps of a third of the noise, so that no peak falls between two points.
-        return np.linspace(low, high, int(np.clip(3 * (high - low) / sd, 200, 2000)))
+        step = (high - low) / np.clip(3 * (high - low) / sd, 200, 2000)
+        even = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
+        points = np.union1d(even, predictor.resolving_points(items, step))
+        if len(points) > 2 * len(even) and len(points) * len(items.x) > _MOST_DENSITIES:
+            warn_about_data(
+                "These densities have peaks too narrow for one grid that serves all "
+                f"{len(items.x):,} rows, so their areas on it may be far from 1. Pass fewer rows "
+                "at a time."
+            )
+            return even
+        return points
 
     def _predictor(self, draws: int) -> Predictor:
-        return Predictor(self.model, self.draws, draws)
+        chain, draw = thinning(self.draws, draws)
+        return Predictor(self, (chain, draw))
 
     def _read(self, new: NewData, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxclust.data.messages import show
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
@@ -40,6 +41,23 @@ class OrdinalResults(PPMxResults):
         raise InputError(
             "An ordinal response has no density. fit.predict(new) gives each level's probability."
         )
+
+    def coefficient_scale(self) -> str:
+        levels, response = self.study.levels, self.study.response
+        if len(levels) == 2:
+            return f"probit of {response} = {show(levels[1])}"
+        return f"probit of {response}, rising from {show(levels[0])} to {show(levels[-1])}"
+
+    def notes(self) -> list[str]:
+        levels, response = self.study.levels, show(self.study.response)
+        raised = f"the probability that {response} is {show(levels[1])}, not {show(levels[0])}"
+        if len(levels) > 2:
+            raised = f"{response} in the order {' < '.join(map(show, levels))}"
+        return [
+            "The link is a probit, so the coefficients are not log odds ratios. A positive one "
+            f"raises {raised}.",
+            *super().notes(),
+        ]
 
     def _response_columns(self) -> dict[str, np.ndarray]:
         study = self.study

@@ -1,0 +1,75 @@
+"""The allocation of new items, against the samplers' own similarities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxclust as jc
+from jaxclust.models.ppmx.allocation import Allocation
+from tests.geweke import SEED
+
+
+def study(n, rng):
+    groups = rng.integers(2, size=n)
+    columns = {
+        "a": rng.normal(groups),
+        "years": rng.poisson(3 + 2 * groups),
+        "kind": np.array(list("pqrr"))[rng.integers(3, size=n) + groups],
+        "y": rng.normal(size=n),
+    }
+    return pd.DataFrame(columns), groups
+
+
+def model_of(frame, columns=("a", "years", "kind"), **options):
+    return jc.PPMx.from_frame(frame, response="y", covariates=columns, max_clusters=4, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"columns": ["kind"]},
+        {"similarity": "C"},
+        {"similarity": "A", "distance": "arctan", "similarity_power": 0.7},
+        {"similarity": None},
+    ],
+    ids=str,
+)
+def test_the_weights_are_those_of_the_sampler(options):
+    rng = np.random.default_rng(SEED)
+    (frame, groups), (new, _) = study(40, rng), study(6, rng)
+    if "similarity" not in options:
+        new.loc[0, "a"] = new.loc[1, "kind"] = np.nan
+    model, cohesion = model_of(frame, **options), np.array([0.4, 2.0, 1.0])
+    labels = np.stack([2 * groups, np.arange(40) % 4, np.arange(40) == 0])
+    values = model.study.guide.read(new, gaps=True)
+    ((_, found),) = Allocation.of(model, labels, cohesion).blocks(values)
+    expected = model.allocation_weights(labels, cohesion, values)
+    np.testing.assert_allclose(found.swapaxes(0, 1), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_drawn_weights_vary_as_a_posterior_does():
+    frame, groups = study(400, np.random.default_rng(SEED))
+    labels, model = np.tile(2 * groups, (2000, 1)), model_of(frame)
+    allocation, values = Allocation.of(model, labels, np.ones(2000)), model.study.guide.values[:20]
+    ((_, exact),), ((_, drawn),) = allocation.blocks(values), allocation.drawn(values)
+    np.testing.assert_allclose(drawn[:, 0].mean(axis=0), exact[:, 0, 0], atol=0.02)
+    assert drawn[:, 1].max() < 1e-20
+    # Without covariates the weight is a binomial proportion.
+    plain = Allocation.of(model_of(frame, ()), labels, np.ones(2000))
+    ((_, shares),) = plain.drawn(np.empty((1, 0)))
+    assert shares[:, 0].std() == pytest.approx(groups.std() / 20, rel=0.1)
+    assert np.median(drawn[:, 0].std(axis=0)) > 0.02
+
+
+@pytest.mark.parametrize("column", [0, 1], ids=["continuous", "tied"])
+def test_a_small_step_gives_the_slope_of_a_large_one(column):
+    frame, groups = study(2000, np.random.default_rng(SEED))
+    model, rows = model_of(frame), np.arange(2000)
+    allocation = Allocation.of(model, np.tile(groups, (20, 1)), np.ones(20))
+    values, unit = model.study.guide.values, np.eye(3)[column]
+    ends = [allocation.of_fitted(values + step * unit, rows)[:, 1] for step in (-0.01, 0.01)]
+    step = (0.3, 1)[column]
+    far = [next(allocation.drawn(values + s * unit))[1][:, 1] for s in (-step, step)]
+    expected = np.mean(far[1] - far[0]) / (2 * step)
+    assert np.mean(ends[1] - ends[0]) / 0.02 == pytest.approx(expected, rel=0.1)
