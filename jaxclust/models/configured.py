@@ -54,8 +54,19 @@ class ConfiguredModel(
     def prepare(study: StudyT, settings: Any) -> Prepared:
         """Check the settings and lay the study out for the kernel."""
 
+    @classmethod
+    def variant_for(cls, given: Mapping[str, Any]) -> type[Self]:
+        """The class that these options select. A variant is a subclass of the model's own."""
+        return cls
+
+    def __new__(cls, *data: Any, **given: Any) -> Self:
+        # Pickle and copy pass nothing, and must get the class that they name.
+        return object.__new__(cls.variant_for(given) if data or given else cls)
+
     def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
+        if "n_clusters" not in known and given.get("n_clusters", 0) is None:
+            given = {name: value for name, value in given.items() if name != "n_clusters"}
         refuse_unknown(given, known, self.kind)
         labels = getattr(study, "option_labels", {})
         given = {n: align_option(v, labels[n], n) if n in labels else v for n, v in given.items()}
@@ -64,7 +75,7 @@ class ConfiguredModel(
 
     @classmethod
     def _from_study(cls, study: StudyT, given: Mapping[str, Any]) -> Self:
-        model = object.__new__(cls)
+        model = object.__new__(cls.variant_for(given))
         model._configure(study, given)
         return model
 
@@ -89,7 +100,7 @@ class ConfiguredModel(
 
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         models = [self.replace(**change) for change in changes]
-        if not self.fixed_clusters:
+        if not all(model.fixed_clusters for model in models):
             return models
         # Padded to the most clusters, they all share one compiled program.
         most = max(model.n_slots for model in models)
@@ -109,7 +120,7 @@ class ConfiguredModel(
         study = cls.study_type.from_saved(arrays, settings["study"])
         model = cls._from_study(study, settings["settings"])
         source = model.source._replace(given=dict(settings["given"]))
-        return cls.assemble(model.data, model.priors, model.options, source)
+        return model.assemble(model.data, model.priors, model.options, source)
 
     def __repr__(self) -> str:
         if self.source is None:

@@ -96,6 +96,9 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     latent_classes: ClassVar[bool] = False
     """Whether components that are all in use are reported, even if no item clearly prefers one."""
 
+    exact_components: ClassVar[bool] = False
+    """Whether the clusters are the model's `n_slots` components, which are then never pooled."""
+
     fit_type: ClassVar[Any] = None
     """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
 
@@ -218,6 +221,10 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")
+
+    def with_common_slopes(self) -> Self | None:
+        """The model whose clusters share all slopes, if this one's have some of their own."""
+        return None
 
     @classmethod
     def on_one_program(cls, models: Sequence[Self]) -> list[Self]:

@@ -62,6 +62,16 @@ class Results(ABC):
         return counted_items(self.model)
 
     @property
+    def item_weights(self) -> np.ndarray | None:
+        """Each item's weight in a description of the population, if the items have any."""
+        return None
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The full citations of what `methods` cites."""
+        return ()
+
+    @property
     def sizes(self) -> np.ndarray:
         """The number of items that count in each cluster."""
         return np.bincount(self.partition[self.counted], minlength=self.clusters.counts.shape[2])
@@ -73,6 +83,8 @@ class Results(ABC):
     @cached_property
     def clusters(self) -> ClusterMap:
         """The components that stand for each cluster of `partition` in each draw."""
+        if self.model.exact_components:
+            return ClusterMap.one_to_one(self.draws["labels"].shape[:2], self.model.n_slots)
         return ClusterMap.of(*map(self.of_counted, (self.draws["labels"], self.partition)))
 
     @abstractmethod
@@ -134,6 +146,14 @@ class Results(ABC):
     def mean_response(self) -> MeanResponse:
         """The mean response as a function of the covariates, from which effects are computed."""
         raise InputError(f"A {self.model.kind} fit has no response, and so no effects.")
+
+    def membership_draws(self) -> xr.DataArray | None:
+        """The coefficients of a membership model, from `membership.Scaling.log_odds`."""
+        return None
+
+    def methods(self) -> list[str]:
+        """Sentences for a paper that state the model in force, and its priors as numbers."""
+        return []
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
         """Further named draws, shaped (chain, draw, ...), that must mix for a verdict to be good.

@@ -38,15 +38,21 @@ class Tuning(NamedTuple):
     averaging: Averaging
 
 
-def _dual_averaging() -> tuple[Callable[..., Any], ...]:
+def dual_averaging() -> tuple[Callable[..., Any], ...]:
+    """BlackJAX's functions `init`, `update` and `final`."""
     return late_import("blackjax.optimizers.dual_averaging").dual_averaging()
+
+
+def initial_averaging(step_size: Array) -> Averaging:
+    """Dual averaging that starts at this step size, and is drawn towards it."""
+    averaging = dual_averaging()[0](step_size)._replace(mu=jnp.log(step_size))
+    return Averaging(*(jnp.asarray(value, step_size.dtype) for value in averaging))
 
 
 def initial_tuning(mean: Position, scale: Position | float) -> Tuning:
     """A first guess, from a rough posterior mean and standard deviation."""
     step_size = jnp.asarray(2.4 / len(mean) ** 0.5, mean.dtype)
-    averaging = _dual_averaging()[0](step_size)._replace(mu=jnp.log(step_size))
-    averaging = Averaging(*(jnp.asarray(value, mean.dtype) for value in averaging))
+    averaging = initial_averaging(step_size)
     return Tuning(mean, jnp.diag(jnp.ones_like(mean) * scale**2), step_size, averaging)
 
 
@@ -56,7 +62,7 @@ def _learn(tuning: Tuning, position: Position, acceptance: Array) -> Tuning:
     offset = position - tuning.mean
     covariance = (1 - weight) * (tuning.covariance + weight * offset[:, None] * offset)
     target = 0.44 if len(position) == 1 else 0.3
-    averaging = Averaging(*_dual_averaging()[1](tuning.averaging, target - acceptance))
+    averaging = Averaging(*dual_averaging()[1](tuning.averaging, target - acceptance))
     averaging = averaging._replace(log_x=jnp.clip(averaging.log_x, -6.0, 3.0))
     return Tuning(
         tuning.mean + weight * offset, covariance, jnp.exp(averaging.log_x_avg), averaging

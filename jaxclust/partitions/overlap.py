@@ -81,6 +81,12 @@ def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = F
     return best
 
 
+def likeliest_components(labels: np.ndarray, n_components: int) -> np.ndarray:
+    """Each item's likeliest component, for draws of a mixture of exactly so many."""
+    draws = _thinned(labels)
+    return _likeliest_components(draws, min(n_components, int(draws.max()) + 1))[0]
+
+
 def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
     """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
     return _number_by_size(search_sized(_thinned(np.asarray(labels)), loss, n_clusters))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -10,23 +10,22 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, one_or_many, probability_between
 from jaxclust.data.types import NewData
-from jaxclust.errors import InputError
+from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.models.protocol import Model, counted_items
+from jaxclust.models.response import MeanResponse
 from jaxclust.models.results import Results
 from jaxclust.partitions import matching, overlap
-from jaxclust.partitions.components import describe_pools
-from jaxclust.posterior import criteria, diagnostics, ending, relabel, verdicts
-from jaxclust.posterior.summary import count_scalars, summarise
+from jaxclust.posterior import criteria, diagnostics, effect_tables, ending, printed, relabel
+from jaxclust.posterior.effects import against, effect_draws
+from jaxclust.posterior.summary import summarise
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 _MAX_COCLUSTERING_ITEMS = 5_000
-_PRINTED_SCALARS = 8
 
 Criterion = TypeVar("Criterion")
 
@@ -154,6 +153,74 @@ class Posterior:
         by_cluster = any("cluster" in self._posterior[name].dims for name in names)
         return self._marking_pools(table) if by_cluster else table
 
+    def effects(
+        self,
+        covariates: Hashable | Iterable[Hashable] | None = None,
+        *,
+        by: Hashable | None = None,
+        reference: Hashable | None = None,
+        probability: float = 0.95,
+        draws: int = 800,
+    ) -> pd.DataFrame:
+        """The average effect of each covariate on the mean response.
+
+        In each draw, every item is predicted with the covariate changed, and the differences are
+        averaged over the items. A category is compared with its reference level, and the effect of
+        a number is per unit. Effects are associations, unless the study's design makes them causal.
+
+        Parameters
+        ----------
+        covariates
+            The names of the covariates to report; all of them by default.
+        by
+            "cluster" gives the effects within each cluster. A covariate's name gives them within
+            its levels, or within its quartiles if it is a number with many values.
+        reference
+            With `by`, a cluster or a level. The table then has the differences between each other
+            group's effects and this group's; where the effects are ratios, their ratios.
+        probability
+            The mass of the equal-tailed interval from `lower` to `upper`.
+        draws
+            About so many posterior draws are used, spread evenly over the chains.
+
+        Returns
+        -------
+        A row for each term, with the columns of `summary`. `attrs["description"]` says what the
+        effects measure, and `attrs["ratio"]` whether they are ratios. `attrs["doubt"]` is None if
+        their R-hat and ESS are good; otherwise it is also raised as a `ConvergenceWarning`.
+        """
+        options = {"by": by, "reference": reference, "probability": probability, "draws": draws}
+        return self._effects(self.results.mean_response(), covariates, **options)
+
+    def membership_effects(self, *, reference: int = 0, probability: float = 0.95) -> pd.DataFrame:
+        """How the covariates predict membership, for a model with `n_clusters`.
+
+        Parameters
+        ----------
+        reference
+            The cluster against which the odds of the others are taken.
+        probability
+            The mass of the equal-tailed intervals.
+
+        Returns
+        -------
+        Rows (cluster, term), with the columns of `summary` for the log odds, per unit of a number
+        or against a reference level. `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper` are
+        the exponentials of the mean and of the bounds. A `ConvergenceWarning` says when they have
+        not converged (`attrs["doubt"]`), or when a covariate nearly separates the clusters
+        (`attrs["separation"]`).
+        """
+        if (coefficients := self.results.membership_draws()) is None:
+            raise InputError(
+                "This fit has no membership model. PPMx, GapTimes and RPC have one when they are"
+                " given n_clusters=. To compare these clusters, use fit.describe(frame)."
+            )
+        probability = probability_between(probability)
+        table = effect_tables.membership_table(coefficients, reference, probability)
+        for problem in filter(None, (table.attrs["doubt"], table.attrs["separation"])):
+            warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+        return table
+
     def predict(self, new: NewData | None = None, **options: Any) -> pd.DataFrame:
         """Predictions for new items, or for the fitted ones. The options depend on the model."""
         return self.results.predict(new, **options)
@@ -189,24 +256,50 @@ class Posterior:
         return self._diagnostics
 
     def __repr__(self) -> str:
-        (n_chains, n_draws, _), sizes = self.draws["labels"].shape, self.results.sizes
-        lines = [
-            f"{self.model.kind} fit to {count(int(sizes.sum()), self.model.item_dim)}:"
-            f" {count(n_chains, 'chain')} of {count(n_draws, 'draw')}",
-            *map(_wrap, verdicts.lines(self.diagnose().doubts)),
-            *map(_wrap, ending.describe(self.settings) + self.results.notes()),
-            "",
-            _wrap(f"{count(len(sizes), 'cluster')} of size {', '.join(map(str, sizes))}"),
-            *map(_wrap, describe_pools(self.results.clusters.pools) + self.diagnose().remarks),
-        ]
-        shown = [self._posterior[name] for name in self.results.headline if name in self._posterior]
-        table = summarise(shown, 0.95, limit=_PRINTED_SCALARS)[["mean", "lower", "upper"]]
-        if len(table):
-            text = table.to_string(header=["mean", "2.5%", "97.5%"], float_format="{:.4g}".format)
-            lines += ["", text]
-        if hidden := sum(map(count_scalars, shown)) - len(table):
-            lines.append(f"and {hidden:,} more in fit.summary()")
-        return "\n".join([*lines, "", *map(_wrap, self.diagnose().findings())])
+        return printed.text(
+            self.results, self._posterior, self.diagnose(), self.settings, self._leading_effects
+        )
+
+    def _effects(
+        self,
+        response: MeanResponse,
+        covariates: Any = None,
+        *,
+        by: Any = None,
+        reference: Any = None,
+        probability: Any = 0.95,
+        draws: Any = 800,
+        warn: bool = True,
+    ) -> pd.DataFrame:
+        if reference is not None and by is None:
+            raise InputError('reference= names one of the groups of by=, as in by="cluster".')
+        probability = probability_between(probability)
+        columns = None if covariates is None else list(one_or_many(covariates))
+        found = effect_draws(self.results, response, by=by, columns=columns, draws=draws)
+        if reference is not None:
+            found = against(found, reference)
+        table = effect_tables.effects_table(found, response, probability)
+        if by == "cluster":
+            # Effects within clusters mean no more than the clusters do.
+            table.attrs["doubt"] = table.attrs["doubt"] or self.diagnose().doubts.get("clusters")
+            table = self._marking_pools(table)
+        if warn and table.attrs["doubt"]:
+            warnings.warn(table.attrs["doubt"], ConvergenceWarning, stacklevel=3)
+        return table
+
+    @cached_property
+    def _leading_effects(self) -> tuple[pd.DataFrame, int] | None:
+        """The effects that a printed fit shows, and the number of covariates that it leaves out."""
+        try:
+            response = self.results.mean_response()
+            columns = response.covariates.columns
+            shown = (
+                None if len(columns) <= printed.MOST_ROWS else list(columns[: printed.MOST_ROWS])
+            )
+            table = self._effects(response, shown, warn=False)
+        except InputError:
+            return None
+        return table, max(len(columns) - printed.MOST_ROWS, 0)
 
     def _marking_pools(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its pooled clusters named in its heading, where a reader will see them."""
@@ -245,11 +338,13 @@ class Posterior:
         if loss not in self._partitions:
             labels, slots = self._pooled_labels[:, self._counted], self._n_slots
             classes = self.model.latent_classes and slots == self.model.n_slots
-            self._partitions[loss] = (
-                overlap.default_estimate(labels, slots, keep_classes=classes)
-                if loss == "vi"
-                else overlap.point_estimate(labels, loss, max_clusters=slots)
-            )
+            if loss != "vi":
+                found = overlap.point_estimate(labels, loss, max_clusters=slots)
+            elif self.model.exact_components:
+                found = overlap.likeliest_components(labels, slots)
+            else:
+                found = overlap.default_estimate(labels, slots, keep_classes=classes)
+            self._partitions[loss] = found
         return self._partitions[loss]
 
     @property
@@ -269,6 +364,8 @@ class Posterior:
     @cached_property
     def _membership(self) -> np.ndarray:
         labels = self.results.draws["labels"].reshape(self._pooled_labels.shape)
+        if self.model.exact_components:
+            return np.column_stack([np.mean(labels == k, axis=0) for k in range(self._n_slots)])
         return matching.membership(labels, self._point_estimate("vi"), self._counted)
 
     def _criterion(self, compute: Callable[[np.ndarray, pd.Index], Criterion]) -> Criterion:
@@ -280,7 +377,3 @@ class Posterior:
     @cached_property
     def _diagnostics(self) -> diagnostics.Diagnostics:
         return diagnostics.diagnose(self.model, self.results, self._posterior)
-
-
-def _wrap(line: str) -> str:
-    return textwrap.fill(line, 100, subsequent_indent="  ")

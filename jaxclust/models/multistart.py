@@ -1,0 +1,147 @@
+"""A chain's own search for a good start of a mixture with a fixed number of components.
+
+It is multistart EM: many short runs from random partitions, of which the best go on (Biernacki,
+Celeux and Govaert, 2003). Beyond two components, half of the runs split a component of the best
+mixture with one fewer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.models import membership
+from jaxclust.models.membership import Items
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import solve_gaussian
+from jaxclust.numerics.metropolis import select
+
+# Batches of short runs; then a batch of the best runs goes on for longer.
+_BATCH, _BATCHES, _SHORT, _LONG = 6, 4, 10, 40
+# The precision of the ridge prior on the logit's coefficients.
+_RIDGE = 0.1
+# A starting partition leaves this much of each item to be shared by all components.
+_SHARED = 0.05
+_HIGHEST = lax.Precision.HIGHEST
+
+Improve = Callable[[Any, Float[Array, "slots items"]], tuple[Any, Float[Array, "slots items"]]]
+"""An M step: from parameters and weighted responsibilities, to better parameters and each item's
+finite log density in each component. It should take posterior modes, so that an empty or tiny
+component stays proper."""
+
+
+class Mixture(NamedTuple):
+    """One run of EM."""
+
+    parameters: Any
+    gamma: Float[Array, "slots columns"]
+    responsibilities: Float[Array, "slots items"]
+    log_likelihood: Float[Array, ""]
+
+
+def search(
+    key: Array,
+    items: Items,
+    slots: int,
+    features: Float[Array, "items features"],
+    improve: Improve,
+    parameters: Any = (),
+) -> Mixture:
+    """The best mixture of `items.n_clusters` components that the runs find.
+
+    Parameters
+    ----------
+    features
+        Finite columns of like scale along which groups may differ, such as the response, its
+        residual, the residual's size and the covariates. Random partitions cut along a few.
+    improve, parameters
+        The M step, and the parameters from which every run starts.
+    """
+    dtype = items.design.dtype
+    gamma = jnp.zeros((slots, items.design.shape[1]), dtype)
+    whole = jnp.zeros((slots, len(features)), dtype).at[0].set(1)
+    blank = Mixture(jax.tree.map(jnp.asarray, parameters), gamma, whole, jnp.array(-jnp.inf, dtype))
+
+    def of_size(size: Array, smaller: Mixture) -> Mixture:
+        own = items._replace(n_clusters=size)
+
+        def fresh(key: Array, number: Array) -> Mixture:
+            splitting = (number % 2 == 1) & (size > 2)
+            shares = _random_partition(key, own, features, smaller.responsibilities, splitting)
+            return blank._replace(responsibilities=shares)
+
+        def batch(number: Array, best: Mixture) -> Mixture:
+            keys = jax.random.split(
+                jax.random.fold_in(jax.random.fold_in(key, size), number), _BATCH
+            )
+            last = number == _BATCHES
+            runs = select(last, best, jax.vmap(fresh)(keys, jnp.arange(_BATCH)))
+            iterate = jax.vmap(lambda run: _iterate(run, own, improve))
+            steps = jnp.where(last, _LONG, _SHORT)
+            runs = lax.fori_loop(0, steps, lambda _, runs: iterate(runs), runs)
+            pool = jax.tree.map(lambda *both: jnp.concatenate(both), runs, best)
+            order = jnp.argsort(-pool.log_likelihood)[:_BATCH]
+            return jax.tree.map(lambda leaf: leaf[order], pool)
+
+        best = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), blank)
+        # One component has only one mode.
+        best = lax.fori_loop(0, jnp.where(size > 1, _BATCHES + 1, 1), batch, best)
+        return jax.tree.map(lambda leaf: leaf[0], best)
+
+    n_clusters = jnp.asarray(items.n_clusters, jnp.int32)
+    return lax.fori_loop(jnp.minimum(n_clusters, 2), n_clusters + 1, of_size, blank)
+
+
+def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
+    parameters, log_densities = improve(run.parameters, run.responsibilities * items.weights)
+    gamma = _improve_logit(run.gamma, run.responsibilities, items)
+    joint = membership.log_softmax(gamma, items) + log_densities
+    terms = jax.nn.logsumexp(joint, axis=0)
+    total = jnp.sum(jnp.where(items.weights > 0, items.weights * terms, 0))
+    total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    return Mixture(parameters, gamma, jnp.exp(joint - terms), total)
+
+
+def _improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
+    """Half a Newton step for each cluster alone, which is the whole step for two clusters."""
+    design, probabilities = items.design, jnp.exp(membership.log_softmax(gamma, items))
+    residuals = items.weights * (responsibilities - probabilities)
+    # The squared residual bounds the step where the logit is confidently wrong.
+    variances = jnp.maximum(
+        probabilities * (1 - probabilities), (responsibilities - probabilities) ** 2 / 4
+    )
+    information = jnp.einsum(
+        "ki,ia,ib->kab", 2 * items.weights * variances, design, design, precision=_HIGHEST
+    )
+    information += _RIDGE * jnp.eye(design.shape[1], dtype=design.dtype)
+    gradient = jnp.matmul(residuals, design, precision=_HIGHEST) - _RIDGE * gamma
+    gamma += solve_gaussian(information, gradient)
+    used = (jnp.arange(len(gamma)) < items.n_clusters)[:, None]
+    return used * (gamma - jnp.mean(gamma, axis=0, where=used))
+
+
+def _random_partition(
+    key: Array, items: Items, features: Array, smaller: Array, splitting: Array
+) -> Float[Array, "slots items"]:
+    """Each item goes to the nearest of some random items, or one of `smaller` is cut in two."""
+    keys, slots = jax.random.split(key, 3), jnp.arange(len(smaller))
+    # Heavy-tailed weights let a few features decide.
+    features *= random.normal(keys[0], features.shape[1:]).astype(features.dtype) ** 2
+    parent = random.choose_weighted(random.uniform(keys[1]), (slots < items.n_clusters - 1) * 1.0)
+    members = (items.weights > 0) * jnp.where(splitting, smaller[parent] + 1e-9, 1)
+    running = jnp.cumsum(members)
+    targets = random.uniform(keys[2], slots.shape).astype(running.dtype) * running[-1]
+    centres = features[jnp.minimum(jnp.sum(running <= targets[:, None], axis=1), len(running) - 1)]
+    distances = jnp.sum(centres**2, axis=1, keepdims=True)
+    distances -= 2 * jnp.matmul(centres, features.T, precision=_HIGHEST)
+    used = (slots < items.n_clusters)[:, None]
+    open_ = used & (~splitting | (slots == parent) | (slots == items.n_clusters - 1))[:, None]
+    nearest = slots[:, None] == jnp.argmin(jnp.where(open_, distances, jnp.inf), axis=0)
+    split = jnp.where(open_, nearest * smaller[parent], smaller)
+    shares = jnp.where(splitting, split, nearest)
+    return (1 - _SHARED) * shares + _SHARED * used / items.n_clusters.astype(shares.dtype)

@@ -1,0 +1,125 @@
+"""BlackJAX's Hamiltonian Monte Carlo for a log density that is a sum over items.
+
+The dense mass matrix is the summed outer product of the items' scores plus the prior's precision.
+It estimates the posterior precision from a single point, so it needs no window of draws.
+
+References
+----------
+Neal (2011). MCMC using Hamiltonian dynamics. Handbook of Markov Chain Monte Carlo.
+Hoffman and Gelman (2014). The No-U-Turn sampler. JMLR 15, for the dual averaging of the step size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxclust.numerics import random
+from jaxclust.numerics.dense import Gaussian, product
+from jaxclust.numerics.imports import late_import
+from jaxclust.numerics.metropolis import Averaging, dual_averaging, initial_averaging, select
+
+_LEAPFROG_STEPS = 8
+_TARGET_ACCEPTANCE = 0.8
+_FIRST_STEP, _LARGEST_STEP = 0.25, 0.6
+# The mass matrix is renewed after these tenths of warm-up.
+_RENEWALS = (1, 3, 6)
+_HIGHEST = lax.Precision.HIGHEST
+
+
+class Target(NamedTuple):
+    """The log density Σ `weights` × `terms(position)` + `log_prior(position)`.
+
+    `least_mass` is added to the diagonal of the mass matrix, for coordinates in which the curvature
+    of the prior can vanish. `unravel` turns a position into the caller's parameters.
+    """
+
+    position: Float[Array, " size"]
+    unravel: Callable[[Array], Any]
+    terms: Callable[[Array], Float[Array, " items"]]
+    weights: Float[Array, " items"]
+    log_prior: Callable[[Array], Array]
+    least_mass: Float[Array, " size"]
+
+
+class Tuning(NamedTuple):
+    """`root` times its transpose is the inverse of the mass matrix."""
+
+    root: Float[Array, "size size"]
+    averaging: Averaging
+
+
+def _inverse_root(target: Target) -> Array:
+    identity = jnp.eye(len(target.position), dtype=target.position.dtype)
+
+    def derivatives(direction: Array) -> tuple[Array, Array]:
+        def both(position: Array) -> tuple[Array, Array]:
+            return target.terms(position), jax.grad(target.log_prior)(position)
+
+        return jax.jvp(both, (target.position,), (direction,))[1]
+
+    scores, curvature = jax.vmap(derivatives)(identity)
+    mass = jnp.matmul(scores * target.weights, scores.T, precision=_HIGHEST) - curvature
+    # The relative ridge keeps the root real in single precision.
+    mass = mass * (1 + 1e-5 * identity) + jnp.diag(target.least_mass)
+    shape = Gaussian.from_information(mass, jnp.zeros_like(target.position))
+    root = jax.vmap(shape.transform, out_axes=1)(identity)
+    return jnp.where(jnp.isfinite(root).all(), root, identity * lax.rsqrt(1 + target.weights.sum()))
+
+
+def initial_tuning(target: Target) -> Tuning:
+    """The mass matrix at the target's position, and a cautious step size."""
+    dtype = target.position.dtype
+    root = _inverse_root(target) if target.position.size else jnp.zeros((0, 0), dtype)
+    averaging = initial_averaging(jnp.asarray(_FIRST_STEP, dtype))
+    return Tuning(root, averaging._replace(log_x_avg=averaging.log_x))
+
+
+def step(
+    key: Array, target: Target, tuning: Tuning, progress: tuple[Array, Array] | None = None
+) -> tuple[Any, Tuning, Array]:
+    """One trajectory with a random step size.
+
+    Parameters
+    ----------
+    progress
+        The number of this sweep and the length of warm-up, during which the tuning changes.
+
+    Returns
+    -------
+    The unravelled position, the tuning, and the acceptance probability.
+    """
+    adapting: Array | bool = False
+    if progress is not None:
+        iteration, warmup = progress
+        adapting = iteration < warmup
+        due = adapting & jnp.any(iteration == jnp.asarray(_RENEWALS) * warmup // 10)
+        root = lax.cond(due, lambda: _inverse_root(target), lambda: tuning.root)
+        tuning = tuning._replace(root=root)
+
+    def position(whitened: Array) -> Array:
+        return target.position + product(tuning.root, whitened)
+
+    def log_density(whitened: Array) -> Array:
+        at = position(whitened)
+        return jnp.sum(target.weights * target.terms(at)) + target.log_prior(at)
+
+    hmc, (size_key, move_key) = late_import("blackjax.mcmc.hmc"), jax.random.split(key)
+    log_size = jnp.where(adapting, tuning.averaging.log_x, tuning.averaging.log_x_avg)
+    # Trajectories of one length can return to their start, and small steps escape a narrow region.
+    size = jnp.exp(log_size) * (0.3 + 0.7 * random.uniform(size_key)).astype(log_size.dtype)
+    origin = jnp.zeros_like(target.position)
+    end, info = hmc.build_kernel()(
+        move_key, hmc.init(origin, log_density), log_density, size, origin + 1, _LEAPFROG_STEPS
+    )
+    learnt = Averaging(
+        *dual_averaging()[1](tuning.averaging, _TARGET_ACCEPTANCE - info.acceptance_rate)
+    )
+    learnt = learnt._replace(log_x=jnp.clip(learnt.log_x, -7.0, jnp.log(_LARGEST_STEP)))
+    tuning = tuning._replace(averaging=select(adapting, learnt, tuning.averaging))
+    return target.unravel(position(end.position)), tuning, info.acceptance_rate
