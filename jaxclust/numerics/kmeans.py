@@ -5,28 +5,40 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxclust.numerics import random
 
 _ITERATIONS = 2
 
 
-def kmeans(key: Array, values: Float[Array, "items features"], count: int) -> Int[Array, " items"]:
-    """Labels below `count`, after a few steps from k-means++ seeds."""
-    uniforms = random.uniform(key, (count,))
+def kmeans(
+    key: Array,
+    values: Float[Array, "items features"],
+    most: int,
+    count: Array | int,
+    mask: Bool[Array, " items"] | None = None,
+) -> Int[Array, " items"]:
+    """Labels below `count`, after a few steps from k-means++ seeds.
 
-    def distances(centres: Array) -> Array:
-        return jnp.sum((values[:, None] - centres) ** 2, axis=-1)
+    `most` is a static bound on `count`. Items outside the `mask` move no centre.
+    """
+    uniforms, slots = random.uniform(key, (most,)), jnp.arange(most)
+    counts = jnp.ones(len(values), values.dtype) if mask is None else mask.astype(values.dtype)
+
+    def distances(centres: Array, used: Array | int) -> Array:
+        return jnp.where(slots < used, jnp.sum((values[:, None] - centres) ** 2, axis=-1), jnp.inf)
 
     def seed(slot: Array, centres: Array) -> Array:
-        nearest = distances(centres).min(axis=1, where=jnp.arange(count) < slot, initial=jnp.inf)
-        weights = jnp.cumsum(jnp.where(slot == 0, 1.0, nearest))
+        weights = jnp.cumsum(counts * jnp.where(slot == 0, 1, distances(centres, slot).min(axis=1)))
         return centres.at[slot].set(values[jnp.sum(weights[:-1] < uniforms[slot] * weights[-1])])
 
+    def nearest(centres: Array) -> Array:
+        return distances(centres, count).argmin(axis=1).astype(jnp.int32)
+
     def improve(_: Array, centres: Array) -> Array:
-        members = jax.nn.one_hot(distances(centres).argmin(axis=1), count, dtype=values.dtype).T
+        members = jax.nn.one_hot(nearest(centres), most, dtype=values.dtype).T * counts
         return (members @ values + 1e-3 * centres) / (members.sum(axis=1, keepdims=True) + 1e-3)
 
-    centres = lax.fori_loop(0, count, seed, jnp.zeros((count, values.shape[1]), values.dtype))
-    return distances(lax.fori_loop(0, _ITERATIONS, improve, centres)).argmin(1).astype(jnp.int32)
+    centres = lax.fori_loop(0, most, seed, jnp.zeros((most, values.shape[1]), values.dtype))
+    return nearest(lax.fori_loop(0, _ITERATIONS, improve, centres))

@@ -70,8 +70,13 @@ class Similarity(NamedTuple):
     def _indicators(self, codes: Array, dtype: Any) -> Array:
         return jax.nn.one_hot(codes, self.n_levels, dtype=dtype)
 
-    def measure(self, covariates: Covariates, labels: Array, n_slots: int) -> Geometry:
-        """The statistics of a partition, from scratch."""
+    def measure(
+        self, covariates: Covariates, labels: Array, n_slots: int, mask: Array | None = None
+    ) -> Geometry:
+        """The statistics of a partition, from scratch. Items outside the `mask` are left out."""
+        if mask is not None:
+            beyond = self.measure(covariates, jnp.where(mask, labels, n_slots), n_slots + 1)
+            return jax.tree.map(lambda values: values[..., :n_slots], beyond)
         points, n_items = covariates.points, len(labels)
         indicators = self._indicators(covariates.codes, points.dtype).reshape(n_items, -1)
         features = jnp.concatenate([jnp.ones((n_items, 1), points.dtype), points, indicators], 1)
@@ -100,8 +105,8 @@ class Similarity(NamedTuple):
     ) -> tuple[Array, Array]:
         """Every slot's distances and mismatches if the item left its `own` and joined the rest.
 
-        `others` is all the covariates, their labels, and a mask that is False for this item. The
-        squared distance does not read it, and so costs O(slots) and not O(items).
+        `others` is all the covariates, their labels, and a mask of the other items that count.
+        The squared distance does not read it, and so costs O(slots) and not O(items).
         """
         sign = jnp.where(own, -1.0, 1.0)
         sizes, point = geometry.sizes, item.points[:, None]

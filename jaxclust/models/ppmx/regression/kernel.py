@@ -56,7 +56,7 @@ def _repeat_rounds(run: Sweep) -> None:
         return run.repeat(most, _gibbs_round)
     enough = jnp.maximum((most * unrest / _FULL_UNREST).astype(jnp.int32), _FEWEST_ROUNDS)
     run.repeat(most, _gibbs_round, enough=enough)
-    changed = jnp.mean(run.state.labels != before, dtype=unrest.dtype)
+    changed = jnp.mean(run.state.labels != before, dtype=unrest.dtype, where=run.model.mask)
     step = jnp.where(run.adapting, (changed - unrest) / _MEMORY, 0)
     run.state = run.state._replace(unrest=unrest + step)
 

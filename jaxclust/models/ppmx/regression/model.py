@@ -24,7 +24,7 @@ from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
 from jaxclust.models.ppmx.regression.study.checked import Study
 from jaxclust.models.ppmx.regression.study.response import is_ordinal
-from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
 
 if TYPE_CHECKING:
@@ -166,12 +166,17 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         return jax.tree.map(lambda rows: rows[positions], self.data), self.study.take(positions)
 
+    def padded(self, n_items: int) -> Self:
+        mask = masking.padded_mask(self.mask, len(self.data.y), n_items)
+        data = masking.pad_rows(self.data, n_items)._replace(mask=mask)
+        return self.assemble(data, self.priors, self.options, self.source)
+
     def initial_state(self, key: Array) -> State:
         slots, priors = self.options.slots, self.priors
         state = State(
             **partition.own_similarity(self).initial_partition(key, self, self.data.y[:, None]),
             beta=jnp.tile(priors.beta_mean, (slots, 1)),
-            sigma2=jnp.full(slots, self.data.y.var()),
+            sigma2=jnp.full(slots, self.data.y.var(where=self.mask)),
         )
         return hierarchical.start(self, state) if self.options.learned else state
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
@@ -51,10 +51,10 @@ def log_allocation(chance: Array, sides: Array, free: Array) -> Array:
 def _propose(key: Array, model: Model, state: State, items: Items) -> tuple[Array, Array]:
     labels, positions = state.labels, jnp.arange(len(state.labels))
     pair_key, scan_key, verdict_key = jax.random.split(key, 3)
-    one, other = random.distinct_pair(pair_key, len(labels))
+    one, other = masking.distinct_pair(pair_key, model, labels)
     first, second = labels[one], labels[other]
     splitting, used = first == second, occupied(model, labels)
-    members = (labels == first) | (labels == second)
+    members = masking.zeroed(model, (labels == first) | (labels == second)).astype(bool)
     free = members & (positions != one) & (positions != other)
     anchored = jnp.where(positions == one, 0, jnp.where(positions == other, 1, _OUTSIDE))
     present, merged = jnp.where(free, labels == second, anchored), jnp.where(members, 0, _OUTSIDE)
@@ -89,7 +89,7 @@ def attempt_moves(key: Array, model: Model, state: State, items: Items) -> Moved
     labels, rates = lax.scan(
         attempt, state.labels, jax.random.split(key, model.options.split_merge)
     )
-    return Moved(state._replace(labels=labels), rates.mean())
+    return Moved(masking.with_labels(model, state, labels, state.log_predictive), rates.mean())
 
 
 split_or_merge = fused(attempt_moves)

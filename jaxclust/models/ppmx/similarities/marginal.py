@@ -24,6 +24,7 @@ from scipy.special import logit
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings
 from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
 from jaxclust.models.ppmx.study.covariates import Guide
@@ -151,7 +152,8 @@ def _coefficients(model: Model, own: Array, normal: tuple[Array, Array], shares:
 def _totals(model: Model, labels: Array, n_groups: int) -> tuple[Array, Array]:
     features = model.data.covariates
     ones = jnp.ones((len(features), 1), features.dtype)
-    totals = segment_sum(jnp.concatenate([ones, features], axis=1), labels, n_groups)
+    rows = masking.zeroed(model, jnp.concatenate([ones, features], axis=1))
+    totals = segment_sum(rows, labels, n_groups)
     return totals[:, 0], totals[:, 1:]
 
 
@@ -160,7 +162,7 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
     zeros = jnp.zeros(len(features), features.dtype)
     return {
         "labels": jnp.zeros(len(zeros), jnp.int32),
-        "log_u": jnp.log(zeros[0] + len(zeros)),
+        "log_u": jnp.log(zeros[0] + masking.count(model, zeros)),
         "kappa": KAPPA_SHAPE / KAPPA_RATE + zeros[0],
         "tuning": initial_tuning(zeros[:1] - 1, 0.8),
         "log_predictive": zeros,
@@ -204,8 +206,7 @@ def draw_labels(
     gate_key, label_key = jax.random.split(key)
     log_weights, coefficients = _draw_gates(gate_key, model, state)
     pull = row_products(coefficients, model.data.covariates, log_weights)
-    labels, log_predictive = _choose(label_key, pull + more_pull, table.T)
-    return state._replace(labels=labels, log_predictive=log_predictive)
+    return masking.with_labels(model, state, *_choose(label_key, pull + more_pull, table.T))
 
 
 def _log_cohesions(sizes: Array, share: Array) -> Array:
@@ -243,8 +244,8 @@ def log_kappa_prior(log_kappa: Array) -> Array:
 def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
     """κ by a random walk on its logarithm with u integrated out, and then u."""
     walk_key, gamma_key = jax.random.split(key)
-    slots, n_items = model.options.slots, len(state.labels)
-    sizes = segment_sum(jnp.ones_like(state.log_predictive), state.labels, slots)
+    slots, n_items = model.options.slots, masking.count(model, state.labels)
+    sizes = masking.sizes(model, state.labels, state.log_predictive.dtype)
 
     def log_density(position: Array) -> Array:
         kappa = jnp.exp(position[0])
@@ -265,7 +266,7 @@ def log_prior(model: Model, state: State) -> Array:
     sizes, totals = _totals(model, state.labels, slots)
     total = _log_cohesions(sizes, kappa / slots) + log_g(model, totals)
     total += log_free_slots(model, jnp.cumsum(sizes > 0) - 1, sizes)
-    of_u = len(state.labels) * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
+    of_u = sizes.sum() * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
     return total.sum() - of_u + log_kappa_prior(jnp.log(kappa)) - jnp.log(kappa)
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxclust.data.settings import finite_number, one_of, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.prior import PartitionPrior, PartitionSettings, checked_sigma
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State, occupied
@@ -93,11 +94,11 @@ def scan_items(
     def visit(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         labels, geometry, log_g, likelihood = carry
         position, label, place, item, uniform = inputs
-        own = slots == label
+        own, staying = slots == label, positions != position
+        if model.mask is not None:
+            own, staying = own & model.mask[position], staying & model.mask
         others = geometry.sizes - own
-        toggled = similarity.toggle(
-            geometry, place, own, (covariates, labels, positions != position)
-        )
+        toggled = similarity.toggle(geometry, place, own, (covariates, labels, staying))
         toggled_g = prior.log_g(similarity, *toggled)
         pull = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
         fit, work = likelihood.score(item, own, others)
@@ -107,6 +108,8 @@ def scan_items(
         label = random.choose_weighted(uniform, weights[1])
 
         change = (slots == label).astype(log_g.dtype) - own
+        if model.mask is not None:
+            change *= model.mask[position]
         geometry = similarity.move(geometry, place, change, toggled)
         carry = (
             lax.dynamic_update_index_in_dim(labels, label, position, 0),
@@ -116,14 +119,14 @@ def scan_items(
         )
         return carry, ([part.sum() for part in weights], tops)
 
-    geometry = similarity.measure(covariates, state.labels, len(slots))
+    geometry = similarity.measure(covariates, state.labels, len(slots), model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     inputs = positions, state.labels, covariates, items, random.uniform(key, positions.shape)
     (labels, *_), (sums, tops) = lax.scan(
         visit, (state.labels, geometry, log_g, likelihood), inputs
     )
     log_predictive = jnp.log(sums[1] / sums[0]) + tops[1] - tops[0]
-    return state._replace(labels=labels, log_predictive=log_predictive)
+    return masking.with_labels(model, state, labels, log_predictive)
 
 
 class _Tabulated(NamedTuple):
@@ -158,7 +161,7 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
     cohesion, n_clusters = model.priors.partition.cohesion, occupied(model, state.labels).sum()
 
     def log_density(position: Array) -> Array:
-        own = cohesion.log_auxiliary(position[0], len(state.labels))
+        own = cohesion.log_auxiliary(position[0], masking.count(model, state.labels))
         return own + n_clusters * cohesion.log_new_mass(position[0])
 
     def step() -> tuple[Array, Any, Array]:
@@ -171,21 +174,22 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 def log_prior(model: Model, state: State) -> Array:
     """Of the partition and log u, up to the normaliser that the similarity brings."""
     prior, similarity = model.priors.partition, model.options.similarity
-    geometry = similarity.measure(model.data.covariates, state.labels, model.options.slots)
+    slots = model.options.slots
+    geometry = similarity.measure(model.data.covariates, state.labels, slots, model.mask)
     factors = prior.log_factors(similarity, geometry, state.log_u).sum()
-    return factors + prior.cohesion.log_auxiliary(state.log_u, len(state.labels))
+    return factors + prior.cohesion.log_auxiliary(state.log_u, masking.count(model, state.labels))
 
 
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
     """A rough k-means with a few clusters too many."""
-    features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-30)
-    values = jnp.column_stack([model.data.covariates.points, features])
+    points = masking.zeroed(model, model.data.covariates.points)
+    values = jnp.column_stack([points, masking.standardised(model, features)])
     count = min(_STARTING_CLUSTERS, (model.options.slots + 1) // 2)
-    labels = kmeans(key, values, count)
+    labels = kmeans(key, values, count, count, model.mask)
     kappa, sigma = model.priors.partition.cohesion
     # Near the mode of log u: where (1 + u)^σ is about σk/κ, and no lower than u = n/κ allows.
     far = jnp.log1p(sigma * count / kappa) / jnp.maximum(sigma, 1e-3)
-    log_u = jnp.maximum(jnp.log(len(values) / (kappa + count)), far)
+    log_u = jnp.maximum(jnp.log(masking.count(model, labels) / (kappa + count)), far)
     return {
         "labels": labels,
         "log_u": log_u,
@@ -197,10 +201,10 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
     covariates, prior = model.data.covariates, model.priors.partition
     similarity, n_slots = model.options.similarity, model.options.slots
-    geometry = similarity.measure(covariates, labels, n_slots)
+    geometry = similarity.measure(covariates, labels, n_slots, model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     masses = prior.masses(geometry.sizes, jnp.exp(prior.cohesion.log_new_mass(log_u)))
-    others = covariates, labels, jnp.ones(len(labels), bool)
+    others = covariates, labels, jnp.ones(len(labels), bool) if model.mask is None else model.mask
 
     def weigh(item: Any) -> Array:
         toggled = similarity.toggle(geometry, item, jnp.zeros(n_slots, bool), others)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.regression.sampler import gaps, hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
-from jaxclust.models.ppmx.sampler import split_merge
+from jaxclust.models.ppmx.sampler import masking, split_merge
 from jaxclust.models.ppmx.sampler.conjugate import Moments, Posterior, VariancePrior
 from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import random
@@ -85,7 +85,7 @@ class RunningRegressions(NamedTuple):
 
 def cluster_posterior(model: RegressionModel, labels: Array) -> Posterior:
     rows, slots = model.priors.whiten(model.data), model.options.slots
-    counts = segment_sum(jnp.ones_like(rows[:, 0]), labels, slots)
+    counts = masking.sizes(model, labels, rows.dtype)
     return model.priors.sigma2.update(Moments(summed_products(rows, labels, slots), counts))
 
 

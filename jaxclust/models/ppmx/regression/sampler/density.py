@@ -17,7 +17,7 @@ def log_joint(model: RegressionModel, state: State) -> Array:
     dist, plain = late_import("numpyro.distributions"), hierarchical.conjugate_model(model, state)
     data, priors, spread = plain.data, plain.priors, jnp.sqrt(state.sigma2)
     means = jnp.sum(data.design * state.beta[state.labels], axis=1)
-    total = dist.Normal(means, spread[state.labels]).log_prob(data.y).sum()
+    total = dist.Normal(means, spread[state.labels]).log_prob(data.y).sum(where=data.mask)
     standard = jnp.linalg.solve(priors.beta_root, (state.beta - priors.beta_mean).T)
     base = dist.Normal(0, spread).log_prob(standard).sum(axis=0)
     # The root is triangular.
@@ -27,7 +27,8 @@ def log_joint(model: RegressionModel, state: State) -> Array:
     else:
         lower, upper = ordinal.bounds(model.data.y, state.latent.log_steps)
         total += present(priors.log_steps).log_density(state.latent.log_steps)
-        total += jnp.where(jnp.all((lower <= data.y) & (data.y <= upper)), 0, -jnp.inf)
+        inside = jnp.all((lower <= data.y) & (data.y <= upper), where=data.mask)
+        total += jnp.where(inside, 0, -jnp.inf)
     if state.imputed is not None:
         base += gaps.log_density(model.data, state)
     if state.hierarchy is not None:

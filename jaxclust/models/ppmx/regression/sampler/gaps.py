@@ -43,7 +43,8 @@ def all_sums(data: Data, imputed: Imputed) -> Sums:
     """Each item's terms in the likelihood of its cluster's residuals."""
     assert data.gaps is not None
     absent = (data.gaps.spread > 0).astype(imputed.residual.dtype)
-    return observed_sums(data) + _sums(absent, imputed.residual)
+    sums = observed_sums(data) + _sums(absent, imputed.residual)
+    return sums if data.mask is None else jnp.where(data.mask[:, None, None], sums, 0)
 
 
 def completed_design(data: Data, priors: Priors, imputed: Imputed) -> Array:

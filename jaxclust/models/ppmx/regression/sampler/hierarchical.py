@@ -107,7 +107,7 @@ def update_cutpoints(
     """A random walk on the steps between an ordinal response's cutpoints."""
     assert state.latent is not None
     given = model.data.y, present(model.priors.log_steps), state.latent, _own_moments(model, state)
-    latent, rate = ordinal.walk_cutpoints(key, *given, adapting)
+    latent, rate = ordinal.walk_cutpoints(key, *given, adapting, model.mask)
     return Moved(state._replace(latent=latent), rate)
 
 

@@ -51,12 +51,13 @@ def walk_cutpoints(
     latent: Latent,
     moments: tuple[Array, Array],
     adapting: Array | bool,
+    mask: Array | None,
 ) -> tuple[Latent, Array]:
     """With the latent values integrated out, so that those must be drawn anew afterwards."""
     assert latent.tuning is not None
 
     def log_density(log_steps: Array) -> Array:
-        return log_likelihood(y, log_steps, *moments).sum() + prior.log_density(log_steps)
+        return log_likelihood(y, log_steps, *moments).sum(where=mask) + prior.log_density(log_steps)
 
     log_steps, tuning, rate = adaptive_step(
         key, latent.log_steps, log_density, latent.tuning, adapting=adapting, jump=True

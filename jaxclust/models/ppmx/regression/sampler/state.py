@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
@@ -31,6 +31,7 @@ class Data(NamedTuple):
     design: Float[Array, "items size"]
     covariates: Any
     gaps: Gaps | None = None
+    mask: Bool[Array, " items"] | None = None
 
 
 class Priors(NamedTuple):
@@ -51,10 +52,11 @@ class Priors(NamedTuple):
     log_steps: Normal | None = None
 
     def whiten(self, data: Data) -> Float[Array, "items size+1"]:
-        """Rows (design, response) for which the prior is N(0, σ² I)."""
-        return jnp.column_stack(
+        """Rows (design, response) for which the prior is N(0, σ² I); 0 for a masked item."""
+        rows = jnp.column_stack(
             [data.design @ self.beta_root, data.y - data.design @ self.beta_mean]
         )
+        return rows if data.mask is None else jnp.where(data.mask[:, None], rows, 0)
 
 
 class Imputed(NamedTuple):
