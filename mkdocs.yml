@@ -34,6 +34,7 @@ nav:
       - Files: files.md
       - Diagnostics: diagnostics.md
       - Plots and the report: plots.md
+      - Table 1 and the methods paragraph: paper.md
       - Sweeps, devices and long runs: scaling.md
       - Command line: command-line.md
       - Composition: composition.md

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
+import pandas as pd
+
+from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
 from jaxclust.posterior import storage
 from jaxclust.posterior.draws import Posterior
+from jaxclust.report import answers
+from jaxclust.report.describe import Statistics, describe, read_variables
+from jaxclust.report.methods import methods
 
 # The imports inside methods put off xarray, Matplotlib and Jinja.
 if TYPE_CHECKING:
@@ -52,6 +59,54 @@ class Fit(Posterior):
         if not isinstance(fit := load(path), cls):
             raise InputError(f"{path} holds a {fit.model.kind} fit. Open it with jaxclust.load.")
         return fit
+
+    def describe(
+        self,
+        frame: Frame,
+        columns: Names = None,
+        *,
+        id: Hashable | None = None,
+        statistics: Statistics = None,
+    ) -> pd.DataFrame:
+        """A journal's Table 1: columns of `frame` in each cluster of `partition()`, and overall.
+
+        Survey weights are used if the model has them, and rows of weight 0 are left out.
+
+        Parameters
+        ----------
+        frame
+            A table with a row, or several, for each fitted item. Rows are matched by id.
+        columns
+            The columns to describe. A number that varies over an item's rows is first averaged
+            over them. By default all columns are described, but for those that vary so, dates, and
+            text with more than 20 values.
+        id
+            The column or index level that holds the ids. By default it is the one that the model
+            read, or else the index.
+        statistics
+            "mean" for mean (sd), "median" for median (quartiles), or "count" for n (%): one for all
+            numbers, or a dictionary by column. By default categories and columns of two values are
+            counted, and numbers get the median if their skewness exceeds 1 in size.
+
+        Returns
+        -------
+        Text, with rows (variable, statistic) and a column for each cluster and for "all". A
+        variable with missing values has a row that counts them. `attrs["note"]` is the footnote.
+
+        Raises
+        ------
+        InputError
+            For an unknown column, or if the table lacks any fitted item's id.
+        """
+        return describe(self, read_variables(self.model, frame, columns, id, statistics))
+
+    def methods(self) -> str:
+        """A paragraph for a paper, and then its references.
+
+        It states the data, the model and its priors, the run, the outcome of the checks, how the
+        clusters were estimated, and the version of the software.
+        """
+        return str(methods(self, answers.effects(self)))
 
     def to_arviz(self) -> Any:
         """The relabelled draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x).

@@ -25,17 +25,18 @@ from jaxclust.errors import InputError
 from jaxclust.fit import load
 from jaxclust.inference.sample import sample
 from jaxclust.inference.sweep import sweep
+from jaxclust.report.describe import read_variables
+
+# The endings of options that take a list of names, which is one value and runs no sweep.
+_LISTS_OF_NAMES = ("covariates", "levels", "common", "smooth", "cluster_specific")
 
 
 def fit(options: Namespace) -> None:
     settings = dict(options.set) | given_options(options, *options.flags)
-    # Lists of names, such as site_covariates, belong to the reading of the table.
     grid: dict[str, Any] = {
         name: values
         for name, values in settings.items()
-        if isinstance(values, list | range)
-        and len(values)
-        and not name.endswith(("covariates", "levels"))
+        if isinstance(values, list | range) and len(values) and not name.endswith(_LISTS_OF_NAMES)
     }
     choice = given_options(options, "criterion", "folds")
     if choice and not grid:
@@ -45,7 +46,10 @@ def fit(options: Namespace) -> None:
         )
     given = given_options(options, *options.columns) | settings
     given |= {name: values[0] for name, values in grid.items()}
-    model = options.model.command.read(options.model, _read(options), given)
+    frame = _read(options)
+    model = options.model.command.read(options.model, frame, given)
+    if options.describe is not None:
+        read_variables(model, frame, options.describe)  # To fail before the long wait.
     folder = options.out or Path(f"{options.file.name.split('.')[0]}-fit")
     claim_folder(folder, [*RESULTS, *["sweep.csv"] * bool(grid)], options)
     if grid:
@@ -56,7 +60,7 @@ def fit(options: Namespace) -> None:
     else:
         result = sample(model, **sampling_options(options))
     print(result)
-    write_results(result, folder)
+    write_results(result, folder, frame, options.describe)
 
 
 def report(options: Namespace) -> None:

@@ -84,10 +84,11 @@ def demo(options: Namespace) -> None:
     print(f"\nWrote {file}. To fit a file like it:\n")
     print(fit_command(options.model, file, study.options), end="\n\n", flush=True)
 
-    fit = _sample(chosen.from_frame(read_table(file), **study.options), options)
+    frame = read_table(file)
+    fit = _sample(chosen.from_frame(frame, **study.options), options)
     print(fit, "\nThe simulated groups, and the clusters that were found:", sep="\n")
     print(pd.crosstab(study.groups, fit.partition()))
-    write_results(fit, folder)
+    write_results(fit, folder, frame)
 
 
 def _sample(model: Model, options: Namespace) -> Fit:

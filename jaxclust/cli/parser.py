@@ -52,6 +52,9 @@ def _add_model(models: argparse._SubParsersAction, model: type[Model], command: 
             metavar="A,B" if column in lists else "COLUMN",
             help=description,
         )
+    group.add_argument(
+        "--describe", type=names, metavar="A,B", help="the columns of table1.csv (all that suit it)"
+    )
     group = parser.add_argument_group("model")
     own = [group.add_argument(flag, **settings).dest for flag, settings in flags.items()]
     _add_assignments(
@@ -65,7 +68,7 @@ def _add_model(models: argparse._SubParsersAction, model: type[Model], command: 
         "clusters that are found again (waic)",
     )
     group.add_argument("--folds", type=int, metavar="K", help="the folds of cv and stability (5)")
-    add_output(parser, "the folder for fit.nc, labels.csv and report.html (NAME-fit)")
+    add_output(parser, "the folder for fit.nc, report.html and the CSV tables (NAME-fit)")
     add_sampling(parser, warmup=1000, draws=1000)
     parser.set_defaults(run=commands.fit, model=model, columns=list(columns), flags=own)
 

@@ -13,11 +13,20 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.spreadsheet import write_csv
+from jaxclust.data.types import Names
 from jaxclust.errors import InputError
 from jaxclust.fit import Fit
 from jaxclust.inference.devices import PLATFORMS
+from jaxclust.report import answers
 
-RESULTS = "fit.nc", "labels.csv", "report.html"
+RESULTS = (
+    "fit.nc",
+    "report.html",
+    "labels.csv",
+    "table1.csv",
+    "effects.csv",
+    "membership-effects.csv",
+)
 
 
 def add_output(parser: argparse.ArgumentParser, description: str) -> None:
@@ -97,11 +106,33 @@ def label_table(result: Fit) -> pd.DataFrame:
     return table.rename_axis(partition.index.name or result.model.item_dim)
 
 
-def write_results(result: Fit, folder: Path) -> None:
-    saved, labels, page = (folder / name for name in RESULTS)
+def table_one(result: Fit, frame: pd.DataFrame, columns: Names) -> pd.DataFrame:
+    """`fit.describe`, with what a file cannot keep in `attrs` in its header and its last row."""
+    table, pools = result.describe(frame, columns), result.results.clusters.pools
+    names = [f"cluster {k}{' (pool)' * (k in pools)}" for k in table.columns[:-1]]
+    note = pd.DataFrame(index=pd.MultiIndex.from_tuples([("note", table.attrs["note"])]))
+    return pd.concat([table.set_axis([*names, "all"], axis=1), note]).rename_axis(table.index.names)
+
+
+def _with_verdict(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    if table is None:
+        return None
+    return table.assign(measure=table.attrs["description"], trusted=not table.attrs["doubt"])
+
+
+def write_results(result: Fit, folder: Path, frame: pd.DataFrame, columns: Names = None) -> None:
+    saved, page, *files = (folder / name for name in RESULTS)
     result.save(saved)
-    write_csv(label_table(result), labels)
+    effects = answers.effects(result), answers.membership_effects(result)
+    tables = label_table(result), table_one(result, frame, columns), *map(_with_verdict, effects)
+    for table, file in zip(tables, files, strict=True):
+        if table is None:
+            # After --force, an earlier model's table would pass for this one's.
+            file.unlink(missing_ok=True)
+        else:
+            write_csv(table, file)
     result.report(page, overwrite=True)
-    print(f"\nWrote {saved} and {labels}. The report is {page}")
+    written = ", ".join(file.name for file in (saved, *files) if file.exists())
+    print(f"\nWrote {written} in {folder}. The report is {page}")
     if result.settings.get("stopped_by") == "interrupt":
         raise KeyboardInterrupt

@@ -5,11 +5,14 @@ from __future__ import annotations
 import base64
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from importlib import metadata, resources
+from contextlib import suppress
+from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
@@ -18,11 +21,15 @@ from jaxclust.partitions.components import describe_pools
 from jaxclust.posterior import ending, verdicts
 from jaxclust.posterior.archive import replacing
 from jaxclust.posterior.draws import Posterior
-from jaxclust.report import style, tables
+from jaxclust.report import answers, style, tables
+from jaxclust.report.forest import forest
+from jaxclust.report.methods import methods, version
 from jaxclust.report.plots import Plots
 
 # Twice the density of a plain screen would double the file for little gain.
 _DPI, _SCREEN_DPI = 140, 96
+# With more clusters, their effects would fill pages.
+_MOST_COMPARED = 6
 
 # By section, each plot with how to read it. A model's own join those of the clusters.
 _PLOTS = {
@@ -59,6 +66,7 @@ class Image(NamedTuple):
     caption: str
     width: int
     data: str
+    call: str
 
 
 def write_report(
@@ -88,30 +96,45 @@ def render(fit: Posterior, plots: Plots) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    checks, model = fit.diagnose(), fit.model
+    checks, model, sizes = fit.diagnose(), fit.model, fit.results.sizes
+    effects, membership = answers.effects(fit), answers.membership_effects(fit)
+    doubts, questions = dict(checks.doubts), verdicts.QUESTIONS
+    findings = describe_pools(fit.results.clusters.pools) + checks.remarks
     sections = _PLOTS | {"clusters": {**_PLOTS["clusters"], **plots.captions}}
-    sizes, doubts = fit.results.sizes, checks.doubts
+    images = {name: list(_images(plots, captions)) for name, captions in sections.items()}
+    if effects is not None:
+        images["effects"] = list(_forests(fit, plots, effects))
+        questions = ("effects", *questions)  # type: ignore[assignment]
+        doubts |= {"effects": effects.attrs["doubt"]} if effects.attrs["doubt"] else {}
+    problems = [problem for problem in checks.problems if problem not in doubts.values()]
+    if membership is not None:
+        said = {None, *doubts.values(), *problems}
+        findings += [
+            one for one in map(membership.attrs.get, ("doubt", "separation")) if one not in said
+        ]
     return environment.from_string(source).render(
         title=f"{model.kind} fit to {count(int(sizes.sum()), model.item_dim)}",
         n_clusters=count(len(sizes), "cluster"),
-        verdicts=_verdicts(doubts, verdicts.QUESTIONS),
-        findings=describe_pools(fit.results.clusters.pools) + checks.remarks,
+        verdicts=_verdicts(doubts, questions),
+        findings=findings,
         ending=ending.describe(fit.settings) + fit.results.notes(),
         verdict=checks.findings()[0],
         level="bad" if not checks.converged else "doubt" if checks.problems else "good",
-        problems=[problem for problem in checks.problems if problem not in doubts.values()],
+        problems=problems,
         in_doubt=bool(doubts),
+        effects=None if effects is None else tables.effects(effects),
+        membership=None if membership is None else tables.membership_effects(membership),
         facts=tables.facts(fit),
-        settings=tables.settings(fit),
+        methods=methods(fit, effects),
         dropped=tables.dropped(fit),
         mixing=tables.mixing(fit),
         criteria=tables.criteria(fit),
         clusters=tables.clusters(fit),
         profile=tables.profile(fit),
         parameters=tables.parameters(fit),
-        images={name: list(_images(plots, captions)) for name, captions in sections.items()},
+        images=images,
         colour=style.cluster_colour,
-        version=_version(),
+        version=version(),
     )
 
 
@@ -139,15 +162,27 @@ def _images(plots: Plots, captions: Mapping[str, str]) -> Iterator[Image]:
             figure = getattr(plots, name)()
         except (InputError, NotImplementedError) as error:
             # Not every plot suits all data. The page says what is missing.
-            yield Image(name, "", str(error) or "The model does not provide for it.", 0, "")
+            yield Image(
+                name, "", str(error) or "The model does not provide for it.", 0, "", f"{name}()"
+            )
             continue
-        data = base64.b64encode(style.png(figure, dpi=_DPI)).decode()
-        width = round(figure.get_figwidth() * _SCREEN_DPI)
-        yield Image(name, figure.get_suptitle(), caption, width, data)
+        yield _image(name, figure, caption)
 
 
-def _version() -> str:
-    try:
-        return metadata.version("jaxclust")
-    except metadata.PackageNotFoundError:
-        return ""
+def _forests(fit: Posterior, plots: Plots, effects: pd.DataFrame) -> Iterator[Image]:
+    caption = "Each effect is averaged over all that were fitted, whatever their clusters."
+    yield _image("effects", forest(fit, effects), caption)
+    if 1 < len(fit.results.sizes) <= _MOST_COMPARED:
+        # Covariates that only predict membership have no effects within clusters.
+        with suppress(InputError):
+            figure = plots.effects(by="cluster")
+            caption = 'To compare clusters, use fit.effects(by="cluster", reference=0).'
+            yield _image("effects-by-cluster", figure, caption)._replace(
+                call='effects(by="cluster")'
+            )
+
+
+def _image(name: str, figure: Figure, caption: str) -> Image:
+    data = base64.b64encode(style.png(figure, dpi=_DPI)).decode()
+    width = round(figure.get_figwidth() * _SCREEN_DPI)
+    return Image(name, figure.get_suptitle(), caption, width, data, f"{name}()")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import ClassVar
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar
 
 from matplotlib.figure import Figure
 
 from jaxclust.posterior.draws import Posterior
-from jaxclust.report import checks, coefficients, general, style
+from jaxclust.report import answers, checks, coefficients, forest, general, style
 from jaxclust.report.coefficients import Subclusters
 
 
@@ -22,6 +22,34 @@ class Plots:
 
     def __init__(self, fit: Posterior) -> None:
         self.fit, self.results = fit, fit.results
+
+    def effects(
+        self,
+        covariates: Hashable | Iterable[Hashable] | None = None,
+        *,
+        by: Hashable | None = None,
+        reference: Hashable | None = None,
+        probability: float = 0.95,
+        **options: Any,
+    ) -> Figure:
+        """A forest plot of `fit.effects()`, in at most 60 rows. Ratios are on a logarithmic axis.
+
+        Parameters
+        ----------
+        covariates
+            The names of the covariates to show; all of them by default.
+        by
+            "cluster", or the name of a covariate, for the effects within each of its groups.
+        reference
+            With `by`, the group with which the others are compared.
+        probability
+            The mass of the equal-tailed intervals.
+        options
+            Further options of the model's `effects`, such as `times`.
+        """
+        options |= {"by": by, "reference": reference, "probability": probability}
+        table = answers.quietly(self.fit.effects, covariates=covariates, **options)
+        return forest.forest(self.fit, table, by, reference, probability)
 
     def coclustering(self) -> Figure:
         """The probability that two items share a cluster, ordered by cluster and likeness.

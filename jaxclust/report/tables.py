@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.messages import count, listing
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.posterior.draws import Posterior
 from jaxclust.posterior.summary import count_scalars, summarise
 from jaxclust.report.general import certainty
@@ -56,10 +55,20 @@ def facts(fit: Posterior) -> dict[str, str]:
     return found
 
 
-def settings(fit: Posterior) -> dict[str, str]:
-    """The model's options and priors."""
-    given = fit.model.settings if isinstance(fit.model, ConfiguredModel) else {}
-    return {name: _setting(value) for name, value in given.items()}
+def effects(table: pd.DataFrame) -> Table:
+    """`fit.effects()`."""
+    note = (
+        f"Effects are {table.attrs['description']}: against the reference level for a category,"
+        " and per unit for a number. They are associations unless the design makes them causal."
+    )
+    return _estimates(table, ["mean", "sd", "lower", "upper"], ["Effect", "Mean", "SD"], note)
+
+
+def membership_effects(table: pd.DataFrame) -> Table:
+    """`fit.membership_effects()`, as odds ratios."""
+    columns = ["mean", "odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
+    note = f"How the covariates predict membership: the {table.attrs['description']}."
+    return _estimates(table, columns, ["Membership", "Log odds", "Odds ratio"], note)
 
 
 def dropped(fit: Posterior) -> Table | None:
@@ -97,6 +106,9 @@ def clusters(fit: Posterior) -> Table:
     own, membership = certainty(fit), fit.membership().to_numpy()
     for k, size in enumerate(results.sizes):
         members = results.counted & (results.partition == k)
+        if not size:
+            rows.append([str(k), "0", "0.0%", "–", "–", "–"])
+            continue
         firmness = [f"{own[members].mean():.2f}", f"{(own[members] < 0.8).sum():,}"]
         others = np.where(np.arange(membership.shape[1]) == k, 0, membership[members].mean(axis=0))
         rows.append(
@@ -143,6 +155,18 @@ def parameters(fit: Posterior) -> Table:
     return _table(table.drop(columns="ess_tail"), header, " ".join(notes))
 
 
+def _estimates(table: pd.DataFrame, columns: list[str], header: list[str], note: str) -> Table:
+    """The last two of `columns` are the bounds. A row's label ends with its term."""
+    names = [f"{name} " for name in table.index.names[:-1]] + [""]
+    keys = table.index.to_frame().itertuples(index=False, name=None)
+    labels = [", ".join(f"{n}{part}" for n, part in zip(names, key, strict=True)) for key in keys]
+    shown = table[columns].assign(ess=table["ess_bulk"].round(), r_hat=table["r_hat"].map(_r_hat))
+    if len(table) > _MOST_SCALARS:
+        note += f" These are the first {_MOST_SCALARS} of {len(table):,} rows."
+    header = [*header, "2.5%", "97.5%", "Bulk ESS", "R-hat"]
+    return _table(shown.set_axis(labels).iloc[:_MOST_SCALARS], header, note)
+
+
 def _marked(fit: Posterior, cluster: object) -> str:
     return f"{cluster}{' (pool)' * (cluster in fit.results.clusters.pools)}"
 
@@ -160,9 +184,3 @@ def _names(labels: Iterable[object]) -> str:
     names = [str(label) for label in labels]
     more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more or "none"
-
-
-def _setting(value: object) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_setting, value[:12]))}{', …' * (len(value) > 12)}]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

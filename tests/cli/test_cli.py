@@ -7,7 +7,7 @@ import pytest
 import jaxclust as jc
 from jaxclust import cli
 from jaxclust.cli import commands
-from jaxclust.cli.shared import label_table
+from jaxclust.cli.shared import label_table, write_results
 from jaxclust.data.spreadsheet import to_csv
 from jaxclust.models.bareb.study import mouth
 from tests.report import fits
@@ -56,6 +56,7 @@ def test_from_a_file_to_a_report_and_predictions(tmp_path, capsys):
     assert labels["code"].tolist()[:2] == ["'=1+1", "0001"]
     assert labels["cluster"].tolist() == fit.partition().tolist()
     assert pd.read_csv("births-fit/sweep.csv")["lam"].tolist() == [0.3, 0.5]
+    assert pd.read_csv("births-fit/table1.csv")["all"][0] == f"{len(labels)} (100.0%)"
     assert "PPMx" in (tmp_path / "births-fit/report.html").read_text()
 
     assert cli.main(["predict", "births-fit/fit.nc", "births.csv", "--set", "draws=20"]) == 0
@@ -71,6 +72,26 @@ def test_the_labels_give_no_probability_of_a_pool_and_mark_rows_that_do_not_coun
     assert table["pool"].tolist() == table["probability"].isna().tolist() == [1] * 40 + [0] * 20
     assert table["probability_0"].isna().all() and table["probability_1"].sum() == 20
     assert label_table(fits.masked_fit())["counted"].sum() == 40
+
+
+def test_effects_and_table_1_are_written_as_text_and_no_stale_table_stays(tmp_path, monkeypatch):
+    monkeypatch.setattr(jc.Fit, "report", lambda *_, **__: None)
+    fit = fits.effects_fit()
+    frame = pd.DataFrame({"=kind": ["@a"] * 30 + ["b"] * 20}, fit.model.ids)
+    write_results(fit, tmp_path, frame)
+    effects = pd.read_csv("effects.csv", index_col="term")
+    np.testing.assert_allclose(effects.iloc[:, :7], fit.effects())
+    assert effects["trusted"].all() and set(effects["measure"]) == {"differences in mean y"}
+    odds = pd.read_csv("membership-effects.csv")["odds_ratio"]
+    np.testing.assert_allclose(odds, fit.membership_effects()["odds_ratio"])
+    lines = (tmp_path / "table1.csv").read_text().splitlines()
+    assert lines[0] == "variable,statistic,cluster 0,cluster 1,all"
+    assert lines[2] == """'=kind,"'@a, n (%)",30 (100.0%),0 (0.0%),30 (60.0%)"""
+
+    fit = fits.pooled_fit()
+    write_results(fit, tmp_path, pd.DataFrame(index=fit.model.ids))
+    assert "cluster 0 (pool)" in pd.read_csv("table1.csv")
+    assert not list(tmp_path.glob("*effects.csv"))
 
 
 def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):
@@ -94,6 +115,7 @@ def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):
         ("fit ppmx births.csv --response y --criterion cv", "choosing among models"),
         ("fit ppmx births.csv --response y --set kappa=[1,2] --folds 3", "folds is for"),
         ("fit ppmx births.csv --response y --target-ess 0", "target_ess must be"),
+        ("fit ppmx births.csv --response y --describe x1,x22", "Did you mean 'x2'"),
         ("report births.csv", "not a fit"),
     ],
 )

@@ -5,13 +5,15 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.text import Text
 
 import jaxclust as jc
 from jaxclust.inference.sweep import SweepResult
 from jaxclust.models.bareb.study import mouth
+from jaxclust.models.response import Components, MeanResponse
 from tests.models.bareb.handmade import fit_around
-from tests.posterior.toy import FreeToy, Toy, toy_fit
+from tests.posterior.toy import FreeToy, Toy, ToyResults, toy_fit
 
 MATH, MARKUP, HIDDEN = r"$\nope{$", '<script>"&', "_under"
 RUN = (2, 6)
@@ -130,6 +132,47 @@ class MaskedToy(Toy):
 def masked_fit():
     """Those who do not count include all of a third component, with outlying responses."""
     return toy_fit(sizes=(30, 15, 15), chains=2, draws=40, noise=0, gap=50, model=MaskedToy)
+
+
+def trial():
+    arm = pd.Categorical.from_codes(np.arange(50) % 2, ["control", MARKUP])
+    return pd.DataFrame({"age": np.random.default_rng(0).normal(50, 9, 50), "arm": arm})
+
+
+class Linear(MeanResponse):
+    """A component's intercept is its effect of the arm, and its slope that of age."""
+
+    description = "differences in mean y"
+
+    def __init__(self, results):
+        self.covariates, self.clusters, self.draws = trial(), results.clusters, results.draws
+
+    def components(self, covariates, rows, kept):
+        x = np.stack([covariates["arm"] != "control", covariates["age"]])
+        own = self.draws["labels"][kept][:, None, rows] == np.arange(2)[:, None]
+        return Components(own.astype(float), (self.draws["beta"][kept] @ x)[None])
+
+
+class TrialResults(ToyResults):
+    def mean_response(self):
+        return Linear(self)
+
+    def membership_draws(self):
+        terms = {"cluster": [0, 1], "membership_term": ["Intercept", "age"]}
+        return xr.DataArray(
+            self.draws["beta"], terms, ("chain", "draw", *terms), attrs={"steps": [1]}
+        )
+
+
+class Trial(Toy):
+    kind = "ReportTrial"
+
+    def results(self, draws, partition):
+        return TrialResults(self, draws, partition)
+
+
+def effects_fit(**options):
+    return toy_fit(sizes=(30, 20), model=Trial, **options)
 
 
 def sweep_result(criterion="waic", **options):
