@@ -4,6 +4,7 @@ import datetime
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,11 +17,12 @@ from jaxclust.data.columns import (
     numeric_column,
     require_present,
 )
-from jaxclust.data.frames import column_names, require_columns, to_pandas
+from jaxclust.data.frames import require_columns, to_pandas
 from jaxclust.data.labels import label_from_json, label_to_json, spelling_key
 from jaxclust.data.messages import first_row, listing, show
 from jaxclust.data.mixed import as_text
 from jaxclust.data.scales import check_scale
+from jaxclust.data.terms import Product, split_terms
 from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
 
@@ -94,7 +96,7 @@ class Encoder:
     """Remembers how covariates were turned into numbers.
 
     Numbers stay as they are. Text, booleans and pandas categoricals become one 0/1 column for
-    each level but the first.
+    each level but the first. The columns of interactions, such as "arm:age", come last.
 
     Attributes
     ----------
@@ -104,6 +106,8 @@ class Encoder:
         For each column "numeric", "boolean" or "categorical".
     levels
         For each column its levels, the reference first; none for a numeric column.
+    products
+        For each interaction, the columns that it multiplies.
 
     Examples
     --------
@@ -115,12 +119,14 @@ class Encoder:
     columns: tuple[Hashable, ...] = ()
     kinds: tuple[Kind, ...] = ()
     levels: tuple[tuple[Any, ...], ...] = ()
+    products: tuple[Product, ...] = ()
 
     @classmethod
     def fit(cls, frame: Frame, columns: Names) -> Self:
-        """Learn the encoding of the named columns. Missing values are passed over."""
-        columns = column_names(columns, "covariates")
-        table = read_covariates(to_pandas(frame), columns)
+        """Learn the encoding of the columns and interactions. Missing values are passed over."""
+        table = to_pandas(frame)
+        columns, products = split_terms(table, columns)
+        table = read_covariates(table, columns)
         kinds = tuple(_kind(table[column]) for column in columns)
         levels = tuple(
             () if kind == "numeric" else tuple(categorical_column(table, column).categories)
@@ -133,7 +139,7 @@ class Encoder:
             if kind != "numeric" and len(found) < 2:
                 state = f"constant: it is always {show(found[0])}" if found else "always missing"
                 raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
-        encoder = cls(columns, kinds, levels)
+        encoder = cls(columns, kinds, levels, products)
         names = pd.Index(encoder.names)
         if names.has_duplicates:
             raise InputError(
@@ -145,10 +151,14 @@ class Encoder:
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each column of the matrix."""
-        names: list[str] = []
-        for column, levels in zip(self.columns, self.levels, strict=True):
-            names += [f"{column}[{level}]" for level in levels[1:]] if levels else [str(column)]
-        return tuple(names)
+        own = {
+            column: [f"{column}[{level}]" for level in levels[1:]] if levels else [str(column)]
+            for column, levels in zip(self.columns, self.levels, strict=True)
+        }
+        terms = [*((column,) for column in self.columns), *self.products]
+        return tuple(
+            ":".join(parts) for term in terms for parts in product(*map(own.__getitem__, term))
+        )
 
     def transform(self, frame: Frame, *, gaps: bool = False) -> np.ndarray:
         """The float64 matrix of rows by `names`.
@@ -156,16 +166,21 @@ class Encoder:
         A new level is an error. So is a missing value, unless it may be one of the `gaps`: NaN.
         """
         table = read_covariates(to_pandas(frame), self.columns, self.kinds)
-        parts = [np.empty((len(table), 0))]
+        parts: dict[Hashable, np.ndarray] = {}
         for column, levels in zip(self.columns, self.levels, strict=True):
             values = table[column]
             require_present(values, values.isna().to_numpy() & (not gaps))
             if levels:
                 codes = level_codes(values, levels)[:, None]
-                parts.append(np.where(codes < 0, np.nan, codes == np.arange(1, len(levels))))
+                parts[column] = np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
             else:
-                parts.append(values.to_numpy()[:, None])
-        return np.hstack(parts, dtype=np.float64)
+                parts[column] = values.to_numpy()[:, None]
+        matrix = [np.empty((len(table), 0)), *parts.values()]
+        for factors in self.products:
+            _require_complete(table, factors)
+            combinations = product(*(parts[column].T for column in factors))
+            matrix += [np.prod(columns, axis=0)[:, None] for columns in combinations]
+        return np.hstack(matrix, dtype=np.float64)
 
     def codes(self, frame: Frame, column: Hashable) -> np.ndarray:
         """Each row's position among the levels of one column, -1 where it is missing."""
@@ -178,6 +193,7 @@ class Encoder:
             "columns": [label_to_json(column) for column in self.columns],
             "kinds": list(self.kinds),
             "levels": [[label_to_json(level) for level in levels] for levels in self.levels],
+            **({"products": [list(factors) for factors in self.products]} if self.products else {}),
         }
 
     @classmethod
@@ -187,7 +203,19 @@ class Encoder:
             tuple(map(label_from_json, saved["columns"])),
             tuple(saved["kinds"]),
             tuple(tuple(map(label_from_json, levels)) for levels in saved["levels"]),
+            tuple(map(tuple, saved.get("products", ()))),
         )
+
+
+def _require_complete(table: pd.DataFrame, factors: Product) -> None:
+    """The models of missing covariates are linear, and cannot impute a product."""
+    for column in factors:
+        if (missing := table[column].isna().to_numpy()).any():
+            raise InputError(
+                f"Column {show(column)} is missing in {first_row(table.index, missing)}, but the "
+                f"interaction {show(':'.join(factors))} needs it. Fill it in, or leave out such "
+                "rows, as from_frame does with drop_incomplete=True."
+            )
 
 
 def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:

@@ -74,3 +74,42 @@ def test_columns_that_cannot_be_encoded(values, message):
 def test_names_must_differ(frame):
     with pytest.raises(InputError, match="Two covariates"):
         Encoder.fit(frame.assign(**{"sex[Male]": 1}), ["sex", "sex[Male]"])
+
+
+TRIAL = pd.DataFrame({"arm": list("abca"), "sex": list("fmmm"), "age": [1.0, 2, 3, 4]})
+
+
+def test_interactions_multiply_the_encoded_columns():
+    encoder = Encoder.fit(TRIAL, ["arm:age", "arm", "age", "sex", "sex : arm"])
+    assert encoder.columns == ("arm", "age", "sex")
+    assert encoder.names[4:] == ("arm[b]:age", "arm[c]:age", "sex[m]:arm[b]", "sex[m]:arm[c]")
+    again = Encoder.from_json(json.loads(json.dumps(encoder.to_json())))
+    expected = [[0, 0, 0, 0], [2, 0, 1, 0], [0, 3, 0, 1], [0, 0, 0, 0]]
+    assert again == encoder and again.transform(TRIAL)[:, 4:].tolist() == expected
+    with pytest.raises(InputError, match="'age' is missing in row 1, but the interaction"):
+        encoder.transform(TRIAL.assign(age=[1, None, 2, 3]), gaps=True)
+
+
+def test_a_column_whose_name_holds_a_colon_is_that_column():
+    frame = TRIAL.assign(**{"arm:age": [5.0, 6, 7, 9]})
+    encoder = Encoder.fit(frame, ["sex", "arm:age", "sex:arm:age"])
+    assert encoder.transform(frame)[:, 1:].tolist() == [[5, 0], [6, 6], [7, 7], [9, 9]]
+    with pytest.raises(InputError, match="could be of"):
+        Encoder.fit(frame, ["sex", "arm", "age", "arm:age", "sex:arm:age"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (["arm", "arm:agee"], "term 'arm:agee' is unknown.*'agee'.*'age'"),
+        (["arm", "arm:"], "term 'arm:' is unknown"),
+        (["arm", "arm:age"], "Add 'age' to covariates"),
+        (["age", "age:age"], "names a column twice"),
+        (["arm", "age", "arm:age", "age:arm"], "'age:arm' twice"),
+        (["arm*age"], "takes no formulas"),
+        (["log(age)"], r"no column 'log\(age\)'"),
+    ],
+)
+def test_bad_terms(terms, message):
+    with pytest.raises(InputError, match=message):
+        Encoder.fit(TRIAL, terms)

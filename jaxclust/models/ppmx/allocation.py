@@ -31,8 +31,8 @@ class Allocation(ABC):
     ----------
     occupied
         (draws, slots): whether a component has members.
-    draw, slot
-        The places of the occupied components, ordered by draw.
+    draw, slot, sizes
+        The place and the size of each occupied component, ordered by draw.
     width
         The number of leading slots that hold all the occupied components.
     """
@@ -48,7 +48,7 @@ class Allocation(ABC):
         sizes = np.stack([np.bincount(row, minlength=model.n_slots) for row in self._labels])
         self.occupied = sizes > 0
         self.draw, self.slot = np.nonzero(self.occupied)
-        self.width, self._sizes = int(self.slot.max()) + 1, sizes[self.occupied]
+        self.width, self.sizes = int(self.slot.max()) + 1, sizes[self.occupied]
 
     def blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows and their probabilities (rows, draws, slots), for `Guide.read` values.
@@ -73,52 +73,42 @@ class Allocation(ABC):
 
         Unlike `blocks`, which integrates the similarity's parameters out, each posterior draw has
         its own draw of them. So an interval that is made from these includes their uncertainty.
+        Both cut the rows into the same blocks.
         """
         encoded = self._encode(values)
-        for rows in chunks(len(values), len(self.occupied) * self.width, budget=_BUDGET):
+        for rows in chunks(len(values), self.occupied.size, budget=_BUDGET):
             yield rows, self._drawn(encoded[rows])
 
     def of_fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """As `drawn`, for the fitted items at `rows`, had they these values.
 
-        The probabilities are smooth in a number that is moved a little from its fitted value.
+        Normal scores are a step function of a number, which would distort its effect where many
+        items are tied. So the features are interpolated between neighbouring fitted values.
         """
-        fitted = self._model.study.guide.values[rows]
-        values, steps = values.copy(), []
-        for column, reference in enumerate(self._sorted_covariates):
-            step = np.nan_to_num(values[:, column] - fitted[:, column])
-            if step.any() and not np.isin(values[step != 0, column], reference).all():
-                values[:, column] = fitted[:, column]
-                steps.append((column, step))
-        ends, factors = [values], []
-        for column, step in steps:
-            low, high = self._window(column, fitted[:, column])
-            for end in (low, high):
-                ends.append(values.copy())
-                ends[-1][:, column] = end
-            factors.append(np.nan_to_num(step / np.where(high > low, high - low, 1)))
-        encoded, *ends = np.split(self._encode(np.vstack(ends)), len(ends))
-        for factor, low, high in zip(factors, ends[::2], ends[1::2], strict=True):
-            encoded = encoded + factor[:, None] * (high - low)
-        return self._drawn(encoded)
+        changed = np.nan_to_num(values - self._model.study.guide.values[rows]).any(axis=0)
+        lower, uppers, shares = values.copy(), [], []
+        for column in np.flatnonzero(changed & self._numeric):
+            own, known = values[:, column], self._distinct_values[column]
+            place = np.clip(np.searchsorted(known, own), 1, len(known) - 1)
+            low, high = np.where(np.isnan(own), np.nan, known[[place - 1, place]])
+            lower[:, column] = low
+            uppers.append((column, high))
+            shares.append(np.clip(np.nan_to_num((own - low) / (high - low)), -0.5, 1.5))
+        ends = np.tile(lower, (len(uppers) + 1, 1, 1))
+        for end, (column, high) in zip(ends[1:], uppers, strict=True):
+            end[:, column] = high
+        start, *others = np.split(self._encode(np.vstack(ends)), len(ends))
+        steps = (share[:, None] * (end - start) for share, end in zip(shares, others, strict=True))
+        return self._drawn(start + sum(steps))
 
     @cached_property
-    def _sorted_covariates(self) -> list[np.ndarray]:
-        columns = self._model.study.guide.values[self._counted].T
-        return [np.sort(column[~np.isnan(column)]) for column in columns]
+    def _numeric(self) -> np.ndarray:
+        """The covariates that are ranked. The paper's similarities take numbers as they are."""
+        return ~self._model.study.guide.categorical & self._model.options.learned
 
-    def _window(self, column: int, values: np.ndarray) -> np.ndarray:
-        """Fitted values on both sides of each value, between which its encoding is taken as linear.
-
-        Normal scores are a step function of the value, so a derivative needs a secant that spans
-        many ranks, and reaches past a run of ties.
-        """
-        fitted = self._sorted_covariates[column]
-        below, through = (np.searchsorted(fitted, values, side) for side in ("left", "right"))
-        middle, last = (below + through) // 2, len(fitted) - 1
-        reach = np.minimum(np.minimum(middle, last - middle) + 2, int(len(fitted) ** 0.5))
-        places = np.minimum(middle - reach, below - 1), np.maximum(middle + reach, through)
-        return np.where(np.isnan(values), np.nan, fitted[np.clip(places, 0, last)])
+    @cached_property
+    def _distinct_values(self) -> list[np.ndarray]:
+        return [np.unique(v[~np.isnan(v)]) for v in self._model.study.guide.reference.T]
 
     def _totals(self, features: np.ndarray) -> np.ndarray:
         """The sums over each occupied component's members, of features of the items that count."""
@@ -147,12 +137,11 @@ class Allocation(ABC):
 
 
 def _normalise(logits: np.ndarray) -> np.ndarray:
-    """The softmax over axis 1, in place."""
+    """The softmax over axis 1. Its sum is 1 in double precision, since means may be far from 0."""
     logits -= logits.max(axis=1, keepdims=True)
     # Subnormal numbers would slow down all that follows.
     np.exp(np.maximum(logits, -60, out=logits), out=logits)
-    logits /= logits.sum(axis=1, keepdims=True)
-    return logits
+    return logits * (1 / logits.sum(axis=1, keepdims=True, dtype=float))
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
@@ -221,7 +210,7 @@ class _Marginal(Allocation):
                     gains[seen[part]] += after - before
         share = self._cohesion / self.occupied.shape[1]
         free = np.maximum(np.sum(~self.occupied, axis=1), 1)
-        old = gains[:, :-1] + np.log(self._sizes + share[self.draw])
+        old = gains[:, :-1] + np.log(self.sizes + share[self.draw])
         return old, gains[:, -1:] + np.log(share * free)
 
     @cached_property
@@ -240,7 +229,7 @@ class _Marginal(Allocation):
         of_levels = np.log(gammas / (gammas @ members.T @ members)) - log_shares
         ratios = self._category_ratios(counts)
         of_levels *= (rng.random(ratios.shape) < expit(ratios)) @ members
-        weights = rng.gamma(self._sizes + self._cohesion[self.draw] / self.occupied.shape[1])
+        weights = rng.gamma(self.sizes + self._cohesion[self.draw] / self.occupied.shape[1])
         table = self._laid_out(np.column_stack([of_numbers, of_levels, np.log(weights)]), 0)
         table[~self.occupied[:, : self.width], -1] = -1e30
         return table
@@ -277,7 +266,7 @@ class _Spread(Allocation):
     @cached_property
     def _statistics(self) -> tuple[np.ndarray, ...]:
         """Each component's centre, summed distances, mismatches, and which levels are modal."""
-        form, sizes = self._model.options.similarity, self._sizes[:, None]
+        form, sizes = self._model.options.similarity, self.sizes[:, None]
         features = self._features(self._model.data.covariates)[self._counted]
         totals = self._totals(np.column_stack([features, np.sum(self._points**2, axis=1)]))
         centres = totals[:, : form.n_continuous] / sizes
@@ -309,7 +298,7 @@ class _Spread(Allocation):
         return -(float(prior.alpha) if form.kind == "B" else t) * np.log1p(t)
 
     def _log_odds(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        form, sizes = self._model.options.similarity, self._sizes
+        form, sizes = self._model.options.similarity, self.sizes
         centres, distances, mismatches, modal = self._statistics
         points, levels = np.split(features, [form.n_continuous], axis=1)
         squares = np.sum(points**2, axis=1)[:, None] - 2 * points @ centres.T

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.models.ppmx.allocation import Allocation
+from jaxclust.models.ppmx.methods import references
 from jaxclust.models.ppmx.study.imputation import describe_gaps
 from jaxclust.models.response import Kept
 from jaxclust.models.results import Results
@@ -31,6 +32,10 @@ class PartitionResults(Results):
         if self.model.settings["similarity"] is not None:
             found["Covariates of the similarity"] = self.study.guide.encoder.columns
         return found
+
+    @property
+    def references(self) -> tuple[str, ...]:  # type: ignore[override]
+        return references(self.model)
 
     def describe_clusters(self, extra: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Size, means of numbers and shares of categories, by cluster and for "all" items.

@@ -63,13 +63,13 @@ def test_drawn_weights_vary_as_a_posterior_does():
 
 
 @pytest.mark.parametrize("column", [0, 1], ids=["continuous", "tied"])
-def test_a_small_step_gives_the_slope_of_a_large_one(column):
+def test_a_step_between_fitted_values_gives_the_slope(column):
     frame, groups = study(2000, np.random.default_rng(SEED))
     model, rows = model_of(frame), np.arange(2000)
     allocation = Allocation.of(model, np.tile(groups, (20, 1)), np.ones(20))
     values, unit = model.study.guide.values, np.eye(3)[column]
-    ends = [allocation.of_fitted(values + step * unit, rows)[:, 1] for step in (-0.01, 0.01)]
-    step = (0.3, 1)[column]
+    ends = [allocation.of_fitted(values + step * unit, rows)[:, 1] for step in (-0.2, 0.2)]
+    step = (0.2, 1)[column]
     far = [next(allocation.drawn(values + s * unit))[1][:, 1] for s in (-step, step)]
     expected = np.mean(far[1] - far[0]) / (2 * step)
-    assert np.mean(ends[1] - ends[0]) / 0.02 == pytest.approx(expected, rel=0.1)
+    assert np.mean(ends[1] - ends[0]) / 0.4 == pytest.approx(expected, rel=0.1)

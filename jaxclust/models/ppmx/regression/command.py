@@ -1,19 +1,20 @@
 """The flags of `jaxclust fit ppmx`."""
 
-from jaxclust.models.command import COVARIATES, Command, names
+from jaxclust.models.command import Command, names
 from jaxclust.models.ppmx.model import GUIDES
+from jaxclust.models.ppmx.regression.study.response import FAMILIES
 
 COMMAND = Command(
     "ppmx",
     "regression with covariate-guided clusters",
     needed={"response": "the response"},
     optional={"id": "the items' ids (the line numbers)"},
-    lists=COVARIATES | GUIDES,
+    lists={"covariates": "covariates, and interactions such as arm:age"} | GUIDES,
     flags={
         "--family": {
             "type": str.lower,
-            "choices": ["gaussian", "ordinal"],
-            "help": "ordinal is for a binary or ordered response (gaussian)",
+            "choices": list(FAMILIES),
+            "help": "binary, binomial and ordinal have a probit link (gaussian)",
         },
         "--levels": {
             "type": names,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -47,7 +47,12 @@ class PPMxFit(Fit):
 
     @known_options
     def predict(  # type: ignore[override]
-        self, new: NewData | None = None, *, probability: float = 0.95, draws: int = 200
+        self,
+        new: NewData | None = None,
+        *,
+        interval: Literal["prediction", "mean"] = "prediction",
+        probability: float = 0.95,
+        draws: int = 200,
     ) -> pd.DataFrame:
         """The distribution of a new response for each item.
 
@@ -58,6 +63,9 @@ class PPMxFit(Fit):
             also takes `x`, `(y, x)` or `(y, x, similarity_x)`, where y may be None. Each item may
             join any cluster or open a new one. None means the fitted items, in their sampled
             clusters; for new items like them, pass their covariates.
+        interval
+            "prediction" is an interval for a new response. "mean" is a credible interval for the
+            mean response of all items with these covariates.
         probability
             The mass of the equal-tailed interval from `lower` to `upper`.
         draws
@@ -67,9 +75,10 @@ class PPMxFit(Fit):
         -------
         A row for each item, with the columns mean, lower and upper. Where the distribution has
         several peaks, the mean may lie between them: `predict_density` shows that. For an ordinal
-        response, the columns are the levels instead, and hold their probabilities.
+        response, the columns are the levels instead, and hold their probabilities; with
+        `interval="mean"` there is a row for each (item, level), with that probability's interval.
         """
-        return self.results.predict(new, probability=probability, draws=draws)
+        return self.results.predict(new, interval=interval, probability=probability, draws=draws)
 
     @known_options
     def predict_density(

@@ -94,6 +94,12 @@ def test_an_ordinal_fit_gives_each_levels_probability(tmp_path):
     found = fit.predict(new)
     assert list(found) == ["low", "mid", "=high"] and np.abs(found - truth).mean(axis=None) < 0.05
     np.testing.assert_allclose(found.sum(axis=1), 1)
+    band = fit.predict(new, interval="mean", probability=0.9999)
+    np.testing.assert_allclose(band["mean"], found.to_numpy().ravel())
+    assert (band["upper"] - band["lower"]).median() < 0.2
+    assert (abs(band["mean"] - truth.ravel()) < band["upper"] - band["lower"] + 0.01).all()
+    slopes = -np.diff(stats.norm.pdf([-np.inf, -0.5, 0.7, np.inf], scale=2**0.5))
+    np.testing.assert_allclose(fit.effects()["mean"], slopes, atol=0.06)
     own = found.to_numpy()[range(200), new["grade"].cat.codes]
     np.testing.assert_allclose(fit.score(new), np.log(own))
     assert fit.summary().index.name == "probit of grade, rising from 'low' to '=high'"
@@ -138,3 +144,25 @@ def test_only_warm_up_changes_the_number_of_rounds():
     assert fit.final_state["unrest"] > 0
     longer = jc.extend(fit, draws=20, progress=False)
     assert longer.final_state["unrest"] == fit.final_state["unrest"]
+
+
+def test_an_interaction_reaches_coefficients_effects_and_predictions(tmp_path):
+    rng = np.random.default_rng(SEED)
+    frame = pd.DataFrame({"arm": rng.choice(["C", "T"], 400), "age": rng.normal(50, 10, 400)})
+    frame["y"] = rng.normal((frame["arm"] == "T") * (frame["age"] - 40) / 10, 0.5)
+    terms = ["arm", "age", "arm:age"]
+    model = jc.PPMx.from_frame(frame, response="y", covariates=terms)
+    assert model.study.guide.encoder.columns == ("arm", "age")
+    jc.sample(model, **RUN).save(tmp_path / "fit.nc")
+    fit = jc.load(tmp_path / "fit.nc")
+    assert fit.summary().loc["beta[0, arm[T]:age]", "mean"] == pytest.approx(0.1, abs=0.025)
+    effects = fit.effects(by="arm")["mean"]
+    np.testing.assert_allclose([effects["C", "age"], effects["T", "age"]], [0, 0.1], atol=0.02)
+    found = fit.predict(pd.DataFrame({"arm": ["C", "T"], "age": 60}), interval="mean")
+    np.testing.assert_allclose(found["mean"], [0, 2], atol=0.25)
+    # Least squares has a standard error of 0.05 here.
+    assert (found["upper"] - found["lower"]).between(0.12, 0.35).all()
+    text = " ".join(fit.results.methods())
+    assert "arm, age and arm × age" in text and "κ ~ Gamma(1, rate 2)" in text
+    with pytest.raises(jc.InputError, match="similarity_covariates takes no interactions"):
+        jc.PPMx.from_frame(frame, response="y", covariates=terms, similarity_covariates=terms)

@@ -233,6 +233,7 @@ def test_a_loaded_fit_gives_the_same_answers(options, tmp_path):
     ("method", "options", "message"),
     [
         ("predict", {"probability": 1}, "between 0 and 1"),
+        ("predict", {"interval": "means"}, "Did you mean 'mean'"),
         ("predict", {"draws": 0}, "draws must be an integer"),
         ("predict", {"draw": 5}, "Did you mean 'draws'"),
         ("predict_density", {"new": NEW, "grid": 100}, "grid must be a vector"),
@@ -260,6 +261,34 @@ def test_the_default_grid_resolves_a_narrow_peak():
     many = pd.DataFrame({"a": np.linspace(-2, 2, 300), "s": 4})
     with pytest.warns(DataWarning, match="Pass fewer rows"):
         fit.predict_density(many, draws=4)
+
+
+def test_the_interval_of_a_fitted_items_mean(fit):
+    design = np.insert(fit.model.study.x, 0, 1, axis=1)
+    means = np.array([(design * beta[labels]).sum(axis=1) for labels, beta, *_ in each_draw(fit)])
+    expected = [means.mean(axis=0), *np.quantile(means, [0.1, 0.9], axis=0)]
+    np.testing.assert_allclose(fit.predict(interval="mean", probability=0.8).T, expected)
+
+
+def test_effects_are_differences_of_predictions():
+    # At its capacity the fit opens no new cluster, which effects leave out.
+    fit = make_fit(make_model(max_clusters=2))
+    frame, effects = fit.model.study.covariate_table(), fit.effects()["mean"]
+    for column in ("a", "s"):
+        step = 0.25 * frame[column].std(ddof=0)
+        step = max(step, np.diff(np.unique(frame[column])).min() / 2)
+        low, high = (
+            fit.predict(frame.assign(**{column: frame[column] + s})) for s in (-step, step)
+        )
+        assert effects[column] == pytest.approx((high - low)["mean"].mean() / step / 2, rel=1e-4)
+    assert effects["s"] < -0.1
+
+
+def test_methods_state_the_priors_in_force(fit):
+    text = " ".join(fit.results.methods())
+    for part in ("κ = 2,", "λ = 0.3", "μ = (4, -2)", "diagonal (9, 2)", "IG(1.5, 2)"):
+        assert part in text
+    assert fit.results.references[0].startswith("Argiento")
 
 
 def test_the_verdict_watches_what_predict_returns(fit):

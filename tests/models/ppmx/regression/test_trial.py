@@ -32,6 +32,14 @@ def test_the_clusters_coefficients_average_to_the_effect_in_all(fit):
     assert effects @ fit.results.sizes / 659 == pytest.approx(LEAST_SQUARES, abs=0.08)
 
 
+def test_the_average_effect_is_that_of_least_squares(fit):
+    effects = fit.effects()
+    assert list(effects.index) == ["Group[T]", "BL.PD.avg", "Age", "BL..BOP", "BMI"] + [
+        f"Clinic[{name}]" for name in ("MN", "MS", "NY")
+    ]
+    assert effects.loc["Group[T]", "mean"] == pytest.approx(LEAST_SQUARES, abs=0.03)
+
+
 def test_two_steady_components_are_two_clusters():
     fit = fitted(max_clusters=2)
     effects = fit.summary("beta")["mean"].filter(like="Group")

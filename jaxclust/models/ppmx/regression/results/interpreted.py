@@ -16,12 +16,17 @@ from jaxclust.data.settings import (
     finite_array,
     generator,
     known_options,
+    one_of,
     probability_between,
 )
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
+from jaxclust.models.ppmx.methods import describe_partition_prior
+from jaxclust.models.ppmx.regression.results.methods import describe_regression
 from jaxclust.models.ppmx.regression.results.predict import Predictor
+from jaxclust.models.ppmx.regression.results.response import RegressionResponse
 from jaxclust.models.ppmx.regression.study.checked import INTERCEPT, NewItems, Study
+from jaxclust.models.ppmx.regression.study.response import require_positive, suggest_logarithm
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.results import thinning, thinning_by_chain
 from jaxclust.numerics.chunks import evenly_spaced
@@ -59,11 +64,19 @@ class PPMxResults(PartitionResults):
         return xr.Dataset({"y": ("item", self.study.y)}, {"item": ids})
 
     def predict(
-        self, new: NewData | None = None, *, probability: float = 0.95, draws: int = DRAWS
+        self,
+        new: NewData | None = None,
+        *,
+        interval: str = "prediction",
+        probability: float = 0.95,
+        draws: int = DRAWS,
     ) -> pd.DataFrame:
         probability = probability_between(probability)
         items = None if new is None else self._read(new, "predict", "", response=False)
-        table = self._predictor(draws).summarise(items, probability)
+        if is_for_mean(interval):
+            table = self._predictor(draws).summarise_mean(items, probability)[:, 0]
+        else:
+            table = self._predictor(draws).summarise(items, probability)
         ids = self.study.ids if items is None else items.ids
         return pd.DataFrame(table, ids, ["mean", "lower", "upper"])
 
@@ -110,6 +123,29 @@ class PPMxResults(PartitionResults):
         unit = 1 if study.levels else study.y[self.counted].std()
         return values.reshape(len(self.draws["labels"]), -1, values.shape[1]) / unit
 
+    def mean_response(self) -> RegressionResponse:
+        return RegressionResponse(self)
+
+    def methods(self) -> list[str]:
+        return describe_regression(self.model) + describe_partition_prior(self.model)
+
+    def notes(self) -> list[str]:
+        study, found = self.study, super().notes()
+        if self._logarithmic:
+            return [
+                f"The coefficients and variances are those of {self.coefficient_scale()}. "
+                f"Predictions, effects and scores are in the units of {study.response}.",
+                *found,
+            ]
+        if study.levels:
+            return found
+        x = study.filled.x if np.isnan(study.x).any() else study.x
+        return found + suggest_logarithm(study.y[self.counted], x[self.counted], study.response)
+
+    @property
+    def _logarithmic(self) -> bool:
+        return self.model.settings.get("transform") == "log"
+
     def cluster_table(self) -> pd.DataFrame:
         return self.describe_clusters(self._response_columns())
 
@@ -121,7 +157,7 @@ class PPMxResults(PartitionResults):
 
     def coefficient_scale(self) -> str:
         """What the coefficients are of, if not of the response itself."""
-        return ""
+        return f"log({self.study.response})" if self._logarithmic else ""
 
     def _response_columns(self) -> dict[str, np.ndarray]:
         return {str(self.study.response): self.study.y}
@@ -159,10 +195,12 @@ class PPMxResults(PartitionResults):
 
     def _default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
         """Even steps over all the mass, and finer ones around each narrow peak."""
-        reach = np.append(predictor.summarise(items, 0.99), self.study.y[self.counted])
-        sd = self._typical_sd()
+        y, sd = self.study.y[self.counted], self._typical_sd()
+        reach = np.append(predictor.reach(items, 0.99), np.log(y) if self._logarithmic else y)
         low, high = reach.min() - 3 * sd, reach.max() + 3 * sd
-        step = (high - low) / np.clip(3 * (high - low) / sd, 200, 2000)
+        # On the scale of a logarithm, long steps would be far from even in the user's units.
+        wanted = min(sd / 3, 0.1) if self._logarithmic else sd / 3
+        step = (high - low) / np.clip((high - low) / wanted, 200, 2000)
         even = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
         points = np.union1d(even, predictor.resolving_points(items, step))
         if len(points) > 2 * len(even) and len(points) * len(items.x) > _MOST_DENSITIES:
@@ -171,8 +209,8 @@ class PPMxResults(PartitionResults):
                 f"{len(items.x):,} rows, so their areas on it may be far from 1. Pass fewer rows "
                 "at a time."
             )
-            return even
-        return points
+            points = even
+        return np.exp(points[np.abs(points) < 700]) if self._logarithmic else points
 
     def _predictor(self, draws: int) -> Predictor:
         chain, draw = thinning(self.draws, draws)
@@ -181,7 +219,14 @@ class PPMxResults(PartitionResults):
     def _read(self, new: NewData, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
-        return self.study.read_new(new, response=response, gaps=self.model.options.learned)
+        items = self.study.read_new(new, response=response, gaps=self.model.options.learned)
+        if self._logarithmic and items.y is not None:
+            require_positive(items.y, items.ids, self.study.response)
+        return items
+
+
+def is_for_mean(interval: object) -> bool:
+    return one_of(interval, "interval", ("prediction", "mean")) == "mean"
 
 
 def _checked_grid(grid: ArrayLike) -> np.ndarray:

@@ -13,17 +13,6 @@ from jaxclust.numerics.intervals import log_normal_mass
 _NEGLIGIBLE_WEIGHT = 1e-3
 
 
-def expected_response(means: np.ndarray, sds: np.ndarray, cuts: np.ndarray | None) -> np.ndarray:
-    """The mean of normal components, or each level's probability, along a new first axis.
-
-    `cuts` has an ordinal response's finite cutpoints on its first axis.
-    """
-    if cuts is None:
-        return means[None]
-    below = ndtr((cuts - means) / sds)
-    return np.concatenate([below[:1], np.diff(below, axis=0), 1 - below[-1:]])
-
-
 class Mixture(NamedTuple):
     """For each row, normals for the clusters of all draws, and a Student t for a new cluster.
 
@@ -55,15 +44,6 @@ class Mixture(NamedTuple):
         """The mean of each row."""
         old = np.einsum("rc,rc->r", self.weights, self.means) / len(self.starts)
         return old + self.new_weights.mean(axis=1) * self.new_mean
-
-    def by_draw(self) -> np.ndarray:
-        """Each draw's mean, or its probability of each level: (outcomes, rows, draws)."""
-        cuts = None if self.cutpoints is None else self.cutpoints.T[1:-1, None]
-        repeats = np.diff(self.starts, append=self.means.shape[1])
-        own = None if cuts is None else np.repeat(cuts, repeats, axis=2)
-        old = expected_response(self.means, self.sds, own) * self.weights
-        new = expected_response(self.new_mean[:, None], self.new_scale[:, None], cuts)
-        return np.add.reduceat(old, self.starts, axis=2) + new * self.new_weights
 
     def resolving_points(self, step: float) -> np.ndarray:
         """Points around the components that an even grid with this step could pass over.

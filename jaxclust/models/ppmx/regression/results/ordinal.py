@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.data.messages import show
-from jaxclust.data.settings import refuse_unknown
+from jaxclust.data.settings import probability_between, refuse_unknown
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults
+from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults, is_for_mean
 
 
 class OrdinalResults(PPMxResults):
@@ -27,15 +27,25 @@ class OrdinalResults(PPMxResults):
         return data.assign_coords(level=[str(level) for level in above])
 
     def predict(
-        self, new: NewData | None = None, *, probability: float = 0.95, draws: int = DRAWS
+        self,
+        new: NewData | None = None,
+        *,
+        interval: str = "prediction",
+        probability: float = 0.95,
+        draws: int = DRAWS,
     ) -> pd.DataFrame:
-        if probability != 0.95:
+        if probability != 0.95 and not is_for_mean(interval):
             refuse_unknown(["probability"], ["draws"], "predict")
         study = self.study
         items = None if new is None else self._read(new, "predict", "", response=False)
         levels = pd.Index(study.levels, name=study.response, tupleize_cols=False)
-        table = self._predictor(draws).level_probabilities(items)
-        return pd.DataFrame(table, study.ids if items is None else items.ids, levels)
+        ids = study.ids if items is None else items.ids
+        if not is_for_mean(interval):
+            return pd.DataFrame(self._predictor(draws).level_probabilities(items), ids, levels)
+        table = self._predictor(draws).summarise_mean(items, probability_between(probability))
+        names = ["item" if ids.name is None else ids.name, study.response]
+        index = pd.MultiIndex.from_product([ids.to_flat_index(), levels], names=names)
+        return pd.DataFrame(table.reshape(-1, 3), index, ["mean", "lower", "upper"])
 
     def predict_density(self, *_: object) -> pd.DataFrame:
         raise InputError(

@@ -6,22 +6,22 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from jaxclust.models.ppmx.regression.results.mixture import Mixture
-from jaxclust.models.ppmx.regression.sampler.gaps import OBSERVED_WEIGHT, RESIDUALS
 from jaxclust.models.ppmx.regression.study.checked import NewItems
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
-from jaxclust.models.response import Kept
+from jaxclust.models.response import Components, Kept
 from jaxclust.numerics.chunks import chunks
-from jaxclust.numerics.rules import own_program
 from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
 # The numbers in the largest array of one block of rows.
 _BUDGET = 2_000_000
+# A component is small unless it has this many more members than coefficients.
+_FEW_MEMBERS = 10
+_LARGEST_LOG = 300.0
 
 
 class Predictor:
@@ -36,6 +36,7 @@ class Predictor:
         self._labels, self._allocation = draws["labels"][kept], results.allocation(kept)
         self._beta = draws["beta"][kept].astype(float)
         self._sd = np.sqrt(draws["sigma2"][kept].astype(float))
+        self._logarithmic = model.settings.get("transform") == "log"
         self._occupied = self._allocation.occupied
         self._base, self._cutpoints = _base_measure(model, draws, kept), None
         if "cutpoints" in draws:
@@ -56,11 +57,48 @@ class Predictor:
     def summarise(self, items: NewItems | None, probability: float) -> np.ndarray:
         """The mean and the ends of the interval, shaped (items, 3)."""
         blocks = self._fitted() if items is None else self._mixtures(items)
-        return np.vstack([np.column_stack([m.mean(), *m.interval(probability)]) for _, m in blocks])
+        table = []
+        for block in blocks:
+            means = self._own_means(block) if items is None else self._by_draw(block[1])
+            ends = np.column_stack(block[1].interval(probability))
+            table.append(np.column_stack([means[0].mean(axis=1), self._in_units(ends)]))
+        return np.vstack(table)
+
+    def reach(self, items: NewItems, probability: float) -> np.ndarray:
+        """The ends of all the items' intervals, on the scale of the regression."""
+        return np.hstack([m.interval(probability) for _, m in self._mixtures(items)]).ravel()
 
     def by_draw(self, items: NewItems) -> np.ndarray:
         """Each draw's mean, or its probability of each level: (outcomes, items, draws)."""
-        return np.concatenate([mixture.by_draw() for _, mixture in self._mixtures(items)], axis=1)
+        return np.concatenate([self._by_draw(m) for _, m in self._mixtures(items)], axis=1)
+
+    def summarise_mean(self, items: NewItems | None, probability: float) -> np.ndarray:
+        """The mean response with its credible interval, shaped (items, outcomes, 3)."""
+        levels, table = ((1 - probability) / 2, (1 + probability) / 2), []
+        if items is None:
+            pairs = ((values, values) for values in map(self._own_means, self._fitted()))
+        else:
+            pairs = self._uncertain_means(items)
+        for expected, drawn in pairs:
+            table.append(np.stack([expected.mean(axis=2), *np.quantile(drawn, levels, axis=2)]).T)
+        return np.concatenate(table)
+
+    def counterfactual(self, items: NewItems, rows: np.ndarray) -> Components:
+        """The components of the fitted items at `rows`, had they the covariates of `items`."""
+        allocation, (design, spread) = self._allocation, self._fill(self._model.study.x[rows])
+        # What is missing keeps the value that the item's real covariates predict.
+        known = ~np.isnan(items.x)
+        design[:, 1:], spread = np.where(known, items.x, design[:, 1:]), spread * ~known
+        index = allocation.draw[:, None], allocation.slot[:, None]
+        if spread.any():
+            flat = allocation.draw, allocation.slot
+            means, sds = (part.T for part in self._components(design, spread, flat))
+        else:
+            means, sds = self._beta[index][:, 0] @ design.T, self._sd[index]
+        values = self._expected(means, sds, index)
+        table = np.zeros((len(values), len(self._labels), allocation.width, len(rows)))
+        table[:, allocation.draw, allocation.slot] = values
+        return Components(allocation.of_fitted(items.guide_values, rows), table)
 
     def resolving_points(self, items: NewItems, step: float) -> np.ndarray:
         """Points that resolve every peak which is narrower than `step`."""
@@ -69,12 +107,16 @@ class Predictor:
 
     def score(self, items: NewItems, y: np.ndarray) -> np.ndarray:
         """The log density of each item's response."""
-        blocks = self._mixtures(items)
-        return np.concatenate([logsumexp(m.log_terms(y[rows]), axis=1) for rows, m in blocks])
+        blocks, y = self._mixtures(items), self._modelled(y)
+        found = np.concatenate([logsumexp(m.log_terms(y[rows]), axis=1) for rows, m in blocks])
+        return found - y if self._logarithmic else found
 
     def density(self, items: NewItems, grid: np.ndarray, probability: float) -> np.ndarray:
         """The mean over draws and the ends of its band, shaped (items, grid, 3)."""
-        table = np.empty((len(items.x), len(grid), 3))
+        table, slope = np.empty((len(items.x), len(grid), 3)), np.ones(len(grid))
+        if self._logarithmic:
+            inside = np.where(grid > 0, grid, 1)
+            grid, slope = np.log(inside), (grid > 0) / inside
         levels = (1 - probability) / 2, (1 + probability) / 2
         for rows, mixture in self._mixtures(items):
             for row, target in enumerate(table[rows]):
@@ -82,7 +124,7 @@ class Predictor:
                     values = mixture.densities(row, grid[part])
                     target[part, 0] = values.mean(axis=1)
                     target[part, 1:] = np.quantile(values, levels, axis=1).T
-        return table
+        return table * slope[:, None]
 
     def classify(self, items: NewItems, partition: np.ndarray) -> np.ndarray:
         """The probability of each cluster of `partition` and, last, of a new one."""
@@ -95,7 +137,7 @@ class Predictor:
             odds = np.column_stack([mixture.weights, mixture.new_weights.sum(axis=1)])
             if items.y is not None:
                 known = ~np.isnan(items.y[rows])
-                terms = mixture.log_terms(items.y[rows])[known]
+                terms = mixture.log_terms(self._modelled(items.y[rows]))[known]
                 odds[known] = np.exp(terms - terms.max(axis=1, keepdims=True))
             table[rows] = odds @ columns
         return table / table.sum(axis=1, keepdims=True)
@@ -111,26 +153,83 @@ class Predictor:
             noise[:] = means[:, 0] + sds[:, 0] * noise
             if self._cutpoints is not None:
                 noise[:] = np.searchsorted(self._cutpoints[draw, 1:], noise)
-        return values
+        return self._in_units(values)
+
+    def _modelled(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y) if self._logarithmic else y
+
+    def _in_units(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(values, _LARGEST_LOG)) if self._logarithmic else values
+
+    def _expected(self, means: np.ndarray, sds: np.ndarray, index: tuple[Any, Any]) -> np.ndarray:
+        """The mean response, or each level's probability, along a new first axis.
+
+        `index` has the components' draws and slots, with as many axes as `means`. Slots of None
+        stand for a new cluster.
+        """
+        if self._cutpoints is not None:
+            below = ndtr((self._cutpoints.T[1:-1, index[0]] - means) / sds)
+            return np.concatenate([below[:1], np.diff(below, axis=0), 1 - below[-1:]])
+        # The exponential of a new cluster's t distribution has no mean, so its median stands in.
+        if self._logarithmic and index[1] is not None:
+            means = np.minimum(means + sds**2 / 2, self._ceilings[index])
+        return self._in_units(means)[None]
+
+    @cached_property
+    def _ceilings(self) -> np.ndarray:
+        """(draws, slots): a bound on the logarithm of each component's mean.
+
+        A small component's parameters come mostly from the prior, and the exponential of one wild
+        draw would outweigh all others. So its mean is at most the largest fitted response.
+        """
+        allocation, y = self._allocation, self._model.study.y[self._counted]
+        small = allocation.sizes < min(self._beta.shape[2] + _FEW_MEMBERS, len(y) / 2)
+        ceilings = np.full(self._occupied.shape, np.inf)
+        ceilings[allocation.draw[small], allocation.slot[small]] = np.log(y.max())
+        return ceilings
+
+    def _own_means(self, block: tuple[slice, Mixture]) -> np.ndarray:
+        """For a block of `_fitted`, shaped (outcomes, rows, draws)."""
+        rows, mixture = block
+        index = np.arange(len(self._labels))[None], self._labels[:, rows].T
+        return self._expected(mixture.means, mixture.sds, index)
+
+    def _by_draw(self, mixture: Mixture) -> np.ndarray:
+        """For a block of `_mixtures`, shaped (outcomes, rows, draws)."""
+        index = self._allocation.draw[None], self._allocation.slot[None]
+        old = self._expected(mixture.means, mixture.sds, index) * mixture.weights
+        each = np.arange(len(self._labels))[None], None
+        new = self._expected(mixture.new_mean[:, None], mixture.new_scale[:, None], each)
+        return np.add.reduceat(old, mixture.starts, axis=2) + new * mixture.new_weights
+
+    def _uncertain_means(self, items: NewItems) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of `_by_draw`, and of the same with all that it integrates out drawn instead.
+
+        That is the similarity's parameters, and the regression of a new cluster.
+        """
+        allocation, (_, root, shape, scale) = self._allocation, self._base
+        # A fixed stream, so that the same fit always gives the same numbers.
+        rng, count = np.random.default_rng(0), len(self._labels)
+        sd = np.sqrt(scale / rng.gamma(shape, size=count)) if self._cutpoints is None else 1.0
+        shifts, design = root @ rng.normal(size=(len(root), count)) * sd, self._fill(items.x)[0]
+        index = allocation.draw[None], allocation.slot[None]
+        drawn = allocation.drawn(items.guide_values)
+        for (rows, mixture), (_, shares) in zip(self._mixtures(items), drawn, strict=True):
+            weights = shares[allocation.draw, allocation.slot].T
+            old = self._expected(mixture.means, mixture.sds, index) * weights
+            old = np.add.reduceat(old, mixture.starts, axis=2)
+            centres = mixture.new_mean[:, None] + design[rows] @ shifts
+            new = self._expected(centres, np.ones(1), (np.arange(count)[None], None))
+            if self._logarithmic:
+                new = np.minimum(new, self._model.study.y.max())
+            yield self._by_draw(mixture), old + mixture.new_weights * (new - old)
 
     def _fill(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The design with the expected value in each gap, and the gaps' standard deviations."""
+        """The design with the expectation of each missing value, and its standard deviation."""
         spread = np.zeros_like(x)
         if np.isnan(x).any():
             x, spread, _ = self._model.study.imputer.fill(x)
         return np.column_stack([np.ones(len(x)), x]), spread
-
-    @cached_property
-    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The predictive mean and variance of a gap's residual: (draws, slots, covariates)."""
-        _, spread, residual = self._model.study.filled
-        terms = OBSERVED_WEIGHT * np.hstack([spread == 0, residual, residual**2])
-        slots = np.arange(self._model.n_slots)[:, None]
-        sums = np.stack([(labels == slots) @ terms for labels in self._labels])
-        with own_program():
-            found = RESIDUALS.update(jax.numpy.asarray(sums.reshape(*sums.shape[:2], 3, -1)))
-            mean, count, shape, scale = map(np.asarray, found)
-        return mean, scale / (shape - 1) * (1 + 1 / count)
 
     def _components(
         self, design: np.ndarray, spread: np.ndarray, index: tuple[Any, np.ndarray]
@@ -143,9 +242,7 @@ class Predictor:
         beta, sd = self._beta[index], self._sd[index]
         means = times(design, beta)
         if spread.any():
-            slopes, (mean, variance) = beta[..., 1:], self._residuals
-            means += times(spread, slopes * mean[index])
-            sd = np.sqrt(sd**2 + times(spread**2, slopes**2 * variance[index]))
+            sd = np.sqrt(sd**2 + times(spread**2, beta[..., 1:] ** 2))
         return means, np.broadcast_to(sd, means.shape)
 
     def _fitted(self) -> Iterator[tuple[slice, Mixture]]:

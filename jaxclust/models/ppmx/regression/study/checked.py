@@ -20,6 +20,7 @@ from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import reasons_by_id, row_ids, subject_ids, warn_dropped
+from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.study.response import (
@@ -126,9 +127,10 @@ class Study:
         With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete`.
         """
         table = to_pandas(frame)
-        regressors = guiding = column_names(covariates, "covariates")
+        terms = column_names(covariates, "covariates")
+        regressors = guiding = split_terms(table, terms).columns
         if similarity_covariates is not None:
-            guiding = column_names(similarity_covariates, "similarity_covariates")
+            guiding = plain_columns(table, similarity_covariates, "similarity_covariates")
         used = list(dict.fromkeys(regressors + guiding))
         require_columns(table, [response, *used])
         if response in used:
@@ -172,7 +174,7 @@ class Study:
                 f"The response {show(response)} is constant: it is {value} in every row, so "
                 "there is nothing to explain. Check that this is the right column."
             )
-        encoder = Encoder.fit(table, regressors)
+        encoder = Encoder.fit(table, terms)
         x = encoder.transform(table, gaps=gaps)
         require_informative(x, encoder.names)
         if INTERCEPT in encoder.names:

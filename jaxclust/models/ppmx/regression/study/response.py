@@ -10,15 +10,61 @@ import pandas as pd
 
 from jaxclust.data.columns import categorical_column, holds_numbers, numeric_column
 from jaxclust.data.encoding import level_codes
-from jaxclust.data.messages import listing, show
+from jaxclust.data.messages import first_row, listing, show
 from jaxclust.data.settings import one_of
 from jaxclust.errors import InputError
 
 MOST_LEVELS = 30
+FAMILIES = ("gaussian", "ordinal", "binary", "binomial")
+# A logarithm is suggested above this skewness, if it also gains so much log likelihood.
+_SKEWED, _CLEAR_GAIN = 0.75, 10.0
 
 
 def is_ordinal(family: object) -> bool:
-    return one_of(family, "family", ("gaussian", "ordinal")) == "ordinal"
+    return one_of(family, "family", FAMILIES) != "gaussian"
+
+
+def checked_transform(transform: object, levels: tuple[Any, ...]) -> str | None:
+    if (found := one_of(transform, "transform", ("log", None))) and levels:
+        raise InputError(
+            'transform="log" is for a numeric response, not a binary or ordinal one. Leave it out.'
+        )
+    return found
+
+
+def check_family(family: object, levels: tuple[Any, ...], response: Hashable) -> None:
+    if (name := one_of(family, "family", FAMILIES)) in ("binary", "binomial") and len(levels) > 2:
+        raise InputError(
+            f'family="{name}" needs a response with two levels, but {show(response)} has '
+            f'{len(levels)}: {listing(levels, 12)}. For ordered levels use family="ordinal". For '
+            "counts of successes, give each trial a row."
+        )
+
+
+def require_positive(y: np.ndarray, ids: pd.Index, response: Hashable) -> None:
+    if (wrong := y <= 0).any():
+        raise InputError(
+            f'transform="log" needs a positive response, but {show(response)} is {y[wrong][0]:g} '
+            f"in {first_row(ids, wrong)}. Correct the value, or fit without the transform."
+        )
+
+
+def suggest_logarithm(y: np.ndarray, x: np.ndarray, response: Hashable) -> list[str]:
+    """A sentence, if least squares leaves skewed residuals and fits the logarithm far better."""
+    if y.min() <= 0 or not np.ptp(y):
+        return []
+    both, x = np.column_stack([y, np.log(y)]), x - x.mean(axis=0)
+    both, x = both - both.mean(axis=0), x / np.where(x.any(axis=0), x.std(axis=0), 1)
+    residuals = both - x @ np.linalg.lstsq(x, both)[0]
+    sds = np.maximum(residuals.std(axis=0), 1e-12 * both.std(axis=0))
+    skewness = np.mean((residuals[:, 0] / sds[0]) ** 3)
+    gain = len(y) * np.log(sds[0] / sds[1]) - np.log(y).sum()
+    if skewness < _SKEWED or gain < _CLEAR_GAIN:
+        return []
+    return [
+        f"The response {show(response)} is positive and its residuals are skewed (skewness "
+        f'{skewness:.1f}), so clusters may only model that skew. Try transform="log".'
+    ]
 
 
 def find_levels(

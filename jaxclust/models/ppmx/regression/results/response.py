@@ -1,0 +1,41 @@
+"""The mean response of a PPMx regression, from which its effects are computed."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.messages import show
+from jaxclust.models.ppmx.regression.results.predict import Predictor
+from jaxclust.models.ppmx.regression.study.checked import NewItems
+from jaxclust.models.ppmx.results import PartitionResults
+from jaxclust.models.response import Components, Kept, MeanResponse
+
+
+class RegressionResponse(MeanResponse):
+    """A covariate acts through each cluster's regression, and through the choice of cluster.
+
+    A binary response has one mean, the probability of its second level.
+    """
+
+    def __init__(self, results: PartitionResults) -> None:
+        study = results.study
+        self._results, self.clusters = results, results.clusters
+        self._last: tuple[bytes, Predictor] | None = None
+        self.covariates = study.covariate_table()
+        self.description = f"differences in the mean of {study.response}"
+        if len(study.levels) == 2:
+            event = f"{study.response} is {show(study.levels[1])}"
+            self.description = f"differences in the probability that {event}"
+        elif study.levels:
+            self.description = f"differences in the probability of each level of {study.response}"
+            self.outcomes, self.outcome_name = study.levels, study.response
+
+    def components(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> Components:
+        study, key = self._results.study, np.asarray(kept).tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, Predictor(self._results, kept)
+        x = study.encoder.transform(covariates, gaps=True)
+        items = NewItems(covariates.index, x, study.guide.read(covariates, gaps=True), None)
+        found = self._last[1].counterfactual(items, rows)
+        return found._replace(means=found.means[1:]) if len(study.levels) == 2 else found
