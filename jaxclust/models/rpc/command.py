@@ -38,7 +38,7 @@ COMMAND = Command(
         "weights": "the sampling weights",
         "strata": "the design's strata",
         "psu": "and its primary sampling units",
-        "outcome": "a binary outcome",
+        "outcome": "a binary or continuous outcome",
     },
     lists={
         "items": "the items; q1..q9 is a run of columns (all the others)",
@@ -50,6 +50,11 @@ COMMAND = Command(
             "type": sizes,
             "metavar": "K",
             "help": "the most global clusters (50); a range such as 2-8 chooses by --criterion",
+        },
+        "--family": {
+            "type": str.lower,
+            "choices": ["binary", "binomial", "gaussian"],
+            "help": "of the outcome (binary for two values, gaussian for five numbers or more)",
         },
         "--local-clusters": {
             "type": str.lower,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
@@ -29,13 +30,20 @@ class RPCFit(Fit):
     results: RPCResults
 
     @known_options
-    def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:  # type: ignore[override]
+    def predict(  # type: ignore[override]
+        self,
+        new: NewData | None = None,
+        *,
+        draws: int = 200,
+        interval: Literal["mean"] | None = None,
+        probability: float = 0.95,
+    ) -> pd.DataFrame:
         """The probability of each cluster of `partition()` for each subject. Rows add up to 1.
 
         It is the mean over draws of the probability given the subject's answers, and given that
         they belong to an occupied cluster: new subjects do not update the parameters. A draw's
         surplus cluster counts for the cluster that most of its members belong to. A fit with an
-        outcome adds its probability, in the column "outcome"; its value is never used.
+        outcome adds its probability or mean, in the column "outcome"; its value is never used.
 
         Parameters
         ----------
@@ -44,8 +52,25 @@ class RPCFit(Fit):
             By default the fitted subjects.
         draws
             The most posterior draws to use, evenly spaced.
+        interval
+            "mean" adds the columns lower and upper: a credible interval for the column "outcome",
+            which is design-based if the fit has weights.
+        probability
+            The mass of that equal-tailed interval.
         """
-        return self.results.predict(new, draws=draws)
+        return self.results.predict(new, draws=draws, interval=interval, probability=probability)
+
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
+    ) -> pd.DataFrame:
+        """As `Fit.summary`. The heading names the level of an outcome that the rows are for."""
+        table, outcome = (
+            super().summary(variables, probability=probability),
+            self.results.study.outcome,
+        )
+        if outcome is not None and table.index.str.match(r"xi|gamma|outcome_").any():
+            table.columns.name = f"(outcome: {outcome.quantity}) {table.columns.name or ''}".strip()
+        return table
 
     def classify(self, new: NewData, *, draws: int = 200) -> pd.DataFrame:
         """Cluster probabilities, as in `predict`. They rest on the answers alone."""
@@ -93,7 +118,7 @@ class RPCFit(Fit):
         return self.results.local_partition()
 
     def nu_table(self) -> pd.DataFrame:
-        """The posterior median of ν, the chance that an answer follows the global cluster.
+        """The posterior median of ν, the probability that an answer follows the global cluster.
 
         Subpopulations are the rows and items the columns.
         """
@@ -110,15 +135,15 @@ class RPCFit(Fit):
         return self.results.deviating_items(threshold)
 
     def outcome_table(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The outcome's probability in each cluster: its mean, and the interval's ends.
+        """The outcome's probability or mean in each cluster; the interval has `probability`.
 
-        It is standardised: that of the whole population, were everyone in that cluster. It is of
-        the outcome's second level, such as 1 or True.
+        It is standardised: that of the whole population, were everyone in that cluster. A
+        probability is of the outcome's second level, such as 1 or True, which the heading names.
         """
         return self.results.outcome_table(probability)
 
     def outcome_contrasts(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The differences of `outcome_table`'s probabilities: each cluster less each reference."""
+        """The differences of `outcome_table`'s rows: each cluster less each reference."""
         return self.results.outcome_contrasts(probability)
 
     @property

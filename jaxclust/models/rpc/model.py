@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
 
 import jax
@@ -27,10 +28,11 @@ from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.survey import Survey, columns_of
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
-from jaxclust.numerics.segments import tally
 
 if TYPE_CHECKING:
     from jaxclust.models.rpc.results.interpreted import RPCResults
+
+Family = Literal["binary", "binomial", "gaussian"]
 
 
 class RPCOptions(TypedDict, total=False):
@@ -61,6 +63,8 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         One label for each subject.
     weights, strata, psu, outcome, covariates
         As for `from_frame`, but the values themselves: one, or one row, for each subject.
+    family
+        As for `from_frame`.
     max_clusters, max_local_clusters : int, default 50
         Upper bounds: the sparse prior empties the clusters that are not needed. The second follows
         the first, or is 6 if local clusters belong to the subject.
@@ -95,6 +99,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     item_dim = "subject"
     blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = ("pi", "theta_global", "xi")
+    item_variables = ("labels", "log_likelihood", "local_labels")
     fit_type: ClassVar[type[RPCFit]] = RPCFit
     command = COMMAND
     study_type = Survey
@@ -112,12 +117,13 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         psu: Values | None = None,
         outcome: Values | None = None,
         covariates: Values | None = None,
+        family: Family | None = None,
         **options: Unpack[RPCOptions],
     ) -> None:
-        study = Study.from_arrays(answers, subpopulation)
         given = {"weights": weights, "strata": strata, "psu": psu, "outcome": outcome}
-        table, names = columns_of(answers, study.ids, given, covariates)
-        self._configure(Survey.around(study, table, **names), options)
+        table, names = columns_of(answers, given, covariates)
+        read = partial(Study.from_arrays, answers, subpopulation)
+        self._configure(Survey.read(read, table, family=family, **names), options)
 
     @classmethod
     def from_frame(
@@ -132,6 +138,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         psu: str | None = None,
         outcome: str | None = None,
         covariates: Sequence[str] = (),
+        family: Family | None = None,
         **options: Unpack[RPCOptions],
     ) -> Self:
         """From a table with one row for each subject.
@@ -144,17 +151,21 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             The column that names the subjects; by default the frame's index does.
         weights, strata, psu
             The sampling design: the weights alone, or with strata and primary sampling units,
-            whose numbers count within their stratum. Intervals are then design-based.
+            whose numbers count within their stratum. Intervals are then design-based. A row of
+            weight 0 counts for the design alone, and may have missing values anywhere.
         outcome, covariates
-            A binary column, which may have gaps, for a probit on the global cluster, the
-            subpopulation and these confounders.
+            A binary or continuous column, for a regression on the global cluster, the
+            subpopulation and these confounders. Both may have missing values.
+        family
+            "binary" (or "binomial") for a probit, or "gaussian". By default an outcome with two
+            values is binary, and numbers with five or more are Gaussian.
         **options
             As for `RPC`.
         """
-        study = Study.from_frame(frame, items=items, subpopulation=subpopulation, id=id)
-        design = {"weights": weights, "strata": strata, "psu": psu}
-        survey = Survey.around(
-            study, to_pandas(frame), outcome=outcome, covariates=covariates, **design
+        table, design = to_pandas(frame), {"weights": weights, "strata": strata, "psu": psu}
+        read = partial(Study.from_frame, table, items=items, subpopulation=subpopulation, id=id)
+        survey = Survey.read(
+            read, table, outcome=outcome, covariates=covariates, family=family, **design
         )
         return cls._from_study(survey, options)
 
@@ -191,6 +202,18 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             priors = model.priors._replace(active=next(masks), local_active=next(masks))
             padded.append(cls.assemble(model.data, priors, options, model.source))
         return padded
+
+    def as_first_read(self) -> Self:
+        former = self.study.former
+        return (
+            super().as_first_read()
+            if former is None
+            else self._from_study(former, self.source.given)
+        )
+
+    def padded(self, n_items: int) -> Self:
+        data = settings.padded(self.data, n_items)
+        return self.assemble(data, self.priors, self.options, self.source)
 
     def slots_to_keep(self, labels: np.ndarray) -> int:
         return self.n_slots if self.options.keep_empty else int(labels.max(initial=0)) + 1
@@ -230,12 +253,16 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     def record(self, state: State) -> dict[str, Array]:
         """Clusters are put in order of size, so that the empty ones can be cut off."""
         slots = self.options.slots
-        sizes = tally(state.labels, slots)
+        sizes = self.data.count(state.labels, slots)
         order = jnp.argsort(-sizes)
         kept = (sizes[order] > 0) | self.options.keep_empty
         theta = kept[:, None, None] * jnp.moveaxis(state.theta, -1, 0)[order]
+        labels = jnp.argsort(order)[state.labels]
+        if self.mask is not None:
+            # A subject who does not count may be alone in a cluster, which is not kept.
+            labels = jnp.where(kept[labels], labels, 0)
         draw = {
-            "labels": compact_labels(jnp.argsort(order)[state.labels], slots),
+            "labels": compact_labels(labels, slots),
             "n_clusters": jnp.sum(sizes > 0, dtype=jnp.int32),
             "pi": kept * jnp.exp(state.log_weights[order]),
             # The two large arrays, for which single precision is ample.
@@ -251,6 +278,8 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
                 draw["theta_local_cluster"] = jnp.moveaxis(local.theta, -1, 1).astype(jnp.float32)
         if (effects := state.effects) is not None:
             draw["xi"], draw["gamma"] = kept * effects.levels[order], effects.coefficients
+            if effects.variance is not None:
+                draw["sigma2"] = effects.variance
         return draw
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:

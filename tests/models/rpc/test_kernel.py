@@ -166,6 +166,42 @@ def test_a_dropped_term_makes_the_sweeps_drift(fault):
     assert FAULTS[fault] in geweke.drifts(before, after)
 
 
+def with_many_slots(batches, fault=None):
+    """Above 12 slots the ridge has other moves. Two more subjects answer, but are masked."""
+    model = SEVEN.model(max_clusters=13, max_local_clusters=2)
+    rng, count = np.random.default_rng(geweke.SEED), batches * BATCH
+    start, answers, _ = reference.draw_joint(rng, SEVEN, model, count)
+    model = model.padded(9)
+    if fault == "mask":
+        data = model.data._replace(mask=np.ones(9, bool))
+        model = RPC.assemble(data, model.priors, model.options, None)
+
+    def widened(values):
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 2)])
+
+    def resized(state, change):
+        local = state.local._replace(is_global=change(state.local.is_global))
+        labels, fit = change(state.labels), change(state.log_likelihood)
+        return state._replace(labels=labels, log_likelihood=fit, local=local)
+
+    coded = widened(SEVEN.coded(answers))
+    end, info = run(sweep_together["cpu"], model, resized(start, widened), coded, 3, fault)
+    assert (info.failed_block == -1).all() and np.mean(info.acceptance["ridge"]) > 0.05
+    end = resized(end, lambda values: values[..., :7])
+    return statistics(SEVEN, start, answers), statistics(SEVEN, end, answers)
+
+
+def test_sweeps_with_many_slots_and_a_mask_keep_the_joint_distribution():
+    before, after = with_many_slots(5)
+    assert not geweke.drifts(before, after)
+    assert not geweke.stuck(before, after)
+
+
+@pytest.mark.parametrize("fault", ["mask", "opening ratio", "Jacobian of nu"])
+def test_a_fault_makes_sweeps_with_many_slots_drift(fault):
+    assert geweke.drifts(*with_many_slots(2, fault))
+
+
 def partition_misfits(program, model, sweeps, is_global=True, fault=None):
     """Chains start from the exact posterior of the labels, and must move but stay in it."""
     rng, count = np.random.default_rng(geweke.SEED), 3 * BATCH

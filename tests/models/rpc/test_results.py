@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from jaxclust import Fit, InputError, load
 from jaxclust.models.rpc.model import RPC
@@ -91,7 +91,10 @@ def test_membership_and_score_equal_brute_force(local, keep_empty, monkeypatch):
 
 def test_tables_follow_the_clusters_in_the_users_labels():
     fit, slots = handmade()
-    followed = np.array([fit.draws["theta_global"][at][slots[at][:2]] for at in np.ndindex(RUN)])
+    ordered = np.array([fit.draws["theta_global"][at][slots[at][:3]] for at in np.ndindex(RUN)])
+    # In each chain's first draw, one of the four members of cluster 1 is in a surplus component.
+    followed, split = ordered[:, :2].copy(), [0, RUN[1]]
+    followed[split, 1] = 0.75 * ordered[split, 1] + 0.25 * ordered[split, 2]
     local = fit.draws["theta_local"].reshape(12, 2, 3, 3)
     for table, values, owners in (
         (fit.profiles(probability=0.5), followed, [0, 1]),
@@ -107,7 +110,8 @@ def test_tables_follow_the_clusters_in_the_users_labels():
         expected = [levels[code] for code in followed[:, :, j].mean(axis=0).argmax(axis=1)]
         assert fit.modal_patterns()[item].tolist() == expected
     posterior = fit.results.posterior()
-    assert_array_equal(posterior.pi, np.take_along_axis(fit.draws["pi"], slots[..., :2], axis=2))
+    pi = np.take_along_axis(fit.draws["pi"], slots[..., :3], axis=2)
+    assert_allclose(posterior.pi, pi @ [[1, 0], [0, 1], [0, 1]])
     assert posterior.level_name.sel(item="fruit").values.tolist() == ["high", "low", ""]
     assert np.isfinite(fit.summary()["mean"]).all()
 
@@ -172,10 +176,37 @@ def test_a_thousand_items_do_not_underflow():
 def test_full_slots_and_duplicate_clusters_are_reported():
     roomy, full = two_patterns(3, 3)[0], two_patterns(3, 2, second=(0.79, 0.21))[0]
     assert (roomy.results.concerns(), roomy.diagnose().near_duplicates) == ([], [])
-    assert "max_clusters=2 in 100.0%" in full.results.concerns()[0]
+    assert full.results.concerns() == []
+    default = RPC(two_patterns(3, 2)[1])
+    crowded = default.results({**full.draws, "n_clusters": np.full(RUN, 50)}, TRUTH)
+    assert "max_clusters=50 in 100.0%" in crowded.concerns()[0]
     assert full.diagnose().near_duplicates == [(0, 1)]
     draws = {**full.draws, "n_clusters": np.ones(RUN, int)}
     assert full.model.replace(max_clusters=1).results(draws, 0 * TRUTH).concerns() == []
+
+
+def test_a_pool_has_its_members_average_probability_and_says_so():
+    fit, answers = two_patterns(3, 2)
+    model = RPC(answers, outcome=TRUTH, max_clusters=2)
+    draws = fit.draws | {
+        "xi": np.broadcast_to([-2.0, 1.0], (*RUN, 2)),
+        "gamma": np.zeros((*RUN, 0)),
+    }
+    results = model.results(draws, 0 * TRUTH)
+    table = results.outcome_table(0.95)
+    assert table.loc[0, "mean"] == pytest.approx(ndtr([-2, 1]) @ [2 / 3, 1 / 3])
+    assert_allclose(results.posterior()["pi"], 1)
+    assert_allclose(results.profiles(0.95)["mean"][:2], [0.6, 0.4], rtol=1e-6)
+    assert all(
+        "pooled" in str(t) for t in (table, results.profiles(0.95), results.modal_patterns())
+    )
+
+
+def test_the_verdict_watches_what_predict_returns():
+    fit, _ = handmade()
+    watched = fit.results.prediction_draws()
+    assert watched.shape[:2] == RUN and fit.results.predicts_membership
+    assert_allclose(watched.mean(axis=(0, 1)), fit.predict().to_numpy().ravel())
 
 
 def test_a_loaded_fit_gives_the_same(tmp_path):

@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from jaxclust.data.frames import column_names
-from jaxclust.data.messages import one_line, show, suggestion
+from jaxclust.data.messages import listing, one_line, show, suggestion
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.report.check import predictive_check
 from jaxclust.models.rpc.results.interpreted import RPCResults
@@ -35,14 +35,14 @@ class RPCPlots(Plots):
         "the global cluster.",
         "local_patterns": "Each column is a subpopulation and one of its local clusters. Answers "
         "are shown for the items that mostly deviate there.",
-        "outcome": "Each probability is that of the whole population, were everyone in that "
+        "outcome": "Each value is that of the whole population, were everyone in that "
         "cluster with their own covariates. It shows an association, not a cause.",
     }
 
     @style.styled
     def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """The most probable answer to each of `items` (by default all) in each global cluster."""
-        study, sizes = self.results.study, np.bincount(self.results.partition)
+        study, sizes = self.results.study, self.results.sizes
         places = _item_places(study.items, items)
         modes = self.results.modal_patterns().astype(object).to_numpy()[:, places].T
         own = [study.levels[place] for place in places]
@@ -75,7 +75,9 @@ class RPCPlots(Plots):
         below.set_xticks(range(len(sizes)), [f"{size:,}" for size in sizes], fontsize=8)
         below.tick_params(length=0, labelrotation=90 * (len(sizes) > 30))
         below.set_xlabel("Subjects")
-        axes.set_xlabel("Cluster", labelpad=8)
+        pools = self.results.clusters.pools
+        pooled = f" (pools, averaged over their members: {listing(pools)})" if pools else ""
+        axes.set_xlabel(f"Cluster{pooled}", labelpad=8)
         if shared:
             style.colour_key(figure, zip(levels, colours, strict=True), title="Answer")
         else:
@@ -126,9 +128,9 @@ class RPCPlots(Plots):
         contrasts = self.results.outcome_contrasts(probability)
         if len(contrasts) > _MOST_CONTRASTS:
             contrasts = contrasts.query("reference == 0")
-        own, sizes = self.results.study.outcome, np.bincount(self.results.partition)
+        own, pools = self.results.study.outcome, self.results.clusters.pools
         assert own is not None
-        title = f"Probability of {one_line(own.column)} = {one_line(own.levels[1])}"
+        title = own.quantity[0].upper() + own.quantity[1:]
         height = 1.8 + 0.25 * max(len(table), len(contrasts))
         figure, (left, right) = style.panels(title, 2, columns=2, height=height)
         for cluster, (mean, lower, upper) in enumerate(table.to_numpy()):
@@ -139,7 +141,7 @@ class RPCPlots(Plots):
                 color=style.cluster_colour(cluster),
                 markevery=[1],
             )
-        style.cluster_rows(left, sizes)
+        style.cluster_rows(left, self.results.sizes, pools)
         left.set_xlabel(f"Standardised, with its {100 * probability:g}% interval")
         rows = np.arange(len(contrasts))
         right.hlines(rows, contrasts["lower"], contrasts["upper"], color=style.INK)
@@ -147,6 +149,7 @@ class RPCPlots(Plots):
         right.axvline(0, color=style.GREY, lw=0.8, ls="--")
         right.set_yticks(rows, [f"{one} − {other}" for one, other in contrasts.index])
         right.set(xlabel="Difference between clusters", ylim=(max(len(rows), 1) - 0.5, -0.5))
+        style.note_pools(figure, pools)
         return figure
 
     def _check(self, draws: int, seed: int) -> Figure:

@@ -28,10 +28,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special
 
+from jaxclust.models.rpc.sampler import outcome
+from jaxclust.models.rpc.sampler.state import Effects
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 from jaxclust.numerics.rules import own_program
-from jaxclust.numerics.special import log_ndtr
 
 MOST_PARAMETERS = 6000
 _SUBJECTS, _DIRECTIONS = 512, 32
@@ -44,6 +45,7 @@ class Parameters(NamedTuple):
     """Each has the blocks that are mapped apart on its last axis. Parts that are off are None.
 
     `local` has the profiles of all subpopulations side by side, and `local_weights` their shares.
+    `effects` has ξ, γ and any log σ² in standard units, so that no unit makes one look flat.
     """
 
     pi: Any
@@ -61,11 +63,12 @@ class Layout(NamedTuple):
     owner: np.ndarray
 
 
-class _Subjects(NamedTuple):
+class Subjects(NamedTuple):
+    """Every array has the subjects on its first axis."""
+
     answers: Any
     subpopulation: Any
-    sign: Any
-    predictors: Any
+    outcome: Any
 
 
 def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
@@ -99,7 +102,7 @@ def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
     )
 
 
-def _log_likelihoods(at: Parameters, layout: Layout, subjects: _Subjects) -> Array:
+def _log_likelihoods(at: Parameters, layout: Layout, subjects: Subjects) -> Array:
     """Of each subject, with all labels summed out."""
     values = _constrained(at, layout, jax.scipy.special)
     chances, scores = values.theta[None], jnp.log(values.pi)
@@ -112,18 +115,19 @@ def _log_likelihoods(at: Parameters, layout: Layout, subjects: _Subjects) -> Arr
     given = jax.nn.one_hot(subjects.answers, layout.valid.shape[1]).reshape(-1, layout.valid.size)
     scores += (given @ table.T).reshape(len(given), *chances.shape[:2])
     if values.effects is not None:
-        levels, coefficients = jnp.split(values.effects, [len(values.pi)])
-        means = levels + (subjects.predictors @ coefficients)[:, None]
-        scores += (jnp.abs(subjects.sign) * log_ndtr(subjects.sign * means.T)).T[:, None]
+        ends = np.cumsum([len(values.pi), subjects.outcome.design.shape[1]]).tolist()
+        levels, coefficients, rest = jnp.split(values.effects, ends)
+        effects = Effects(levels, coefficients, jnp.exp(rest[0]) if len(rest) else None)
+        scores += outcome.log_likelihoods(subjects.outcome, effects).T[:, None]
     return jax.nn.logsumexp(scores, axis=(1, 2))
 
 
 @jax.jit
-def _derivatives(at: Parameters, layout: Layout, subjects: _Subjects, weights: Array) -> Any:
+def _derivatives(at: Parameters, layout: Layout, subjects: Subjects, weights: Array) -> Any:
     """Each subject's weighted gradient, and minus the Hessian of their sum."""
     flat, unravel = ravel_pytree(at)
 
-    def of_one(subject: _Subjects) -> Array:
+    def of_one(subject: Subjects) -> Array:
         alone = jax.tree.map(lambda values: values[None], subject)
         return jax.grad(lambda flat: _log_likelihoods(unravel(flat), layout, alone)[0])(flat)
 
@@ -135,18 +139,17 @@ def _derivatives(at: Parameters, layout: Layout, subjects: _Subjects, weights: A
     return weights[:, None] * jax.vmap(of_one)(subjects), -rows
 
 
-def _curvature_and_totals(at: Parameters, layout: Layout, study: Survey) -> tuple[np.ndarray, ...]:
+def _curvature_and_totals(
+    at: Parameters, layout: Layout, study: Survey, everyone: Subjects
+) -> tuple[np.ndarray, ...]:
     """Of the weighted log likelihood: minus its Hessian, and each sampling unit's gradient."""
     assert study.design is not None
-    everyone = _Subjects(study.answers, study.subpopulation, None, None)
-    if study.outcome is not None:
-        sign = np.array([-1.0, 1.0, 0.0])[study.outcome.values]
-        everyone = everyone._replace(sign=sign, predictors=study.predictors)
+    counted = np.flatnonzero(study.counted)
     size = sum(part.size for part in jax.tree.leaves(at))
     curvature, totals = np.zeros((size, size)), np.zeros((len(study.design.stratum), size))
-    for part in chunks(len(study.ids), 1, budget=_SUBJECTS):
+    for part in chunks(len(counted), 1, budget=_SUBJECTS):
         # Padded with weights of 0, so that all chunks share a program.
-        rows = np.resize(np.arange(part.start, part.stop), _SUBJECTS)
+        rows = np.resize(counted[part], _SUBJECTS)
         weights = study.weights[rows] * (np.arange(_SUBJECTS) < part.stop - part.start)
         subjects = jax.tree.map(lambda values, rows=rows: values[rows], everyone)
         with own_program():
@@ -167,12 +170,14 @@ def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
     return deviations + deviations @ (whiten @ growth @ colour)
 
 
-def adjust(draws: Parameters, layout: Layout, study: Survey) -> Parameters:
+def adjust(draws: Parameters, layout: Layout, study: Survey, subjects: Subjects) -> Parameters:
     """For draws along the first axis. Probabilities stay on the simplex."""
     assert study.design is not None
     free, tree = jax.tree.flatten(_unconstrained(draws, layout))
     means = jax.tree.map(lambda values: values.mean(axis=0, dtype=float), draws)
-    curvature, totals = _curvature_and_totals(_unconstrained(means, layout), layout, study)
+    curvature, totals = _curvature_and_totals(
+        _unconstrained(means, layout), layout, study, subjects
+    )
     information, axes = linalg.eigh(curvature, overwrite_a=True)
     information = np.maximum(information, 0)
     # The data's share in what is known of each direction: 0 on the ridge.

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxclust.models.rpc.results import adjustment
-from jaxclust.models.rpc.results.adjustment import Layout, Parameters
+from jaxclust.models.rpc.results.adjustment import Layout, Parameters, Subjects
 from jaxclust.models.rpc.results.predict import valid_levels
 from jaxclust.models.rpc.study.survey import Survey
-from jaxclust.partitions import overlap
-from jaxclust.partitions.matching import dominant_slots
+from jaxclust.partitions import matching, overlap
+from jaxclust.partitions.components import ClusterMap
 
 # Of its subpopulation. Smaller local clusters come and go.
 _LEAST_SHARE = 0.02
+_POOLED_SHARE = 0.05
 
 
 class LocalClusters(NamedTuple):
@@ -25,35 +26,61 @@ class LocalClusters(NamedTuple):
     Attributes
     ----------
     partition
-        Each subject's local cluster, from 0 for the largest of their subpopulation.
+        Each subject's local cluster, from 0 for the largest of their subpopulation; -1 if that is
+        unknown.
     owner, number
         Each local cluster's subpopulation, and its label there.
-    slots
-        (chain, draw, local clusters): the slot that holds most of its members.
+    maps
+        By subpopulation, the slots that stand for each of its local clusters in each draw.
     """
 
     partition: np.ndarray
     owner: np.ndarray
     number: np.ndarray
-    slots: np.ndarray
+    maps: dict[int, ClusterMap]
 
     @classmethod
-    def of(cls, labels: np.ndarray, subpopulation: np.ndarray) -> LocalClusters:
-        partition, pairs, slots = np.zeros(len(subpopulation), int), [], []
-        for group in np.unique(subpopulation):
-            own = labels[..., subpopulation == group].reshape(labels[..., 0].size, -1)
-            best = overlap.point_estimate(own, max_clusters=int(own.max()) + 1)
-            partition[subpopulation == group] = best = overlap.without_strays(own, best)
+    def of(cls, labels: np.ndarray, study: Survey, n_slots: int) -> LocalClusters:
+        partition, pairs, maps, run = np.full(len(study.ids), -1), [], {}, labels.shape[:2]
+        for group in np.unique(study.subpopulation[study.counted]):
+            rows = study.subpopulation == group
+            own, counted = labels[..., rows].reshape(-1, rows.sum()), study.counted[rows]
+            best = overlap.default_estimate(own[:, counted], n_slots)
+            orders = matching.match_slots(own[:, counted], best, n_slots)
+            own = matching.renamed(own, orders)
+            found = matching.membership(own, best, counted).argmax(axis=1)
+            found[counted] = best
+            partition[rows] = found
             lasting = max(int(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best)))), 1)
-            slots.append(dominant_slots(own, best)[:, :lasting])
+            counts = ClusterMap.of(own[:, counted].reshape(*run, -1), best).counts
+            counts = np.pad(counts, [(0, 0)] * 3 + [(0, n_slots - counts.shape[3])])
+            # Back to the slots as they were sampled.
+            places = np.argsort(orders).reshape(*run, 1, n_slots)
+            maps[group] = ClusterMap(np.take_along_axis(counts, places, axis=3))
             pairs += [(group, number) for number in range(lasting)]
         owner, number = np.transpose(pairs)
-        return cls(partition, owner, number, np.hstack(slots).reshape(*labels.shape[:2], -1))
+        return cls(partition, owner, number, maps)
 
-    def follow(self, values: np.ndarray) -> np.ndarray:
+    @property
+    def pools(self) -> np.ndarray:
+        """True for each local cluster whose members are spread over several slots."""
+        largest = self._side_by_side(lambda _, own: own.weights.max(axis=3))
+        return largest.mean(axis=(0, 1)) <= 1 - _POOLED_SHARE
+
+    def average(self, values: np.ndarray) -> np.ndarray:
         """From (chain, draw, subpopulation, slot, ...) to (chain, draw, local cluster, ...)."""
-        chain, draw, _ = np.indices((*values.shape[:2], 1), sparse=True)
-        return values[chain, draw, self.owner, self.slots]
+        return self._side_by_side(lambda group, own: own.average(values[:, :, group]))
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """As `average`, for values that add up."""
+        return self._side_by_side(lambda group, own: own.total(values[:, :, group]))
+
+    def _side_by_side(self, compute: Callable[[int, ClusterMap], np.ndarray]) -> np.ndarray:
+        parts = [
+            compute(group, own)[:, :, self.number[self.owner == group]]
+            for group, own in self.maps.items()
+        ]
+        return np.concatenate(parts, axis=2)
 
 
 def _parameters(draws: Mapping[str, np.ndarray]) -> Parameters:
@@ -64,7 +91,9 @@ def _parameters(draws: Mapping[str, np.ndarray]) -> Parameters:
             local_weights=draws.get("local_pi", np.ones(draws["nu"].shape[:3])),
         )
     if "xi" in draws:
-        found = found._replace(effects=np.concatenate([draws["xi"], draws["gamma"]], axis=2))
+        variance = [np.log(draws["sigma2"])[..., None]] if "sigma2" in draws else []
+        effects = np.concatenate([draws["xi"], draws["gamma"], *variance], axis=2)
+        found = found._replace(effects=effects)
     return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
 
 
@@ -74,10 +103,14 @@ def can_adjust(draws: Mapping[str, np.ndarray]) -> bool:
 
 
 def adjusted(
-    draws: Mapping[str, np.ndarray], study: Survey, owner: np.ndarray
+    draws: Mapping[str, np.ndarray], model: Any, owner: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`owner` is the subpopulation of each local profile."""
-    found = adjustment.adjust(_parameters(draws), Layout(valid_levels(study), owner), study)
+    study = model.study
+    subjects = Subjects(study.answers, study.subpopulation, model.data.outcome)
+    found = adjustment.adjust(
+        _parameters(draws), Layout(valid_levels(study), owner), study, subjects
+    )
     run = draws["pi"].shape[:2]
     found = jax.tree.map(lambda values: values.reshape(*run, *values.shape[1:]), found)
     # Clusters that come and go keep their part of the weight.
@@ -89,5 +122,34 @@ def adjusted(
         changed |= {"theta_local_cluster": found.local, "local_pi": found.local_weights}
         changed["theta_local"] = pooled
     if "xi" in draws:
-        changed["xi"], changed["gamma"] = np.split(found.effects, [pi.shape[2]], axis=2)
+        ends = np.cumsum([pi.shape[2], draws["gamma"].shape[2]])
+        changed["xi"], changed["gamma"], rest = np.split(found.effects, ends, axis=2)
+        changed["sigma2"] = np.exp(rest.sum(axis=2))
     return {name: changed.get(name, values).astype(values.dtype) for name, values in draws.items()}
+
+
+def by_component(
+    draws: Mapping[str, np.ndarray],
+    before: Mapping[str, np.ndarray],
+    after: Mapping[str, np.ndarray],
+    clusters: ClusterMap,
+) -> dict[str, np.ndarray]:
+    """`draws` with each component moved as the adjustment moved the cluster that it stands for."""
+    shares = clusters.counts / np.maximum(clusters.counts.sum(axis=2, keepdims=True), 1)
+    extra = draws["pi"].shape[2] - shares.shape[3]
+    shares = np.pad(shares, [(0, 0)] * 3 + [(0, extra)])
+
+    def spread(change: np.ndarray) -> np.ndarray:
+        return np.einsum("cdks,cdk...->cds...", shares, change)
+
+    found = {
+        name: after[name] for name in ("nu", "theta_local", "gamma", "sigma2") if name in after
+    }
+    for name in ("pi", "theta_global"):
+        logs = [np.log(np.maximum(part[name], 1e-12)) for part in (before, after)]
+        moved = draws[name] * np.exp(spread(logs[1] - logs[0]))
+        totals = [part.sum(axis=-1, keepdims=True) for part in (draws[name], moved)]
+        found[name] = moved * totals[0] / np.maximum(totals[1], 1e-12)
+    if "xi" in draws:
+        found["xi"] = draws["xi"] + spread(after["xi"] - before["xi"])
+    return {**draws, **found}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.messages import count
+from jaxclust.data.messages import count, listing
 from jaxclust.data.settings import (
     generator,
     known_options,
@@ -19,24 +20,32 @@ from jaxclust.data.settings import (
 )
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.results import Results
+from jaxclust.models.protocol import present
+from jaxclust.models.results import Results, thinning_by_chain
 from jaxclust.models.rpc.results import concerns, estimates, predict
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import evenly_spaced
 
 _RUN = ("chain", "draw")
 _PROFILE_DRAWS = 25
+_MONITORED_SUBJECTS, _MONITORED_DRAWS = 50, 1000
 
 
 class RPCResults(Results):
     """Global patterns, and how far each subpopulation follows them.
 
-    Clusters come and go between draws, so each estimated cluster is followed by the slot that
-    holds most of its members. Where a draw merges two, both take that slot's whole weight.
+    A cluster's profile is the average, over its members, of the components that stand for it in a
+    draw, and its weight is their total. The design's adjustment starts from those.
     """
 
     study: Survey
     headline: ClassVar[tuple[str, ...]] = ("n_clusters", "pi")
+    predicts_membership = True
+
+    @property
+    def item_weights(self) -> np.ndarray | None:  # type: ignore[override]
+        """The survey weights, with a mean of 1 among those that are positive."""
+        return None if self.study.design is None else self.study.weights
 
     def posterior(self) -> xr.Dataset:
         """The parameters. An item with fewer levels than others has probability 0 at the rest."""
@@ -55,20 +64,20 @@ class RPCResults(Results):
             "subpopulation": self.study.subpopulations.to_numpy(),
             **self._item_coords(),
         }
-        if (local := self._local_clusters) is not None:
+        if self._local_clusters is not None:
             dims = (*_RUN, "local_cluster", "item", "level")
             variables["local_pi"] = dims[:3], self._estimates["local_pi"]
             variables["theta_local_cluster"] = dims, self._estimates["theta_local_cluster"]
-            pairs = zip(self.study.subpopulations[local.owner], local.number, strict=True)
-            coords["local_cluster"] = [f"{name}.{number}" for name, number in pairs]
+            coords["local_cluster"] = self._local_names
         return xr.Dataset(variables, coords)
 
     def observed(self) -> xr.Dataset:
-        """The `answers` (subject, item), with NaN for missing ones.
+        """The `answers` (subject, item), with NaN for missing ones and in rows of weight 0.
 
         They are the user's own if all levels are numbers, and else positions among the levels.
         """
-        return self._answers_dataset(self._as_numbers(self.study.answers))
+        codes = np.where(self.counted[:, None], self.study.answers, -1)
+        return self._answers_dataset(self._as_numbers(codes))
 
     @known_options
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
@@ -83,13 +92,37 @@ class RPCResults(Results):
             sample[:] = self._as_numbers(predict.replicate(rng, self.study, draw))
         return self._answers_dataset(values).assign_coords(sample=np.arange(len(kept)))
 
-    def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:
+    def predict(
+        self,
+        new: NewData | None = None,
+        *,
+        draws: int = 200,
+        interval: str | None = None,
+        probability: float = 0.95,
+    ) -> pd.DataFrame:
+        if interval is not None:
+            raise InputError(
+                "interval is for the mean of an outcome, and this fit has none. Leave it out, or "
+                "fit again with outcome=."
+            )
         return self.classify(new, draws)
 
     def classify(self, new: NewData | None, draws: int) -> pd.DataFrame:
-        study = self.study if new is None else self._read(new, outcome=False)
-        shares = predict.membership(study, predict.thin(self.draws, draws), self.partition)
-        return pd.DataFrame(shares[:, : len(self._clusters)], study.ids, self._clusters)
+        study = replace(self.study, outcome=None) if new is None else self._read(new, outcome=False)
+        kept = predict.thin(self.draws, draws)
+        total = sum(shares for shares, _ in self._memberships(study, kept))
+        return self._marking_pools(pd.DataFrame(total / len(kept), study.ids, self._clusters))
+
+    def prediction_draws(self) -> np.ndarray:
+        """The probabilities of the clusters, and any outcome's mean, for some of the subjects."""
+        rows = np.flatnonzero(self.counted)
+        study = self.study.take(rows[evenly_spaced(len(rows), _MONITORED_SUBJECTS)])
+        kept = predict.pick(self.draws, thinning_by_chain(self.draws, _MONITORED_DRAWS))
+        found = [
+            np.append(shares, [] if means is None else means)
+            for shares, means in self._memberships(study, kept)
+        ]
+        return np.reshape(found, (len(self.draws["labels"]), -1, len(found[0])))
 
     def score(self, new: NewData, draws: int) -> pd.Series:
         kept, study = predict.thin(self.draws, draws), self._read(new)
@@ -104,10 +137,12 @@ class RPCResults(Results):
 
     def modal_patterns(self) -> pd.DataFrame:
         modes = self._modal_levels(self._theta)
-        return pd.DataFrame(modes, self._clusters, self.study.items).infer_objects()
+        table = pd.DataFrame(modes, self._clusters, self.study.items).infer_objects()
+        return self._marking_pools(table, heading=True)
 
     def profiles(self, probability: float) -> pd.DataFrame:
-        return self._tidy(self._theta, self._clusters, probability)
+        table = self._tidy(self._theta, self._clusters, probability)
+        return self._marking_pools(table, heading=True)
 
     def local_profiles(self, probability: float) -> pd.DataFrame:
         if not self._local:
@@ -124,7 +159,8 @@ class RPCResults(Results):
     def local_partition(self) -> pd.DataFrame:
         if (local := self._local_clusters) is None:
             raise InputError('Subjects have local clusters only with local_clusters="subject".')
-        groups = self.study.subpopulations[self.study.subpopulation]
+        codes = self.study.subpopulation
+        groups = self.study.subpopulations[codes].where(codes >= 0)
         return pd.DataFrame(
             {"subpopulation": groups, "local_cluster": local.partition}, self.study.ids
         )
@@ -159,8 +195,8 @@ class RPCResults(Results):
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
         study = self.study
-        size = f"{count(len(study.ids), 'subject')} × {count(len(study.items), 'item')}"
-        found = {"Data": f"{size}, {(study.answers < 0).mean():.1%} missing"}
+        size = f"{count(int(self.counted.sum()), 'subject')} × {count(len(study.items), 'item')}"
+        found = {"Data": f"{size}, {(study.answers[self.counted] < 0).mean():.1%} missing"}
         found |= {"Items": study.items, "Subpopulations": study.subpopulations}
         return found if study.design is None else found | {"Weights": str(study.design.column)}
 
@@ -173,26 +209,27 @@ class RPCResults(Results):
         """The global part of each answer's probability, in a few draws of each chain."""
         kept = evenly_spaced(self._theta.shape[1], _PROFILE_DRAWS)
         # Clusters that differ only in items which nobody answers globally predict the same.
-        sizes = np.bincount(self.study.subpopulation, minlength=len(self.study.subpopulations))
+        groups = self.of_counted(self.study.subpopulation)
+        sizes = np.bincount(groups, minlength=len(self.study.subpopulations))
         nu = np.average(self._nu[:, kept], axis=2, weights=sizes).astype(np.float32)
         # The spread of a yes-or-no observation is at most 1/2.
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]
 
     def concerns(self) -> list[str]:
-        slots, labels, study = self.model.n_slots, self.draws["labels"], self.study
+        slots, study = self.model.n_slots, self.study
+        labels, partition = map(self.of_counted, (self.draws["labels"], self.partition))
         share, found = float(np.mean(self.draws["n_clusters"] >= slots)), []
-        if share > 0 and slots > 1:
+        if share > 0 and "max_clusters" not in self.model.source.given:
             found.append(
                 f"The global clusters reach max_clusters={slots} in {share:.1%} of the draws, so "
-                "the data may hold more. Unless you chose that number on purpose, fit again with "
-                f"max_clusters={2 * slots}."
+                f"the data may hold more. Fit again with max_clusters={2 * slots}."
             )
         if self._local and self._local_clusters is None:
-            found += concerns.nested_clusters(self.partition, study.subpopulation)
+            found += concerns.nested_clusters(partition, self.of_counted(study.subpopulation))
         if self._local:
             found += concerns.divided_items(self.draws["nu"], study.items)
         if share < 0.5:
-            found += concerns.unshared_patterns(labels, self.partition, slots)
+            found += concerns.unshared_patterns(labels, partition, slots)
         if study.design is not None and not self._is_adjusted:
             found.append(
                 "There are too many parameters to adjust for the design, so the intervals are too "
@@ -206,6 +243,16 @@ class RPCResults(Results):
         return found
 
     def notes(self) -> list[str]:
+        found = self._design_notes()
+        if (local := self._local_clusters) is not None and (pools := local.pools).any():
+            names = np.array(self._local_names)[pools]
+            found.append(
+                f"Each of the local clusters {listing(names)} pools several mixture components. "
+                "Its profile is the average over its members in each draw."
+            )
+        return found
+
+    def _design_notes(self) -> list[str]:
         if (design := self.study.design) is None or not self._is_adjusted:
             return []
         strata, idle = int(design.stratum.max()) + 1, int(np.sum(design.weights == 0))
@@ -216,6 +263,8 @@ class RPCResults(Results):
         )
         if self._local:
             note += " Along the ridge of nu, where the data are silent, they keep their own spread."
+        if self.clusters.pools:
+            note += " A pool is adjusted as one cluster with its average profile."
         if idle:
             note += f" The design alone counts {count(idle, 'subject')} of weight 0."
         return [note]
@@ -231,21 +280,39 @@ class RPCResults(Results):
     def _clusters(self) -> pd.Index:
         return pd.RangeIndex(self.partition.max() + 1, name="cluster")
 
+    def _marking_pools(self, table: pd.DataFrame, *, heading: bool = False) -> pd.DataFrame:
+        table.attrs["pools"] = pools = list(self.clusters.pools)
+        if pools and heading:
+            note = f"(pooled cluster{'s' * (len(pools) > 1)}: {', '.join(map(str, pools))})"
+            table.columns = table.columns.rename(f"{table.columns.name or ''} {note}".strip())
+        return table
+
+    def _memberships(
+        self, study: Survey, draws: list[predict.Draw]
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        return predict.memberships(study, draws, self.partition, self.counted)
+
     @cached_property
     def _local_clusters(self) -> estimates.LocalClusters | None:
         labels = self.draws.get("local_labels")
-        return (
-            None if labels is None else estimates.LocalClusters.of(labels, self.study.subpopulation)
-        )
+        slots = self.model.options.local_slots
+        return None if labels is None else estimates.LocalClusters.of(labels, self.study, slots)
+
+    @property
+    def _local_names(self) -> list[str]:
+        local = present(self._local_clusters)
+        pairs = zip(self.study.subpopulations[local.owner], local.number, strict=True)
+        return [f"{name}.{number}" for name, number in pairs]
 
     @cached_property
     def _unadjusted(self) -> dict[str, np.ndarray]:
-        found = {
-            name: self.draws[name] for name in ("nu", "theta_local", "gamma") if name in self.draws
-        }
-        found |= {n: self.by_cluster(n) for n in self.model.cluster_variables if n in self.draws}
+        draws = self.draws
+        found = {n: draws[n] for n in ("nu", "theta_local", "gamma", "sigma2") if n in draws}
+        found |= {n: self.by_cluster(n) for n in self.model.cluster_variables if n in draws}
+        found["pi"] = self.clusters.total(draws["pi"])
         if (local := self._local_clusters) is not None:
-            found |= {n: local.follow(self.draws[n]) for n in ("local_pi", "theta_local_cluster")}
+            found["theta_local_cluster"] = local.average(draws["theta_local_cluster"])
+            found["local_pi"] = local.total(draws["local_pi"])
             # Among those that last.
             found["local_pi"] /= found["local_pi"] @ (local.owner[:, None] == local.owner)
         return found
@@ -260,8 +327,15 @@ class RPCResults(Results):
             return self._unadjusted
         local, groups = self._local_clusters, np.arange(len(self.study.subpopulations))
         return estimates.adjusted(
-            self._unadjusted, self.study, groups if local is None else local.owner
+            self._unadjusted, self.model, groups if local is None else local.owner
         )
+
+    @cached_property
+    def _component_draws(self) -> Mapping[str, np.ndarray]:
+        """`draws`, with the design's spread if there is one."""
+        if not self._is_adjusted:
+            return self.draws
+        return estimates.by_component(self.draws, self._unadjusted, self._estimates, self.clusters)
 
     @property
     def _theta(self) -> np.ndarray:

@@ -5,80 +5,151 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
-from jaxclust.data.settings import probability_between
+from jaxclust.data.messages import count, show
+from jaxclust.data.settings import one_of, probability_between
 from jaxclust.data.types import NewData
+from jaxclust.models.protocol import present
 from jaxclust.models.rpc.results import predict
 from jaxclust.models.rpc.results.interpreted import RPCResults
-from jaxclust.models.rpc.study.settings import standard_units
+from jaxclust.models.rpc.results.regression import Regression
+from jaxclust.models.rpc.study.outcome import Outcome
 from jaxclust.numerics.chunks import chunks
 
 # A weighted, systematic sample of so many subjects stands for the population's confounders.
 _MOST_SUBJECTS = 1000
+_MOST_SKEWNESS = 1.0
 
 
 class OutcomeResults(RPCResults):
     """Probabilities are of the outcome's second level, such as 1 or True."""
 
-    headline = ("n_clusters", "pi", "outcome_probability")
+    headline = ("n_clusters", "pi", "outcome_probability", "outcome_mean")
 
-    def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
-        centre, scale = standard_units(getattr(model.source, "whole", model).study)
-        gamma = draws["gamma"] / scale
-        in_units = {"gamma": gamma, "xi": draws["xi"] - (gamma @ centre)[..., None]}
-        super().__init__(model, {**draws, **in_units}, partition)
+    @property
+    def outcome(self) -> Outcome:
+        return present(self.study.outcome)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """Of the fitted subjects."""
+        return present(Regression.of(self.study))
 
     def posterior(self) -> xr.Dataset:
-        """Also the probit's `xi` (cluster) and `gamma` (predictor), and `outcome_probability`."""
-        run, data = ("chain", "draw"), super().posterior()
-        data["xi"] = (*run, "cluster"), self._estimates["xi"]
-        data["outcome_probability"] = (*run, "cluster"), self._probabilities
+        """Also the regression's `xi`, `gamma` and `sigma2`, and the outcome in each cluster."""
+        run, data, found = ("chain", "draw"), super().posterior(), self._in_units(self._estimates)
+        data["xi"] = (*run, "cluster"), found["xi"]
+        name = "outcome_probability" if self.outcome.levels else "outcome_mean"
+        data[name] = (*run, "cluster"), self._standardised, {"long_name": self.outcome.quantity}
+        if "sigma2" in found:
+            data["sigma2"] = run, found["sigma2"]
         if names := self.study.predictor_names:
-            data["gamma"] = (*run, "predictor"), self._estimates["gamma"]
+            data["gamma"] = (*run, "predictor"), found["gamma"]
             data = data.assign_coords(predictor=names)
         return data
 
-    def predict(self, new: NewData | None = None, *, draws: int = 200) -> pd.DataFrame:
-        study = self.study if new is None else self._read(new)
-        table = predict.membership(study, predict.thin(self.draws, draws), self.partition)
-        return pd.DataFrame(
-            table, study.ids, pd.Index([*self._clusters, "outcome"], name="cluster")
+    def derived(self) -> dict[str, np.ndarray]:
+        found = super().derived()
+        return found and found | self._in_units(found)
+
+    def predict(
+        self,
+        new: NewData | None = None,
+        *,
+        draws: int = 200,
+        interval: str | None = None,
+        probability: float = 0.95,
+    ) -> pd.DataFrame:
+        tail = (1 - probability_between(probability, "probability")) / 2
+        if interval is not None:
+            one_of(interval, "interval", ("mean",))
+        study, kept = (
+            self.study if new is None else self._read(new),
+            predict.thin(self.draws, draws),
         )
+        total = sum(np.column_stack(parts) for parts in self._memberships(study, kept))
+        table = pd.DataFrame(total / len(kept), study.ids, [*self._clusters, "outcome"])
+        table["outcome"] = self.regression.in_units(table["outcome"].to_numpy())
+        if interval is not None:
+            kept = predict.thin(self._component_draws, draws)
+            means = self.regression.in_units(
+                np.array([m for _, m in self._memberships(study, kept)])
+            )
+            table["lower"], table["upper"] = np.quantile(means, [tail, 1 - tail], axis=0)
+        table.columns.name = f"cluster (outcome: {self.outcome.quantity})"
+        return self._marking_pools(table)
 
     def outcome_table(self, probability: float) -> pd.DataFrame:
-        return _intervals(self._probabilities, self._clusters, probability)
+        table = _intervals(self._standardised, self._clusters, probability)
+        return self._marking_pools(table.rename_axis(columns=self.outcome.quantity), heading=True)
 
     def outcome_contrasts(self, probability: float) -> pd.DataFrame:
         pairs = np.array(list(combinations(self._clusters, 2)), int).reshape(-1, 2)[:, ::-1]
-        differences = self._probabilities[..., pairs[:, 0]] - self._probabilities[..., pairs[:, 1]]
+        differences = self._standardised[..., pairs[:, 0]] - self._standardised[..., pairs[:, 1]]
         index = pd.MultiIndex.from_arrays(list(pairs.T), names=["cluster", "reference"])
-        return _intervals(differences, index, probability)
+        table = _intervals(differences, index, probability)
+        table.columns.name = f"difference in the {self.outcome.quantity}"
+        return self._marking_pools(table, heading=True)
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
-        assert self.study.outcome is not None
-        own = {"Outcome": str(self.study.outcome.column)}
+        own = {"Outcome": f"The {self.outcome.quantity}"}
         return {**super().facts(), **own, "Its predictors": self.study.predictor_names}
 
-    @cached_property
-    def _probabilities(self) -> np.ndarray:
-        study, xi, gamma = self.study, self._estimates["xi"], self._estimates["gamma"]
-        predictors, weights = study.predictors, study.weights / study.weights.sum()
-        if len(weights) > _MOST_SUBJECTS:
-            order = np.argsort(predictors @ gamma.mean(axis=(0, 1)))
-            rungs = (np.arange(_MOST_SUBJECTS) + 0.5) / _MOST_SUBJECTS
-            predictors = predictors[order[np.searchsorted(weights[order].cumsum(), rungs)]]
-            weights = np.full(_MOST_SUBJECTS, 1 / _MOST_SUBJECTS)
-        found = np.empty(xi.shape)
-        for part in chunks(xi.shape[1], xi[:, 0].size * len(weights)):
-            offsets = gamma[:, part] @ predictors.T
-            found[:, part] = ndtr(xi[:, part, :, None] + offsets[:, :, None]) @ weights
+    def notes(self) -> list[str]:
+        note = f"The outcome's tables give the {self.outcome.quantity}."
+        if lacking := int(np.isnan(self.outcome.x[self.counted]).any(axis=1).sum()):
+            note += f" Missing confounders of {count(lacking, 'subject')} are imputed."
+        return [*super().notes(), note]
+
+    def concerns(self) -> list[str]:
+        found = super().concerns()
+        if not self.outcome.levels and abs(skewness := self._skewness()) > _MOST_SKEWNESS:
+            found.append(
+                f"The residuals of the outcome {show(self.outcome.column)} have a skewness of "
+                f"{skewness:.1f}. The clusters may follow the outcome's tail, which overstates "
+                "their differences. Fit again with a transformed outcome, such as its logarithm."
+            )
         return found
+
+    def _skewness(self) -> float:
+        """Of residuals from predictions, which clusters that follow the outcome cannot absorb."""
+        residuals = (self.outcome.values - self.predict(draws=20)["outcome"].to_numpy())[
+            self.counted
+        ]
+        return float(pd.Series(residuals).skew())
+
+    def _in_units(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        units = self.regression.units
+        gamma = draws["gamma"] * units.outcome_scale / units.scale
+        xi = self.regression.in_units(draws["xi"]) - (gamma @ units.centre)[..., None]
+        found = {"gamma": gamma, "xi": xi}
+        if "sigma2" in draws:
+            found["sigma2"] = draws["sigma2"] * units.outcome_scale**2
+        return found
+
+    @cached_property
+    def _standardised(self) -> np.ndarray:
+        """The population's mean outcome, were everyone in a cluster: (chain, draw, cluster)."""
+        xi, gamma = (self._component_draws[name] for name in ("xi", "gamma"))
+        rows = np.flatnonzero(self.counted)
+        weights, design = self.study.weights[rows], self.regression.data.design[rows]
+        weights = weights / weights.sum()
+        if not self.outcome.levels:
+            means = xi + (gamma @ (weights @ design))[..., None]
+            return self.clusters.average(self.regression.in_units(means))
+        if len(rows) > _MOST_SUBJECTS:
+            order = np.argsort(design @ gamma.mean(axis=(0, 1)))
+            rungs = (np.arange(_MOST_SUBJECTS) + 0.5) / _MOST_SUBJECTS
+            rows = rows[order[np.searchsorted(weights[order].cumsum(), rungs)]]
+            weights = np.full(_MOST_SUBJECTS, 1 / _MOST_SUBJECTS)
+        some, found = self.regression.take(rows), np.empty(xi.shape)
+        for part in chunks(xi.shape[1], xi[:, 0].size * len(rows)):
+            found[:, part] = some.means(xi[:, part], gamma[:, part]) @ weights
+        return self.clusters.average(found)
 
 
 def _intervals(values: np.ndarray, index: pd.Index, probability: float) -> pd.DataFrame:

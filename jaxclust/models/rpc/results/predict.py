@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_ndtr, logsumexp, ndtr, softmax
+from scipy.special import logsumexp, softmax
 
 from jaxclust.models.results import thinning
+from jaxclust.models.rpc.results.regression import Regression
 from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import chunks
@@ -23,7 +24,7 @@ class Draw(NamedTuple):
     """One stored draw. Without the local part, `nu` is 1 for a single subpopulation.
 
     `theta_local` is (subpopulations, local clusters, items, levels), with one local cluster unless
-    subjects have `local_labels`. `xi` and `gamma` are for the outcome's predictors as given.
+    subjects have `local_labels`. The outcome's parameters are in standard units.
     """
 
     labels: np.ndarray
@@ -35,6 +36,7 @@ class Draw(NamedTuple):
     local_labels: np.ndarray
     xi: np.ndarray | None
     gamma: np.ndarray | None
+    sigma2: np.ndarray | None
 
     def chances(self) -> np.ndarray:
         """Of each answer: (subpopulations, items, levels, local clusters, clusters)."""
@@ -43,27 +45,28 @@ class Draw(NamedTuple):
 
     def groups(self, study: Study) -> np.ndarray:
         """Each subject's row of `nu`."""
-        return study.subpopulation * (len(self.nu) > 1)
+        return np.maximum(study.subpopulation, 0) * (len(self.nu) > 1)
 
     def only(self, slots: np.ndarray | np.bool_) -> Draw:
         xi = None if self.xi is None else self.xi[slots]
         return self._replace(pi=self.pi[slots], theta=self.theta[slots], xi=xi)
 
-    def probits(self, study: Survey) -> np.ndarray:
-        """The outcome's, shaped (subjects, clusters)."""
-        return self.xi + (study.predictors @ self.gamma)[:, None]
-
 
 def thin(draws: Mapping[str, np.ndarray], count: int, *, repeat: bool = False) -> list[Draw]:
-    """The draws that `thinning` picks. Nothing is copied."""
+    """The draws that `thinning` picks."""
+    return pick(draws, thinning(draws, count, repeat=repeat))
+
+
+def pick(draws: Mapping[str, np.ndarray], places: Sequence[np.ndarray]) -> list[Draw]:
+    """The draws at these chains and positions. Nothing is copied."""
     n_items, kept = draws["theta_global"].shape[3], []
-    for at in zip(*thinning(draws, count, repeat=repeat), strict=True):
+    for at in zip(*places, strict=True):
         one = {name: values[at] for name, values in draws.items()}
         nu = one.get("nu", np.ones((1, n_items)))
         pooled = one.get("theta_local", np.zeros((1, n_items, 1)))[:, None]
         local = one.get("theta_local_cluster", pooled), one.get("local_pi", np.ones((len(nu), 1)))
         labels = one.get("local_labels", np.zeros(1, int))
-        effects = one.get("xi"), one.get("gamma")
+        effects = one.get("xi"), one.get("gamma"), one.get("sigma2")
         kept.append(
             Draw(one["labels"], one["pi"], one["theta_global"], nu, *local, labels, *effects)
         )
@@ -85,6 +88,9 @@ class _Answers:
         self.groups, self.blocks = groups, []
         for rows in chunks(len(groups), max(n_items, n_slots * draw.local_pi.shape[1])):
             given = study.answers[rows] >= 0
+            if len(draw.nu) > 1:
+                # Answers cannot be read without their subpopulation.
+                given &= study.subpopulation[rows, None] >= 0
             cells = (groups[rows, None] * n_items * widest + starts + study.answers[rows])[given]
             ends = np.concatenate([[0], given.sum(axis=1).cumsum()])
             shape = (len(given), len(draw.nu) * n_items * widest)
@@ -100,40 +106,34 @@ class _Answers:
             yield rows, logits[:, 0] if logits.shape[1] == 1 else logsumexp(logits, axis=1)
 
 
-def _outcome_scores(study: Survey, draw: Draw) -> np.ndarray:
-    """The log likelihood of the outcomes that are known, in each cluster."""
-    if study.outcome is None:
-        return np.zeros((len(study.ids), 1))
-    values = study.outcome.values[:, None]
-    return (values >= 0) * log_ndtr((2 * values - 1) * draw.probits(study))
+def memberships(
+    study: Survey, draws: Sequence[Draw], partition: np.ndarray, counted: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """For each draw, P(cluster | answers) among the occupied ones, shaped (subjects, clusters).
 
-
-def membership(study: Survey, draws: Sequence[Draw], partition: np.ndarray) -> np.ndarray:
-    """P(cluster | answers) among the occupied ones, averaged over draws: (subjects, clusters).
-
-    If the study has an outcome, its probability given the answers is one more column.
+    If the study has an outcome, its mean given the answers comes too, in standard units.
+    `partition` and `counted` are those of the fitted subjects.
     """
-    answers, n_clusters = _Answers(study, draws[0]), int(partition.max()) + 1
-    total = np.zeros((len(study.ids), n_clusters + (study.outcome is not None)))
+    answers, regression = _Answers(study, draws[0]), Regression.of(study)
+    partition, clusters = partition[counted], np.eye(int(partition.max()) + 1)
     for draw in draws:
-        (overlap,) = overlaps(draw.labels[None], partition, len(draw.pi))
+        (overlap,) = overlaps(draw.labels[None, counted], partition, len(draw.pi))
         occupied = overlap.any(axis=0)
-        # Sparse, because the threads of a dense product stall on busy cores.
-        pool = sparse.csr_array(np.eye(n_clusters)[cluster_of_each_slot(overlap)[occupied]])
-        risks = None if study.outcome is None else ndtr(draw.only(occupied).probits(study))
-        for rows, logits in answers.weigh(draw.only(occupied)):
-            shares = softmax(logits, axis=1)
-            total[rows, :n_clusters] += shares @ pool
-            if risks is not None:
-                total[rows, -1] += np.sum(shares * risks[rows], axis=1)
-    return total / len(draws)
+        draw = draw.only(occupied)
+        shares = np.vstack([softmax(logits, axis=1) for _, logits in answers.weigh(draw)])
+        means = None
+        if regression is not None:
+            means = np.sum(shares.T * regression.means(draw.xi, draw.gamma), axis=0)
+        # Not by BLAS, whose threads stall on busy cores.
+        pool = clusters[cluster_of_each_slot(overlap)[occupied]]
+        yield np.einsum("is,sk->ik", shares, pool), means
 
 
 def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
     """The log posterior predictive probability of each subject's answers and known outcome."""
     answers, valid = _Answers(study, draws[0]), valid_levels(study)
     uniform = valid / valid.sum(axis=1, keepdims=True)
-    total = np.full(len(study.ids), -np.inf)
+    total, regression = np.full(len(study.ids), -np.inf), Regression.of(study)
     for draw in draws:
         draw = draw.only(draw.theta[:, 0].any(axis=1))
         # Items are independent under the prior, so its mean integrates an unseen cluster out
@@ -144,14 +144,16 @@ def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
                 theta=np.concatenate([draw.theta, uniform[None]]),
                 xi=None if draw.xi is None else np.append(draw.xi, draw.xi.mean()),
             )
-        outcomes = _outcome_scores(study, draw)
+        outcomes = np.zeros((len(total), 1))
+        if regression is not None:
+            outcomes = regression.log_likelihoods(draw.xi, draw.gamma, draw.sigma2).T
         for rows, logits in answers.weigh(draw):
             total[rows] = np.logaddexp(total[rows], np.logaddexp.reduce(logits + outcomes[rows], 1))
     return total - np.log(len(draws))
 
 
-def replicate(rng: np.random.Generator, study: Study, draw: Draw) -> np.ndarray:
-    """New codes for the fitted subjects in their sampled clusters; -1 where they gave none."""
+def replicate(rng: np.random.Generator, study: Survey, draw: Draw) -> np.ndarray:
+    """New codes for the fitted subjects in their sampled clusters; -1 where none counts."""
     slots, labels = np.unique(draw.labels, return_inverse=True)
     # Levels first, so that each comparison below gathers whole rows of items.
     bounds = np.ascontiguousarray(draw.only(slots).chances().cumsum(2).transpose(2, 0, 3, 4, 1))
@@ -163,4 +165,4 @@ def replicate(rng: np.random.Generator, study: Study, draw: Draw) -> np.ndarray:
         uniform = rng.random(codes[rows].shape)
         for bound in bounds:
             codes[rows] += uniform >= bound[groups[rows], local[rows], labels[rows]]
-    return np.where(study.answers >= 0, codes, -1)
+    return np.where((study.answers >= 0) & study.counted[:, None], codes, -1)

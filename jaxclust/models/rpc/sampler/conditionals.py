@@ -58,11 +58,9 @@ def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Arra
     """What each local cluster holds, by subpopulation: answers, or subjects if they own L."""
     if local.labels is None:
         return local.counts.sum(axis=(1, 2))
-    data, shape = (
-        model.data if weighted else model.data._replace(weights=None),
-        local.log_weights.shape,
-    )
-    return data.tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
+    data, shape = model.data, local.log_weights.shape
+    tally = data.tally if weighted else data.count
+    return tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 
 def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels slots"]:

@@ -27,12 +27,17 @@ def _propose(key: Array, model: RPCModel, labels: Array, answers: Array) -> tupl
     priors, valid, shuffle = model.priors, model.data.valid.T, model.data.shuffle
     n_subjects = len(labels)
     pair_key, uniform_key = jax.random.split(key)
-    one, other = random.distinct_pair(pair_key, n_subjects)
+    if (mask := model.data.mask) is None:
+        one, other = random.distinct_pair(pair_key, n_subjects)
+    else:
+        ranks = jnp.cumsum(mask)
+        one, other = (jnp.sum(ranks <= rank) for rank in random.distinct_pair(pair_key, ranks[-1]))
     uniforms = random.uniform(uniform_key, (n_subjects + 2,))
     first, second = labels[one], labels[other]
     splitting = first == second
     positions = jnp.arange(n_subjects)
     free = ((labels == first) | (labels == second)) & (positions != one) & (positions != other)
+    free = free if mask is None else free & mask
     levels = jnp.arange(len(valid))[:, None]
     anchors = [(answers[subject] == levels).astype(uniforms.dtype) for subject in (one, other)]
     prior = priors.theta_concentration * valid

@@ -32,17 +32,25 @@ class Options(NamedTuple):
 
 
 class OutcomeData(NamedTuple):
-    """`sign` is 1 or -1, and 0 for an outcome that is unknown."""
+    """The outcome's regression, in standard units.
+
+    `sign` is 0 for an outcome that is unknown. Otherwise it is 1 or -1 for a binary one, and 1 for
+    a continuous one, which has `values`. Where confounders are missing, a subject's are normal with
+    the mean `design` and the covariance RRᵀ, for their R among the `roots`.
+    """
 
     sign: Float[Array, " subjects"]
     design: Float[Array, "subjects predictors"]
+    values: Float[Array, " subjects"] | None = None
+    roots: Float[Array, "subjects predictors missing"] | None = None
 
 
 class Data(NamedTuple):
     """A missing answer has the code `levels`, one past the widest item's last.
 
-    `shuffle` is a fixed random order of the subjects, for the split's sequential allocation. With
-    `weights`, every count is a weighted one.
+    `shuffle` is a fixed random order of the subjects, for the split's sequential allocation, in
+    which those who count come first. With `weights`, every count is a weighted one. A subject
+    outside the `mask` is in no count, and has a weight of 0 if there are weights.
     """
 
     answers: Int[Array, "items subjects"]
@@ -53,13 +61,21 @@ class Data(NamedTuple):
     unshuffle: Int[Array, " subjects"]
     weights: Float[Array, " subjects"] | None = None
     outcome: OutcomeData | None = None
+    mask: Bool[Array, " subjects"] | None = None
 
     def weighted(self, values: Float[Array, "... subjects"]) -> Array:
+        values = values if self.mask is None else jnp.where(self.mask, values, 0)
         return values if self.weights is None else values * self.weights
+
+    def count(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
+        """How often each group occurs among the subjects who count, whatever their weights."""
+        if self.mask is None:
+            return tally(groups.ravel(), n_groups)
+        return tally(jnp.where(self.mask, groups, n_groups).ravel(), n_groups + 1)[:-1]
 
     def tally(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
         if self.weights is None:
-            return tally(groups.ravel(), n_groups)
+            return self.count(groups, n_groups)
         weights = jnp.broadcast_to(self.weights, groups.shape)
         return segment_sum(weights.ravel(), groups.ravel(), n_groups)
 
@@ -112,10 +128,11 @@ class Local(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """Of the outcome's probit: ξ for each cluster, and γ for the standardised predictors."""
+    """Of the outcome: ξ for each cluster, γ for the predictors, and σ² if it is continuous."""
 
     levels: Float[Array, " slots"]
     coefficients: Float[Array, " predictors"]
+    variance: Scalar | None = None
 
 
 class State(NamedTuple):

@@ -4,20 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import (
-    categorical_column,
-    distinct_values,
-    holds_numbers,
-    numeric_column,
-    require_present,
-)
-from jaxclust.data.encoding import level_codes
+from jaxclust.data.columns import distinct_values, holds_numbers, require_present
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import as_table
@@ -27,6 +19,7 @@ from jaxclust.data.sentinels import question_codes
 from jaxclust.data.subjects import row_ids
 from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
+from jaxclust.models.rpc.study.codes import DECLARE, categories, counted_rows, known_codes, recode
 
 # More distinct values than this are taken for a measurement or free text, unless the column is
 # declared categorical.
@@ -35,7 +28,6 @@ _MOST_WORDS = 100
 _MOST_LEVELS = np.iinfo(np.int16).max
 # In fewer rows than this, real answers may well all differ.
 _FEWEST_IDS = 10
-_DECLARE = 'If its values are categories, convert it with astype("category").'
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +41,8 @@ class Study:
     levels
         For each item, the user's labels of the answers that occur, or that it declares.
     subpopulation
-        Each subject's position in `subpopulations`, which is ["all"] if none were given.
+        Each subject's position in `subpopulations`, which is ["all"] if none were given. It is -1
+        if unknown, which only a subject who does not count may be.
     subpopulation_column, id_column
         Their names in the table, or None.
     """
@@ -65,9 +58,15 @@ class Study:
 
     @classmethod
     def from_frame(
-        cls, frame: Frame, *, items: Names, subpopulation: Hashable = None, id: Hashable = None
+        cls,
+        frame: Frame,
+        *,
+        items: Names,
+        subpopulation: Hashable = None,
+        id: Hashable = None,
+        counted: np.ndarray | None = None,
     ) -> Self:
-        """From a table with one row for each subject."""
+        """From a table with one row for each subject. Only `counted` rows give the levels."""
         table, names = to_pandas(frame), column_names(items, "items")
         roles = {"subpopulation": subpopulation, "id": id}
         require_columns(table, [*names, *(name for name in roles.values() if name is not None)])
@@ -78,17 +77,19 @@ class Study:
                     "Take it out of items."
                 )
         groups = None if subpopulation is None else table[subpopulation]
-        study = cls._read(table, names, groups)
+        study = cls._read(table, names, groups, counted)
         ids = row_ids(table, id)
         return replace(study, ids=ids, subpopulation_column=subpopulation, id_column=id)
 
     @classmethod
-    def from_arrays(cls, answers: Values, subpopulation: Values | None = None) -> Self:
+    def from_arrays(
+        cls, answers: Values, subpopulation: Values | None = None, counted: np.ndarray | None = None
+    ) -> Self:
         """From a matrix of subjects × items, and a label for each of its rows."""
         table = as_table(answers, "answers", "subjects × items")
         require_columns(table, table.columns)
         groups = _as_groups(subpopulation, table, answers)
-        study = cls._read(table, tuple(table.columns), groups)
+        study = cls._read(table, tuple(table.columns), groups, counted)
         # A column taken from a table brings its name, by which new tables can give it.
         name = subpopulation.name if isinstance(subpopulation, pd.Series) else None
         if name is None or not is_labelled(table.columns):
@@ -102,8 +103,16 @@ class Study:
 
     @classmethod
     def _read(
-        cls, table: pd.DataFrame, items: tuple[Hashable, ...], groups: pd.Series | None
+        cls,
+        table: pd.DataFrame,
+        items: tuple[Hashable, ...],
+        groups: pd.Series | None,
+        counted: np.ndarray | None = None,
     ) -> Self:
+        if counted is not None and items:
+            own = None if groups is None else counted_rows(groups.to_frame(), counted).iloc[:, 0]
+            inside = cls._read(counted_rows(table[list(items)], counted), items, own)
+            return inside._with_others(table, groups, counted)
         if not items:
             raise InputError("There are no items. Give at least one column of answers.")
         if len(table) < 2:
@@ -113,7 +122,7 @@ class Study:
         answers = np.empty((len(items), len(table)), np.int16)
         levels, recorded = [], {}
         for position, item in enumerate(items):
-            values = _read_item(table, item, unused=True)
+            values = read_item(table, item, unused=True)
             answers[position] = values.codes
             levels.append(tuple(values.categories.tolist()))
             recorded[item] = _as_recorded(table[item], values.codes, levels[-1])
@@ -126,7 +135,23 @@ class Study:
             table.index, np.ascontiguousarray(answers.T), names, tuple(levels), codes, labels
         )
 
-    def read_new(self, new: NewData, *, subpopulation: bool = True) -> Self:
+    def _with_others(
+        self, table: pd.DataFrame, groups: pd.Series | None, counted: np.ndarray
+    ) -> Self:
+        """This study of the `counted` rows, with the table's other rows in their places."""
+        pairs = zip(self.items, self.levels, strict=True)
+        answers = np.stack(
+            [known_codes(table[item], own) for item, own in pairs], 1, dtype=np.int16
+        )
+        codes = np.zeros(len(table), np.int32)
+        if groups is not None:
+            codes[:] = known_codes(groups, tuple(self.subpopulations))
+        answers[counted], codes[counted] = self.answers, self.subpopulation
+        return replace(self, ids=table.index, answers=answers, subpopulation=codes)
+
+    def read_new(
+        self, new: NewData, *, subpopulation: bool = True, counted: np.ndarray | None = None
+    ) -> Self:
         """New subjects, coded as the fitted ones are.
 
         Parameters
@@ -135,6 +160,8 @@ class Study:
             A table like the fitted one, a matrix of answers, or a tuple (answers, subpopulation).
         subpopulation
             If False, it is not read, and everyone gets the first.
+        counted
+            The other rows may hold anything.
         """
         # Two rows of answers may come as a tuple too, but then the first is no matrix.
         parts = new if isinstance(new, tuple) else ()
@@ -153,11 +180,13 @@ class Study:
                 )
             table.columns = self.items
         require_columns(table, self.items)
-        codes = [_recode(table, *pair) for pair in zip(self.items, self.levels, strict=True)]
+        codes = [
+            recode(table, *pair, counted) for pair in zip(self.items, self.levels, strict=True)
+        ]
         has_ids = self.id_column is not None and self.id_column in table.columns
         if subpopulation:
             given = _as_groups(given, table, answers)
-        groups = self._new_groups(table, given) if subpopulation else np.zeros(len(table))
+        groups = self._new_groups(table, given, counted) if subpopulation else np.zeros(len(table))
         return replace(
             self,
             ids=row_ids(table, self.id_column if has_ids else None),
@@ -179,7 +208,9 @@ class Study:
         same = tuple(levels) == self.levels
         return self if same else replace(self, answers=answers, levels=tuple(levels))
 
-    def _new_groups(self, table: pd.DataFrame, given: pd.Series | None) -> np.ndarray:
+    def _new_groups(
+        self, table: pd.DataFrame, given: pd.Series | None, counted: np.ndarray | None
+    ) -> np.ndarray:
         groups, column = given, self.subpopulation_column
         if groups is None and column is not None and column in table.columns:
             require_columns(table, [column])
@@ -191,8 +222,8 @@ class Study:
             raise InputError(
                 f"The new subjects need a subpopulation. {remedy} a tuple (answers, subpopulation)."
             )
-        codes = _recode(groups.to_frame(), groups.name, tuple(self.subpopulations))
-        require_present(groups, codes < 0)
+        codes = recode(groups.to_frame(), groups.name, tuple(self.subpopulations), counted)
+        require_present(groups, (codes < 0) & (True if counted is None else counted))
         return codes
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -250,34 +281,18 @@ def _as_recorded(column: pd.Series, codes: np.ndarray, levels: Sequence[Any]) ->
     return pd.Categorical.from_codes(codes, pd.Index(levels, object, tupleize_cols=False))
 
 
-def _whole_as_integers(values: pd.Categorical) -> pd.Categorical:
-    """One missing value turns a column of integers into floats, which is not how it was coded."""
-    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.categories]
-    return values.rename_categories(pd.Index(labels, dtype=object, tupleize_cols=False))
-
-
-def _categories(
-    table: pd.DataFrame, column: Hashable, *, numbers: bool, unused: bool = False
-) -> pd.Categorical:
-    # Integers need no parsing, and long ones would not survive it as floats.
-    if numbers and table[column].dtype.kind not in "iu":
-        table = pd.DataFrame({0: numeric_column(table, column, remedy=_DECLARE)})
-        column = 0
-    return _whole_as_integers(categorical_column(table, column, unused=unused))
-
-
-def _read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> pd.Categorical:
+def read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> pd.Categorical:
     column = table[item]
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     numbers = not declared and not all(
         isinstance(v, bool | np.bool_) for v in distinct_values(column)[1]
     )
     numbers = numbers and holds_numbers(column)
-    values = _categories(table, item, numbers=numbers, unused=unused)
+    values = categories(table, item, numbers=numbers, unused=unused)
     n_levels, n_answers = len(values.categories), int((values.codes >= 0).sum())
     if not n_answers:
         raise InputError(f"Nobody answered the item in column {show(item)}. Leave it out.")
-    cut = f"Cut it into a few levels, for example with pandas.qcut, or leave it out. {_DECLARE}"
+    cut = f"Cut it into a few levels, for example with pandas.qcut, or leave it out. {DECLARE}"
     fractional = np.array([isinstance(level, float) for level in values.categories] + [False])
     if numbers and fractional.any():
         rows = fractional[values.codes]
@@ -294,9 +309,7 @@ def _read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> 
     if n_levels > (_MOST_LEVELS if declared else _MOST_NUMBERS if numbers else _MOST_WORDS):
         kind = "continuous" if numbers else "like an id or free text"
         remedy = (
-            cut
-            if numbers
-            else "Pool its values, or leave it out." + f" {_DECLARE}" * (not declared)
+            cut if numbers else "Pool its values, or leave it out." + f" {DECLARE}" * (not declared)
         )
         raise InputError(
             f"Column {show(item)} looks {kind}: it has {n_levels:,} distinct values. {remedy}"
@@ -307,7 +320,7 @@ def _read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> 
 def _read_subpopulation(groups: pd.Series | None, n_subjects: int) -> tuple[np.ndarray, pd.Index]:
     if groups is None:
         return np.zeros(n_subjects, np.int32), _index(["all"], "subpopulation")
-    values = _categories(groups.to_frame(), groups.name, numbers=False)
+    values = categories(groups.to_frame(), groups.name, numbers=False)
     require_present(groups, values.codes < 0)
     n_groups = len(values.categories)
     if n_groups >= _FEWEST_IDS and 2 * n_groups > n_subjects:
@@ -317,10 +330,3 @@ def _read_subpopulation(groups: pd.Series | None, n_subjects: int) -> tuple[np.n
             "subjects share, such as a site: pool the values, or give another column."
         )
     return values.codes.astype(np.int32), _index(values.categories, "subpopulation")
-
-
-def _recode(table: pd.DataFrame, column: Hashable, levels: tuple[Any, ...]) -> np.ndarray:
-    """Positions among the fitted `levels`, and -1 where missing."""
-    numbers = all(isinstance(level, Real) and not isinstance(level, bool) for level in levels)
-    values = _categories(table, column, numbers=numbers and holds_numbers(table[column]))
-    return level_codes(pd.Series(values, table.index, name=column), levels)

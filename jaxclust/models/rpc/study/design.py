@@ -9,11 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import numeric_column
+from jaxclust.data.columns import distinct_values, numeric_column
 from jaxclust.data.labels import label_from_json, label_to_json
 from jaxclust.data.messages import count, first_row, listing, show, warn_about_data
 from jaxclust.data.subjects import subject_ids
 from jaxclust.errors import InputError
+
+# Weights dominate if they leave an effective sample of less than this share of the subjects.
+_LEAST_EFFECTIVE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,10 @@ class Design:
                 f"({listing(table.index[values == 0], 5)}). They get a cluster and count for the "
                 "design, but have no say in the estimates."
             )
+        _warn_if_dominated(values, table.index, weights)
+        # A row of weight 0 adds nothing to its unit's total, so it need not name one.
+        placed = (values > 0) | (_is_filled(table, strata) & _is_filled(table, psu))
+        table = table if placed.all() else table[placed]
         names, stratum = [None], np.zeros(len(table), np.intp)
         if strata is not None:
             names, stratum = subject_ids(table, strata)  # type: ignore[assignment]
@@ -79,7 +86,14 @@ class Design:
                 "with a like one, and give their units different numbers."
             )
         mean = float(values[values > 0].mean())
-        return cls(weights, mean, values / mean, unit.ravel(), units[:, 0])
+        everyone = np.zeros(len(values), np.intp)
+        everyone[placed] = unit.ravel()
+        return cls(weights, mean, values / mean, everyone, units[:, 0])
+
+    @property
+    def counted(self) -> np.ndarray | None:
+        """True for each subject of positive weight; None if all are."""
+        return None if self.weights.all() else self.weights > 0
 
     @property
     def freedom(self) -> int:
@@ -111,6 +125,30 @@ class Design:
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
         parts = (np.asarray(arrays[name]) for name in ("weights", "unit", "stratum"))
         return cls(label_from_json(saved["column"]), saved["mean"], *parts)
+
+
+def _is_filled(table: pd.DataFrame, column: Hashable) -> np.ndarray:
+    if column is None:
+        return np.ones(len(table), bool)
+    codes, values = distinct_values(table[column])
+    return np.array([*(bool(str(value).strip()) for value in values), False])[codes]
+
+
+def _warn_if_dominated(weights: np.ndarray, index: pd.Index, column: Hashable) -> None:
+    """By Kish's effective sample size, or because one subject outweighs all the others."""
+    shares, n_subjects = weights / weights.sum(), np.count_nonzero(weights)
+    effective, order = 1 / np.sum(shares**2), np.argsort(-shares)
+    if effective >= _LEAST_EFFECTIVE_SHARE * n_subjects and (shares.max() <= 0.5 or n_subjects < 4):
+        return
+    # The fewest rows that make up most of the weights' variance.
+    heavy = order[: np.searchsorted(np.cumsum(shares[order] ** 2) * effective, 0.8) + 1]
+    warn_about_data(
+        f"A few weights in column {show(column)} dominate the sample: {count(len(heavy), 'row')} "
+        f"({listing(index[heavy], 5)}) with {shares[heavy].sum():.0%} of the total. The largest is "
+        f"{weights.max():,.6g} and the median {np.median(weights[weights > 0]):,.6g}, so the "
+        f"{n_subjects:,} subjects have an effective sample size of {effective:,.0f}. Check for a "
+        'code that means "missing", or trim the weights.'
+    )
 
 
 def _read_weights(table: pd.DataFrame, column: Hashable) -> np.ndarray:

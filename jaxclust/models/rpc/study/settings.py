@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxclust.data.settings import flag, integer_in_range, one_of, positive_number
@@ -91,20 +92,53 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
         beta_prior=beta,
         local_clusters=owner,
     )
-    data = lay_out(study, options)
-    if study.outcome is not None:
-        centre, scale = standard_units(study)
-        parts: Any = (
-            np.array([-1.0, 1.0, 0.0])[study.outcome.values],
-            (study.predictors - centre) / scale,
-        )
-        data = data._replace(outcome=OutcomeData(*parts))
+    data = lay_out(study, options)._replace(outcome=_for_kernel(study))
     return Prepared(data, Priors(*values), options, filled)
 
 
-def standard_units(study: Survey) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and the scale of the outcome's predictors."""
-    return study.predictors.mean(axis=0), study.predictors.std(axis=0)
+def outcome_data(study: Survey, *, needed: np.ndarray | None = None) -> OutcomeData | None:
+    """The outcome's regression in standard units. Only the `needed` rows are imputed."""
+    if study.outcome is None or study.units is None:
+        return None
+    units, values = study.units, study.outcome.values
+    x = (study.predictors - units.centre) / units.scale
+    if needed is not None:
+        skipped = ~needed & np.isnan(x).any(axis=1)
+        x[skipped], values = 0, np.where(skipped, np.nan, values)
+    x, roots = units.imputer.complete(x, study.answers)
+    if study.outcome.levels:
+        parts: Any = np.nan_to_num(2 * values - 1), x, None, roots
+    else:
+        standard = (values - units.outcome_centre) / units.outcome_scale
+        parts = 1.0 * ~np.isnan(values), x, np.nan_to_num(standard), roots
+    return OutcomeData(*parts)
+
+
+def _for_kernel(study: Survey) -> OutcomeData | None:
+    if study.outcome is None:
+        return None
+    return outcome_data(study, needed=study.counted & ~np.isnan(study.outcome.values))
+
+
+def padded(data: Data, n_subjects: int) -> Data:
+    """With masked subjects appended, who answer nothing."""
+    own = len(data.subpopulation)
+    extra = np.arange(own, n_subjects, dtype=np.int32)
+    mask = np.ones(own, bool) if data.mask is None else data.mask
+    rows = {"subpopulation": data.subpopulation, "mask": mask}
+    rows |= {"weights": data.weights, "outcome": data.outcome}
+
+    def pad(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, [(0, len(extra))] + [(0, 0)] * (values.ndim - 1))
+
+    changes: dict[str, Any] = jax.tree.map(pad, rows) | {
+        "answers": np.pad(
+            data.answers, [(0, 0), (0, len(extra))], constant_values=data.valid.shape[1]
+        ),
+        "shuffle": np.append(data.shuffle, extra),
+        "unshuffle": np.append(data.unshuffle, extra),
+    }
+    return data._replace(**changes)
 
 
 def lay_out(study: Survey, options: Options) -> Data:
@@ -119,8 +153,10 @@ def lay_out(study: Survey, options: Options) -> Data:
             "max_clusters."
         )
     groups = study.subpopulation * bool(options.local_slots)
-    given = study.answers >= 0
-    shuffle = np.random.default_rng(0).permutation(len(groups))
+    given = (study.answers >= 0) & (groups >= 0)[:, None]
+    groups, counted = np.maximum(groups, 0), study.counted
+    shuffle = np.random.default_rng(0).permutation(np.flatnonzero(counted))
+    shuffle = np.append(shuffle, np.flatnonzero(~counted))
     answered = (study.weights * (groups == np.arange(options.n_subpopulations)[:, None])) @ given
     arrays: tuple[Any, ...] = (
         np.ascontiguousarray(np.where(given, study.answers, widest).T, np.int16),
@@ -130,5 +166,7 @@ def lay_out(study: Survey, options: Options) -> Data:
         shuffle.astype(np.int32),
         np.argsort(shuffle).astype(np.int32),
         None if study.design is None else study.weights,
+        None,
+        counted if study.domain or not counted.all() else None,
     )
     return Data(*arrays)

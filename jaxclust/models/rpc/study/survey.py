@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import contextlib
+import warnings
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -10,17 +12,16 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
-from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
-from jaxclust.data.labels import label_from_json, label_to_json
 from jaxclust.data.matrices import as_table
-from jaxclust.data.messages import listing, show, warn_about_data
+from jaxclust.data.messages import count, listing, show, warn_about_data
 from jaxclust.data.pairing import is_labelled, pair_rows
-from jaxclust.data.sentinels import question_codes
 from jaxclust.data.types import Names, NewData, Values
 from jaxclust.errors import InputError
-from jaxclust.models.rpc.study.checked import Study, _read_item, _recode
+from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.design import Design
+from jaxclust.models.rpc.study.imputation import Imputer
+from jaxclust.models.rpc.study.outcome import Outcome, Units
 from jaxclust.numerics.chunks import evenly_spaced
 
 # Cramér's V of two items that measure one thing, and the answers that it takes to tell.
@@ -29,152 +30,179 @@ _MOST_SUBJECTS, _MOST_COLUMNS = 3000, 3000
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """`values` are positions among the two `levels`, and -1 where unknown. `x` is encoded."""
-
-    column: Hashable
-    levels: tuple[Any, ...]
-    encoder: Encoder
-    values: np.ndarray
-    x: np.ndarray
-
-    @classmethod
-    def from_frame(
-        cls, table: pd.DataFrame, column: Hashable, covariates: tuple[Hashable, ...]
-    ) -> Self:
-        values = _read_item(table, column)
-        levels = tuple(values.categories.tolist())
-        if len(levels) != 2 or len(np.unique(values.codes[values.codes >= 0])) != 2:
-            raise InputError(
-                f"The outcome {show(column)} must take two values, but has {listing(levels)}. "
-                "Recode it as 0 and 1, with NaN where it is unknown."
-            )
-        encoder = Encoder.fit(table, covariates)
-        question_codes(read_covariates(table, covariates))
-        return cls(column, levels, encoder, values.codes.astype(np.int8), encoder.transform(table))
-
-    def read_new(self, table: pd.DataFrame) -> Self:
-        values = np.full(len(table), -1)
-        if self.column in table.columns:
-            values = _recode(table, self.column, self.levels)
-        return replace(self, values=values, x=self.encoder.transform(table))
-
-
-@dataclass(frozen=True, eq=False)
 class Survey(Study):
-    """Either addition is None where the user gave none."""
+    """Each addition is None where the user gave none.
+
+    Attributes
+    ----------
+    domain
+        Whether rows of weight 0 were left out of the levels and the `units`. The second release
+        counted them, and its files are read as they were written.
+    former
+        That release's reading of the same input, if it differs, for its checkpoints.
+    """
 
     design: Design | None = None
     outcome: Outcome | None = None
+    units: Units | None = None
+    domain: bool = False
+    former: Self | None = None
 
     @classmethod
-    def around(
+    def read(
         cls,
-        study: Study,
+        answers: Callable[..., Study],
         table: pd.DataFrame,
         *,
         outcome: Hashable = None,
         covariates: Names = (),
+        family: object = None,
         **design: Hashable,
     ) -> Self:
-        """`table` has the study's rows and the named columns; `design` is as for `Design`."""
+        """`answers(counted=...)` reads the items of the rows of `table`, which has the rest.
+
+        `design` is as for `Design`.
+        """
         confounders = column_names(covariates, "covariates")
         roles = {**design, "outcome": outcome}
         named = [(role, name) for role, name in roles.items() if name is not None]
         named += [("covariate", name) for name in confounders]
         require_columns(table, [name for _, name in named])
-        for role, name in named:
-            if name in study.items or (role == "covariate" and name == outcome):
-                other = "an item" if name in study.items else "the outcome"
-                raise InputError(
-                    f"Column {show(name)} is given as {role} and as {other}. Keep one."
-                )
-        if confounders and outcome is None:
-            raise InputError(
-                "covariates are those of an outcome. Give outcome=, or leave them out."
+        if outcome is None and (confounders or family is not None):
+            given = "covariates are those" if confounders else "family is that"
+            raise InputError(f"{given} of an outcome. Give outcome=, or leave that option out.")
+        sampled = Design.from_frame(table, **design)
+
+        def counting(counted: np.ndarray | None) -> Self:
+            study = answers(counted=counted)
+            _require_one_role(study, named, outcome)
+            found = cls(
+                **{field.name: getattr(study, field.name) for field in fields(Study)},
+                design=sampled,
+                domain=counted is not None,
             )
-        found = cls(
-            **{field.name: getattr(study, field.name) for field in fields(Study)},
-            design=Design.from_frame(table, **design),
-            outcome=None if outcome is None else Outcome.from_frame(table, outcome, confounders),
-        )
-        if found.outcome is not None:
-            require_independent(found.predictors, found.predictor_names, unit="subject")
-        _warn_of_copies(found)
+            if outcome is not None:
+                own = Outcome.from_frame(table, outcome, confounders, family, counted)
+                found = replace(found, outcome=own)
+                found._check_predictors()
+            return found._with_units()
+
+        found = counting(sampled and sampled.counted)
+        _warn_of_copies(found.answers[found.counted], found.items)
+        if found.domain:
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                found = replace(found, former=counting(None))
         return found
 
     @property
     def weights(self) -> np.ndarray:
-        """With a mean of 1 in the fitted study."""
+        """With a mean of 1 among the fitted subjects that count."""
         return np.ones(len(self.ids)) if self.design is None else self.design.weights
+
+    @property
+    def counted(self) -> np.ndarray:
+        return self.weights > 0
 
     @property
     def predictors(self) -> np.ndarray:
         """Of the outcome: indicators of each subpopulation but the first, then the covariates."""
         assert self.outcome is not None
         groups = np.eye(len(self.subpopulations))[self.subpopulation, 1:]
+        groups[self.subpopulation < 0] = np.nan
         return np.hstack([groups, self.outcome.x])
+
+    @property
+    def subpopulation_name(self) -> Hashable:
+        return "subpopulation" if self.subpopulation_column is None else self.subpopulation_column
 
     @property
     def predictor_names(self) -> list[str]:
         assert self.outcome is not None
-        column = "subpopulation" if self.subpopulation_column is None else self.subpopulation_column
-        return [f"{column}[{name}]" for name in self.subpopulations[1:]] + [
-            *self.outcome.encoder.names
-        ]
+        groups = [f"{self.subpopulation_name}[{name}]" for name in self.subpopulations[1:]]
+        return [*groups, *self.outcome.encoder.names]
 
-    def read_new(self, new: NewData, *, subpopulation: bool = True, outcome: bool = True) -> Self:
+    @property
+    def _scaling_rows(self) -> np.ndarray | slice:
+        return self.counted if self.domain else slice(None)
+
+    def _check_predictors(self) -> None:
+        x, names = self.predictors[self._scaling_rows], self.predictor_names
+        missing = np.isnan(x)
+        if (empty := missing.all(axis=0)).any():
+            raise InputError(
+                f"Covariate {show(names[empty.argmax()])} is always missing. Leave it out."
+            )
+        require_independent(np.where(missing, np.nanmean(x, axis=0), x), names, unit="subject")
+        if missing.any():
+            lacking = [name for name, own in zip(names, missing.T, strict=True) if own.any()]
+            warn_about_data(
+                f"Confounders are missing for {count(int(missing.any(axis=1).sum()), 'subject')} "
+                f"({listing(lacking)}). They are imputed, as missing at random."
+            )
+
+    def _with_units(self) -> Self:
+        if self.outcome is None:
+            return self
+        rows = self._scaling_rows
+        x, y = self.predictors[rows], self.outcome.values[rows]
+        centre, scale = np.nanmean(x, axis=0), np.nanstd(x, axis=0)
+        own = (0.0, 1.0) if self.outcome.levels else (float(np.nanmean(y)), float(np.nanstd(y)))
+        imputer = Imputer((x - centre) / scale, self.answers[rows], self.weights[rows])
+        return replace(self, units=Units(centre, scale, *own, imputer))
+
+    def read_new(  # type: ignore[override]
+        self, new: NewData, *, subpopulation: bool = True, outcome: bool = True
+    ) -> Self:
         """With `outcome` False, neither it nor its covariates are read."""
         outcome &= self.outcome is not None
-        study = super().read_new(new, subpopulation=subpopulation or outcome)
         answers = new[0] if isinstance(new, tuple) else new
-        table = to_pandas(answers) if is_frame(answers) else pd.DataFrame(index=study.ids)
-        return replace(
-            study,
-            design=self.design and self.design.read_new(table),
-            outcome=self.outcome.read_new(table) if self.outcome and outcome else None,
-        )
+        table = to_pandas(answers) if is_frame(answers) else pd.DataFrame()
+        design = self.design and self.design.read_new(table)
+        counted = design and design.counted
+        study = super().read_new(new, subpopulation=subpopulation or outcome, counted=counted)
+        table = table if is_frame(answers) else pd.DataFrame(index=study.ids)
+        own = self.outcome.read_new(table, counted) if self.outcome and outcome else None
+        return replace(study, design=design, outcome=own, former=None)
 
     def take(self, positions: np.ndarray) -> Self:
-        outcome = self.outcome
-        if outcome is not None:
-            outcome = replace(outcome, values=outcome.values[positions], x=outcome.x[positions])
-        design = self.design and self.design.take(positions)
-        return replace(super().take(positions), design=design, outcome=outcome)
+        return replace(
+            super().take(positions),
+            design=self.design and self.design.take(positions),
+            outcome=self.outcome and self.outcome.take(positions),
+            former=None,
+        )
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays, saved = super().to_saved()
-        if self.design is not None:
-            own, saved["design"] = self.design.to_saved()
-            arrays |= own
-        if (outcome := self.outcome) is not None:
-            arrays |= {"outcome": outcome.values, "outcome_x": outcome.x}
-            saved["outcome"] = {
-                "column": label_to_json(outcome.column),
-                "levels": list(map(label_to_json, outcome.levels)),
-                "encoder": outcome.encoder.to_json(),
-            }
-        return arrays, saved
+        for name in ("design", "outcome"):
+            if (part := getattr(self, name)) is not None:
+                own, saved[name] = part.to_saved()
+                arrays |= own
+        return arrays, saved | ({"domain": True} if self.domain else {})
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
         design, outcome = saved.get("design"), saved.get("outcome")
-        if outcome is not None:
-            outcome = Outcome(
-                label_from_json(outcome["column"]),
-                tuple(map(label_from_json, outcome["levels"])),
-                Encoder.from_json(outcome["encoder"]),
-                np.asarray(arrays["outcome"], np.int8),
-                np.asarray(arrays["outcome_x"], float),
-            )
-        design = design and Design.from_saved(arrays, design)
-        return replace(super().from_saved(arrays, saved), design=design, outcome=outcome)
+        return replace(
+            super().from_saved(arrays, saved),
+            design=design and Design.from_saved(arrays, design),
+            outcome=outcome and Outcome.from_saved(arrays, outcome),
+            domain="domain" in saved,
+        )._with_units()
+
+
+def _require_one_role(study: Study, named: list[tuple[str, Any]], outcome: Hashable) -> None:
+    for role, name in named:
+        if name in study.items or (role == "covariate" and name == outcome):
+            other = "an item" if name in study.items else "the outcome"
+            raise InputError(f"Column {show(name)} is given as {role} and as {other}. Keep one.")
 
 
 def columns_of(
-    answers: Values, ids: pd.Index, vectors: Mapping[str, Any], covariates: Values | None
+    answers: Values, vectors: Mapping[str, Any], covariates: Values | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Arguments that hold values, as a table and the names that `Survey.around` takes."""
+    """Arguments that hold values, as a table and the names that `Survey.read` takes."""
+    ids = as_table(answers, "answers", "subjects × items").index
     parts: dict[Hashable, Any] = {}
     names: dict[str, Any] = {}
     for role, values in {**vectors, "covariates": covariates}.items():
@@ -192,8 +220,8 @@ def columns_of(
     return pd.DataFrame(parts, ids), names
 
 
-def _warn_of_copies(study: Study) -> None:
-    answers = study.answers[evenly_spaced(len(study.ids), _MOST_SUBJECTS)]
+def _warn_of_copies(answers: np.ndarray, items: pd.Index) -> None:
+    answers = answers[evenly_spaced(len(answers), _MOST_SUBJECTS)]
     widest = int(answers.max()) + 1
     if len(answers) < _FEWEST_PAIRS or answers.shape[1] * widest > _MOST_COLUMNS:
         return
@@ -206,7 +234,7 @@ def _warn_of_copies(study: Study) -> None:
     # Two items that nearly everyone answers alike agree by a few subjects' doing.
     informed = rows.sum(axis=2) - rows.max(axis=2) >= np.maximum(_FEWEST_PAIRS / 2, 3 * levels[1])
     pairs = [
-        f"{show(study.items[a])} and {show(study.items[b])} ({strength[a, b]:.2f})"
+        f"{show(items[a])} and {show(items[b])} ({strength[a, b]:.2f})"
         for a, b in np.argwhere(np.triu((strength > _NEAR_COPY) & informed, 1))
     ]
     if pairs:

@@ -1,0 +1,65 @@
+"""The outcome's mean and likelihood for some subjects, under stored draws."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from jaxclust.models.rpc.study.outcome import Units
+from jaxclust.models.rpc.study.settings import outcome_data
+from jaxclust.models.rpc.study.survey import Survey
+
+
+class Regression(NamedTuple):
+    """Missing confounders are integrated out.
+
+    `data` is an `OutcomeData` of NumPy arrays. The methods take `xi` (..., components) and `gamma`
+    (..., predictors) in standard units, and give values shaped (..., components, subjects).
+    """
+
+    data: Any
+    units: Units
+
+    @classmethod
+    def of(cls, study: Survey) -> Regression | None:
+        data = outcome_data(study)
+        return None if data is None or study.units is None else cls(data, study.units)
+
+    def take(self, rows: np.ndarray) -> Regression:
+        return self._replace(data=jax.tree.map(lambda values: values[rows], self.data))
+
+    def in_units(self, values: np.ndarray) -> np.ndarray:
+        """Means in the outcome's own units. Probabilities stay as they are."""
+        return self.units.outcome_centre + self.units.outcome_scale * values
+
+    def means(self, xi: Any, gamma: Any) -> np.ndarray:
+        """Probabilities, or means in standard units."""
+        linear = self._linear(xi, gamma)
+        if self.data.values is not None:
+            return linear
+        return ndtr(linear if self.data.roots is None else linear / self._spread(gamma, 1.0))
+
+    def log_likelihoods(self, xi: Any, gamma: Any, sigma2: Any) -> np.ndarray:
+        """Of the outcome in its own units, for one draw; 0 where it is unknown."""
+        sign, linear = self.data.sign, self._linear(xi, gamma)
+        if self.data.values is None:
+            return np.abs(sign) * log_ndtr(sign * linear / self._spread(gamma, 1.0))
+        spread = self._spread(gamma, sigma2)
+        squares = ((self.data.values - linear) / spread) ** 2
+        return -sign * (squares + np.log(2 * np.pi * (spread * self.units.outcome_scale) ** 2)) / 2
+
+    def _linear(self, xi: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return xi[..., None] + np.einsum("...p,ip->...i", gamma, self.data.design)[..., None, :]
+
+    def _spread(self, gamma: np.ndarray, variance: float) -> np.ndarray:
+        if (roots := self.data.roots) is None:
+            return np.sqrt(variance)
+        rows, more = (
+            np.flatnonzero(roots.any(axis=(1, 2))),
+            np.zeros((*gamma.shape[:-1], len(roots))),
+        )
+        more[..., rows] = np.sum(np.tensordot(gamma, roots[rows], (-1, 1)) ** 2, axis=-1)
+        return np.sqrt(variance + more)[..., None, :]
