@@ -27,8 +27,7 @@ def split_terms(frame: pd.DataFrame, names: Names, argument: str = "covariates")
     Every factor of an interaction must be listed by itself too.
     """
     names = column_names(names, argument)
-    match_columns(frame, names)
-    terms = [n for n in names if isinstance(n, str) and ":" in n and n not in frame.columns]
+    terms = _interactions(frame, names)
     columns = tuple(name for name in names if name not in terms)
     for name in columns:
         if isinstance(name, str) and name not in frame.columns and set(name) & set("*^(+"):
@@ -53,13 +52,18 @@ def split_terms(frame: pd.DataFrame, names: Names, argument: str = "covariates")
 
 def plain_columns(frame: pd.DataFrame, names: Names, argument: str) -> tuple[Hashable, ...]:
     """The names of an argument that takes no interactions."""
-    columns, products = split_terms(frame, names, argument)
-    if products:
+    names = column_names(names, argument)
+    for term in _interactions(frame, names):
         raise InputError(
-            f"{argument} takes no interactions. Leave out {show(':'.join(products[0]))}, or move "
-            "it to covariates."
+            f"The data has no column {show(term)}, and {argument} takes no interactions. Leave it "
+            "out, or move it to covariates."
         )
-    return columns
+    return names
+
+
+def _interactions(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> list[str]:
+    match_columns(frame, names)
+    return [n for n in names if isinstance(n, str) and ":" in n and n not in frame.columns]
 
 
 def _factors(

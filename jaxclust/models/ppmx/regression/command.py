@@ -16,6 +16,11 @@ COMMAND = Command(
             "choices": list(FAMILIES),
             "help": "binary, binomial and ordinal have a probit link (gaussian)",
         },
+        "--transform": {
+            "type": str.lower,
+            "choices": ["log"],
+            "help": "model the logarithm of a positive response, and predict in its own units",
+        },
         "--levels": {
             "type": names,
             "metavar": "A,B",

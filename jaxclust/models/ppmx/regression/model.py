@@ -23,7 +23,7 @@ from jaxclust.models.ppmx.regression.sampler import density, hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
 from jaxclust.models.ppmx.regression.study.checked import Study
-from jaxclust.models.ppmx.regression.study.response import is_ordinal
+from jaxclust.models.ppmx.regression.study.response import check_family, is_ordinal
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
 
@@ -42,7 +42,8 @@ def _question_binary(study: Study) -> None:
 class PPMxOptions(PartitionOptions, total=False):
     """The keyword options that `PPMx` documents."""
 
-    family: Literal["gaussian", "ordinal"]
+    family: Literal["gaussian", "ordinal", "binary", "binomial"]
+    transform: Literal["log"] | None
     beta_mean: Values | None
     beta_variance: Values | None
     sigma2_prior: Pair
@@ -57,8 +58,12 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         The response, and the covariates without an intercept.
     similarity_x
         The covariates that guide the partition; by default `x`.
-    family : "gaussian" or "ordinal", default "gaussian"
-        "ordinal" is a latent probit, for a binary or ordered response.
+    family : "gaussian", "ordinal", "binary" or "binomial", default "gaussian"
+        "ordinal" is a latent probit, for an ordered response. "binary" and "binomial" are the same
+        for a response with two levels, so their link is a probit too, not a logit.
+    transform : "log" or None
+        "log" models the logarithm of a positive response. Coefficients and their priors are then on
+        that scale; predictions, effects, scores and criteria are in the response's own units.
     levels
         The levels of an ordinal response from the lowest, where the data do not order them.
     beta_mean, beta_variance
@@ -115,11 +120,13 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         return {"ordinal": ordinal, "levels": levels, "gaps": cls._keeps_gaps(options)}
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
-        ordinal = is_ordinal(given.get("family", "gaussian"))
+        ordinal = is_ordinal(family := given.get("family", "gaussian"))
         if ordinal and not self._keeps_gaps(given):
             remedy = paper_remedy(given, self.paper_options)
-            raise InputError(f'family="ordinal" needs similarity="model". {remedy}')
-        super()._configure(study.as_family(ordinal), given)
+            raise InputError(f'family="{family}" needs similarity="model". {remedy}')
+        study = study.as_family(ordinal)
+        check_family(family, study.levels, study.response)
+        super()._configure(study, given)
 
     @classmethod
     def from_frame(
@@ -139,9 +146,9 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         Parameters
         ----------
         response, covariates
-            Column names.
+            Column names. A covariate such as "arm:age" is the interaction of two others.
         similarity_covariates
-            The columns that guide the partition; by default `covariates`.
+            The columns that guide the partition; by default `covariates`, without interactions.
         id
             The column that names the items; by default the frame's index does.
         drop_incomplete
@@ -162,6 +169,14 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         model = cls._from_study(study, options)
         _question_binary(study)
         return model
+
+    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        if self.settings["transform"] and "transform" not in settings:
+            raise InputError(
+                'The checkpoint was made without transform="log". Give another path, or delete '
+                "that file to start again."
+            )
+        return super().as_checkpointed(settings)
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         return jax.tree.map(lambda rows: rows[positions], self.data), self.study.take(positions)
@@ -189,6 +204,8 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
 
     def record(self, state: State) -> dict[str, Array]:
         kept = self._record_partition(state) | {"beta": state.beta, "sigma2": state.sigma2}
+        if self.data.log_jacobian is not None:
+            kept["log_likelihood"] += masking.zeroed(self, self.data.log_jacobian)
         return kept | hierarchical.record(state)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:

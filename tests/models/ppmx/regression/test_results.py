@@ -270,6 +270,7 @@ def test_the_interval_of_a_fitted_items_mean(fit):
     np.testing.assert_allclose(fit.predict(interval="mean", probability=0.8).T, expected)
 
 
+@pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")
 def test_effects_are_differences_of_predictions():
     # At its capacity the fit opens no new cluster, which effects leave out.
     fit = make_fit(make_model(max_clusters=2))

@@ -32,6 +32,8 @@ class Data(NamedTuple):
     covariates: Any
     gaps: Gaps | None = None
     mask: Bool[Array, " items"] | None = None
+    log_jacobian: Float[Array, " items"] | None = None
+    """If `y` is a transform of the response, what turns its log density into the response's."""
 
 
 class Priors(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxclust.models.hyperparameters import inverse_gamma_prior
 from jaxclust.models.ppmx.regression.sampler.gaps import OBSERVED_WEIGHT
 from jaxclust.models.ppmx.regression.sampler.state import Data, Gaps, Priors
 from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.response import checked_transform, require_positive
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
@@ -39,12 +40,22 @@ class Settings(PartitionSettings):
     beta_variance: Any = None
     sigma2_prior: Any = None
     family: Any = "gaussian"
+    transform: Any = None
 
 
 PRIOR_OPTIONS = ("beta_mean", "beta_variance", "sigma2_prior")
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
+    if checked_transform(settings.transform, study.levels) is None:
+        return _prepare(study, settings)
+    require_positive(study.y, study.ids, study.response)
+    data, priors, options, filled = _prepare(replace(study, y=np.log(study.y)), settings)
+    data = data._replace(log_jacobian=-data.y)
+    return Prepared(data, priors, options, replace(filled, transform="log"))
+
+
+def _prepare(study: Study, settings: Settings) -> Prepared:
     covariates, partition, options, filled = prepare_partition(study.guide, settings)
     x = study.filled.x if np.isnan(study.x).any() else study.x
     design = np.column_stack([np.ones(len(study.y)), x])
