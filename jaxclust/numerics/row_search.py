@@ -32,8 +32,8 @@ _HOPS_PER_SLOT = 4, 50
 
 
 def _totals(values: Rows, observed: Rows, labels: Array, n_slots: int) -> tuple[Array, ...]:
-    ones = jnp.ones_like(values[:, 0])
-    return tuple(segment_sum(part, labels, n_slots) for part in (values, observed, ones))
+    parts = values, observed, observed.max(axis=1)
+    return tuple(segment_sum(part, labels, n_slots) for part in parts)
 
 
 def _score(sums: Array, counts: Array, sizes: Array) -> Array:
@@ -49,7 +49,8 @@ def _anneal(
 
     def visit(totals: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], Any]:
         row, seen, label, uniform, temperature = inputs
-        own = (slots == label).astype(row.dtype)
+        counted = seen.max()
+        own = counted * (slots == label)
         sums, counts, sizes = totals
         precision = counts - own[:, None] * seen + _SHRINKAGE
         error = row * precision - (sums - own[:, None] * row)
@@ -57,7 +58,7 @@ def _anneal(
         misfit = seen * (error**2 + precision + 0.25) / (precision * (precision + 1))
         misfit = misfit.sum(axis=1) / 2
         label = random.choose(uniform, (jnp.log(sizes - own + 1) - misfit) / temperature, mask)
-        change = (slots == label) - own
+        change = counted * (slots == label) - own
         totals = sums + change[:, None] * row, counts + change[:, None] * seen, sizes + change
         return totals, (label, jnp.sum(misfit, where=slots == label))
 
@@ -82,7 +83,8 @@ def search_rows(
 ) -> Int[Array, " items"]:
     """Iterated local search: give one cluster to a badly fitted row, anneal, and keep the better.
 
-    `values` are centred, scaled to unit noise, and 0 where not `observed`.
+    `values` are centred, scaled to unit noise, and 0 where not `observed`. A row with nothing
+    observed does not count, and gets any label.
     """
 
     def hop(best: tuple[Array, Array, Array], key: Array) -> tuple[Any, None]:
@@ -90,7 +92,7 @@ def search_rows(
         pick_key, anneal_key = jax.random.split(key)
         uniforms = random.uniform(pick_key, (4,))
         slot, heir = random.choose(uniforms[:2], jnp.zeros((2, len(mask))), mask)
-        seed = random.choose(uniforms[2], 2 * jnp.log(misfits + 1e-6))
+        seed = random.choose(uniforms[2], 2 * jnp.log(misfits + 1e-6), observed.max(axis=1) > 0)
         labels = jnp.where(labels == slot, heir, labels)
         labels = jnp.where(jnp.arange(len(labels)) == seed, slot, labels)
         found = _anneal(anneal_key, values, observed, mask, labels, _HOTTEST * uniforms[3])

@@ -17,7 +17,7 @@ from jaxclust.models.bareb.fit import BAREBFit
 from jaxclust.models.bareb.sampler import density, marginal, start
 from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, Options, Priors, State
-from jaxclust.models.bareb.study import exams, settings
+from jaxclust.models.bareb.study import exams, layout, settings
 from jaxclust.models.bareb.study.checked import Study
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
 from jaxclust.models.bareb.study.unexamined import question_unexamined
@@ -166,6 +166,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         "n_site_clusters",
         "theta_gamma",
     )
+    item_variables = ("labels", "log_likelihood", "patient_scales", "patient_effects")
     fixed_clusters = True
     fit_type: ClassVar[type[BAREBFit]] = BAREBFit
     command = COMMAND
@@ -213,6 +214,10 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)
         return settings.arrange(study, self.source.settings, self.options, study.y, study.x), study
+
+    def padded(self, n_items: int) -> Self:
+        data = layout.padded(self.data, n_items)
+        return self.assemble(data, self.priors, self.options, self.source)
 
     @classmethod
     def from_frame(

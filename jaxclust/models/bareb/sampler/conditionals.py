@@ -38,7 +38,7 @@ def patient_mask(model: BAREBModel) -> Array:
 
 def update_weights(key: Array, model: BAREBModel, state: State) -> State:
     """The weights of the patient clusters, from their Dirichlet conditional."""
-    sizes = jax.nn.one_hot(state.patient_labels, model.options.slots, dtype=float).sum(axis=0)
+    sizes = model.data.members(state.patient_labels, model.options.slots).sum(axis=1)
     concentration = model.priors.patient_concentration + sizes
     return state._replace(log_weights=random.log_dirichlet(key, concentration, patient_mask(model)))
 
@@ -179,9 +179,12 @@ def update_spatial_effects(
     return state._replace(spatial_effects=spatial, patient_effects=own)
 
 
-def probit_conditional(prior: Normal, tooth_means: Array, latents: Array) -> Gaussian:
-    """c given the latents: their Bayesian regression on (1, R μ)."""
-    design = jnp.stack([jnp.ones_like(tooth_means), tooth_means]).reshape(2, -1)
+def probit_conditional(
+    prior: Normal, tooth_means: Array, latents: Array, *, mask: Array | None = None
+) -> Gaussian:
+    """c given the latents: their Bayesian regression on (1, R μ), over the patients in `mask`."""
+    design = jnp.stack([jnp.ones_like(tooth_means), tooth_means])
+    design = (design if mask is None else jnp.where(mask, design, 0)).reshape(2, -1)
     precision = design @ design.T + jnp.diag(prior.scale**-2)
     information = design @ latents.ravel() + prior.centre / prior.scale**2
     return Gaussian.from_information(precision, information)
@@ -198,12 +201,13 @@ def update_c(
     draw_key, walk_key = jax.random.split(key)
     teeth, prior = present(model.data.teeth), model.priors.c
     tooth_means = teeth.average(means.full_means(model.data, state))
-    conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T)
+    conditional = probit_conditional(prior, tooth_means, state.tooth_latents.T, mask=model.mask)
     c = conditional.transform(random.normal(draw_key, (2,)))
 
     def log_density(c: Array) -> Array:
         score = c[0] + c[1] * tooth_means
-        return fused(log_ndtr)(jnp.where(teeth.missing, score, -score)).sum() + prior.log_density(c)
+        terms = fused(log_ndtr)(jnp.where(teeth.missing, score, -score))
+        return model.data.total(terms) + prior.log_density(c)
 
     c, tuning, rate = adaptive_step(
         walk_key, c, log_density, state.tuning.c, adapting=adapting, jump=True

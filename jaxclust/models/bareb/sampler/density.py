@@ -22,25 +22,25 @@ def log_likelihood(model: BAREBModel, state: State) -> Array:
     data, dist = model.data, late_import("numpyro.distributions")
     means, system = full_means(data, state), noise_of(data).system(data, state)
     precision = system.per_scale(jnp.where(data.observed > 0, system.precision, 1))
-    total = jnp.sum(data.observed * dist.Normal(means, precision**-0.5).log_prob(system.values))
+    total = data.total(data.observed * dist.Normal(means, precision**-0.5).log_prob(system.values))
     if data.robust is not None and data.robust.lower is not None:
         inside = (data.robust.lower <= system.values) & (
             system.values <= present(data.robust.upper)
         )
-        total = jnp.where(jnp.all(inside, where=data.observed > 0), total, -jnp.inf)
+        total = jnp.where(jnp.all(inside, where=data.masked(data.observed) > 0), total, -jnp.inf)
     scales = jnp.ones(len(data.x)) if system.scales is None else system.scales
     if (spatial := system.spatial) is not None:
         effects = data.to_blocks(present(state.spatial_effects))
-        total -= 0.5 * jnp.sum(effects * spatial.multiply(effects) / scales)
-        total += 0.5 * jnp.sum(spatial.log_determinant - len(data.z) * jnp.log(scales))
+        total -= 0.5 * data.total(effects * spatial.multiply(effects) / scales)
+        total += 0.5 * data.total(spatial.log_determinant - len(data.z) * jnp.log(scales))
     if system.effects is not None:
         spreads = jnp.sqrt(scales[:, None] * system.effects.variances)
-        total += dist.Normal(0, spreads).log_prob(state.patient_effects).sum()
+        total += data.total(dist.Normal(0, spreads).log_prob(state.patient_effects).T)
     if state.c is not None and state.tooth_latents is not None:
         latents = state.tooth_latents.T
-        total += dist.Normal(probits(data, state)).log_prob(latents).sum()
+        total += data.total(dist.Normal(probits(data, state)).log_prob(latents))
         consistent = jnp.where(present(data.teeth).missing, latents >= 0, latents <= 0)
-        total = jnp.where(consistent.all(), total, -jnp.inf)
+        total = jnp.where(consistent.all(where=data.mask), total, -jnp.inf)
     return total
 
 
@@ -50,7 +50,7 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     priors, mask = model.priors, patient_mask(model)
     log_weights = jnp.where(mask, state.log_weights, 0)
     total = jnp.sum((priors.patient_concentration - 1) * log_weights)
-    total += log_weights[state.patient_labels].sum()
+    total += model.data.total(log_weights[state.patient_labels])
     total += jnp.sum(dist.Normal(*priors.beta).log_prob(state.beta), where=mask[:, None])
     total += jnp.sum(_log_site_prior(model, state), where=mask)
     total += noise_of(model.data).log_prior(model, state)

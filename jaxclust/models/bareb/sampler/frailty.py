@@ -53,7 +53,8 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     dist, scale = late_import("numpyro.distributions"), _scale(model)
     total = dist.Normal(0, scale).log_prob(state.tooth_effects).sum()
     total += dist.Gamma(0.5, 0.5 / scale**2).log_prob(state.sigma2_frailty).sum()
-    return total + dist.Normal(0, jnp.sqrt(state.sigma2_frailty)).log_prob(state.frailties).sum()
+    own = dist.Normal(0, jnp.sqrt(state.sigma2_frailty)).log_prob(state.frailties)
+    return total + model.data.total(own.T)
 
 
 def _surprise(model: BAREBModel, state: State, means: ToothMeans) -> ToothMeans:
@@ -64,17 +65,17 @@ def _surprise(model: BAREBModel, state: State, means: ToothMeans) -> ToothMeans:
 def draw_coefficients(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
     """c and the teeth's effects with the frailties integrated out, and then the frailties."""
     assert state.sigma2_frailty is not None and state.tooth_latents is not None
-    loadings, prior = _loadings(model), model.priors.c
-    (n_teeth, n_patients), latents = means.shape, state.tooth_latents.T
+    data, loadings, prior = model.data, _loadings(model), model.priors.c
+    (n_teeth, n_patients), latents = means.shape, data.masked(state.tooth_latents.T)
     variances = 1 / (1 / state.sigma2_frailty + jnp.sum(loadings**2, axis=0))
     identity = jnp.eye(n_teeth, dtype=means.dtype)
     inverse = identity - (loadings * variances) @ loadings.T
     # c₀ and the teeth's effects have one design for all patients, and c₁ comes last.
     design = jnp.column_stack([jnp.ones_like(means[:, 0]), identity])
     weighted, weighted_means = design.T @ inverse, inverse @ means
-    cross = weighted @ means.sum(axis=1, keepdims=True)
-    slope = jnp.sum(means * weighted_means)[None, None]
-    precision = jnp.block([[n_patients * weighted @ design, cross], [cross.T, slope]])
+    cross = weighted @ data.masked(means).sum(axis=1, keepdims=True)
+    slope = data.total(means * weighted_means)[None, None]
+    precision = jnp.block([[data.n_counted * weighted @ design, cross], [cross.T, slope]])
     information = jnp.append(weighted @ latents.sum(axis=1), jnp.sum(latents * weighted_means))
     centre, scale = (
         jnp.concatenate([of_c[:1], jnp.full(n_teeth, of_teeth, means.dtype), of_c[1:]])
@@ -94,15 +95,15 @@ def draw_variances(key: Array, model: BAREBModel, state: State, means: ToothMean
     """Ω given the frailties, and again given them in units of their spread (Yu and Meng, 2011)."""
     assert state.sigma2_frailty is not None and state.frailties is not None
     gamma_key, verdict_key, normal_key = jax.random.split(key, 3)
-    loadings, scale = _loadings(model), _scale(model)
-    old, squares = state.sigma2_frailty, jnp.sum(state.frailties**2, axis=0)
-    new = squares / (2 * random.gamma(gamma_key, jnp.full_like(old, len(state.frailties) / 2)))
+    data, loadings, scale = model.data, _loadings(model), _scale(model)
+    old, squares = state.sigma2_frailty, data.masked(state.frailties.T**2).sum(axis=1)
+    new = squares / (2 * random.gamma(gamma_key, jnp.full_like(old, data.n_counted / 2)))
     rates = acceptance_probability(log_prior_ratio(new, old, scale))
     variances = jnp.where(random.uniform(verdict_key, old.shape) < rates, new, old)
 
     # A half-normal spread is the size of a normal coefficient.
     standard = state.frailties / jnp.sqrt(variances)
-    along = _surprise(model, state._replace(frailties=None), means).T @ loadings
+    along = data.masked(_surprise(model, state._replace(frailties=None), means)).T @ loadings
     precision = jnp.sum(loadings**2, axis=0) * squares / variances + scale**-2
     spreads = jnp.sum(standard * along, axis=0) / precision
     spreads += random.normal(normal_key, old.shape) * lax.rsqrt(precision)
@@ -119,12 +120,13 @@ def log_prior_ratio(new: Array, old: Array, scale: Array) -> Array:
 def rescale(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
     """One factor on the whole probit, whose signs it keeps (Liu and Wu, 1999)."""
     own = _own(state)
-    latents, c, teeth, _, variances = own.values()
+    _, c, teeth, _, variances = own.values()
     gamma_key, verdict_key = jax.random.split(key)
     prior, scale = model.priors.c, _scale(model)
-    squares = jnp.sum(_surprise(model, state, means) ** 2) + jnp.sum((c / prior.scale) ** 2)
+    squares = model.data.total(_surprise(model, state, means) ** 2)
+    squares += jnp.sum((c / prior.scale) ** 2)
     squares += (jnp.sum(teeth**2) + variances.sum()) / scale**2
-    count = latents.size + c.size + teeth.size + variances.size
+    count = teeth.size * model.data.n_counted + c.size + teeth.size + variances.size
     factor = jnp.sqrt(2 * random.gamma(gamma_key, count / 2) / squares)
     # The proposal is the conditional, if the prior of c is centred on 0.
     rate = acceptance_probability((factor - 1) * jnp.sum(c * prior.centre / prior.scale**2))

@@ -87,7 +87,7 @@ def without_common_shifts(model: BAREBModel, state: State, evidence: Evidence) -
     on_beta = jnp.eye(p, dtype=trend.dtype) * present(model.options.robust).patient_intercept
     mimicked = block_diag(on_beta, loadings.reshape(-1, k)) if p else loadings.reshape(-1, k)
     effects = state.patient_effects.ravel()
-    members = jax.nn.one_hot(state.patient_labels, len(state.beta), dtype=trend.dtype).T
+    members = data.members(state.patient_labels, len(state.beta))
 
     def one(evidence: Evidence, members: Array) -> Evidence:
         weighted = design.T * (system.per_scale(members)[:, None] / variances).ravel()

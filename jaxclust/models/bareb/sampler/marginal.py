@@ -32,7 +32,7 @@ def log_likelihood(data: Data, state: State, means: Means) -> ByCandidate:
 def pointwise_log_likelihood(data: Data, state: State) -> Float[Array, " patients"]:
     """log p(observed values of patient i), with the patient's label and latents integrated out."""
     by_cluster = noise_of(data).observed_log_likelihood(data, state)
-    return jax.nn.logsumexp(by_cluster + state.log_weights[:, None], axis=0)
+    return data.masked(jax.nn.logsumexp(by_cluster + state.log_weights[:, None], axis=0))
 
 
 class Evidence(NamedTuple):
@@ -72,8 +72,8 @@ def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) 
     blocks, rows, n_patients = data.y.shape
     system, slots = noise_of(data).system(data, state), len(state.beta)
     spatial, probit = system.spatial, system.probit
-    weights = system.per_scale(jnp.full(n_patients, power, data.y.dtype))
-    members = weights * jax.nn.one_hot(state.patient_labels, slots, dtype=data.y.dtype).T
+    weights = data.masked(system.per_scale(jnp.full(n_patients, power, data.y.dtype)))
+    members = weights * data.members(state.patient_labels, slots)
     identity = jnp.eye(rows, dtype=data.y.dtype)
     pull, _ = gaussian.residuals(system, patient_means(data, state)[:, :, None])
     # The score of m_i, and P_i times a vector of ones.

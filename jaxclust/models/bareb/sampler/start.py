@@ -76,9 +76,11 @@ def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Arra
 def _profiles(model: BAREBModel, y: Array, observed: Array) -> Array:
     """What sets each patient apart, with roughly independent errors of unit variance."""
     data = model.data
-    levels, sites = _two_way_fit(y, observed, jnp.ones_like(y[:, :1]))
-    x, level = data.x - data.x.mean(axis=0), levels.mean()
-    slopes = _regress(x, jnp.ones_like(levels[None]) / y.var(), levels - level, model.priors.beta)
+    counted = data.masked(jnp.ones_like(y[:, 0]))
+    levels, sites = _two_way_fit(y, observed, counted[:, None])
+    x, level = data.x - data.x.T.mean(axis=1, where=data.mask), levels.mean(where=data.mask)
+    weights = counted[None] / y.T.var(where=data.mask)
+    slopes = _regress(x, weights, levels - level, model.priors.beta)
     errors = observed * (y - sites - level - x @ slopes.T)
     if data.car is None:
         smooth = errors.sum(axis=1, keepdims=True) / (observed.sum(axis=1, keepdims=True) + 1)
@@ -98,12 +100,12 @@ def _profiles(model: BAREBModel, y: Array, observed: Array) -> Array:
 def initial_state(key: Array, model: BAREBModel) -> State:
     data, priors, options = model.data, model.priors, model.options
     n_sites = len(data.z)
-    y, observed = (values.reshape(n_sites, -1).T for values in (data.y, data.observed))
+    y, observed = (data.masked(a).reshape(n_sites, -1).T for a in (data.y, data.observed))
     mask = patient_mask(model)
     label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
 
     labels = search_rows(label_key, _profiles(model, y, observed), observed, mask)
-    members = jax.nn.one_hot(labels, options.slots, dtype=y.dtype)
+    members = data.members(labels, options.slots).T
     levels, sites = _two_way_fit(y, observed, members)
     errors = observed * (y - levels[:, None] - members @ sites)
     variance = (jnp.sum(errors**2) + priors.sigma2.scale) / (observed.sum() + 1)
@@ -155,9 +157,10 @@ def initial_state(key: Array, model: BAREBModel) -> State:
         state, tuning = state._replace(theta_beta=theta), tuning._replace(theta_beta=walk)
     if options.missingness:
         missing = present(data.teeth).missing.T
-        c = jnp.stack([ndtri((missing.sum() + 0.5) / (missing.size + 1)), 0]).astype(y.dtype)
+        n_teeth = missing.shape[1] * data.n_counted
+        c = jnp.stack([ndtri((data.total(missing.T) + 0.5) / (n_teeth + 1)), 0]).astype(y.dtype)
         state = state._replace(c=c, tooth_latents=jnp.where(missing, 0.5, -0.5).astype(y.dtype))
-        tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / missing.size**0.5))
+        tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / n_teeth**0.5))
     state = state._replace(tuning=tuning)
     if options.robust is not None and options.robust.site_effects:
         state = free_effects.start(state, variance)

@@ -96,6 +96,8 @@ class Data(NamedTuple):
     `y` is on the model's scale, and `loadings` turn a patient's effects into site values.
     `order` gives the user's column at each place, and `rank` the place of each column. Patients
     are on the last axis, so that the banded recurrences vectorise over them.
+
+    A patient outside the `mask` has latents like any other, but enters no sum over patients.
     """
 
     y: SiteValues
@@ -108,6 +110,26 @@ class Data(NamedTuple):
     teeth: Teeth | None
     loadings: Float[Array, "blocks rows effects"] | None = None
     robust: RobustData | None = None
+    mask: Bool[Array, " patients"] | None = None
+
+    @property
+    def n_counted(self) -> Array | int:
+        """The number of patients who count."""
+        return len(self.x) if self.mask is None else self.mask.sum(dtype=self.y.dtype)
+
+    def masked(self, values: Float[Array, "*batch patients"]) -> Float[Array, "*batch patients"]:
+        """`values`, with 0 for each patient who does not count."""
+        return values if self.mask is None else jnp.where(self.mask, values, 0)
+
+    def total(self, values: Float[Array, "*batch patients"]) -> Scalar:
+        """The sum of all values of the patients who count."""
+        return self.masked(values).sum()
+
+    def members(
+        self, labels: Int[Array, " patients"], slots: int
+    ) -> Float[Array, "slots patients"]:
+        """1 where a patient counts and has that label."""
+        return self.masked((labels == jnp.arange(slots)[:, None]).astype(self.y.dtype))
 
     def to_columns(self, values: SiteValues) -> Float[Array, "patients sites"]:
         return values.reshape(len(self.rank), -1)[self.rank].T

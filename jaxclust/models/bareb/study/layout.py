@@ -52,6 +52,26 @@ def lay_out(
     return _with_robust_parts(data, adjacency, options.robust, scale or ResponseScale(), anatomy)
 
 
+def padded(data: Any, n_patients: int) -> Data:
+    """`data` with masked patients appended. They repeat the last, so their latents stay finite."""
+    extra = n_patients - len(data.x)
+
+    def pad(values: Any, mode: Any = "edge") -> Any:
+        if values is None:
+            return None
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], mode)
+
+    def pad_fields(part: Any, *names: str) -> Any:
+        return part and part._replace(**{name: pad(getattr(part, name)) for name in names})
+
+    return pad_fields(data, "y", "observed")._replace(
+        x=pad(data.x.T).T,
+        teeth=pad_fields(data.teeth, "missing"),
+        robust=pad_fields(data.robust, "lower", "upper", "log_jacobian"),
+        mask=pad(np.ones(len(data.x), bool) if data.mask is None else data.mask, "constant"),
+    )
+
+
 def loadings(n_sites: int, parts: Parts, anatomy: Anatomy | None) -> list[np.ndarray]:
     """The columns of F, in groups that share a variance."""
     groups = [np.ones((n_sites, 1))] if parts.patient_intercept else []

@@ -59,7 +59,7 @@ def start(model: BAREBModel, state: State, variance: Array) -> State:
         rho=low + 0.9 * (high - low),
         spatial_effects=jnp.zeros((len(data.x), len(data.z)), data.y.dtype),
     )
-    scale = jnp.array([2.0, 2.0, 6.0]) / jnp.sqrt(data.observed.sum() + 10)
+    scale = jnp.array([2.0, 2.0, 6.0]) / jnp.sqrt(data.total(data.observed) + 10)
     walk = initial_tuning(unconstrain_variances(model, state), scale)
     return state._replace(tuning=state.tuning._replace(variances=walk))
 
@@ -115,7 +115,7 @@ def update_variances(
 
     def log_density(position: Array) -> Array:
         moved, prior = constrain_variances(model.priors, state, position)
-        total = gaussian.log_likelihood(system(model.data, moved), means)[0].sum()
+        total = model.data.total(gaussian.log_likelihood(system(model.data, moved), means)[0])
         return jnp.where(prior > -jnp.inf, total + prior, -jnp.inf)
 
     assert state.tuning.variances is not None
@@ -135,14 +135,16 @@ def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) 
 def update_sigma2(key: Array, model: BAREBModel, state: State) -> State:
     """The noise variance given ν, from its inverse gamma conditional."""
     data = model.data
-    squares = jnp.sum(data.observed * (data.y - full_means(data, state)) ** 2)
-    sigma2 = _draw_variance(key, model.priors.sigma2, data.observed.sum(), squares)
+    squares = data.total(data.observed * (data.y - full_means(data, state)) ** 2)
+    sigma2 = _draw_variance(key, model.priors.sigma2, data.total(data.observed), squares)
     return state._replace(sigma2=sigma2)
 
 
 def update_sigma2_spatial(key: Array, model: BAREBModel, state: State) -> State:
     """The spatial variance given ν, from its inverse gamma conditional."""
-    effects = model.data.to_blocks(present(state.spatial_effects))
-    squares = jnp.sum(effects * present(model.data.car).multiply(present(state.rho), effects))
-    variance = _draw_variance(key, model.priors.sigma2_spatial, effects.size, squares)
+    data = model.data
+    effects = data.to_blocks(present(state.spatial_effects))
+    squares = data.total(effects * present(data.car).multiply(present(state.rho), effects))
+    count = len(data.z) * data.n_counted
+    variance = _draw_variance(key, model.priors.sigma2_spatial, count, squares)
     return state._replace(sigma2_spatial=variance)

@@ -91,10 +91,10 @@ def _weighted(data: Data, spatial: Spatial, weights: Array) -> Spatial:
     return spatial._replace(car=car, log_determinant=volume)
 
 
-def _log_level(state: State) -> Array:
+def _log_level(data: Data, state: State) -> Array:
     """The log of the scales' geometric mean."""
     scales = state.patient_scales
-    return jnp.zeros_like(state.sigma2) if scales is None else jnp.log(scales).mean()
+    return jnp.zeros_like(state.sigma2) if scales is None else jnp.log(scales).mean(where=data.mask)
 
 
 def _rescaled(guess: Approximation, log_factor: Array) -> Approximation:
@@ -105,7 +105,7 @@ def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
     data = data._replace(teeth=None)
     guess = propagation.begin(data)
     if state.approximation is not None:
-        guess = _rescaled(state.approximation, _log_level(state))
+        guess = _rescaled(state.approximation, _log_level(data, state))
     means = cluster_means(data, state)
     return propagation.log_likelihood(data, system(data, state), state, guess, means)
 
@@ -115,7 +115,8 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     total = paper.log_prior(model, state)
     if state.df is not None:
         total += dist.Gamma(priors.df_shape, priors.df_rate).log_prob(state.df - LEAST_DF)
-        total += dist.InverseGamma(state.df / 2, state.df / 2).log_prob(state.patient_scales).sum()
+        of_scales = dist.InverseGamma(state.df / 2, state.df / 2)
+        total += model.data.total(of_scales.log_prob(state.patient_scales))
     if state.sigma2_patient is not None:
         # The square of a half-normal.
         square = dist.Gamma(0.5, 0.5 / priors.patient_effect_scale**2)
@@ -132,19 +133,19 @@ def start(model: BAREBModel, state: State, variance: Array) -> State:
     errors = data.observed * (data.y - own_means(data, state))
     counts = data.observed.sum(axis=(0, 1))
     levels = errors.sum(axis=(0, 1)) / (counts + 1)
-    walk_scale = 2 / n_patients**0.5
+    walk_scale = 2 / data.n_counted**0.5
     tuning, one = state.tuning, jnp.ones_like(variance)
     if parts.patient_scale:
         squares = jnp.sum(data.observed * (errors - levels) ** 2, axis=(0, 1))
         scales = (10 + squares / variance) / (10 + counts)
         state = state._replace(patient_scales=scales, df=10 * one)
-        tuning = tuning._replace(df=initial_tuning(_df_position(state), walk_scale))
+        tuning = tuning._replace(df=initial_tuning(_df_position(data, state), walk_scale))
     if data.loadings is not None:
         effects = jnp.zeros((n_patients, data.loadings.shape[-1]), variance.dtype)
         variances = jnp.full(present(robust.effect_kinds).shape[1], variance / 20)
         if parts.patient_intercept:
             effects = effects.at[:, 0].set(levels)
-            variances += (jnp.arange(len(variances)) == 0) * jnp.mean(levels**2)
+            variances += (jnp.arange(len(variances)) == 0) * jnp.mean(levels**2, where=data.mask)
         state = state._replace(patient_effects=effects, sigma2_patient=variances)
         tuning = tuning._replace(sigma2_patient=initial_tuning(jnp.log(variances), walk_scale))
     if robust.mid_sites is not None:
@@ -208,7 +209,11 @@ def update_variances(
         (moved, prior), (of_prior, of_shapes) = at(position), jax.jacfwd(shapes)(position)
         given_effects = system(data, moved)._replace(effects=None)
         values, slopes = gaussian.log_likelihood_and_slopes(given_effects, means, of_shapes)
-        return Slopes(jnp.where(prior > -jnp.inf, prior + values.sum(), -jnp.inf), of_prior, slopes)
+        value = jnp.where(prior > -jnp.inf, prior + data.total(values), -jnp.inf)
+        # The terms' scatter gives the curvature, so a masked patient's must lie at their centre.
+        centre = slopes.mean(axis=1, where=data.mask)
+        centred = data.masked(slopes - centre[:, None])
+        return Slopes(value, of_prior + data.n_counted * centre, centred)
 
     start = jnp.concatenate([shared, *map(jnp.log, _ratios(state))])
     position, rate = newton_step(key, start, evaluate, climbing=climbing)
@@ -229,7 +234,8 @@ def update_sigma2_patient(
     adapting: Array | bool = False,
 ) -> Moved:
     """The variances of the patients' effects, with those effects and ν integrated out."""
-    data, readings, level = model.data, system(model.data, state), _log_level(state)
+    data, readings = model.data, system(model.data, state)
+    level = _log_level(data, state)
     factor = gaussian.factorise(readings) if factor is None else factor
     means = own_means(data, state)[:, :, None]
     whitened = factor.whiten(gaussian.residuals(readings, means)[0])
@@ -241,7 +247,7 @@ def update_sigma2_patient(
         variances = jnp.sum(kinds * jnp.exp(position - level), axis=1)
         explained, volume = gaussian.effect_terms(gram, variances, scores)
         prior = log_square_prior(position - level, priors.patient_effect_scale)
-        return prior + jnp.sum(readings.per_scale(explained) - volume) / 2
+        return prior + data.total(readings.per_scale(explained) - volume) / 2
 
     start = jnp.log(state.sigma2_patient) + level
     position, tuning, rate = adaptive_step(
@@ -279,9 +285,9 @@ def update_patient_scales(key: Array, model: BAREBModel, state: State) -> State:
     return state._replace(patient_scales=total / (2 * random.gamma(key, count / 2)))
 
 
-def _df_position(state: State) -> Array:
+def _df_position(data: Data, state: State) -> Array:
     assert state.df is not None
-    return jnp.stack([jnp.log(state.df - LEAST_DF), _log_level(state)])
+    return jnp.stack([jnp.log(state.df - LEAST_DF), _log_level(data, state)])
 
 
 def update_df(
@@ -289,9 +295,9 @@ def update_df(
 ) -> Moved:
     """df, with a common factor on the scales that the variances undo, so the likelihood stays."""
     assert state.patient_scales is not None and state.tuning.df is not None
-    priors, start, scales = model.priors, _df_position(state), state.patient_scales
-    variances = paper.unconstrain_variances(model, state)
-    robust, mean_inverse = present(priors.robust), jnp.mean(1 / scales)
+    data, priors, scales = model.data, model.priors, state.patient_scales
+    start, variances = _df_position(data, state), paper.unconstrain_variances(model, state)
+    robust, mean_inverse = present(priors.robust), jnp.mean(1 / scales, where=data.mask)
 
     def at(position: Array) -> tuple[State, Array]:
         change, df = position[1] - start[1], LEAST_DF + jnp.exp(position[0])
@@ -304,7 +310,7 @@ def update_df(
             moved = moved._replace(sigma2_patient=jnp.exp(logs))
         total += robust.df_shape * position[0] - robust.df_rate * (df - LEAST_DF)
         kernel = jnp.log(df / 2) - position[1] - mean_inverse * jnp.exp(-change)
-        return moved, total + len(scales) * (df / 2 * kernel - gammaln(df / 2))
+        return moved, total + data.n_counted * (df / 2 * kernel - gammaln(df / 2))
 
     position, tuning, rate = adaptive_step(
         key, start, lambda end: at(end)[1], state.tuning.df, adapting=adapting, jump=True
@@ -316,7 +322,7 @@ def refine_approximation(
     _: Array, model: BAREBModel, state: State, *, due: Array | bool = True
 ) -> State:
     """Improve the stand-ins behind the recorded log likelihood. No other block reads them."""
-    data, level = model.data._replace(teeth=None), _log_level(state)
+    data, level = model.data._replace(teeth=None), _log_level(model.data, state)
 
     def refined(guess: Approximation) -> Approximation:
         means, base = own_means(data, state), system(data, state)
