@@ -34,6 +34,8 @@ class Subclusters(NamedTuple):
     """The coordinate that gives each one's cluster."""
 
     label: str = ""
+    pools: Sequence[str] = ()
+    """The names of those that consist of several mixture components."""
 
 
 def usual_variables(fit: Posterior) -> list[str]:
@@ -111,7 +113,9 @@ def _title(name: object) -> str:
 def _other_rows(panel: Axes, part: xr.DataArray, n_rows: int, nested: Subclusters) -> list[str]:
     """Name rows that are not clusters, and give their colours."""
     names = scalar_names(part, np.arange(n_rows))
-    style.name_ticks(panel.yaxis, [name[len(str(part.name)) + 1 : -1] for name in names])
+    names = [name[len(str(part.name)) + 1 : -1] for name in names]
+    pools = nested.pools if nested.dim in part.dims else ()
+    style.name_ticks(panel.yaxis, [name + " (pool)" * (name in pools) for name in names])
     panel.set_ylim(n_rows - 0.5, -0.5)
     if nested.owner in part.coords:
         if panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]

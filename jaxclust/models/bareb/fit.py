@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
@@ -29,11 +29,37 @@ class BAREBFit(Fit):
 
     results: BAREBResults
 
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
+    ) -> pd.DataFrame:
+        """The relabelled parameters, as for every fit.
+
+        `gamma[0.1, jaw]` belongs to site cluster 1 of patient cluster 0. A bicluster that pools
+        several components has the average over its sites and patients in each draw; the table's
+        heading and its `attrs["pooled_biclusters"]` name such biclusters.
+
+        Parameters
+        ----------
+        variables
+            The posterior variables to show; all of them by default.
+        probability
+            The mass of the equal-tailed interval from `lower` to `upper`.
+        """
+        table = super().summary(variables, probability=probability)
+        if any(name.startswith("gamma[") for name in table.index):
+            table.attrs["pooled_biclusters"] = pools = self.results.pooled_biclusters
+            if pools:
+                shown = ", ".join(pools[:4]) + ", …" * (len(pools) > 4)
+                heading = f"(pooled bicluster{'s' * (len(pools) > 1)}: {shown})"
+                table.columns.name = f"{table.columns.name or ''} {heading}".lstrip()
+        return table
+
     def site_partition(self, *, loss: Literal["squares", "vi"] = "squares") -> pd.DataFrame:
         """The estimated site cluster of each site (columns) in each patient cluster (rows).
 
         Within a row, 0 is the largest site cluster. Labels of different rows are unrelated. A row
-        has no more site clusters than their most probable number.
+        has no more site clusters than their most probable number. Where a loss would pool
+        components that the draws hold steadily, each site gets its likeliest component instead.
 
         Parameters
         ----------
@@ -44,7 +70,10 @@ class BAREBFit(Fit):
         return self.results.site_partition(loss)
 
     def site_coclustering(self, cluster: int) -> pd.DataFrame:
-        """The probability that two sites share a site cluster, within one patient `cluster`."""
+        """The probability that two sites share a site cluster, within one patient `cluster`.
+
+        In a pool of patients, it is the average over the members.
+        """
         return self.results.site_coclustering(cluster)
 
     @known_options
@@ -52,6 +81,7 @@ class BAREBFit(Fit):
         self,
         new: NewData | None = None,
         *,
+        interval: Literal["observation", "mean"] = "observation",
         probability: float = 0.95,
         cutpoints: Sequence[float] | None = None,
         draws: int = 100,
@@ -67,6 +97,10 @@ class BAREBFit(Fit):
             are integrated out. With measurements, both are conditioned on them, and a tooth
             without any value counts as lost, as in the fit. None means the fitted patients, given
             their own measurements; for new patients like them, pass their covariates.
+        interval
+            "observation" bounds a new measurement. "mean" bounds its mean: that of all patients
+            with these covariates or, given measurements, that of the patient's own site. From
+            covariates the bounds are quantiles of the `draws`, so take 1,000 for precise ones.
         probability
             The mass of the equal-tailed interval from `lower` to `upper`.
         cutpoints
@@ -88,7 +122,12 @@ class BAREBFit(Fit):
         the 0 or 1 that was seen.
         """
         return self.results.predict(
-            new, probability=probability, cutpoints=cutpoints, draws=draws, seed=seed
+            new,
+            interval=interval,
+            probability=probability,
+            cutpoints=cutpoints,
+            draws=draws,
+            seed=seed,
         )
 
     def classify(self, new: NewData, *, draws: int = 100, seed: int = 0) -> pd.DataFrame:

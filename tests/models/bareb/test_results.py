@@ -99,9 +99,18 @@ def test_profiles_are_in_units_of_one_observation(fit):
 
 def test_a_full_set_of_site_clusters_is_a_concern(fit):
     assert fit.results.concerns() == []
-    crowded = make_fit(max_site_clusters=4)
+    crowded = make_fit()
+    crowded.draws["n_site_clusters"][crowded.draws["n_site_clusters"] == 4] = 10
     (concern,) = crowded.results.concerns()
-    assert f"cluster {list(true_clusters(crowded)).index(2)} reach max_site_clusters=4" in concern
+    assert f"cluster {list(true_clusters(crowded)).index(2)} reach max_site_clusters=10" in concern
+    assert "jc.sample(fit.model.replace(max_site_clusters=20))" in concern
+
+
+def test_a_limit_that_the_user_chose_is_only_noted():
+    results = make_fit(max_site_clusters=4).results
+    assert results.concerns() == []
+    (note,) = results.notes()
+    assert "reach max_site_clusters=4" in note
 
 
 @pytest.mark.parametrize(
@@ -119,6 +128,7 @@ def test_rho_against_a_chosen_bound_is_a_concern(bounds, peak, direction, side):
     fit.draws["rho"] = peak + direction * 0.002 * exponential
     concerns = fit.results.concerns()
     assert [f"the {side} bound" in concern for concern in concerns] == [True] * bool(side)
+    assert all("replace(rho_prior=(0, 1))" in concern for concern in concerns)
 
 
 def test_predictions_survive_saving_and_follow_the_seed(fit, tmp_path):
@@ -138,6 +148,7 @@ def test_predictions_survive_saving_and_follow_the_seed(fit, tmp_path):
     [
         ("site_partition", {"loss": "binder"}, "loss must be one of"),
         ("site_coclustering", {"cluster": 3}, "from 0 to 2"),
+        ("predict", {"interval": "median"}, "interval must be one of"),
         ("predict", {"probability": 95}, "between 0 and 1"),
         ("predict", {"cutpoints": (3, 2, 1)}, "three increasing"),
         ("predict", {"cutpoints": (1, 2)}, "three increasing"),

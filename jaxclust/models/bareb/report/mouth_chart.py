@@ -44,6 +44,9 @@ class SiteClusters(NamedTuple):
     levels: np.ndarray
     """By label, the fitted mean over its sites and the cluster's patients, lost teeth included."""
 
+    pools: list[int]
+    """The labels of those that consist of several mixture components."""
+
     @property
     def ranks(self) -> np.ndarray:
         """By label, the place among the levels, from 0 for the lowest."""
@@ -58,10 +61,12 @@ class SiteClusters(NamedTuple):
 
 def site_clusters(results: BAREBResults) -> list[SiteClusters]:
     """One entry for each patient cluster."""
-    pairs = zip(
-        results.site_partition("squares").to_numpy(), results.expected_values(), strict=True
-    )
-    return [SiteClusters(own, np.bincount(own, means) / np.bincount(own)) for own, means in pairs]
+    return [
+        SiteClusters(
+            own.partition, np.bincount(own.partition, means) / np.bincount(own.partition), own.pools
+        )
+        for own, means in zip(results.biclusters, results.expected_values(), strict=True)
+    ]
 
 
 def site_places() -> pd.DataFrame:
@@ -107,7 +112,8 @@ def mouth_chart(results: BAREBResults, cluster: int | None, numbering: str | Non
         colour = style.cluster_colour(k)
         box = {"facecolor": colour, "edgecolor": "none", "boxstyle": "round,pad=0.25"}
         size = count(int(np.count_nonzero(results.partition == k)), "patient")
-        panel.set_title(f"Cluster {k}: {size}", color=style.ink_on(colour), bbox=box, pad=2)
+        pool = "a pool of " * (k in results.clusters.pools)
+        panel.set_title(f"Cluster {k}: {pool}{size}", color=style.ink_on(colour), bbox=box, pad=2)
     system = "FDI" if numbering == "fdi" else "Universal"
     label = (
         f"Fitted mean {name} of the site cluster\n{system} tooth numbers. A tooth's three sites"
@@ -146,7 +152,8 @@ def _fill(panel: Axes, places: pd.DataFrame, sites: SiteClusters, scale: ScalarM
     sizes = np.bincount(sites.labels)
     handles = []
     for k in np.argsort(-sites.ranks):
-        entry = f"{letters[k]}  {sites.levels[k]:.2f}  ({count(sizes[k], 'site')}, #{k})"
+        pool = ", pool" * (k in sites.pools)
+        entry = f"{letters[k]}  {sites.levels[k]:.2f}  ({count(sizes[k], 'site')}, #{k}{pool})"
         handles.append(Patch(facecolor=colours[k], edgecolor=style.GREY, lw=0.4, label=entry))
     panel.legend(
         handles=handles,

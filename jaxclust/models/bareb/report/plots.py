@@ -24,7 +24,6 @@ class BAREBPlots(Plots):
     """The plots of a BAREB fit."""
 
     results: BAREBResults
-    _subclusters = Subclusters("bicluster", "patient_cluster", "Patient cluster . site cluster")
     captions = {
         "biclusters": "Each row is a patient and each column a site. Every patient cluster has "
         "its own site clusters, and so its own order of columns.",
@@ -32,6 +31,11 @@ class BAREBPlots(Plots):
         "Colours can be compared between the charts; letters cannot. Means include the fitted "
         "values of lost teeth, and # is the label in fit.site_partition().",
     }
+
+    @property
+    def _subclusters(self) -> Subclusters:  # type: ignore[override]
+        label, pools = "Patient cluster . site cluster", self.results.pooled_biclusters
+        return Subclusters("bicluster", "patient_cluster", label, pools)
 
     @style.styled
     def biclusters(self) -> Figure:
@@ -63,13 +67,18 @@ class BAREBPlots(Plots):
                 aspect="auto",
                 interpolation="nearest",
             )
-            _mark_site_clusters(panel, own.letters[own.labels[columns]])
+            names = np.array([a + "*" * (k in own.pools) for k, a in enumerate(own.letters)])
+            _mark_site_clusters(panel, names[own.labels[columns]])
             style.cluster_strip(strip, partition[rows])
         grid[-1, 1].set_xlabel("Sites by site cluster, from the lowest mean (A) to the highest")
         figure.supylabel(rows_label(self.fit, len(order)))
         label = study.response_name + " (grey: missing)" * bool(np.isnan(study.y).any())
         shrink = min(3 / figure.get_figheight(), 1)
         figure.colorbar(image, ax=grid[:, 1], shrink=shrink, pad=0.02, extend="both", label=label)
+        if results.pooled_biclusters:
+            style.footnote(
+                figure, ["* A pool of several mixture components, of patients or sites."]
+            )
         return figure
 
     def mouth(

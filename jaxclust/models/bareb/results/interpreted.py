@@ -20,8 +20,10 @@ from jaxclust.data.settings import (
 )
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.bareb.results import misfit, predict, scores
+from jaxclust.models.bareb.results import methods, misfit, predict, scores
+from jaxclust.models.bareb.results.biclusters import Biclusters
 from jaxclust.models.bareb.results.latents import PaperThinned
+from jaxclust.models.bareb.results.mean_response import MeanOverSites
 from jaxclust.models.bareb.results.robust_thinned import RobustThinned
 from jaxclust.models.bareb.results.site_graph import SiteGraph
 from jaxclust.models.bareb.results.thinned import Thinned, site_means
@@ -29,17 +31,14 @@ from jaxclust.models.bareb.study import layout, mouth
 from jaxclust.models.bareb.study.checked import Study
 from jaxclust.models.bareb.study.exams import NewPatients
 from jaxclust.models.bareb.study.unexamined import question_unexamined
-from jaxclust.models.results import Results, thinning
+from jaxclust.models.results import Results, thinning, thinning_by_chain
 from jaxclust.numerics.chunks import evenly_spaced
-from jaxclust.partitions import overlap
-from jaxclust.partitions.matching import dominant_slots
 
 # Whole millimetres of attachment loss: 0, 1-2, 3-4, and 5 or more.
 _CUTPOINTS = (0.5, 2.5, 4.5)
 _CROWDED_SHARE = 0.1
 _MONITORED_SITES = 200
-# In standard deviations, a half-normal's mean lies 1.32 from its bound and a uniform's 1.73.
-_PRESSED_DISTANCE = 1.5
+_PREDICTED_PATIENTS, _PREDICTED_DRAWS = 3, 400
 
 
 class BAREBResults(Results):
@@ -47,30 +46,53 @@ class BAREBResults(Results):
 
     study: Study
     headline = ("sigma2", "sigma2_spatial", "rho", "df", "c", "n_site_clusters")
+    # The last two trade off against the number of site clusters, as a concentration does.
+    partition_variables = (
+        *Results.partition_variables,
+        "n_site_clusters",
+        "theta_gamma",
+        "sigma2_site",
+    )
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         super().__init__(model, draws, partition)
         self._clusters = pd.RangeIndex(int(partition.max()) + 1, name="cluster")
-        self._site_partitions: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def biclusters(self) -> list[Biclusters]:
+        """The site clusters of each patient cluster."""
+        weights, pools = self.clusters.weights, self.clusters.pools
+        return [Biclusters(self.draws, weights[:, :, k], k in pools) for k in self._clusters]
+
+    @property
+    def pooled_biclusters(self) -> list[str]:
+        """The names of the biclusters that consist of several components."""
+        return [f"{k}.{pool}" for k, own in enumerate(self.biclusters) for pool in own.pools]
 
     def site_partition(self, loss: Literal["squares", "vi"]) -> pd.DataFrame:
-        labels = self._site_partition(one_of(loss, "loss", ("squares", "vi")))
-        return pd.DataFrame(labels, self._clusters, self.study.sites, copy=True)
+        squares = one_of(loss, "loss", ("squares", "vi")) == "squares"
+        labels = [own.partition if squares else own.vi_partition for own in self.biclusters]
+        table = pd.DataFrame(np.stack(labels), self._clusters, self.study.sites)
+        table.attrs["pools"] = list(self.clusters.pools)
+        if squares:
+            table.attrs["pooled_biclusters"] = self.pooled_biclusters
+        return table
 
     def site_coclustering(self, cluster: int) -> pd.DataFrame:
         cluster = integer_in_range(cluster, "cluster", 0, len(self._clusters) - 1)
-        matrix = overlap.coclustering(self._site_labels(cluster))
+        matrix = self.biclusters[cluster].coclustering()
         return pd.DataFrame(matrix, self.study.sites, self.study.sites)
 
     def posterior(self) -> xr.Dataset:
         """The parameters of the clusters of the estimated partition.
 
         `gamma` runs over the biclusters of `site_partition()`: "0.1" is site cluster 1 of patient
-        cluster 0. Each draw gives the coefficients that most of that bicluster's sites have.
+        cluster 0. A pool, at either level, has the average over its members in each draw.
         """
         study, settings = self.study, self.model.source.settings
-        gamma, pairs = self._biclusters()
-        draws = {**self.draws, "gamma": gamma}
+        atoms = [own.gamma for own in self.biclusters]
+        pairs = np.array([(k, d) for k, own in enumerate(atoms) for d in range(own.shape[2])])
+        draws = {**self.draws, "gamma": np.concatenate(atoms, axis=2)}
         if not study.x_names:
             draws.pop("beta", None)
         dims = {
@@ -95,9 +117,8 @@ class BAREBResults(Results):
         data = xr.Dataset()
         for name, own in dims.items():
             if name in draws:
-                values = (
-                    draws[name][:, :, : len(self._clusters)] if "cluster" in own else draws[name]
-                )
+                combine = self.clusters.total if name == "weights" else self.clusters.average
+                values = combine(draws[name]) if "cluster" in own else draws[name]
                 data[name] = (("chain", "draw", *own), values)
         coords = {
             "chain": np.arange(data.sizes["chain"]),
@@ -127,6 +148,7 @@ class BAREBResults(Results):
         self,
         new: NewData | None = None,
         *,
+        interval: Literal["observation", "mean"] = "observation",
         probability: float = 0.95,
         cutpoints: Sequence[float] | None = None,
         draws: int = 100,
@@ -138,6 +160,7 @@ class BAREBResults(Results):
         options = (
             probability_between(probability),
             None if cutpoints is None else _cutpoints(cutpoints),
+            one_of(interval, "interval", ("observation", "mean")) == "mean",
         )
         ids, x, y = (study.patients, study.x, study.y) if new is None else self._read(new)
         thinned = self._thin(draws, repeat=y is not None)
@@ -181,13 +204,43 @@ class BAREBResults(Results):
         return table
 
     def expected_values(self) -> np.ndarray:
-        """Clusters × sites: the mean measurement, in its units, at the members' covariates."""
-        thinned, x = self._thin(400, repeat=False), self.study.x
-        centres = np.stack([x[self.partition == k].mean(axis=0) for k in self._clusters])
-        own = np.repeat(self._clusters.to_numpy()[:, None], thinned.count, axis=1)
-        means, sd = thinned.means(centres, own), np.sqrt(thinned.prior_spread().site)
-        values = thinned.scale.moments(np.full(thinned.count, 1 / thinned.count), means, sd)[0]
-        return values[thinned.graph.rank, :, 0].T
+        """Clusters × sites: the members' mean measurement, in its units."""
+        thinned, found = self._thin(400, repeat=False), []
+        levels = np.tensordot(self.study.x, thinned.beta, axes=1)
+        for cluster, weights in enumerate(self.clusters.weights[thinned.kept].transpose(1, 2, 0)):
+            own, total = self.partition == cluster, np.zeros(len(self.study.sites))
+            for component, shares in enumerate(weights):
+                if not len(held := np.flatnonzero(shares)):
+                    continue
+                # The members' xβ count as normal, which matters only under a transform or a floor.
+                values, members = levels[own, component][:, held], thinned.labels[own][:, held]
+                centre = values.mean(axis=0, where=members == component)
+                means = thinned.site_means[:, None, None, component, held] + centre
+                means = thinned.expected(
+                    means, values.var(axis=0, where=members == component), held
+                )
+                total += means[:, 0, 0] @ shares[held] / thinned.count
+            found.append(total[thinned.graph.rank])
+        return np.stack(found)
+
+    def mean_response(self) -> MeanOverSites:
+        return MeanOverSites(self.study, self.clusters, self._thinned)
+
+    def prediction_draws(self) -> np.ndarray:
+        """The means, and the probabilities of the grades and of loss, for some patients."""
+        study, kept = self.study, thinning_by_chain(self.draws, _PREDICTED_DRAWS)
+        x = np.unique(study.x[evenly_spaced(len(study.x), _PREDICTED_PATIENTS)], axis=0)
+        cutpoints = _CUTPOINTS if study.is_mouth else ()
+        values = predict.by_draw(self._thinned(kept), x, cutpoints, float(np.nanstd(study.y)))
+        values = values[evenly_spaced(len(values), _MONITORED_SITES)].T
+        return values.reshape(len(self.draws["labels"]), -1, values[0].size)
+
+    def methods(self) -> list[str]:
+        return methods.sentences(self.model)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return methods.references(self.model)
 
     def impute(self, probability: float, draws: int, seed: int) -> pd.DataFrame:
         study, rng, probability = self.study, generator(seed), probability_between(probability)
@@ -206,10 +259,10 @@ class BAREBResults(Results):
 
     def cluster_profiles(self) -> np.ndarray:
         """The site means of an average patient, then the effect of one sd of each covariate."""
-        study, draws, kept = self.study, self.draws, np.s_[:, :, : len(self._clusters)]
-        profiles = site_means(study.z, draws, kept)
+        study = self.study
+        profiles = self.clusters.average(site_means(study.z, self.draws, np.s_[:, :]))
         if study.x_names:
-            beta = draws["beta"][kept]
+            beta = self.by_cluster("beta")
             profiles += (beta @ study.x.mean(axis=0))[..., None]
             profiles = np.concatenate([profiles, beta * study.x.std(axis=0)], axis=-1)
         thinned = self._thin(50, repeat=False)
@@ -218,7 +271,7 @@ class BAREBResults(Results):
         return profiles
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
-        """An average patient's mean at each site, which needs no labels."""
+        """An average patient's mean at each site, and each draw's likeness to `site_partition`."""
         study, draws = self.study, self.draws
         levels = draws["beta"] @ study.x.mean(axis=0) if study.x_names else 0 * draws["weights"]
         # An empty cluster's parameters are the prior's, so the weights are those of the members.
@@ -231,8 +284,11 @@ class BAREBResults(Results):
             )
             means += shares[..., slot, None] * own
         coords = {"site": study.sites.to_flat_index()[sites].to_numpy()}
+        likeness = np.stack([own.agreement() for own in self.biclusters], axis=2)
+        by_cluster = {"cluster": self._clusters.to_numpy()}, ("chain", "draw", "cluster")
         return {
-            "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]
+            "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")],
+            "clusters": [xr.DataArray(likeness, *by_cluster, "site partition")],
         }
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
@@ -253,36 +309,42 @@ class BAREBResults(Results):
 
     def concerns(self) -> list[str]:
         """Misfit, and limits and bounds that hold the posterior back."""
-        settings, problems, study = self.model.settings, [], self.study
-        if not settings["patient_scale"] and (
-            factors := misfit.unequal_spreads(self._thin(30), study.x, study.y)
-        ):
-            remedy = "patient_scale=True" if settings["robust"] else "robust=True"
-            problems.append(
-                "The model does not fit: patients' variances differ by a typical factor of"
-                f" {factors[0]:.2f}, and in its replicates by {factors[1]:.2f}. The clusters may"
-                f" sort patients by their spread alone. Fit again with {remedy}."
-            )
-        most = settings["max_site_clusters"]
-        counts = self.draws["n_site_clusters"][:, :, : len(self._clusters)]
-        shares = (counts >= most).mean(axis=(0, 1))
+        source, study, problems = self.model.source, self.study, []
+        if not source.settings.patient_scale:
+            problems += misfit.spread_concern(self._thin(30), study.x, study.y, source.given)
+        # A limit that the user chose is only noted.
+        if "max_site_clusters" not in source.given:
+            larger = misfit.refit(f"max_site_clusters={2 * source.settings.max_site_clusters}")
+            problems += [f"{fact}, so there may be more. {larger}" for fact in self._at_limit()]
+        if "rho" in self.draws:
+            problems += misfit.rho_concern(self.draws["rho"], source.settings.rho_prior)
+        return problems
+
+    def notes(self) -> list[str]:
+        chosen = "max_site_clusters" in self.model.source.given
+        return [f"{fact}." for fact in self._at_limit() if chosen] + self.describe_site_pools()
+
+    def describe_site_pools(self) -> list[str]:
+        """A sentence on the pooled biclusters, but for those of pooled patient clusters."""
+        pools = self.clusters.pools
+        if not (names := [n for n in self.pooled_biclusters if int(n.split(".")[0]) not in pools]):
+            return []
+        return [
+            f"Pools of several mixture components among the biclusters: {', '.join(names)}. The"
+            " gamma of a pool is the average over its sites in each draw."
+        ]
+
+    def _at_limit(self) -> list[str]:
+        most = self.model.source.settings.max_site_clusters
+        shares = self.clusters.average(self.draws["n_site_clusters"] >= most).mean(axis=(0, 1))
         crowded = np.flatnonzero(shares > _CROWDED_SHARE)
         # A limit of 1 turns site clustering off, and one for each site is no limit.
-        if crowded.size and 1 < most < len(self.study.sites):
-            problems.append(
-                f"The site clusters of patient cluster{'s' * (crowded.size > 1)} {listing(crowded)}"
-                f" reach max_site_clusters={most} in up to {shares.max():.0%} of the draws, so"
-                " there may be more. Fit again with a larger max_site_clusters."
-            )
-        if "rho" in self.draws:
-            rho = self.draws["rho"]
-            for side, bound in zip(("lower", "upper"), settings["rho_prior"], strict=True):
-                if 0 < bound < 1 and abs(rho.mean() - bound) < _PRESSED_DISTANCE * rho.std():
-                    problems.append(
-                        f"rho is pressed against the {side} bound of its prior, {bound:g}, which"
-                        " also distorts the variances. Widen rho_prior and fit again."
-                    )
-        return problems
+        if not crowded.size or not 1 < most < len(self.study.sites):
+            return []
+        return [
+            f"The site clusters of patient cluster{'s' * (crowded.size > 1)} {listing(crowded)}"
+            f" reach max_site_clusters={most} in up to {shares.max():.0%} of the draws"
+        ]
 
     @cached_property
     def _graph(self) -> SiteGraph:
@@ -302,35 +364,11 @@ class BAREBResults(Results):
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:
         """A draw is worth using twice only where something is simulated from it."""
+        return self._thinned(thinning(self.draws, draws, repeat=repeat))
+
+    def _thinned(self, kept: tuple[np.ndarray, ...]) -> Thinned:
         thinned = PaperThinned if self.model.options.robust is None else RobustThinned
-        return thinned(
-            self.model, self._graph, self.draws, thinning(self.draws, draws, repeat=repeat)
-        )
-
-    def _site_labels(self, cluster: int) -> np.ndarray:
-        return self.draws["site_labels"][:, :, cluster].reshape(-1, len(self.study.sites))
-
-    def _site_partition(self, loss: str) -> np.ndarray:
-        if loss not in self._site_partitions:
-            rows = []
-            for labels in map(self._site_labels, self._clusters):
-                # Left free, least squares would give each doubtful site a cluster of its own.
-                occupied = np.count_nonzero(overlap.slot_sizes(labels, labels.max() + 1), axis=1)
-                usual = int(np.bincount(occupied).argmax())
-                rows.append(overlap.point_estimate(labels, loss, max_clusters=usual))
-            self._site_partitions[loss] = np.stack(rows)
-        return self._site_partitions[loss]
-
-    def _biclusters(self) -> tuple[np.ndarray, np.ndarray]:
-        """The draws of each bicluster's γ, and its patient cluster and site cluster."""
-        gamma, atoms = self.draws["gamma"], []
-        pairs: list[tuple[int, int]] = []
-        for cluster, reference in enumerate(self._site_partition("squares")):
-            slots = dominant_slots(self._site_labels(cluster), reference)
-            slots = slots.reshape(*gamma.shape[:2], -1, 1)
-            atoms.append(np.take_along_axis(gamma[:, :, cluster], slots, axis=2))
-            pairs += [(cluster, site_cluster) for site_cluster in range(slots.shape[2])]
-        return np.concatenate(atoms, axis=2), np.array(pairs)
+        return thinned(self.model, self._graph, self.draws, kept)
 
     def _cell_coords(self) -> dict[str, np.ndarray]:
         axes = {"patient": self.study.patients, "site": self.study.sites}

@@ -54,7 +54,8 @@ class PaperThinned(Thinned):
             means = self.means(x[rows], None if labels is None else labels[rows])
             found = _condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
             spread = partial(self.spread, found.factor, len(rows))
-            yield Given(rows, found.probabilities, found.mean, self.probits(found.mean), spread)
+            probits = self.probits(found.mean)
+            yield Given(rows, found.probabilities, found.mean, probits, spread, lambda: self.noise)
 
 
 def _condition(

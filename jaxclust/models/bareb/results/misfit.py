@@ -1,6 +1,8 @@
-"""Whether patients differ in spread more than the fitted model lets them."""
+"""Where the model or a prior is at odds with the data, and the call that mends it."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,6 +13,42 @@ _MOST_PATIENTS = 400
 _FEWEST_VALUES = _FEWEST_PATIENTS = 5
 # A misfit counts if it is beyond chance, and large enough to draw clusters to itself.
 _LEAST_Z, _LEAST_RATIO = 5.0, 1.25
+# In standard deviations, a half-normal's mean lies 1.32 from its bound and a uniform's 1.73.
+_PRESSED_DISTANCE = 1.5
+
+
+def refit(change: str) -> str:
+    """The sentence that gives the call for a fit with this option changed."""
+    return f"Fit again with jc.sample(fit.model.replace({change}))."
+
+
+def rho_concern(rho: np.ndarray, bounds: np.ndarray) -> list[str]:
+    """A concern if the draws of ρ pile up at a bound that the user chose."""
+    near = (abs(rho.mean() - bounds) < _PRESSED_DISTANCE * rho.std()) & (bounds > 0) & (bounds < 1)
+    if not near.any():
+        return []
+    side = int(np.argmin(np.where(near, abs(rho.mean() - bounds), np.inf)))
+    low, high = np.where(near, (0, 1), bounds)
+    return [
+        f"rho is pressed against the {('lower', 'upper')[side]} bound of its prior,"
+        f" {bounds[side]:g}, which also distorts the variances. "
+        + refit(f"rho_prior=({low:g}, {high:g})")
+    ]
+
+
+def spread_concern(
+    draws: Thinned, x: np.ndarray, y: np.ndarray, given: Mapping[str, object]
+) -> list[str]:
+    """A concern if patients differ in spread more than a model with the `given` options allows."""
+    if not (factors := unequal_spreads(draws, x, y)):
+        return []
+    # robust=True would not turn on a part that was turned off by name.
+    remedy = "robust=True" if given.get("patient_scale") is None else "patient_scale=True"
+    return [
+        "The model does not fit: patients' variances differ by a typical factor of"
+        f" {factors[0]:.2f}, and in its replicates by {factors[1]:.2f}. The clusters may sort"
+        f" patients by their spread alone. {refit(remedy)}"
+    ]
 
 
 def unequal_spreads(draws: Thinned, x: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:

@@ -8,13 +8,14 @@ does not grow with their number.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from jaxclust.models.bareb.results.site_graph import Spread
-from jaxclust.models.bareb.results.thinned import Thinned
+from jaxclust.models.bareb.results.thinned import Given, Thinned
 from jaxclust.numerics import normal_mixtures
 from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
@@ -25,7 +26,11 @@ Columns = dict[str, np.ndarray]
 
 
 def from_covariates(
-    draws: Thinned, x: np.ndarray, probability: float, cutpoints: np.ndarray | None
+    draws: Thinned,
+    x: np.ndarray,
+    probability: float,
+    cutpoints: np.ndarray | None,
+    of_mean: bool = False,
 ) -> Columns:
     """Predictions (patients, sites) with the cluster and the spatial effects integrated out."""
     distinct, row_of = np.unique(x, axis=0, return_inverse=True)
@@ -34,7 +39,8 @@ def from_covariates(
     for part in chunks(len(distinct), draws.site_means.size, budget=100_000):
         means = draws.means(distinct[part])
         moments = means, draws.probits(means), spread
-        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
+        bounds = _mean_interval(draws, means, probability) if of_mean else None
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints, bounds):
             table[name][part] = values[draws.graph.rank].T
     return {name: values[row_of.ravel()] for name, values in table.items()}
 
@@ -47,13 +53,15 @@ def from_responses(
     labels: np.ndarray | None,
     probability: float,
     cutpoints: np.ndarray | None,
+    of_mean: bool = False,
 ) -> Columns:
     """Predictions (patients, sites) given `y`, and the sampled `labels` of fitted patients."""
     weights = np.full((1, draws.count), 1 / draws.count)
     table = _table(*y.shape)
     for given in draws.condition(rng, x, y, labels, draws.weights):
         moments = given.mean, given.probits, given.spread()
-        for name, values in _summarise(draws, weights, *moments, probability, cutpoints):
+        bounds = _own_interval(draws, given, moments[2], probability) if of_mean else None
+        for name, values in _summarise(draws, weights, *moments, probability, cutpoints, bounds):
             table[name][given.rows] = values[draws.graph.rank].T
     return dict(table)
 
@@ -97,6 +105,22 @@ def classify(
     return table
 
 
+def by_draw(draws: Thinned, x: np.ndarray, cutpoints: Iterable[float], unit: float) -> np.ndarray:
+    """What `from_covariates` averages, shaped (sites, values, draws).
+
+    The values are the means in this `unit`, and the probabilities of loss and of each cutpoint.
+    """
+    means, spread, tooth = draws.means(x), draws.unit_spread(), draws.graph.tooth
+    nodes = list(zip(*draws.scale_nodes, strict=True))
+    values: list[Any] = [draws.expected(means) / unit]
+    for bound in draws.scale.threshold(np.array(cutpoints)):
+        values.append(sum(w * ndtr((bound - means) / np.sqrt(s * spread.site)) for w, s in nodes))
+    if draws.missingness:
+        probits, rest = draws.probits(means)[tooth], 1 + draws.frailty_variances()[tooth]
+        values.append(sum(w * ndtr(probits / np.sqrt(rest + s * spread.tooth)) for w, s in nodes))
+    return np.sum(np.concatenate(values, axis=1) * draws.weights, axis=2)
+
+
 def replicate(rng: np.random.Generator, draws: Thinned, x: np.ndarray) -> np.ndarray:
     """New measurements and tooth loss in the sampled clusters: (draws, patients, sites)."""
     graph, n_sites = draws.graph, len(draws.site_means)
@@ -122,6 +146,27 @@ def _interval(
     return map(draws.scale.recorded, normal_mixtures.interval(weights, mean, sd, probability))
 
 
+def _mean_interval(draws: Thinned, means: np.ndarray, probability: float) -> np.ndarray:
+    """Of the mean measurement among all patients with these covariates."""
+    by_draw = np.sum(draws.expected(means) * draws.weights, axis=2)
+    # These quantiles hold their mass on average, however few the draws.
+    return np.quantile(
+        by_draw, [(1 - probability) / 2, (1 + probability) / 2], -1, method="weibull"
+    )
+
+
+def _own_interval(
+    draws: Thinned, given: Given, spread: Spread, probability: float
+) -> Iterator[np.ndarray]:
+    """Of the mean of repeated measurements of one patient's site, which rises with μ."""
+    weights, noise = np.full(draws.count, 1 / draws.count), given.noise()
+    # Without a spatial term, a draw leaves no doubt about μ.
+    sd = np.sqrt(np.maximum(spread.site - noise, 1e-8 * noise))
+    noise_sd = np.sqrt(np.broadcast_to(noise, sd.shape)[:, :, 0].mean(axis=-1))
+    for bound in normal_mixtures.interval(weights, given.mean[:, :, 0], sd[:, :, 0], probability):
+        yield draws.scale.expected(bound, noise_sd)
+
+
 def _summarise(
     draws: Thinned,
     weights: np.ndarray,
@@ -130,8 +175,12 @@ def _summarise(
     spread: Spread,
     probability: float,
     cutpoints: np.ndarray | None,
+    bounds: Iterable[np.ndarray] | None,
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each column of a prediction, from `means` (sites, patients, clusters, draws)."""
+    """Each column of a prediction, from `means` (sites, patients, clusters, draws).
+
+    Without `bounds`, the interval is that of a new measurement.
+    """
 
     def flat(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, means.shape).reshape(*means.shape[:2], -1)
@@ -139,7 +188,8 @@ def _summarise(
     graph, weights = draws.graph, weights.ravel()
     sd = np.sqrt(spread.site)
     yield "mean", draws.scale.moments(weights, flat(means), flat(sd))[0]
-    bounds = _interval(draws, weights, flat(means), flat(sd), probability)
+    if bounds is None:
+        bounds = _interval(draws, weights, flat(means), flat(sd), probability)
     yield from zip(("lower", "upper"), bounds, strict=True)
 
     present = np.ones(1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy.special import gammaincinv, softmax
 from jaxclust.models.bareb.results import latents, scores
 from jaxclust.models.bareb.results.site_graph import SiteGraph, Spread
 from jaxclust.models.bareb.results.thinned import Given, Thinned
+
+_SCALE_NODES = 12
 
 
 class RobustThinned(Thinned):
@@ -62,15 +64,27 @@ class RobustThinned(Thinned):
         shape = (self.df + count) / 2
         return shape / gammaincinv(shape, self._levels)
 
-    def prior_spread(self) -> Spread:
+    @cached_property
+    def scale_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.df is None:
+            return np.ones(1), np.ones((1, self.count))
+        # Nodes in the probability leave out the far tail, in which exp(t) has no mean.
+        nodes, weights = np.polynomial.legendre.leggauss(_SCALE_NODES)
+        return weights / 2, self.df / 2 / gammaincinv(self.df / 2, (nodes[:, None] + 1) / 2)
+
+    def unit_spread(self) -> Spread:
         on_teeth = self.slope * self.graph.average(self.loadings)[self.graph.tooth]
         products = self.loadings**2, on_teeth**2, self.loadings * on_teeth
         added = (np.sum(product, axis=1)[:, None, None] for product in products)
-        parts = zip(super().prior_spread(), added, strict=True)
-        site, tooth, shared = ((own + more) * self._scale_quantiles(0) for own, more in parts)
-        return Spread(
-            site, tooth + np.sum(self.frailties**2, 1)[self.graph.tooth, None, None], shared
-        )
+        return Spread(*(own + more for own, more in zip(super().unit_spread(), added, strict=True)))
+
+    def prior_spread(self) -> Spread:
+        site, tooth, shared = (part * self._scale_quantiles(0) for part in self.unit_spread())
+        frail = self.frailty_variances()[self.graph.tooth]
+        return Spread(site, tooth + frail, shared)
+
+    def frailty_variances(self) -> np.ndarray:
+        return np.sum(self.frailties**2, axis=1)[:, None, None]
 
     def losses(self, rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
         probits = self.probits(means) + _draw_effects(rng, self.frailties, means.shape[1])
@@ -99,7 +113,12 @@ class RobustThinned(Thinned):
             own = latents.choose(rng, probabilities) if labels is None else labels[rows, None]
             mean = latents.pick(found.mean, own)[self.graph.order]
             spread = partial(self._given_spread, found, own)
-            yield Given(rows, probabilities, mean, latents.pick(found.probits, own), spread)
+            noise = partial(self._given_noise, found, own)
+            yield Given(rows, probabilities, mean, latents.pick(found.probits, own), spread, noise)
+
+    def _given_noise(self, found: scores.Tracked, labels: np.ndarray) -> np.ndarray:
+        scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
+        return scales * self.noise * self._scale_quantiles(count)
 
     def _given_spread(self, found: scores.Tracked, labels: np.ndarray) -> Spread:
         graph = self.graph

@@ -18,6 +18,7 @@ class Given(NamedTuple):
 
     `probabilities` is (patients, clusters, draws) and `mean` (sites, patients, 1, draws). The site
     variances of `spread()` include the noise. `probits` are the means of the teeth's latents.
+    `noise()` is that noise variance alone.
     """
 
     rows: np.ndarray
@@ -25,6 +26,7 @@ class Given(NamedTuple):
     mean: np.ndarray
     probits: np.ndarray
     spread: Callable[[], Spread]
+    noise: Callable[[], np.ndarray]
 
 
 def site_means(
@@ -99,6 +101,10 @@ class Thinned(ABC):
         """The means of the teeth's latents, shaped (teeth, patients, clusters, draws)."""
         return self.intercept + self.slope * self.graph.average(means)
 
+    def frailty_variances(self) -> np.ndarray:
+        """What a patient's frailties add to the variance of each tooth's latent."""
+        return np.zeros((self.graph.tooth.max() + 1, 1, 1, 1))
+
     def losses(self, rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
         """Which teeth are lost anew, given μ."""
         probits = self.probits(means)
@@ -124,7 +130,34 @@ class Thinned(ABC):
 
     def prior_spread(self) -> Spread:
         """Of the measurements of a patient without data, shaped (sites, 1, 1, draws)."""
+        return self.unit_spread()
+
+    def unit_spread(self) -> Spread:
+        """`prior_spread` for a patient whose scale is 1, and without their frailties."""
         return self.spread(self._prior_factor, 1)
+
+    @cached_property
+    def scale_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weights, and values (nodes, draws), that integrate over a patient's scale."""
+        return np.ones(1), np.ones((1, self.count))
+
+    @cached_property
+    def _unit_variances(self) -> np.ndarray:
+        return self.unit_spread().site
+
+    def expected(
+        self, means: np.ndarray, variances: Any = 0.0, draws: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """The mean measurement, in its own units, of patients without data in each of the `draws`.
+
+        Their `means` (sites, patients, clusters, draws) may themselves vary with these `variances`.
+        """
+        if self.scale.is_identity:
+            return means
+        unit, total = self._unit_variances[..., draws], np.zeros(means.shape)
+        for weight, scales in zip(*self.scale_nodes, strict=True):
+            total += weight * self.scale.expected(means, np.sqrt(scales[draws] * unit + variances))
+        return total
 
     def scatter(self, rng: np.random.Generator, n_patients: int) -> tuple[np.ndarray, np.ndarray]:
         """New deviations of μ from the means, and new noise: (sites, patients, 1, draws)."""

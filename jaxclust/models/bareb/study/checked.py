@@ -181,6 +181,17 @@ class Study:
         same = linked == self.has_tooth_ends
         return self if same else replace(self, adjacency=mouth.adjacency(linked))
 
+    def covariates(self) -> pd.DataFrame:
+        """The columns that `x` was made of. Those with levels are categorical."""
+        columns: dict[Any, Any] = {}
+        start = 0
+        for name, levels in zip(self.encoder.columns, self.encoder.levels, strict=True):
+            own = self.x[:, start : start + max(len(levels) - 1, 1)]
+            start += own.shape[1]
+            codes = (own @ np.arange(1, len(levels))).astype(int) if levels else None
+            columns[name] = own[:, 0] if codes is None else pd.Categorical.from_codes(codes, levels)
+        return pd.DataFrame(columns, self.patients)
+
     def take(self, positions: np.ndarray) -> Self:
         """Some of the patients."""
         rows = {name: getattr(self, name)[positions] for name in ("y", "x", "patients")}

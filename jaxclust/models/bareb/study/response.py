@@ -15,6 +15,8 @@ from jaxclust.numerics import normal_mixtures
 # Beyond this many units of spread, rounding changes a mean by nothing that matters.
 _FINE_GRID = 4.0
 _NEGLIGIBLE_TAIL = 1e-5
+# From this standard deviation on, a sum over whole numbers is within 0.01 of an integral.
+_SMOOTH_SD = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class ResponseScale:
     shift: float | None = None
     rounded: bool = False
     floor: bool = False
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether what is recorded is the model's own value."""
+        return self.shift is None and not self.rounded
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         """To the model's scale; -inf at and below the end of the transform's range."""
@@ -54,6 +61,33 @@ class ResponseScale:
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """What a density gains on the way back; a rounded value's probability gains none."""
         return 0 * y if self.rounded or self.shift is None else -np.log1p(y / self.shift)
+
+    def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The mean of what is recorded for each normal, in closed form unless it is narrow."""
+        k = self.shift
+        centre = mean if k is None else self.inverse(mean + sd**2 / (2 * k))
+        if not self.rounded:
+            return centre
+        mean, sd = np.broadcast_arrays(mean, sd)
+        narrow = sd < _SMOOTH_SD
+        if k is not None:
+            # The transform is narrowest in its lower tail, unless the floor cuts that off.
+            low = np.maximum(mean - sd, 0 if self.floor else -np.inf)
+            narrow = sd * np.exp(low / k) < _SMOOTH_SD
+            narrow &= (centre + k) * sd < k * _FINE_GRID
+        if self.floor:
+            scores = mean / sd
+            density = np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
+            if k is None:
+                centre = mean * ndtr(scores) + sd * density
+            else:
+                centre = (centre + k) * ndtr(scores + sd / k) - k * ndtr(scores)
+            # Rounding changes the mean of the positive part by the Euler–Maclaurin term.
+            centre = np.maximum(centre - density / (24 * sd), 0)
+        if narrow.any():
+            centre = centre.copy()
+            centre[narrow] = self._grid_moments(np.ones(1), mean[narrow, None], sd[narrow, None])[0]
+        return centre
 
     def moments(
         self, weights: np.ndarray, mean: np.ndarray, sd: np.ndarray
