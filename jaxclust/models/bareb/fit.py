@@ -81,7 +81,7 @@ class BAREBFit(Fit):
         self,
         new: NewData | None = None,
         *,
-        interval: Literal["observation", "mean"] = "observation",
+        interval: Literal["prediction", "mean"] = "prediction",
         probability: float = 0.95,
         cutpoints: Sequence[float] | None = None,
         draws: int = 100,
@@ -98,7 +98,7 @@ class BAREBFit(Fit):
             without any value counts as lost, as in the fit. None means the fitted patients, given
             their own measurements; for new patients like them, pass their covariates.
         interval
-            "observation" bounds a new measurement. "mean" bounds its mean: that of all patients
+            "prediction" bounds a new measurement. "mean" bounds its mean: that of all patients
             with these covariates or, given measurements, that of the patient's own site. From
             covariates the bounds are quantiles of the `draws`, so take 1,000 for precise ones.
         probability

@@ -148,7 +148,7 @@ class BAREBResults(Results):
         self,
         new: NewData | None = None,
         *,
-        interval: Literal["observation", "mean"] = "observation",
+        interval: Literal["prediction", "mean"] = "prediction",
         probability: float = 0.95,
         cutpoints: Sequence[float] | None = None,
         draws: int = 100,
@@ -160,7 +160,7 @@ class BAREBResults(Results):
         options = (
             probability_between(probability),
             None if cutpoints is None else _cutpoints(cutpoints),
-            one_of(interval, "interval", ("observation", "mean")) == "mean",
+            one_of(interval, "interval", ("prediction", "mean")) == "mean",
         )
         ids, x, y = (study.patients, study.x, study.y) if new is None else self._read(new)
         thinned = self._thin(draws, repeat=y is not None)

@@ -49,8 +49,8 @@ def _clusters(model: Any) -> list[str]:
     study, settings, priors = model.study, model.source.settings, model.priors
     kind = "the BAREB" if settings.parts is None else "a robust extension of the BAREB"
     found = [
-        f"We modelled {study.response_name} at {count(len(study.sites), 'site')} in"
-        f" {count(len(study.patients), 'patient')} with {kind} biclustering model (Li et al.),"
+        f"We modelled {study.response_name} at {count(len(study.sites), 'site')} of each"
+        f" patient with {kind} biclustering model (Li et al.),"
         f" with {count(settings.n_clusters, 'patient cluster')} and at most"
         f" {count(settings.max_site_clusters, 'site cluster')} within each.",
         "The weights of the patient clusters had a symmetric Dirichlet prior with concentration"
