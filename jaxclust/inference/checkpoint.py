@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxclust.errors import InputError
@@ -21,6 +22,24 @@ from jaxclust.posterior.archive import read_archive, write_archive
 FORMAT_VERSION = 1
 # Each save rewrites the file, so it waits until the run has gone on this many times as long.
 _PATIENCE = 10
+
+
+def path_of(plan: Plan, part: int) -> Path | None:
+    """The file of one part of a call, on this host."""
+    if plan.checkpoint is None:
+        return None
+    path = Path(plan.checkpoint).expanduser()
+    for label, number in (("part", part), ("host", jax.process_index())):
+        path = path.with_name(f"{path.name}.{label}{number}") if number else path
+    return path
+
+
+def has_trimmed_folds(plan: Plan, first_part: int) -> bool:
+    """Whether the plan resumes folds that release 0.1 began, which trimmed them to one size."""
+    path = path_of(plan, first_part)
+    if path is None or not path.exists():
+        return False
+    return not read_archive(path, content="checkpoint", version=FORMAT_VERSION)[1].get("padded_to")
 
 
 class Checkpoint:
@@ -82,10 +101,11 @@ class Checkpoint:
     def due(self) -> bool:
         return time.perf_counter() >= self._next_save
 
-    def save(self, progress: Progress, growths: int) -> None:
+    def save(self, progress: Progress, growths: int, padded_to: int | None = None) -> None:
         began = time.perf_counter()
         groups = progress._asdict()
         metadata = {**self._identity, "iteration": groups.pop("iteration"), "growths": growths}
+        metadata["padded_to"] = padded_to
         write_archive(self.path, groups, metadata, content="checkpoint", version=FORMAT_VERSION)
         self._next_save = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
 

@@ -13,12 +13,13 @@ import pandas as pd
 from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
 from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
+from jaxclust.inference.checkpoint import has_trimmed_folds
 from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import ChainOptions
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, counted_items
 from jaxclust.models.results import Results
 from jaxclust.partitions.overlap import mean_occupied
 from jaxclust.posterior.mixing import MIN_DRAWS
@@ -39,7 +40,8 @@ class CrossValidation:
     Attributes
     ----------
     pointwise
-        Each item's log predictive value, from the fit that left its fold out.
+        Each item's log predictive value, from the fit that left its fold out. Items that do not
+        count, such as those of weight 0, have none.
     total, se
         Their sum, and its standard error over items. To compare two models, take the difference of
         their `pointwise`: its error is usually far smaller.
@@ -100,7 +102,7 @@ def cross_validate(
     require_model(model)
     refuse_goal(given := dict(options), "cross_validate")
     plan = fold_plan(given | {"seed": seed})
-    split = Folds.of(model, folds, plan.seed)
+    split = Folds.of(model, folds, plan.seed, trimmed=has_trimmed_folds(plan, 0))
     (scored,) = validate([model], split, plan)
     if not scored.stable:
         warnings.warn(
@@ -109,7 +111,7 @@ def cross_validate(
             ConvergenceWarning,
             stacklevel=2,
         )
-    pointwise = pd.Series(scored.scores, model.ids, name="log_score")
+    pointwise = pd.Series(scored.scores, model.ids, name="log_score")[counted_items(model)]
     return CrossValidation(pointwise=pointwise, folds=split.labels, stable=scored.stable)
 
 
@@ -135,10 +137,11 @@ def validate(
     for place, fold, fit in fold_fits(models, folds, plan, first_part=first_part):
         positions, one = folds.held_out[fold], scored[place]
         one.scores[positions] = held_out_scores(fit.results, models[place], positions)
-        one.occupied += mean_occupied(fit.draws["labels"]) / n_folds
+        one.occupied += mean_occupied(fit.draws["labels"], fit.results.counted) / n_folds
         one.stable &= (
             plan.draws >= MIN_DRAWS
-            and predictive_disagreement(fit.draws["log_likelihood"]) <= _SLACK
+            and predictive_disagreement(fit.results.of_counted(fit.draws["log_likelihood"]))
+            <= _SLACK
         )
     return scored
 
@@ -189,6 +192,7 @@ def held_out_scores(results: Results, model: Model, positions: np.ndarray) -> np
             f"held_out_scores must give a value for each of the {len(held_out.ids)} items, but "
             f"gave the shape {scores.shape}."
         )
+    scores = np.where(counted_items(held_out), scores, 0)
     if (broken := ~np.isfinite(scores)).any():
         raise SamplingError(
             f"The held-out score of {held_out.item_dim} {held_out.ids[broken].tolist()[0]!r} is "

@@ -21,20 +21,22 @@ _FEWEST_TO_TRAIN = 2
 
 
 class Folds(NamedTuple):
-    """Each item's fold, and for each fold the positions that it trains on and that it scores."""
+    """Each item's fold, and for each fold the positions that it trains on and that it scores.
+
+    `largest` is the number of items to which the folds are padded, or None if they are not.
+    """
 
     labels: pd.Series
     training: list[np.ndarray]
     held_out: list[np.ndarray]
-
-    @property
-    def largest(self) -> int:
-        """The most items that a fold trains on."""
-        return max(map(len, self.training))
+    largest: int | None
 
     @classmethod
-    def of(cls, model: Model, folds: FoldChoice, seed: int) -> Folds:
-        """From the argument `folds`. Only the seed and the items decide, never the model."""
+    def of(cls, model: Model, folds: FoldChoice, seed: int, *, trimmed: bool = False) -> Folds:
+        """From the argument `folds`. Only the seed and the items decide, never the model.
+
+        `trimmed` gives the training sets of release 0.1, so that its checkpoints resume.
+        """
         ids, unit = model.ids, model.item_dim
         order = _in_order_of_id(ids)[np.random.default_rng(seed).permutation(len(ids))]
         if pd.api.types.is_list_like(folds):
@@ -59,8 +61,11 @@ class Folds(NamedTuple):
                 f"Fold {show(names[sizes.argmax()])} leaves {count(fewest, unit)} to train on, "
                 f"and clustering needs {_FEWEST_TO_TRAIN}. Use more folds, or more data."
             )
-        training = [np.flatnonzero(codes != fold) for fold in range(len(sizes))]
-        return cls(labels, training, [np.flatnonzero(codes == fold) for fold in range(len(sizes))])
+        by_unit = model.sampling_units is not None and not pd.api.types.is_list_like(folds)
+        most = fewest if trimmed and np.ptp(sizes) <= max(1, by_unit * 0.1 * fewest) else None
+        training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
+        held_out = [np.flatnonzero(codes == fold) for fold in range(len(sizes))]
+        return cls(labels, training, held_out, None if trimmed else max(map(len, training)))
 
 
 def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:

@@ -6,7 +6,6 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from tqdm.auto import tqdm
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit
 from jaxclust.inference import devices, hosts, memory
-from jaxclust.inference.checkpoint import Checkpoint
+from jaxclust.inference.checkpoint import Checkpoint, path_of
 from jaxclust.inference.goal import FEWEST_DRAWS, Goal
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, Run, shapes
@@ -74,10 +73,7 @@ class Job:
         self._ending: dict[str, Any] = dataclasses.asdict(goal) if goal else {}
         self._checked: dict[int, Fit] = {}
         self._began, self._growths, self._checkpoint = time.perf_counter(), 0, None
-        if plan.checkpoint is not None:
-            path = Path(plan.checkpoint).expanduser()
-            for label, number in (("part", part), ("host", jax.process_index())):
-                path = path.with_name(f"{path.name}.{label}{number}") if number else path
+        if (path := path_of(plan, part)) is not None:
             self._checkpoint = Checkpoint(path, list(cells.values()), plan, jax.process_count())
 
     def run(self, *, start: Progress | None = None, partial: bool = True) -> dict[int, Fit]:
@@ -223,7 +219,7 @@ class Job:
 
     def _save(self, run: Run) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.save(run.progress(), self._growths)
+            self._checkpoint.save(run.progress(), self._growths, self._n_items)
 
     def _fits(self, run: Run) -> dict[int, Fit]:
         plan, fits = self.plan, {}

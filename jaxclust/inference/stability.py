@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.errors import InputError
+from jaxclust.inference.comparison import Grid, name_cells
 from jaxclust.inference.cross_validation import fold_fits, held_out_scores
-from jaxclust.inference.folds import Folds
+from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.plan import Plan
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, counted_items
 from jaxclust.partitions.matching import match_slots, matched_jaccard, modal_labels
 from jaxclust.posterior.relabel import relabel
 
@@ -23,27 +25,20 @@ SHORT_RUN = {"chains": 2, "warmup": 60, "draws": 80}
 LEAST_AGREEMENT = 0.75
 # Of the items. A smaller cluster is no pattern.
 _LEAST_SHARE = 0.01
+# A model near the threshold is fitted to all folds up to so many times.
+_MOST_REPEATS = 4
+# A repeat's checkpoints are numbered from a multiple of this.
+_PARTS_OF_A_REPEAT = 1_000
 
 
 class Stability(NamedTuple):
     """Each agreement is the mean Jaccard index of the cluster that is found again least well."""
 
-    scores: np.ndarray
     patterns: int
     chain_agreement: float
     resample_agreement: float
-
-
-def _least_agreement(pairs: list[tuple[np.ndarray, np.ndarray]], n_slots: int) -> float:
-    """The pairs' labels are numbered alike throughout."""
-    if not pairs:
-        return float("nan")
-    indices = np.array([matched_jaccard(*pair, n_slots) for pair in pairs])
-    # A slot that is nearly always empty holds no pattern to be found again.
-    sizes = np.mean(
-        [np.bincount(one, minlength=n_slots) / len(one) for pair in pairs for one in pair], 0
-    )
-    return float(np.nan_to_num(indices).mean(axis=0)[sizes >= min(_LEAST_SHARE, sizes.max())].min())
+    se_agreement: float
+    chains: int
 
 
 def _renumbered(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
@@ -53,66 +48,138 @@ def _renumbered(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.n
     return np.where(labels < 0, -1, np.argsort(order)[labels])
 
 
-def assess(models: Sequence[Model], folds: Folds, plan: Plan) -> list[Stability]:
-    """From fits that each leave a fold out."""
+def _numbered_alike(labels: np.ndarray, n_slots: int) -> np.ndarray:
+    """Numbered like the most typical of the first chains, since any one may be in a minor mode."""
+    candidates = [
+        np.array([_renumbered(chain, reference, n_slots) for chain in labels])
+        for reference in labels[:10]
+    ]
+    return candidates[np.argmax([np.sum((c == c[i]) & (c >= 0)) for i, c in enumerate(candidates)])]
+
+
+def measure(labels: np.ndarray, samples: np.ndarray, n_slots: int) -> Stability:
+    """From each chain's modal labels, and the number of the training set that it was fitted to.
+
+    The error is a jackknife's, which leaves out one training set at a time.
+    """
+    labels = _numbered_alike(labels, n_slots)
+    shares = np.bincount(labels[labels >= 0], minlength=n_slots) / np.sum(labels >= 0)
+    # A component that is nearly always empty holds no pattern to be found again.
+    patterns = shares >= min(_LEAST_SHARE, shares.max())
+    pairs = np.array(list(combinations(range(len(labels)), 2)))
+    indices = np.nan_to_num(
+        [
+            matched_jaccard(one[both], other[both], n_slots)[patterns]
+            for one, other in (labels[pair] for pair in pairs)
+            for both in [(one >= 0) & (other >= 0)]
+        ]
+    )
+    same = samples[pairs[:, 0]] == samples[pairs[:, 1]]
+
+    def agreements(kept: np.ndarray) -> list[float]:
+        kinds = kept & same, kept & ~same
+        return [indices[kind].mean(axis=0).min() if kind.any() else np.nan for kind in kinds]
+
+    without = [np.nanmin(agreements((samples[pairs] != one).all(axis=1))) for one in set(samples)]
+    error = float(np.sqrt((len(without) - 1) * np.var(without)))
+    chains, resamples = agreements(np.ones(len(pairs), bool))
+    return Stability(int(patterns.sum()), chains, resamples, error, len(labels))
+
+
+def _fit_folds(
+    models: Sequence[Model], folds: Folds, plan: Plan, first_part: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Held-out scores (model, item), and modal labels (model, fold × chain, item) or -1."""
     n_items = len(folds.labels)
     scores = np.full((len(models), n_items), np.nan)
     labels = np.full((len(models), len(folds.training), plan.chains, n_items), -1, np.int16)
-    for place, fold, fit in fold_fits(models, folds, plan, first_part=1):
-        model, positions = models[place], folds.held_out[fold]
-        modal = [modal_labels(chain, model.n_slots) for chain in fit.draws["labels"]]
-        labels[place, fold][:, folds.training[fold]] = modal
-        slots, partition = fit._n_slots, np.unique(modal[0], return_inverse=True)[1]
-        results = fit.model.results(
-            relabel(fit.draws, partition, slots, model.cluster_variables), partition
+    for place, fold, fit in fold_fits(models, folds, plan, first_part=first_part):
+        model, positions, counted = models[place], folds.held_out[fold], counted_items(fit.model)
+        modal = [modal_labels(chain[:, counted], model.n_slots) for chain in fit.draws["labels"]]
+        labels[place, fold][:, folds.training[fold][counted]] = modal
+        partition = np.zeros(len(counted), int)
+        partition[counted] = np.unique(modal[0], return_inverse=True)[1]
+        variables = model.cluster_variables
+        draws = relabel(fit.draws, partition[counted], fit._n_slots, variables, counted)
+        scores[place, positions] = held_out_scores(
+            fit.model.results(draws, partition), model, positions
         )
-        scores[place, positions] = held_out_scores(results, model, positions)
-
-    found = []
-    for model, own_scores, own in zip(models, scores, labels, strict=True):
-        slots = model.n_slots
-        own = np.array([[_renumbered(chain, own[0, 0], slots) for chain in fold] for fold in own])
-        chains = [pair for fold in own for pair in combinations(fold, 2)]
-        resamples = [pair for two in combinations(own, 2) for pair in zip(*two, strict=True)]
-        agreements = (
-            _least_agreement(
-                [(a[both], b[both]) for a, b in pairs if (both := (a >= 0) & (b >= 0)).any()], slots
-            )
-            for pairs in (chains, resamples)
-        )
-        sizes = np.bincount(own[own >= 0]) / np.sum(own >= 0)
-        found.append(Stability(own_scores, int(np.sum(sizes >= _LEAST_SHARE)), *agreements))
-    return found
+    return scores, labels.reshape(len(models), -1, n_items)
 
 
 def rank(
-    models: list[Model], grid: list[dict[str, Any]], folds: Folds, run: Mapping[str, Any]
+    models: list[Model], grid: Grid, folds: Folds, run: Mapping[str, Any], choice: FoldChoice
 ) -> tuple[pd.DataFrame, int, str]:
-    """The table of a sweep, the chosen row, and a caution."""
+    """The table of a sweep, the chosen row, and a caution.
+
+    Models that could change the choice, and lie within two errors of the threshold, are fitted
+    again with further chains. Those get new folds too, unless the user's `choice` labels them.
+    """
     if len(folds.training) < 3:
         raise InputError('criterion="stability" compares folds on shared items. Use 3 or more.')
-    plan = Plan.from_options({**SHORT_RUN, **run})
-    found = assess(type(models[0]).on_one_program(models), folds, plan)
-    rows = [
-        cell | {"cv": one.scores.sum()} | one._asdict()
-        for cell, one in zip(grid, found, strict=True)
-    ]
-    table = pd.DataFrame(rows).drop(columns="scores")
-    agreement = table[["chain_agreement", "resample_agreement"]].min(axis=1)
-    table["stable"], caution = agreement >= LEAST_AGREEMENT, ""
-    # Of models with equally many patterns, the one with the fewest empty slots.
-    order = np.lexsort(([model.n_slots for model in models], -table["patterns"], ~table["stable"]))
-    best = int(order[0] if table["stable"].any() else agreement.argmax())
+    plan, models = Plan.from_options({**SHORT_RUN, **run}), type(models[0]).on_one_program(models)
+    scores, first = _fit_folds(models, folds, plan, 1)
+    labels, n_folds = list(first), len(folds.training)
+    samples = np.arange(_MOST_REPEATS * n_folds).repeat(plan.chains)
+    if pd.api.types.is_list_like(choice):
+        samples %= n_folds
+
+    for repeat in range(1, _MOST_REPEATS + 1):
+        rows = [
+            cell | {"cv": score.sum()} | measure(own, samples[: len(own)], model.n_slots)._asdict()
+            for cell, score, own, model in zip(grid, scores, labels, models, strict=True)
+        ]
+        table = pd.DataFrame(rows)
+        best, undecided = choose(table, [model.n_slots for model in models])
+        if repeat == _MOST_REPEATS or not undecided.any():
+            break
+        seed = int(np.random.SeedSequence([plan.seed % 2**63, repeat]).generate_state(1)[0] >> 1)
+        places, again = np.flatnonzero(undecided), dataclasses.replace(plan, seed=seed)
+        further = _fit_folds(
+            [models[place] for place in places],
+            Folds.of(models[0], choice, seed),
+            again,
+            repeat * _PARTS_OF_A_REPEAT,
+        )[1]
+        for place, own in zip(places, further, strict=True):
+            labels[place] = np.concatenate([labels[place], own])
+    return table, best, _caution(table, grid, best, undecided)
+
+
+def _agreement(table: pd.DataFrame) -> pd.Series:
+    return table[["chain_agreement", "resample_agreement"]].min(axis=1)
+
+
+def choose(table: pd.DataFrame, n_slots: list[int]) -> tuple[int, pd.Series]:
+    """Mark the stable and the chosen rows. Gives the chosen one, and those that could change it."""
+    agreement = _agreement(table)
+    stable = table["stable"] = agreement >= LEAST_AGREEMENT
+    # Of models with equally many patterns, the one with the fewest empty components.
+    order = np.lexsort((n_slots, -table["patterns"], ~stable))
+    best = int(order[0] if stable.any() else agreement.argmax())
+    table["chosen"] = table.index == best
+    near = (agreement - LEAST_AGREEMENT).abs() < 2 * table["se_agreement"]
+    larger = table["patterns"] > table["patterns"][best] * stable.any()
+    return best, near & (larger | table["chosen"])
+
+
+def _caution(table: pd.DataFrame, grid: Grid, best: int, undecided: pd.Series) -> str:
     if not table["stable"].any():
-        caution = (
+        return (
             f"No model's patterns are all found again: the best agreement is "
-            f"{agreement.max():.2f}, and should be {LEAST_AGREEMENT}. Do not report the chosen "
-            "fit's clusters as firm."
+            f"{_agreement(table).max():.2f}, and should be {LEAST_AGREEMENT}. Do not report the "
+            "chosen fit's clusters as firm."
         )
-    elif table["patterns"][best] <= 2 < table["patterns"].max():
-        caution = (
+    found = []
+    if undecided.any():
+        found.append(
+            f"The choice is not firm: for {name_cells(grid, undecided)} the agreement is within "
+            f"two Monte Carlo errors of {LEAST_AGREEMENT}, so another seed may choose otherwise. "
+            "Report the table, and choose among those by what their clusters mean."
+        )
+    if table["patterns"][best] <= 2 < table["patterns"].max():
+        found.append(
             "Only two patterns are found again, and almost any data can be cut in two the same "
             "way. That is weak evidence of clusters: look at the agreement of the larger models."
         )
-    table["chosen"] = table.index == best
-    return table, best, caution
+    return " ".join(found)

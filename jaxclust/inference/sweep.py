@@ -15,26 +15,19 @@ import pandas as pd
 
 from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.fit import Fit, ModelOf, OwnFit
-from jaxclust.inference import memory, stability
+from jaxclust.fit import ModelOf, OwnFit
+from jaxclust.inference import comparison, memory, stability
+from jaxclust.inference.checkpoint import has_trimmed_folds
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import diagnosed, open_ended
-from jaxclust.models.protocol import Model
-from jaxclust.partitions.overlap import mean_occupied
+from jaxclust.models.protocol import Model, counted_items
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# On the deviance scale, a difference below this is not worth a more complex model.
-_NEGLIGIBLE = 4.0
-# An item's term is unreliable above these (Vehtari, Gelman and Gabry, 2017).
-_LARGEST_VARIANCE, _LARGEST_K = 0.4, 0.7
-# So many unreliable terms are strays: this number, or this share of the items.
-_STRAYS, _STRAY_SHARE = 2, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,14 +44,22 @@ class SweepResult(Generic[OwnFit]):
         counts the items whose terms cannot be relied on. With "cv", `stable` (whether the chains
         of every fold predict alike) takes the place of the columns on chains and terms. With
         "stability": the held-out score `cv`; the number of `patterns`; their `chain_agreement` and
-        `resample_agreement`, each the mean Jaccard index of the weakest; and `stable`.
+        `resample_agreement`, each the mean Jaccard index of the weakest; `se_agreement`, the Monte
+        Carlo error of the lower one; the number of `chains` behind them; and `stable`. Mixtures
+        with `n_clusters` components also have `agree`: whether their chains found one solution.
     best, best_params
-        The simplest model within noise of the best value, and its hyperparameters.
+        The simplest model within noise of the best value, and its hyperparameters. A mixture with
+        `n_clusters` components counts only if its chains agree.
     fits
         The fit of each row, or None where memory did not allow keeping it. With "cv", only the
         chosen row has a fit.
     caution
-        Why the criterion is unreliable here; empty if nothing shows that.
+        Why the criterion is unreliable here, or the choice not firm; empty if nothing shows that.
+    remarks
+        What else the comparison found, in sentences.
+    slopes_differ
+        Whether the chosen clusters' own slopes beat common slopes by more than noise. It is None
+        for one cluster, for a model without such slopes, and for "cv" and "stability".
     """
 
     table: pd.DataFrame
@@ -67,6 +68,8 @@ class SweepResult(Generic[OwnFit]):
     best_params: dict[str, Any]
     fits: list[OwnFit | None]
     caution: str = ""
+    remarks: list[str] = dataclasses.field(default_factory=list)
+    slopes_differ: bool | None = None
 
     def plot(self) -> Figure:
         """The criterion of each model, with the error of its difference from the best."""
@@ -78,11 +81,13 @@ class SweepResult(Generic[OwnFit]):
         chosen = ", ".join(f"{name}={value!r}" for name, value in self.best_params.items())
         table = self.table.to_string(index=False, float_format="{:,.6g}".format)
         reason = f"the simplest model within noise of the best {self.criterion.upper()}"
+        if "agree" in self.table:
+            reason += " among those whose chains agree"
         if self.criterion == "stability":
             reason = "the most patterns that are all found again"
             reason = reason if self.table["stable"].any() else "for want of a stable one"
-        caution = textwrap.fill(self.caution, 100)
-        return f"{table}\n\nChosen: {chosen}, {reason}.\n{caution}".rstrip()
+        lines = [f"Chosen: {chosen}, {reason}.", *self.remarks, self.caution]
+        return "\n".join([table, "", *(textwrap.fill(line, 100) for line in lines)]).rstrip()
 
 
 def sweep(
@@ -112,6 +117,10 @@ def sweep(
     A model is within noise of the best if their difference is under 4, or under two standard
     errors, which count the variation between items and that between chains.
 
+    PPMx, GapTimes and RPC with `n_clusters` are chosen among the sizes whose chains agree. The
+    chosen size is then fitted once more with common slopes, since skewed errors alone can give
+    two components.
+
     Examples
     --------
     >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
@@ -134,22 +143,34 @@ def sweep(
     rows, pointwise, fits = {}, {}, dict.fromkeys(models)
     for part, wave in enumerate(waves):
         for cell, fit in Job(wave, plan, part=part).run(partial=False).items():
-            rows[cell], pointwise[cell] = _assess(fit, criterion)
+            rows[cell], pointwise[cell] = comparison.assess(fit, criterion)
             fits[cell] = fit if keep else None
     table = pd.DataFrame([grid[cell] | rows[cell] for cell in models])
-    best = _choose(table, np.stack([pointwise[cell] for cell in models]), criterion)
+    best = comparison.choose(table, np.stack([pointwise[cell] for cell in models]), criterion)
     # A cell's keys are its own, so the one fit that is needed can be made again.
     again = dataclasses.replace(plan, checkpoint=None)
     fit = fits[best] = fits[best] or Job({best: models[best]}, again).run(partial=False)[best]
 
-    if cells := _name_cells(grid, ~table["converged"]):
+    remarks, slopes_differ, relevant = [], None, pd.Series(True, table.index)
+    if "agree" in table:
+        # Surplus components are expected to mix poorly, and the remarks deal with those models.
+        relevant = table["chosen"]
+        remarks = comparison.remarks(table, grid, fit.model.n_slots, criterion)
+    if fit.model.n_slots > 1 and (common := fit.model.with_common_slopes()) is not None:
+        (rival,) = Job({len(models): common}, plan, part=len(waves)).run(partial=False).values()
+        slopes_differ, remark = comparison.compare_slopes(fit, rival, criterion)
+        remarks.append(remark)
+
+    if cells := comparison.name_cells(grid, ~table["converged"] & relevant):
         warnings.warn(
             f"The chains disagree or mix poorly for {cells}. Their criterion is unreliable, and is "
             "too pessimistic where chain_spread is large. Use a longer warm-up and more draws.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    if caution := _caution(criterion, grid, table["unreliable"], len(base.ids)):
+    if caution := comparison.caution(
+        criterion, grid, table["unreliable"] * relevant, len(pointwise[best])
+    ):
         warnings.warn(caution, ConvergenceWarning, stacklevel=2)
     return SweepResult[Any](
         table=table,
@@ -158,6 +179,8 @@ def sweep(
         best_params=grid[best],
         fits=list(fits.values()),
         caution=caution,
+        remarks=remarks,
+        slopes_differ=slopes_differ,
     )
 
 
@@ -177,8 +200,10 @@ def _rank_by_score(
         for variant, one in zip(models, scored, strict=True)
     ]
     table = pd.DataFrame([cell | row for cell, row in zip(grid, rows, strict=True)])
-    best = _choose(table, np.stack([-2 * one.scores for one in scored]), "cv")
-    if not (cells := _name_cells(grid, ~table["stable"])):
+    best = comparison.choose(
+        table, np.stack([-2 * one.scores[counted_items(models[0])] for one in scored]), "cv"
+    )
+    if not (cells := comparison.name_cells(grid, ~table["stable"])):
         return table, best, ""
     return (
         table,
@@ -199,12 +224,14 @@ def _by_folds(
 ) -> SweepResult:
     goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
-    split = Folds.of(model, folds, plan.seed)
+    split = Folds.of(model, folds, plan.seed, trimmed=has_trimmed_folds(plan, 1))
     models = model.variants([options | cell for cell in grid])
     # With a goal, draws is only a limit, and would be far too many for the folds.
     for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}
-    rank = _rank_by_score if criterion == "cv" else stability.rank
-    table, best, caution = rank(models, grid, split, for_folds)
+    if criterion == "cv":
+        table, best, caution = _rank_by_score(models, grid, split, for_folds)
+    else:
+        table, best, caution = stability.rank(models, grid, split, for_folds, folds)
     if caution:
         warnings.warn(caution, ConvergenceWarning, stacklevel=3)
 
@@ -221,31 +248,6 @@ def _by_folds(
         best_params=grid[best],
         fits=fits,
         caution=caution,
-    )
-
-
-def _name_cells(grid: list[dict[str, Any]], marked: pd.Series) -> str:
-    cells = itertools.compress(grid, marked)
-    return "; ".join(", ".join(f"{k}={v}" for k, v in cell.items()) for cell in cells)
-
-
-def _count_unreliable(fit: Fit, criterion: str) -> int:
-    variance = fit.waic().variance.to_numpy()
-    # A term that does not vary has no tail to fit, and needs none.
-    doubtful = (fit.loo().pareto_k.to_numpy() > _LARGEST_K) & (variance > 1e-12)
-    if criterion == "waic":
-        doubtful |= variance > _LARGEST_VARIANCE
-    return int(doubtful.sum())
-
-
-def _caution(criterion: str, grid: list[dict[str, Any]], counts: pd.Series, n_items: int) -> str:
-    if not (cells := _name_cells(grid, counts > max(_STRAYS, _STRAY_SHARE * n_items))):
-        return ""
-    sign = f"a pointwise variance above {_LARGEST_VARIANCE} or " * (criterion == "waic")
-    return (
-        f"{criterion.upper()} is unreliable for {cells}: up to {counts.max():,} of {n_items:,} "
-        f"items have {sign}a Pareto k above {_LARGEST_K}. It may then favour too complex a model. "
-        'Choose on held-out items, with criterion="cv" (--criterion cv on the command line).'
     )
 
 
@@ -277,39 +279,3 @@ def _waves(models: Mapping[int, Model], plan: Plan) -> tuple[list[dict[int, Mode
         step = room // size
         waves += [{c: group[c] for c in cells[i : i + step]} for i in range(0, len(cells), step)]
     return waves, total <= room
-
-
-def _assess(fit: Fit, criterion: str) -> tuple[dict[str, Any], np.ndarray]:
-    """A fit's row of the table, and its pointwise criterion on the deviance scale."""
-    result, report = getattr(fit, criterion)(), fit.diagnose()
-    to_deviance = -2 if criterion == "lpml" else 1
-    chains = to_deviance * result.per_chain.to_numpy()
-    row = {
-        criterion: getattr(result, criterion),
-        "chain_spread": np.ptp(chains),
-        "occupied": mean_occupied(fit.draws["labels"]),
-        "r_hat": report.table["r_hat"].max(),
-        "converged": report.converged,
-        "unreliable": _count_unreliable(fit, criterion),
-        "_variance": chains.var(ddof=1) / len(chains) if len(chains) > 1 else 0.0,
-        "_slots": fit.model.n_slots * fit.model.fixed_clusters,
-    }
-    return row, to_deviance * result.pointwise.to_numpy()
-
-
-def _choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
-    """Add the comparison to the table, and give the chosen row."""
-    variance, slots = table.pop("_variance"), table.pop("_slots")
-    lowest = int(np.nanargmin(pointwise.sum(axis=1)))
-    differences = pointwise - pointwise[lowest]
-    errors = np.sqrt(differences.shape[1] * differences.var(axis=1))
-    place = list(table.columns).index(criterion)
-    table.insert(place + 1, "difference", differences.sum(axis=1))
-    table.insert(place + 2, "se_difference", errors)
-    noise = 2 * np.sqrt(errors**2 + variance + variance[lowest])
-    table["within_noise"] = table["difference"] <= np.maximum(noise, _NEGLIGIBLE)
-    order = np.lexsort(
-        (table["difference"], table["occupied"].round(), slots, ~table["within_noise"])
-    )
-    table["chosen"] = table.index == order[0]
-    return int(order[0])

@@ -92,7 +92,7 @@ class Membership(NamedTuple):
 
 
 def helmert(slots: int) -> np.ndarray:
-    """Orthonormal contrasts, shaped (slots, slots − 1). Column j sets j + 1 against those before."""
+    """Orthonormal contrasts, shaped (slots, slots − 1). Column j: j + 1 against 0…j."""
     rows, columns = np.arange(slots)[:, None], np.arange(1, slots)
     return ((rows < columns) - columns * (rows == columns)) / np.sqrt(columns * (columns + 1))
 

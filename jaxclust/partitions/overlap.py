@@ -74,7 +74,7 @@ def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = F
     best = without_strays(labels, point_estimate(labels, max_clusters=n_slots))
     draws, least = _thinned(labels), _least_size(len(best))
     lasting = int(np.sum(np.quantile(_ranked_sizes(draws), _RARELY, axis=0) >= least))
-    for count in range(lasting, np.sum(np.bincount(best) >= least), -1)[:3]:
+    for count in range(lasting, int(np.sum(np.bincount(best) >= least)), -1)[:3]:
         found, identity = _likeliest_components(draws, count)
         if (keep_classes and count == n_slots) or identity >= _LEAST_IDENTITY:
             return found
@@ -180,10 +180,10 @@ def slot_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
     return np.stack([np.bincount(draw, minlength=n_slots) for draw in labels])
 
 
-def mean_occupied(labels: np.ndarray) -> float:
+def mean_occupied(labels: np.ndarray, counted: np.ndarray | slice = slice(None)) -> float:
     """The mean number of clusters in labels shaped (chain, draw, item), from a sample of draws."""
     thinned = labels[:, :: -(-labels.shape[1] // 100)].reshape(-1, labels.shape[-1])
-    return float(np.mean([np.count_nonzero(np.bincount(draw)) for draw in thinned]))
+    return float(np.mean([np.count_nonzero(np.bincount(draw[counted])) for draw in thinned]))
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:

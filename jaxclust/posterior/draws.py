@@ -17,7 +17,7 @@ from jaxclust.models.protocol import Model, counted_items
 from jaxclust.models.response import MeanResponse
 from jaxclust.models.results import Results
 from jaxclust.partitions import matching, overlap
-from jaxclust.posterior import criteria, diagnostics, effect_tables, ending, printed, relabel
+from jaxclust.posterior import criteria, diagnostics, effect_tables, printed, relabel
 from jaxclust.posterior.effects import against, effect_draws
 from jaxclust.posterior.summary import summarise
 
@@ -189,8 +189,10 @@ class Posterior:
         effects measure, and `attrs["ratio"]` whether they are ratios. `attrs["doubt"]` is None if
         their R-hat and ESS are good; otherwise it is also raised as a `ConvergenceWarning`.
         """
-        options = {"by": by, "reference": reference, "probability": probability, "draws": draws}
-        return self._effects(self.results.mean_response(), covariates, **options)
+        response = self.results.mean_response()
+        return self._effects(
+            response, covariates, by=by, reference=reference, probability=probability, draws=draws
+        )
 
     def membership_effects(self, *, reference: int = 0, probability: float = 0.95) -> pd.DataFrame:
         """How the covariates predict membership, for a model with `n_clusters`.

@@ -47,7 +47,7 @@ def membership_table(draws: xr.DataArray, reference: int, probability: float) ->
             table.insert(place, name, np.exp(table[column]))
 
     steps = np.tile([0, *draws.attrs["steps"]], len(others))
-    reach = np.abs(np.quantile(values, [0.025, 0.975], axis=(1, 2))).max(axis=0, initial=0) * steps
+    reach = (table["mean"].abs() + 2 * table["sd"]).to_numpy() * steps
     separating = list(index[reach > _SEPARATING_LOG_ODDS].unique("term"))
     table.attrs["description"] = f"log odds of each cluster against cluster {reference}"
     table.attrs["separation"] = (

@@ -141,7 +141,7 @@ def _terms(values: pd.Series, column: Hashable, counted: np.ndarray) -> Iterator
     observed = values[counted].dropna().to_numpy(float)
     distinct = np.unique(observed)
     if len(distinct) == 2:
-        yield _Term(column, column, *map(constant, distinct), distance=np.ptp(distinct))
+        yield _Term(column, column, constant(distinct[0]), constant(distinct[1]), np.ptp(distinct))
     elif len(distinct) > 2:
         step = max(_STEP * observed.std(), np.diff(distinct).min() / 2)
         values = values.astype(float)
@@ -176,7 +176,7 @@ class _Predictor(NamedTuple):
             return list(sums / totals[:, :, None, :, None])
 
     def _changes(self, rows: np.ndarray, kept: Kept) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each term, the changes shaped (outcome, draw, item), and for which items it has one."""
+        """For each term, the changes shaped (outcome, draw, item), and which items have one."""
         frame = self.response.covariates.iloc[rows]
         shares = None
         if self.contrasts or self.groups.are_clusters:
@@ -200,7 +200,7 @@ class _Predictor(NamedTuple):
             if term.low is not last:
                 last, low = term.low, predict(term.column, term.low)
             change = (predict(term.column, term.high) - low) / term.distance
-            yield change, term.low.notna().to_numpy()[rows]
+            yield change, np.asarray(term.low.notna())[rows]
 
 
 def _cluster_means(components: Components, shares: np.ndarray | None) -> np.ndarray:

@@ -18,7 +18,7 @@ def relabel(
 ) -> dict[str, np.ndarray]:
     """Permute the labels and the cluster `variables`, so that slot k matches cluster k.
 
-    `partition` is that of the `counted` items. Every other array is shared with `draws`, not copied.
+    `partition` is that of the `counted` items. Other arrays are shared with `draws`, not copied.
     """
     labels = draws["labels"]
     flat = labels.reshape(-1, labels.shape[-1])

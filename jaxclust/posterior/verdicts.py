@@ -15,27 +15,32 @@ from jaxclust.posterior import convergence
 if TYPE_CHECKING:
     from jaxclust.models.results import Results
 
-QUESTIONS = ("predictions", "parameters", "clusters")
+QUESTIONS: tuple[str, ...] = ("predictions", "parameters", "clusters")
 
 _EFFECTIVE_DRAWS = 100
 # The total log likelihood of half chains may differ by so many nats for each item, or by one nat.
 _NEGLIGIBLE_MEAN_NATS = 0.01
-# A value is stuck if half chains differ by this share of its whole spread. So many may be.
-_STUCK_SPREAD, _MOST_STUCK = 0.7, 0.02
+# This share of the values may be stuck.
+_MOST_STUCK = 0.02
 _PAIRS, _PAIR_DRAWS = 1_000, 1_000
 
 
 class _Tolerance(NamedTuple):
-    """Half chains may differ by `negligible` whatever the R-hat; beyond `stuck`, few values may."""
+    """Half chains may differ by `negligible` whatever the R-hat.
+
+    A value is stuck if they differ by more than `stuck`, and by `stuck_share` of its whole spread.
+    """
 
     negligible: float
     stuck: float
+    stuck_share: float = 0.7
 
 
 _LOG_DENSITY = _Tolerance(0.1, 0.5)
 # For probabilities, and for means in standard deviations of the response.
 _PREDICTION = _Tolerance(0.01, 0.05)
-_COCLUSTERING = _Tolerance(0.02, 0.2)
+# The spread of an indicator stays wide in a chain that is stuck on its probability.
+_COCLUSTERING = _Tolerance(0.02, 0.2, 0.45)
 
 
 def lines(doubts: Mapping[str, str], questions: Iterable[str] = QUESTIONS) -> list[str]:
@@ -115,7 +120,7 @@ def _disagreement(
 def _check_values(values: np.ndarray, tolerance: _Tolerance, subject: str) -> list[str]:
     """A doubt if half chains differ on the means of values shaped (chain, draw, value)."""
     between, overall = _spreads(values)
-    stuck = between > np.maximum(_STUCK_SPREAD * overall, tolerance.stuck)
+    stuck = between > np.maximum(tolerance.stuck_share * overall, tolerance.stuck)
     if stuck.mean() <= _MOST_STUCK and _disagreement(between, overall, len(values), tolerance) <= 1:
         return []
     return [

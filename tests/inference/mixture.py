@@ -42,9 +42,19 @@ class State(NamedTuple):
     tuning: object
 
 
+class Padded(NamedTuple):
+    y: np.ndarray
+    mask: np.ndarray
+
+
+def values(model):
+    """The responses, and 1 for each that counts."""
+    return model.data if isinstance(model.data, Padded) else (model.data, 1)
+
+
 def log_terms(model, means):
     used = jnp.arange(model.options) < model.priors["n_clusters"]
-    terms = jax.scipy.stats.norm.logpdf(model.data[:, None], means) - jnp.log(used.sum())
+    terms = jax.scipy.stats.norm.logpdf(values(model)[0][:, None], means) - jnp.log(used.sum())
     return jnp.where(used, terms, -jnp.inf)
 
 
@@ -105,11 +115,16 @@ class Mixture(ConfiguredModel):
     def subset(self, positions):
         return Mixture(self.data[positions], **self.source.given)
 
+    def padded(self, n_items):
+        data = Padded(np.resize(self.data, n_items), np.arange(n_items) < len(self.data))
+        return self.assemble(data, self.priors, self.options, self.source)
+
     def initial_state(self, key):
+        y = values(self)[0]
         levels = (jnp.arange(self.options) + 0.5) / self.priors["n_clusters"]
-        means = jnp.quantile(self.data, jnp.minimum(levels, 1))
+        means = jnp.quantile(y, jnp.minimum(levels, 1))
         means += 0.1 * random.normal(key, means.shape)
-        return State(jnp.zeros(len(self.data), jnp.int32), means, initial_tuning(means, 0.2))
+        return State(jnp.zeros(len(y), jnp.int32), means, initial_tuning(means, 0.2))
 
     def sweep(self, run):
         broken = run.phase is not None and run.phase.iteration == self.priors["breaks_at"]
@@ -117,13 +132,16 @@ class Mixture(ConfiguredModel):
         run("means", update_means, adapting=run.adapting, broken=broken)
 
     def log_joint(self, state):
-        fit = jnp.take_along_axis(log_terms(self, state.means), state.labels[:, None], 1).sum()
-        return fit - 0.5 * jnp.sum((state.means / self.priors["scale"]) ** 2)
+        fit = jnp.take_along_axis(log_terms(self, state.means), state.labels[:, None], 1)[:, 0]
+        return jnp.sum(fit * values(self)[1]) - 0.5 * jnp.sum(
+            (state.means / self.priors["scale"]) ** 2
+        )
 
     def record(self, state):
         return {
             "labels": state.labels.astype(jnp.int8),
-            "log_likelihood": jax.nn.logsumexp(log_terms(self, state.means), axis=1),
+            "log_likelihood": values(self)[1]
+            * jax.nn.logsumexp(log_terms(self, state.means), axis=1),
             "means": state.means,
             "step_size": state.tuning.step_size,
         }

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxclust as jc
-from jaxclust.inference import cross_validation, program, sweep
+from jaxclust.inference import comparison, cross_validation, program
 from jaxclust.inference.folds import Folds
 from jaxclust.models.results import Results
 from tests.inference.mixture import Mixture, MixtureResults, two_groups
@@ -44,12 +44,21 @@ def test_uneven_folds_share_one_program_in_any_waves(monkeypatch):
     assert advance._cache_size() == before + 1
 
 
+def test_a_checkpoint_of_trimmed_folds_resumes(tmp_path, monkeypatch):
+    model, run = Mixture(two_groups().data[:53]), {"checkpoint": tmp_path / "folds", **QUIET}
+    with monkeypatch.context() as patch:
+        patch.setattr(cross_validation, "has_trimmed_folds", lambda *_: True)
+        begun = jc.cross_validate(model, **run)
+    assert jc.cross_validate(model, **run).pointwise.equals(begun.pointwise)
+    assert not jc.cross_validate(model, **QUIET).pointwise.equals(begun.pointwise)
+
+
 def test_folds_depend_on_the_ids_and_the_seed_alone():
     model = Toy(np.zeros(23), 2)
     folds = Folds.of(model, 5, 1)
     assert sorted(np.concatenate(folds.held_out)) == list(range(23))
     for seen, unseen in zip(folds.training, folds.held_out, strict=True):
-        assert len(seen) == 18 and not set(seen) & set(unseen)
+        assert sorted([*seen, *unseen]) == list(range(23))
     reversed_ = Toy.assemble(np.ones(23), (), 3, model.ids[::-1])
     assert Folds.of(reversed_, 5, 1).labels[::-1].equals(folds.labels)
     assert not Folds.of(model, 5, 2).labels.equals(folds.labels)
@@ -112,10 +121,10 @@ def test_unreliable_terms_are_counted_and_strays_pass():
     terms[..., :5] *= 20
     terms[..., 5:7] = -np.log1p(1e-3 / rng.random((4, 200, 2)) ** 1.5)
     terms[..., 7] = -1
-    assert [sweep._count_unreliable(fit, name) for name in ("waic", "loo")] == [7, 2]
+    assert [comparison._count_unreliable(fit, name) for name in ("waic", "loo")] == [7, 2]
     grid = [{"k": 1}, {"k": 2}]
-    assert sweep._caution("waic", grid, pd.Series([0, 3]), 60) == ""
-    assert "for k=2: up to 7 of 60" in sweep._caution("waic", grid, pd.Series([3, 7]), 60)
+    assert comparison.caution("waic", grid, pd.Series([0, 3]), 60) == ""
+    assert "for k=2: up to 7 of 60" in comparison.caution("waic", grid, pd.Series([3, 7]), 60)
 
 
 def test_a_sweep_by_an_unreliable_criterion_names_cv():

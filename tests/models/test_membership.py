@@ -45,7 +45,7 @@ def drifts(n_clusters=3):
         )
 
     def step(key, state, y):
-        # The tuning comes from a fixed point, as that of a finished warm-up does not follow the state.
+        # After warm-up the tuning does not follow the state, so here it comes from a fixed point.
         gate = membership.start(jnp.zeros((SLOTS, 2)), items, joined(jnp.zeros(SLOTS), y))
         gate, keys = gate._replace(contrasts=state[0], tau2=state[1]), jax.random.split(key)
         gate, means, rate = membership.update(keys[0], gate, items, joined(state[2], y))

@@ -143,11 +143,11 @@ def test_outliers_that_only_meet_each_other_join_no_cluster():
     assert np.array_equal(without_strays(labels, partition), partition)
 
 
-def test_classes_that_fill_their_slots_are_not_pooled():
+def test_steady_components_are_not_pooled_though_they_overlap():
     rng, truth = np.random.default_rng(0), np.repeat([0, 1, 2], [120, 100, 80])
     swapped = (truth < 2) & (rng.random((200, 300)) < 0.3)
     names = np.argsort(rng.random((200, 3)))
     labels = np.take_along_axis(names, np.where(swapped, 1 - truth, truth), axis=1)
-    assert default_estimate(labels, 3).max() == 1
-    np.testing.assert_array_equal(default_estimate(labels, 3, keep_classes=True), truth)
-    assert default_estimate(labels, 4, keep_classes=True).max() == 1
+    assert point_estimate(labels).max() == 1
+    for n_slots in (3, 4):
+        np.testing.assert_array_equal(default_estimate(labels, n_slots), truth)

@@ -77,9 +77,11 @@ def test_an_empty_cluster_is_reported_and_its_parameters_are_not_judged():
 
 @pytest.mark.parametrize("model", [Toy, FreeToy])
 def test_uncertain_clusters_are_neither_empty_nor_a_disagreement(model):
-    report = toy_fit(noise=0.5, model=model).diagnose()
-    (problem,) = report.problems
-    assert "it has 1, and a typical draw has 3" in problem
+    fit = toy_fit(noise=0.5, model=model)
+    report = fit.diagnose()
+    assert list(fit.partition().value_counts()) == [30, 20, 10]
+    assert not report.problems and all(report.trusted.values())
+    assert "The partition is uncertain" in report.remarks[0]
     assert report.agreement.loc[0, 1] < 0.4
     assert report.converged
 

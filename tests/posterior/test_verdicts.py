@@ -68,7 +68,7 @@ def test_a_likelihood_that_is_not_finite():
     assert "predictions" in doubted(fit)
 
 
-def test_an_estimate_on_a_knife_edge_is_not_trusted_although_the_chains_converged():
+def test_items_on_a_knife_edge_are_uncertain_and_put_nothing_in_doubt():
     fit, rng = toy_fit(sizes=(30, 30), noise=0, draws=400), np.random.default_rng(0)
     labels = fit.draws["labels"]
     # Six items go together to either cluster, in 45% of two chains and 55% of the others.
@@ -76,8 +76,41 @@ def test_an_estimate_on_a_knife_edge_is_not_trusted_although_the_chains_converge
     away = rng.permuted(np.arange(400) < 400 * chances, axis=1)
     labels[away, :6] = 1 - labels[away, :6]
     assert fit.diagnose().converged
+    assert doubted(fit) == set()
+    np.testing.assert_allclose(fit.membership()[:6], 0.5, atol=0.01)
+
+
+def test_chains_that_differ_on_which_items_go_together_put_the_clusters_in_doubt():
+    fit = toy_fit(sizes=(30, 30), noise=0.3, draws=400)
+    labels = fit.draws["labels"]
+    # Two items change places in two chains, which no size of a cluster shows.
+    labels[:2, :, [0, 59]] = labels[:2, :, [59, 0]]
     assert doubted(fit) == {"clusters"}
-    assert "half of the chains" in fit.diagnose().doubts["clusters"]
+    assert "jc.extend(fit, target_ess=400)" in fit.diagnose().doubts["clusters"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_independent_draws_from_a_diffuse_posterior_are_trusted(seed):
+    assert "clusters" not in doubted(toy_fit(noise=0.9, model=FreeToy, seed=seed))
+
+
+def test_frozen_chains_whose_probabilities_differ_are_in_doubt(monkeypatch):
+    values = np.random.default_rng(0).normal(0.5, 1e-3, (4, 200, 30))
+    monkeypatch.setattr(ToyResults, "prediction_draws", lambda self: values)
+    assert doubted(toy_fit()) == set()
+    values[:2] += 0.08
+    assert doubted(toy_fit()) == {"predictions"}
+
+
+def test_the_number_of_components_does_not_condemn_the_parameters(monkeypatch):
+    fit = toy_fit()
+    fit.draws["sigma"][0] += 1
+    monkeypatch.setattr(ToyResults, "partition_variables", ("sigma", "wide"))
+    assert doubted(fit) == {"clusters"}
+
+
+def test_a_doubt_is_printed_once():
+    assert repr(toy_fit(draws=10)).count("cannot be judged") == 1
 
 
 @pytest.mark.parametrize("question", sorted(ALL))
