@@ -32,6 +32,8 @@ nav:
   - Using them:
       - Input: input.md
       - Files: files.md
+      - Effects: effects.md
+      - Subgroups that repeat: subgroups.md
       - Diagnostics: diagnostics.md
       - Plots and the report: plots.md
       - Table 1 and the methods paragraph: paper.md
