@@ -7,7 +7,7 @@ fitted, except under the paper's unsquared distances, which are sums over the me
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +20,8 @@ from jaxclust.models.ppmx.similarities import marginal, spread
 from jaxclust.models.protocol import counted_items
 from jaxclust.numerics.chunks import chunks
 
-# The numbers in the weights of one block of rows.
-_BUDGET = 2_000_000
+# The numbers in the weights of one block of rows, and of one block of draws.
+_BUDGET, _CACHED = 2_000_000, 100_000
 
 
 class Allocation(ABC):
@@ -80,7 +80,28 @@ class Allocation(ABC):
             yield rows, self._drawn(encoded[rows])
 
     def of_fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """As `drawn`, for the fitted items at `rows`, had they these values.
+        """As `drawn`, for the fitted items at `rows`, had they these values."""
+        return self._drawn(self._interpolated(values, rows))
+
+    def odds_of_fitted(
+        self, values: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """As `of_fitted`, but not normalised, and in blocks of draws that fit in the CPU's cache.
+
+        A block has only as many components as its own draws need.
+        """
+        logits = self._logits(self._interpolated(values, rows))
+        widths = self.occupied.shape[1] - self.occupied[:, ::-1].argmax(axis=1)
+        for draws in chunks(len(widths), self.width * len(rows), budget=_CACHED):
+            yield draws, _odds(logits(draws, widths[draws].max()))
+
+    def _drawn(self, features: np.ndarray) -> np.ndarray:
+        odds = _odds(self._logits(features)(slice(None), self.width))
+        # The sum is 1 in double precision, since the means that it weighs may be far from 0.
+        return odds * (1 / odds.sum(axis=1, keepdims=True, dtype=float))
+
+    def _interpolated(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The features of the fitted items at `rows`, had they these values.
 
         Normal scores are a step function of a number, which would distort its effect where many
         items are tied. So the features are interpolated between neighbouring fitted values.
@@ -99,7 +120,7 @@ class Allocation(ABC):
             end[:, column] = high
         start, *others = np.split(self._encode(np.vstack(ends)), len(ends))
         steps = (share[:, None] * (end - start) for share, end in zip(shares, others, strict=True))
-        return self._drawn(start + sum(steps))
+        return start + sum(steps)
 
     @cached_property
     def _numeric(self) -> np.ndarray:
@@ -132,16 +153,15 @@ class Allocation(ABC):
         """Of the occupied components (rows, components), and of a new one (rows, draws)."""
 
     @abstractmethod
-    def _drawn(self, features: np.ndarray) -> np.ndarray:
-        """The probabilities (draws, width, rows) that `drawn` describes."""
+    def _logits(self, features: np.ndarray) -> Callable[[slice, int], np.ndarray]:
+        """From some draws and a width to the log odds (draws, width, rows) behind `drawn`."""
 
 
-def _normalise(logits: np.ndarray) -> np.ndarray:
-    """The softmax over axis 1. Its sum is 1 in double precision, since means may be far from 0."""
+def _odds(logits: np.ndarray) -> np.ndarray:
+    """Relative to the largest on axis 1, in place."""
     logits -= logits.max(axis=1, keepdims=True)
     # Subnormal numbers would slow down all that follows.
-    np.exp(np.maximum(logits, -60, out=logits), out=logits)
-    return logits * (1 / logits.sum(axis=1, keepdims=True, dtype=float))
+    return np.exp(np.maximum(logits, -50, out=logits), out=logits)
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
@@ -234,10 +254,14 @@ class _Marginal(Allocation):
         table[~self.occupied[:, : self.width], -1] = -1e30
         return table
 
-    def _drawn(self, features: np.ndarray) -> np.ndarray:
-        table, terms = self._coefficients, np.vstack([features.T, np.ones(len(features))])
-        logits = table.reshape(-1, len(terms)) @ terms.astype(np.float32)
-        return _normalise(logits.reshape(*table.shape[:2], -1))
+    def _logits(self, features: np.ndarray) -> Callable[[slice, int], np.ndarray]:
+        terms = np.vstack([features.T, np.ones(len(features))]).astype(np.float32, order="C")
+
+        def logits(draws: slice, width: int) -> np.ndarray:
+            table = self._coefficients[draws, :width]
+            return (table.reshape(-1, len(terms)) @ terms).reshape(len(table), width, -1)
+
+        return logits
 
 
 def _normal_posterior(weight: np.ndarray, total: np.ndarray, squares: np.ndarray) -> Any:
@@ -314,5 +338,6 @@ class _Spread(Allocation):
         old = np.log(sizes - sigma) + after - self._log_g(distances, mismatches)
         return old, np.broadcast_to(new, (len(old), len(new)))
 
-    def _drawn(self, features: np.ndarray) -> np.ndarray:
-        return _normalise(self._laid_out(self._log_odds(features)[0].T, -1e30))
+    def _logits(self, features: np.ndarray) -> Callable[[slice, int], np.ndarray]:
+        table = self._laid_out(self._log_odds(features)[0].T, -1e30)
+        return lambda draws, width: table[draws, :width].copy()

@@ -68,6 +68,14 @@ def test_rows_with_missing_covariates_are_kept_and_counted(incomplete, tmp_path)
     assert "missing covariate values" in fit.report(tmp_path / "page.html").read_text("utf-8")
 
 
+def test_the_fast_mean_is_that_of_the_components(incomplete):
+    response, rows = incomplete[2].results.mean_response(), np.arange(0, 400, 2)
+    frame, kept = response.covariates.iloc[rows], (np.zeros(150, int), np.arange(150))
+    frame = frame.assign(x1=frame["x1"] + 0.3)
+    expected = response.components(frame, rows, kept).mean()
+    np.testing.assert_allclose(response.mean(frame, rows, kept), expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("column", ["x1", "x2"], ids=["seen missing", "never seen missing"])
 def test_a_gap_in_new_rows_widens_their_intervals_honestly(incomplete, column):
     new, fit = jc.PPMx.simulate(seed=SEED + 1, n=400).frame, incomplete[2]

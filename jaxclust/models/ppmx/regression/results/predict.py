@@ -85,20 +85,58 @@ class Predictor:
 
     def counterfactual(self, items: NewItems, rows: np.ndarray) -> Components:
         """The components of the fitted items at `rows`, had they the covariates of `items`."""
-        allocation, (design, spread) = self._allocation, self._fill(self._model.study.x[rows])
-        # What is missing keeps the value that the item's real covariates predict.
-        known = ~np.isnan(items.x)
-        design[:, 1:], spread = np.where(known, items.x, design[:, 1:]), spread * ~known
-        index = allocation.draw[:, None], allocation.slot[:, None]
+        design, spread = self._changed_design(items, rows)
+        means = self._laid_out_means(design, spread, slice(None), self._allocation.width)
+        return Components(self._allocation.of_fitted(items.guide_values, rows), means)
+
+    def counterfactual_mean(self, items: NewItems, rows: np.ndarray) -> np.ndarray:
+        """The mean of `counterfactual`, (outcomes, draws, rows), without its large arrays."""
+        (design, spread), found = self._changed_design(items, rows), []
+        blocks = self._allocation.odds_of_fitted(items.guide_values, rows)
+        if self._logarithmic or self._cutpoints is not None:
+            for draws, odds in blocks:
+                means = self._laid_out_means(design, spread, draws, odds.shape[1])
+                found.append(np.einsum("dki,odki->odi", odds, means) / odds.sum(axis=1))
+            return np.concatenate(found, axis=1)
+        # A linear mean needs only the weighted coefficients. Centring suits single precision.
+        centre, beta = design.mean(axis=0), self._occupied_beta
+        levels = beta @ centre
+        offset = levels[self._occupied[:, : beta.shape[1]]].mean()
+        parts = (
+            np.ones_like(levels)[:, None],
+            levels[:, None] - offset,
+            beta[..., 1:].swapaxes(1, 2),
+        )
+        table = np.concatenate(parts, axis=1, dtype=np.float32)
+        centred = np.vstack([design.T[:1], (design - centre).T[1:]]).astype(np.float32, order="C")
+        for draws, odds in blocks:
+            sums = table[draws, :, : odds.shape[1]] @ odds
+            found.append(np.einsum("dpi,pi->di", sums[:, 1:], centred) / sums[:, 0])
+        return np.concatenate(found, dtype=float)[None] + offset
+
+    def _changed_design(self, items: NewItems, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `_fill`. What is missing keeps the value that the item's real covariates predict."""
+        (design, spread), known = self._fill(self._model.study.x[rows]), ~np.isnan(items.x)
+        design[:, 1:] = np.where(known, items.x, design[:, 1:])
+        return design, spread * ~known
+
+    @cached_property
+    def _occupied_beta(self) -> np.ndarray:
+        """An empty component's coefficients are from the prior, and need not be finite."""
+        return np.where(self._occupied[..., None], self._beta, 0)[:, : self._allocation.width]
+
+    def _laid_out_means(
+        self, design: np.ndarray, spread: np.ndarray, draws: slice, width: int
+    ) -> np.ndarray:
+        """The mean response in some draws' first components: (outcomes, draws, width, rows)."""
+        index = np.arange(len(self._labels))[draws, None, None], np.arange(width)[None, :, None]
+        beta, sds = (
+            self._occupied_beta[draws, :width],
+            np.where(self._occupied[index], self._sd[index], 1),
+        )
         if spread.any():
-            flat = allocation.draw, allocation.slot
-            means, sds = (part.T for part in self._components(design, spread, flat))
-        else:
-            means, sds = self._beta[index][:, 0] @ design.T, self._sd[index]
-        values = self._expected(means, sds, index)
-        table = np.zeros((len(values), len(self._labels), allocation.width, len(rows)))
-        table[:, allocation.draw, allocation.slot] = values
-        return Components(allocation.of_fitted(items.guide_values, rows), table)
+            sds = np.sqrt(sds**2 + beta[..., 1:] ** 2 @ spread.T**2)
+        return self._expected(beta @ design.T, sds, index)
 
     def resolving_points(self, items: NewItems, step: float) -> np.ndarray:
         """Points that resolve every peak which is narrower than `step`."""

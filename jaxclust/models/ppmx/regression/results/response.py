@@ -30,12 +30,23 @@ class RegressionResponse(MeanResponse):
         elif study.levels:
             self.description = f"differences in the probability of each level of {study.response}"
             self.outcomes, self.outcome_name = study.levels, study.response
+        self._reported = slice(int(len(study.levels) == 2), None)
 
     def components(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> Components:
-        study, key = self._results.study, np.asarray(kept).tobytes()
+        found = self._predictor(kept).counterfactual(self._items(covariates), rows)
+        return found._replace(means=found.means[self._reported])
+
+    def mean(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> np.ndarray:
+        found = self._predictor(kept).counterfactual_mean(self._items(covariates), rows)
+        return found[self._reported]
+
+    def _predictor(self, kept: Kept) -> Predictor:
+        key = np.asarray(kept).tobytes()
         if self._last is None or self._last[0] != key:
             self._last = key, Predictor(self._results, kept)
+        return self._last[1]
+
+    def _items(self, covariates: pd.DataFrame) -> NewItems:
+        study = self._results.study
         x = study.encoder.transform(covariates, gaps=True)
-        items = NewItems(covariates.index, x, study.guide.read(covariates, gaps=True), None)
-        found = self._last[1].counterfactual(items, rows)
-        return found._replace(means=found.means[1:]) if len(study.levels) == 2 else found
+        return NewItems(covariates.index, x, study.guide.read(covariates, gaps=True), None)
