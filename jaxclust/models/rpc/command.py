@@ -11,7 +11,8 @@ from jaxclust.models.command import Command, sizes
 
 def _read(model: Any, frame: pd.DataFrame, given: dict[str, Any]) -> object:
     others = [given[name] for name in COMMAND.optional if given.get(name) is not None]
-    others += column_names(given.get("covariates"), "covariates")
+    for role in ("covariates", "membership_covariates"):
+        others += column_names(given.get(role), role)
     require_columns(frame, others)
     rest = [name for name in frame.columns if name not in others]
     items = _expand(frame, column_names(given["items"], "items")) if "items" in given else rest
@@ -43,6 +44,7 @@ COMMAND = Command(
     lists={
         "items": "the items; q1..q9 is a run of columns (all the others)",
         "covariates": "the outcome's confounders",
+        "membership_covariates": "the covariates that predict the cluster, with --classes",
     },
     flags={
         "--clusters": {
@@ -50,6 +52,12 @@ COMMAND = Command(
             "type": sizes,
             "metavar": "K",
             "help": "the most global clusters (50); a range such as 2-8 chooses by --criterion",
+        },
+        "--classes": {
+            "dest": "n_clusters",
+            "type": sizes,
+            "metavar": "K",
+            "help": "exactly so many global clusters; a range such as 1-6 chooses by --criterion",
         },
         "--family": {
             "type": str.lower,

@@ -25,7 +25,8 @@ def blocks_of(options: Options) -> tuple[str, ...]:
     return OUTCOME_BLOCKS if options.outcome else BLOCKS
 
 
-def sweep(run: Sweep) -> None:
+def update_parameters(run: Sweep) -> None:
+    """Every block but the labels."""
     local = local_model(run.model.options)
     if run.state.local is not None:
         run("ridge", local.slide)
@@ -39,5 +40,9 @@ def sweep(run: Sweep) -> None:
     run("global", conditionals.update_global)
     if run.state.effects is not None:
         run("outcome", outcome.update_effects)
+
+
+def sweep(run: Sweep) -> None:
+    update_parameters(run)
     # Last, so that its normalisers are the likelihood of the state that the sweep leaves.
-    run("labels", local.update_labels)
+    run("labels", local_model(run.model.options).update_labels)

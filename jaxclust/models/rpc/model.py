@@ -38,6 +38,7 @@ Family = Literal["binary", "binomial", "gaussian"]
 class RPCOptions(TypedDict, total=False):
     """The keyword options that `RPC` documents."""
 
+    n_clusters: int | None
     max_clusters: int
     max_local_clusters: int | None
     local_clusters: Literal["item", "subject"]
@@ -61,13 +62,16 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         Subjects × items, in any coding, with NaN or None for a missing answer.
     subpopulation
         One label for each subject.
-    weights, strata, psu, outcome, covariates
+    weights, strata, psu, outcome, covariates, membership_covariates
         As for `from_frame`, but the values themselves: one, or one row, for each subject.
     family
         As for `from_frame`.
+    n_clusters : int
+        Exactly so many global clusters, whose membership is a multinomial logit in any
+        `membership_covariates`: latent class regression. By default the number is learned.
     max_clusters, max_local_clusters : int, default 50
         Upper bounds: the sparse prior empties the clusters that are not needed. The second follows
-        the first, or is 6 if local clusters belong to the subject.
+        the first, or is 6 with `n_clusters` or if local clusters belong to the subject.
     local_clusters : "item" or "subject", default "item"
         Whether a local cluster is drawn for each answer, as in the paper, or once for a subject.
     local : bool
@@ -117,11 +121,13 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         psu: Values | None = None,
         outcome: Values | None = None,
         covariates: Values | None = None,
+        membership_covariates: Values | None = None,
         family: Family | None = None,
         **options: Unpack[RPCOptions],
     ) -> None:
         given = {"weights": weights, "strata": strata, "psu": psu, "outcome": outcome}
-        table, names = columns_of(answers, given, covariates)
+        matrices = {"covariates": covariates, "membership_covariates": membership_covariates}
+        table, names = columns_of(answers, given, matrices)
         read = partial(Study.from_arrays, answers, subpopulation)
         self._configure(Survey.read(read, table, family=family, **names), options)
 
@@ -138,6 +144,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         psu: str | None = None,
         outcome: str | None = None,
         covariates: Sequence[str] = (),
+        membership_covariates: Sequence[str] = (),
         family: Family | None = None,
         **options: Unpack[RPCOptions],
     ) -> Self:
@@ -156,6 +163,8 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         outcome, covariates
             A binary or continuous column, for a regression on the global cluster, the
             subpopulation and these confounders. Both may have missing values.
+        membership_covariates
+            Columns that predict the cluster, with `n_clusters`. They may have missing values.
         family
             "binary" (or "binomial") for a probit, or "gaussian". By default an outcome with two
             values is binary, and numbers with five or more are Gaussian.
@@ -165,9 +174,22 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         table, design = to_pandas(frame), {"weights": weights, "strata": strata, "psu": psu}
         read = partial(Study.from_frame, table, items=items, subpopulation=subpopulation, id=id)
         survey = Survey.read(
-            read, table, outcome=outcome, covariates=covariates, family=family, **design
+            read,
+            table,
+            outcome=outcome,
+            covariates=covariates,
+            family=family,
+            membership_covariates=membership_covariates,
+            **design,
         )
         return cls._from_study(survey, options)
+
+    @classmethod
+    def variant_for(cls, given: Mapping[str, Any]) -> Any:
+        if given.get("n_clusters") is None:
+            return RPC if cls.exact_components else cls
+        # By name, because the variant is built on this class.
+        return late_import("jaxclust.models.rpc.classes.model").LatentClassRegression
 
     @property
     def ids(self) -> pd.Index:
@@ -220,8 +242,9 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def take(self, positions: np.ndarray) -> tuple[Data, Survey]:
         study = self.study.take(positions)
-        outcomes = jax.tree.map(lambda rows: rows[positions], self.data.outcome)
-        return settings.lay_out(study, self.options)._replace(outcome=outcomes), study
+        rows = {"outcome": self.data.outcome, "membership": self.data.membership}
+        taken: dict[str, Any] = jax.tree.map(lambda values: values[positions], rows)
+        return settings.lay_out(study, self.options)._replace(**taken), study
 
     def initial_state(self, key: Array) -> State:
         return start.initial_state(key, self)
@@ -252,9 +275,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def record(self, state: State) -> dict[str, Array]:
         """Clusters are put in order of size, so that the empty ones can be cut off."""
-        slots = self.options.slots
-        sizes = self.data.count(state.labels, slots)
-        order = jnp.argsort(-sizes)
+        slots, (order, sizes) = self.options.slots, self._by_size(state)
         kept = (sizes[order] > 0) | self.options.keep_empty
         theta = kept[:, None, None] * jnp.moveaxis(state.theta, -1, 0)[order]
         labels = jnp.argsort(order)[state.labels]
@@ -281,6 +302,11 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             if effects.variance is not None:
                 draw["sigma2"] = effects.variance
         return draw
+
+    def _by_size(self, state: State) -> tuple[Array, Array]:
+        """The slots from the largest, with ties in their own order; and the size of each slot."""
+        sizes = self.data.count(state.labels, self.options.slots)
+        return jnp.argsort(-sizes, stable=True), sizes
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:
         from jaxclust.models.rpc.results.interpreted import RPCResults

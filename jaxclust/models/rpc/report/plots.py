@@ -16,6 +16,7 @@ from jaxclust.data.frames import column_names
 from jaxclust.data.messages import listing, one_line, show, suggestion
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.report.check import predictive_check
+from jaxclust.models.rpc.report.profiles import profiles
 from jaxclust.models.rpc.results.interpreted import RPCResults
 from jaxclust.report import style
 from jaxclust.report.plots import Plots
@@ -30,6 +31,8 @@ class RPCPlots(Plots):
 
     results: RPCResults
     captions = {
+        "profiles": "Each point is the probability of an answer in one global cluster. Clusters "
+        "differ on an item where their intervals lie apart.",
         "patterns": "Each column is the pattern of one global cluster.",
         "nu": "In a dark cell, the subpopulation answers that item in a way of its own, whatever "
         "the global cluster.",
@@ -38,6 +41,22 @@ class RPCPlots(Plots):
         "outcome": "Each value is that of the whole population, were everyone in that "
         "cluster with their own covariates. It shows an association, not a cause.",
     }
+
+    @style.styled
+    def profiles(
+        self, *, items: Iterable[Hashable] | None = None, probability: float = 0.95
+    ) -> Figure:
+        """Each item's answer probabilities in the eight largest global clusters, with intervals.
+
+        Parameters
+        ----------
+        items
+            By default the 24 on which the clusters differ most, or 60 if all are binary.
+        probability
+            The mass of the equal-tailed intervals.
+        """
+        places = _item_places(self.results.study.items, items)
+        return profiles(self.results, places, probability, named=items is not None)
 
     @style.styled
     def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:

@@ -46,6 +46,7 @@ class Parameters(NamedTuple):
 
     `local` has the profiles of all subpopulations side by side, and `local_weights` their shares.
     `effects` has ξ, γ and any log σ² in standard units, so that no unit makes one look flat.
+    The flattened coefficients of a `logit` for membership take the place of `pi` in the likelihood.
     """
 
     pi: Any
@@ -54,6 +55,7 @@ class Parameters(NamedTuple):
     local: Any = None
     local_weights: Any = None
     effects: Any = None
+    logit: Any = None
 
 
 class Layout(NamedTuple):
@@ -69,6 +71,7 @@ class Subjects(NamedTuple):
     answers: Any
     subpopulation: Any
     outcome: Any
+    membership: Any
 
 
 def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
@@ -83,7 +86,7 @@ def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
             local=log_ratios(values.local, layout.valid),
             local_weights=log_ratios(values.local_weights),
         )
-    return found._replace(effects=values.effects)
+    return found._replace(effects=values.effects, logit=values.logit)
 
 
 def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
@@ -92,7 +95,9 @@ def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
     def profiles(logits: Array) -> Any:
         return xp.softmax(logits - 1e4 * ~layout.valid, axis=-1)
 
-    found = Parameters(xp.softmax(at.pi, axis=-1), profiles(at.theta), effects=at.effects)
+    found = Parameters(
+        xp.softmax(at.pi, axis=-1), profiles(at.theta), effects=at.effects, logit=at.logit
+    )
     if at.nu is None:
         return found
     shares = xp.softmax(at.local_weights, axis=-1)
@@ -106,6 +111,9 @@ def _log_likelihoods(at: Parameters, layout: Layout, subjects: Subjects) -> Arra
     """Of each subject, with all labels summed out."""
     values = _constrained(at, layout, jax.scipy.special)
     chances, scores = values.theta[None], jnp.log(values.pi)
+    if values.logit is not None:
+        logits = subjects.membership @ values.logit.reshape(len(values.pi), -1).T
+        scores = jax.nn.log_softmax(logits)[:, None]
     if values.nu is not None:
         nu = values.nu[layout.owner][:, None, :, None]
         chances = nu * chances + (1 - nu) * values.local[:, None]
@@ -170,6 +178,25 @@ def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
     return deviations + deviations @ (whiten @ growth @ colour)
 
 
+def _of_shares(logit: np.ndarray, design: np.ndarray, study: Survey) -> tuple[np.ndarray, ...]:
+    """What moves the log ratios of the classes' shares, which are means over the covariates.
+
+    Returns
+    -------
+    Their Jacobian in the logit, and a root of their variance between samples for a fixed logit.
+    """
+    assert study.design is not None
+    own = special.softmax(design @ logit.reshape(-1, design.shape[1]).T, axis=1)
+    weights, identity = study.weights / study.weights.sum(), np.eye(own.shape[1])
+    shares, totals = weights @ own, np.zeros((len(study.design.stratum), own.shape[1]))
+    np.add.at(totals, study.design.unit, weights[:, None] * (own - shares))
+    slopes = np.einsum("ik,ikl,ic->lck", weights[:, None] * own, identity - own[:, None], design)
+    to_ratios = (identity - 1 / len(shares)) / shares[:, None]
+    return slopes.reshape(len(logit), -1) @ to_ratios, study.design.variance_root(
+        totals
+    ) @ to_ratios
+
+
 def adjust(draws: Parameters, layout: Layout, study: Survey, subjects: Subjects) -> Parameters:
     """For draws along the first axis. Probabilities stay on the simplex."""
     assert study.design is not None
@@ -188,6 +215,11 @@ def adjust(draws: Parameters, layout: Layout, study: Survey, subjects: Subjects)
     kept = evenly_spaced(len(free[0]), _RIDGE_DRAWS)
     some = np.hstack([part[kept].reshape(len(kept), -1) for part in free])
     ridge = (some - some.mean(axis=0)) @ axes * (1 - share) @ axes.T / np.sqrt(len(kept))
+    if means.logit is not None:
+        jacobian, between = _of_shares(means.logit, subjects.membership, study)
+        for part in (root, ridge):
+            part[:, : len(means.pi)] = part[:, -len(means.logit) :] @ jacobian
+        root[:, : len(means.pi)] += freedom * between
     columns = np.split(np.vstack([root, ridge]), np.cumsum([part[0].size for part in free])[:-1], 1)
     adjusted = []
     for part, own in zip(free, columns, strict=True):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxclust.models.membership import RECORDED
 from jaxclust.models.rpc.results import adjustment
 from jaxclust.models.rpc.results.adjustment import Layout, Parameters, Subjects
 from jaxclust.models.rpc.results.predict import valid_levels
@@ -94,6 +95,8 @@ def _parameters(draws: Mapping[str, np.ndarray]) -> Parameters:
         variance = [np.log(draws["sigma2"])[..., None]] if "sigma2" in draws else []
         effects = np.concatenate([draws["xi"], draws["gamma"], *variance], axis=2)
         found = found._replace(effects=effects)
+    if RECORDED in draws:
+        found = found._replace(logit=draws[RECORDED].reshape(*draws["pi"].shape[:2], -1))
     return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
 
 
@@ -107,7 +110,9 @@ def adjusted(
 ) -> dict[str, np.ndarray]:
     """`owner` is the subpopulation of each local profile."""
     study = model.study
-    subjects = Subjects(study.answers, study.subpopulation, model.data.outcome)
+    subjects = Subjects(
+        study.answers, study.subpopulation, model.data.outcome, model.data.membership
+    )
     found = adjustment.adjust(
         _parameters(draws), Layout(valid_levels(study), owner), study, subjects
     )
@@ -125,6 +130,8 @@ def adjusted(
         ends = np.cumsum([pi.shape[2], draws["gamma"].shape[2]])
         changed["xi"], changed["gamma"], rest = np.split(found.effects, ends, axis=2)
         changed["sigma2"] = np.exp(rest.sum(axis=2))
+    if RECORDED in draws:
+        changed[RECORDED] = found.logit.reshape(draws[RECORDED].shape)
     return {name: changed.get(name, values).astype(values.dtype) for name, values in draws.items()}
 
 
@@ -143,7 +150,9 @@ def by_component(
         return np.einsum("cdks,cdk...->cds...", shares, change)
 
     found = {
-        name: after[name] for name in ("nu", "theta_local", "gamma", "sigma2") if name in after
+        name: after[name]
+        for name in ("nu", "theta_local", "gamma", "sigma2", RECORDED)
+        if name in after
     }
     for name in ("pi", "theta_global"):
         logs = [np.log(np.maximum(part[name], 1e-12)) for part in (before, after)]

@@ -22,7 +22,7 @@ from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import present
 from jaxclust.models.results import Results, thinning_by_chain
-from jaxclust.models.rpc.results import concerns, estimates, predict
+from jaxclust.models.rpc.results import concerns, estimates, methods, predict
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -43,7 +43,7 @@ class RPCResults(Results):
     predicts_membership = True
 
     @property
-    def item_weights(self) -> np.ndarray | None:  # type: ignore[override]
+    def item_weights(self) -> np.ndarray | None:
         """The survey weights, with a mean of 1 among those that are positive."""
         return None if self.study.design is None else self.study.weights
 
@@ -200,6 +200,20 @@ class RPCResults(Results):
         found |= {"Items": study.items, "Subpopulations": study.subpopulations}
         return found if study.design is None else found | {"Weights": str(study.design.column)}
 
+    def methods(self) -> list[str]:
+        return [
+            *methods.of_answers(self.study, self.model.settings),
+            *self._membership_methods(),
+            *methods.of_design(self.study, adjusted=self._is_adjusted),
+        ]
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (methods.PAPER, *[methods.DESIGN] * self._is_adjusted)
+
+    def _membership_methods(self) -> list[str]:
+        return methods.of_weights(self.model.settings)
+
     def member_means(self) -> pd.DataFrame | None:
         names = list(self.study.subpopulations)
         shares = pd.DataFrame(np.eye(len(names))[self.study.subpopulation], columns=names)
@@ -219,7 +233,9 @@ class RPCResults(Results):
         slots, study = self.model.n_slots, self.study
         labels, partition = map(self.of_counted, (self.draws["labels"], self.partition))
         share, found = float(np.mean(self.draws["n_clusters"] >= slots)), []
-        if share > 0 and "max_clusters" not in self.model.source.given:
+        if share > 0 and not (
+            self.model.fixed_clusters or "max_clusters" in self.model.source.given
+        ):
             found.append(
                 f"The global clusters reach max_clusters={slots} in {share:.1%} of the draws, so "
                 f"the data may hold more. Fit again with max_clusters={2 * slots}."
@@ -238,7 +254,7 @@ class RPCResults(Results):
         elif study.design is not None and slots > len(self._clusters):
             found.append(
                 "The design's intervals hold for a fixed number of clusters. Fit again with "
-                f'max_clusters={len(self._clusters)}, or choose it by criterion="stability".'
+                f'n_clusters={len(self._clusters)}, or choose it by criterion="stability".'
             )
         return found
 
@@ -278,7 +294,7 @@ class RPCResults(Results):
 
     @property
     def _clusters(self) -> pd.Index:
-        return pd.RangeIndex(self.partition.max() + 1, name="cluster")
+        return pd.RangeIndex(len(self.sizes), name="cluster")
 
     def _marking_pools(self, table: pd.DataFrame, *, heading: bool = False) -> pd.DataFrame:
         table.attrs["pools"] = pools = list(self.clusters.pools)

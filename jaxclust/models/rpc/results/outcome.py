@@ -14,9 +14,10 @@ from jaxclust.data.messages import count, show
 from jaxclust.data.settings import one_of, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.models.protocol import present
-from jaxclust.models.rpc.results import predict
+from jaxclust.models.rpc.results import methods, predict
 from jaxclust.models.rpc.results.interpreted import RPCResults
 from jaxclust.models.rpc.results.regression import Regression
+from jaxclust.models.rpc.results.response import OutcomeResponse
 from jaxclust.models.rpc.study.outcome import Outcome
 from jaxclust.numerics.chunks import chunks
 
@@ -94,6 +95,12 @@ class OutcomeResults(RPCResults):
         table = _intervals(differences, index, probability)
         table.columns.name = f"difference in the {self.outcome.quantity}"
         return self._marking_pools(table, heading=True)
+
+    def mean_response(self) -> OutcomeResponse:
+        return OutcomeResponse(self.study, self.regression, self._component_draws, self.clusters)
+
+    def methods(self) -> list[str]:
+        return [*super().methods(), *methods.of_outcome(self.study)]
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
         own = {"Outcome": f"The {self.outcome.quantity}"}

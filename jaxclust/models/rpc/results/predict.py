@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
+from jaxclust.models.membership import RECORDED
 from jaxclust.models.results import thinning
 from jaxclust.models.rpc.results.regression import Regression
 from jaxclust.models.rpc.study.checked import Study
@@ -25,6 +26,7 @@ class Draw(NamedTuple):
 
     `theta_local` is (subpopulations, local clusters, items, levels), with one local cluster unless
     subjects have `local_labels`. The outcome's parameters are in standard units.
+    The coefficients of a `logit` for membership take the place of `pi`.
     """
 
     labels: np.ndarray
@@ -37,6 +39,7 @@ class Draw(NamedTuple):
     xi: np.ndarray | None
     gamma: np.ndarray | None
     sigma2: np.ndarray | None
+    logit: np.ndarray | None
 
     def chances(self) -> np.ndarray:
         """Of each answer: (subpopulations, items, levels, local clusters, clusters)."""
@@ -66,7 +69,7 @@ def pick(draws: Mapping[str, np.ndarray], places: Sequence[np.ndarray]) -> list[
         pooled = one.get("theta_local", np.zeros((1, n_items, 1)))[:, None]
         local = one.get("theta_local_cluster", pooled), one.get("local_pi", np.ones((len(nu), 1)))
         labels = one.get("local_labels", np.zeros(1, int))
-        effects = one.get("xi"), one.get("gamma"), one.get("sigma2")
+        effects = one.get("xi"), one.get("gamma"), one.get("sigma2"), one.get(RECORDED)
         kept.append(
             Draw(one["labels"], one["pi"], one["theta_global"], nu, *local, labels, *effects)
         )
@@ -82,10 +85,10 @@ def valid_levels(study: Study) -> np.ndarray:
 class _Answers:
     """Answers as sparse indicators, so that a product with a table sums over the given items."""
 
-    def __init__(self, study: Study, draw: Draw) -> None:
+    def __init__(self, study: Survey, draw: Draw) -> None:
         n_slots, n_items, widest = draw.theta.shape
         starts, groups = np.arange(n_items) * widest, draw.groups(study)
-        self.groups, self.blocks = groups, []
+        self.groups, self.blocks, self.design = groups, [], study.membership_design
         for rows in chunks(len(groups), max(n_items, n_slots * draw.local_pi.shape[1])):
             given = study.answers[rows] >= 0
             if len(draw.nu) > 1:
@@ -99,10 +102,14 @@ class _Answers:
     def weigh(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
         """For each block of subjects: its rows, and log P(cluster, answers)."""
         table = np.log(np.maximum(draw.chances(), _SMALLEST), dtype=float)
-        weights = np.log(np.maximum(draw.local_pi[..., None] * draw.pi, _SMALLEST), dtype=float)
+        pi = draw.pi if draw.logit is None else np.ones_like(draw.pi)
+        weights = np.log(np.maximum(draw.local_pi[..., None] * pi, _SMALLEST), dtype=float)
         for rows, indicators in self.blocks:
             logits = indicators @ table.reshape(indicators.shape[1], -1)
             logits = logits.reshape(-1, *table.shape[3:]) + weights[self.groups[rows]]
+            if draw.logit is not None:
+                prior = np.einsum("ic,kc->ik", self.design[rows], draw.logit)
+                logits += log_softmax(prior, axis=1)[:, None]
             yield rows, logits[:, 0] if logits.shape[1] == 1 else logsumexp(logits, axis=1)
 
 
@@ -117,15 +124,17 @@ def memberships(
     answers, regression = _Answers(study, draws[0]), Regression.of(study)
     partition, clusters = partition[counted], np.eye(int(partition.max()) + 1)
     for draw in draws:
-        (overlap,) = overlaps(draw.labels[None, counted], partition, len(draw.pi))
-        occupied = overlap.any(axis=0)
-        draw = draw.only(occupied)
+        if draw.logit is None:
+            (overlap,) = overlaps(draw.labels[None, counted], partition, len(draw.pi))
+            occupied = overlap.any(axis=0)
+            draw, pool = draw.only(occupied), clusters[cluster_of_each_slot(overlap)[occupied]]
+        else:
+            pool = np.eye(len(draw.pi))
         shares = np.vstack([softmax(logits, axis=1) for _, logits in answers.weigh(draw)])
         means = None
         if regression is not None:
             means = np.sum(shares.T * regression.means(draw.xi, draw.gamma), axis=0)
         # Not by BLAS, whose threads stall on busy cores.
-        pool = clusters[cluster_of_each_slot(overlap)[occupied]]
         yield np.einsum("is,sk->ik", shares, pool), means
 
 

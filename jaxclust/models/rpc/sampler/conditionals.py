@@ -16,7 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxclust.models import membership
 from jaxclust.models.blocks import Moved
+from jaxclust.models.protocol import present
 from jaxclust.models.rpc.sampler import outcome
 from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
@@ -76,6 +78,26 @@ def label_table(state: State) -> Float[Array, "cells slots"]:
     return by_cell(log_probability(jnp.add(*state.parts())), 0.0)
 
 
+def membership_items(model: RPCModel) -> membership.Items:
+    design, active = present(model.data.membership), present(model.priors.active)
+    weights = model.data.weighted(jnp.ones(len(design), design.dtype))
+    return membership.Items(design, weights, jnp.sum(active > 0, dtype=jnp.int32))
+
+
+def subject_scores(model: RPCModel, state: State) -> Float[Array, "slots subjects"] | None:
+    """What a subject's outcome and membership covariates add to each cluster's log probability."""
+    scores = outcome.scores(model, state)
+    if state.membership is None:
+        return scores
+    prior = membership.log_probabilities(state.membership.contrasts, membership_items(model))
+    return prior if scores is None else prior + scores
+
+
+def summed_over_items(cells: Array, table: Array) -> Float[Array, "slots subjects"]:
+    """Each subject's total of the rows of a table that their answers point to."""
+    return table.at[cells].get(mode="promise_in_bounds").sum(axis=0).T
+
+
 @fused
 def update_labels(key: Array, model: RPCModel, state: State) -> State:
     """Every subject's global cluster at once, with G and L summed out."""
@@ -85,7 +107,7 @@ def update_labels(key: Array, model: RPCModel, state: State) -> State:
         label_table(state),
         state.log_weights,
         uniforms,
-        outcome.scores(model, state),
+        subject_scores(model, state),
     )
     return state._replace(labels=labels, log_likelihood=fit)
 
@@ -177,8 +199,10 @@ def update_global(key: Array, model: RPCModel, state: State) -> State:
 def draw_global(key: Array, model: RPCModel, state: State, counts: Array) -> State:
     """π and θ₀, given the answers that follow each global cluster."""
     priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
-    shapes = priors.of_slots() + model.data.tally(state.labels, model.options.slots)
     theta = _draw_profiles(theta_key, model, priors.theta_concentration, counts)
+    if state.membership is not None:
+        return state._replace(theta=theta)
+    shapes = priors.of_slots() + model.data.tally(state.labels, model.options.slots)
     log_weights = random.log_dirichlet(weight_key, shapes, shapes > 0)
     return state._replace(log_weights=log_weights, theta=theta)
 

@@ -16,7 +16,8 @@ from jaxclust.numerics import random
 from jaxclust.numerics.counter import quick_key
 
 
-def initial_state(key: Array, model: RPCModel) -> State:
+def initial_state(key: Array, model: RPCModel, *, all_in_use: bool = False) -> State:
+    """With `all_in_use`, however many slots there are, each is searched for a cluster."""
     data, priors, options = model.data, model.priors, model.options
     weight_key, label_key, local_key, search_key, mode_key = jax.random.split(quick_key(key), 5)
     uniforms = random.uniform(label_key, data.subpopulation.shape)
@@ -41,7 +42,11 @@ def initial_state(key: Array, model: RPCModel) -> State:
         state = state._replace(local=local)
     if options.start == "spread" and options.by_subject:
         state = search_by_subject(search_key, model, state)
-    elif options.start == "spread" and 1 < options.slots <= FEW_CLUSTERS:
+    elif (
+        options.start == "spread"
+        and options.slots > 1
+        and (all_in_use or options.slots <= FEW_CLUSTERS)
+    ):
         state = update_labels(mode_key, model, best_mode(search_key, model, state))
     elif options.start == "spread" and options.local_slots:
         state = search(search_key, model, state)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxclust.models.membership import Membership
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.segments import segment_sum, tally
 
@@ -50,7 +51,8 @@ class Data(NamedTuple):
 
     `shuffle` is a fixed random order of the subjects, for the split's sequential allocation, in
     which those who count come first. With `weights`, every count is a weighted one. A subject
-    outside the `mask` is in no count, and has a weight of 0 if there are weights.
+    outside the `mask` is in no count, and has a weight of 0 if there are weights. `membership`
+    is the design of the logit that a fixed number of classes has.
     """
 
     answers: Int[Array, "items subjects"]
@@ -62,6 +64,7 @@ class Data(NamedTuple):
     weights: Float[Array, " subjects"] | None = None
     outcome: OutcomeData | None = None
     mask: Bool[Array, " subjects"] | None = None
+    membership: Float[Array, "subjects columns"] | None = None
 
     def weighted(self, values: Float[Array, "... subjects"]) -> Array:
         values = values if self.mask is None else jnp.where(self.mask, values, 0)
@@ -136,7 +139,10 @@ class Effects(NamedTuple):
 
 
 class State(NamedTuple):
-    """One point of the chain. `log_likelihood` is a by-product of the last update of the labels."""
+    """One point of the chain. `log_likelihood` is a by-product of the last update of the labels.
+
+    A logit for `membership` takes the place of `log_weights`, which then stay 0.
+    """
 
     labels: Int[Array, " subjects"]
     log_weights: Float[Array, " slots"]
@@ -144,6 +150,7 @@ class State(NamedTuple):
     local: Local | None
     log_likelihood: Float[Array, " subjects"]
     effects: Effects | None = None
+    membership: Membership | None = None
 
     def parts(self) -> tuple[Array, Array]:
         """ν θ and (1 − ν) φ, which broadcast to (subpopulations, items, levels, slots)."""

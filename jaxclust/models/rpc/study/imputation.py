@@ -8,11 +8,14 @@ have no bearing on it. The parameters are weighted maximum likelihood estimates,
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from jaxclust.data.messages import show
+from jaxclust.errors import InputError
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 
 _MOST_COMPONENTS, _SUBJECTS_PER_COMPONENT = 20, 20
@@ -85,6 +88,16 @@ class Imputer:
             if np.abs(covariance - before).max() < _TOLERANCE:
                 break
         return coefficients, covariance
+
+
+def mean_filled(x: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """`x` with each column's mean where it is missing, for the checks of a design matrix."""
+    missing = np.isnan(x)
+    if (empty := missing.all(axis=0)).any():
+        raise InputError(
+            f"Covariate {show(names[empty.argmax()])} is always missing. Leave it out."
+        )
+    return np.where(missing, np.nanmean(x, axis=0), x)
 
 
 def _condition(

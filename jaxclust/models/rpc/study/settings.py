@@ -15,9 +15,9 @@ from jaxclust.models.hyperparameters import positive_pair, proposal_count
 from jaxclust.models.rpc.sampler.state import Data, Options, OutcomeData, Priors
 from jaxclust.models.rpc.study.survey import Survey
 
-_MOST_CLUSTERS = 1000
+MOST_CLUSTERS = 1000
 # A sweep costs in proportion to the local clusters that a subject may be in.
-_SUBJECTS_LOCAL_SLOTS = 6
+FEW_LOCAL_SLOTS = 6
 # The kernel numbers the cells of its tables in 32 bits; memory gives out well before that.
 _MOST_CELLS = 2 * 10**8
 
@@ -41,13 +41,22 @@ class Settings:
 
 
 def prepare(study: Survey, settings: Settings) -> Prepared:
-    slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
+    if study.membership is not None:
+        raise InputError(
+            "membership_covariates need a fixed number of clusters. Give n_clusters=, which "
+            'jc.sweep(model, n_clusters=range(1, 7), criterion="loo") can then choose.'
+        )
+    return prepare_mixture(study, settings)
+
+
+def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
+    slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, MOST_CLUSTERS)
     owner = one_of(settings.local_clusters, "local_clusters", ("item", "subject"))
     if owner == "subject":
-        local_slots = _SUBJECTS_LOCAL_SLOTS
+        local_slots = FEW_LOCAL_SLOTS
     if settings.max_local_clusters is not None:
         local_slots = integer_in_range(
-            settings.max_local_clusters, "max_local_clusters", 1, _MOST_CLUSTERS
+            settings.max_local_clusters, "max_local_clusters", 1, MOST_CLUSTERS
         )
     n_groups = int(study.subpopulation.max()) + 1
     local = n_groups > 1 if settings.local is None else flag(settings.local, "local")
@@ -126,7 +135,7 @@ def padded(data: Data, n_subjects: int) -> Data:
     extra = np.arange(own, n_subjects, dtype=np.int32)
     mask = np.ones(own, bool) if data.mask is None else data.mask
     rows = {"subpopulation": data.subpopulation, "mask": mask}
-    rows |= {"weights": data.weights, "outcome": data.outcome}
+    rows |= {"weights": data.weights, "outcome": data.outcome, "membership": data.membership}
 
     def pad(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, len(extra))] + [(0, 0)] * (values.ndim - 1))

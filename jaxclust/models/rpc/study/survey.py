@@ -18,9 +18,11 @@ from jaxclust.data.messages import count, listing, show, warn_about_data
 from jaxclust.data.pairing import is_labelled, pair_rows
 from jaxclust.data.types import Names, NewData, Values
 from jaxclust.errors import InputError
+from jaxclust.models.membership import Scaling
 from jaxclust.models.rpc.study.checked import Study
 from jaxclust.models.rpc.study.design import Design
-from jaxclust.models.rpc.study.imputation import Imputer
+from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
+from jaxclust.models.rpc.study.membership import MembershipCovariates
 from jaxclust.models.rpc.study.outcome import Outcome, Units
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -45,6 +47,7 @@ class Survey(Study):
     design: Design | None = None
     outcome: Outcome | None = None
     units: Units | None = None
+    membership: MembershipCovariates | None = None
     domain: bool = False
     former: Self | None = None
 
@@ -57,6 +60,7 @@ class Survey(Study):
         outcome: Hashable = None,
         covariates: Names = (),
         family: object = None,
+        membership_covariates: Names = (),
         **design: Hashable,
     ) -> Self:
         """`answers(counted=...)` reads the items of the rows of `table`, which has the rest.
@@ -67,6 +71,8 @@ class Survey(Study):
         roles = {**design, "outcome": outcome}
         named = [(role, name) for role, name in roles.items() if name is not None]
         named += [("covariate", name) for name in confounders]
+        predictors = column_names(membership_covariates, "membership_covariates")
+        named += [("membership covariate", name) for name in predictors]
         require_columns(table, [name for _, name in named])
         if outcome is None and (confounders or family is not None):
             given = "covariates are those" if confounders else "family is that"
@@ -85,6 +91,9 @@ class Survey(Study):
                 own = Outcome.from_frame(table, outcome, confounders, family, counted)
                 found = replace(found, outcome=own)
                 found._check_predictors()
+            if predictors:
+                read = MembershipCovariates.from_frame(table, predictors, counted, found.weights)
+                found = replace(found, membership=read)
             return found._with_units()
 
         found = counting(sampled and sampled.counted)
@@ -122,18 +131,22 @@ class Survey(Study):
         return [*groups, *self.outcome.encoder.names]
 
     @property
+    def membership_scaling(self) -> Scaling:
+        return self.membership.scaling if self.membership else Scaling.of(np.empty((2, 0)), ())
+
+    @property
+    def membership_design(self) -> np.ndarray:
+        """Of the logit for membership, which has only an intercept if there are no covariates."""
+        return self.membership.design if self.membership else np.ones((len(self.ids), 1))
+
+    @property
     def _scaling_rows(self) -> np.ndarray | slice:
         return self.counted if self.domain else slice(None)
 
     def _check_predictors(self) -> None:
         x, names = self.predictors[self._scaling_rows], self.predictor_names
-        missing = np.isnan(x)
-        if (empty := missing.all(axis=0)).any():
-            raise InputError(
-                f"Covariate {show(names[empty.argmax()])} is always missing. Leave it out."
-            )
-        require_independent(np.where(missing, np.nanmean(x, axis=0), x), names, unit="subject")
-        if missing.any():
+        require_independent(mean_filled(x, names), names, unit="subject")
+        if (missing := np.isnan(x)).any():
             lacking = [name for name, own in zip(names, missing.T, strict=True) if own.any()]
             warn_about_data(
                 f"Confounders are missing for {count(int(missing.any(axis=1).sum()), 'subject')} "
@@ -162,19 +175,21 @@ class Survey(Study):
         study = super().read_new(new, subpopulation=subpopulation or outcome, counted=counted)
         table = table if is_frame(answers) else pd.DataFrame(index=study.ids)
         own = self.outcome.read_new(table, counted) if self.outcome and outcome else None
-        return replace(study, design=design, outcome=own, former=None)
+        membership = self.membership and self.membership.read_new(table, counted)
+        return replace(study, design=design, outcome=own, membership=membership, former=None)
 
     def take(self, positions: np.ndarray) -> Self:
         return replace(
             super().take(positions),
             design=self.design and self.design.take(positions),
             outcome=self.outcome and self.outcome.take(positions),
+            membership=self.membership and self.membership.take(positions),
             former=None,
         )
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays, saved = super().to_saved()
-        for name in ("design", "outcome"):
+        for name in ("design", "outcome", "membership"):
             if (part := getattr(self, name)) is not None:
                 own, saved[name] = part.to_saved()
                 arrays |= own
@@ -183,29 +198,33 @@ class Survey(Study):
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
         design, outcome = saved.get("design"), saved.get("outcome")
-        return replace(
+        found = replace(
             super().from_saved(arrays, saved),
             design=design and Design.from_saved(arrays, design),
             outcome=outcome and Outcome.from_saved(arrays, outcome),
             domain="domain" in saved,
         )._with_units()
+        if "membership" not in saved:
+            return found
+        own = MembershipCovariates.from_saved(arrays, saved["membership"], found.weights)
+        return replace(found, membership=own)
 
 
 def _require_one_role(study: Study, named: list[tuple[str, Any]], outcome: Hashable) -> None:
     for role, name in named:
-        if name in study.items or (role == "covariate" and name == outcome):
+        if name in study.items or (role.endswith("covariate") and name == outcome):
             other = "an item" if name in study.items else "the outcome"
             raise InputError(f"Column {show(name)} is given as {role} and as {other}. Keep one.")
 
 
 def columns_of(
-    answers: Values, vectors: Mapping[str, Any], covariates: Values | None
+    answers: Values, vectors: Mapping[str, Any], matrices: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Arguments that hold values, as a table and the names that `Survey.read` takes."""
     ids = as_table(answers, "answers", "subjects × items").index
     parts: dict[Hashable, Any] = {}
     names: dict[str, Any] = {}
-    for role, values in {**vectors, "covariates": covariates}.items():
+    for role, values in {**vectors, **matrices}.items():
         if values is None:
             continue
         table = as_table(values, role, "a row for each subject", allow_vector=True)
@@ -214,7 +233,8 @@ def columns_of(
         if role in vectors and table.shape[1] != 1:
             raise InputError(f"{role} must have one value for each subject, not {table.shape[1]}.")
         if not is_labelled(table.columns):
-            table.columns = [role] if role in vectors else [f"x{k}" for k in table.columns]
+            letter = "x" if role == "covariates" else "w"
+            table.columns = [role] if role in vectors else [f"{letter}{k}" for k in table.columns]
         parts |= {name: column.array for name, column in table.items()}
         names[role] = table.columns[0] if role in vectors else list(table.columns)
     return pd.DataFrame(parts, ids), names

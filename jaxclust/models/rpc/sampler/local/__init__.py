@@ -12,7 +12,7 @@ from jaxclust.models.rpc.sampler.state import Local, Options, RPCModel, State
 
 
 class LocalModel(Protocol):
-    """The updates in which the local models differ. All but the last three sum G out."""
+    """The updates in which the local models differ. All but `update_indicators` sum G out."""
 
     def update_labels(self, key: Array, model: RPCModel, state: State) -> State: ...
 
@@ -25,6 +25,9 @@ class LocalModel(Protocol):
 
     def start(self, key: Array, model: RPCModel, local: Local) -> Local:
         """From a start with one local cluster."""
+
+    def log_densities(self, model: RPCModel, state: State) -> Array:
+        """Of each subject's answers in each global cluster, with G and L summed out."""
 
     def log_likelihood(self, model: RPCModel, state: State) -> Array:
         """Of the answers and any local labels, given the global labels."""

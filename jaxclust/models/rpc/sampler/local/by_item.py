@@ -9,6 +9,8 @@ from jaxclust.models.blocks import Moved
 from jaxclust.models.rpc.sampler import glide, ridge
 from jaxclust.models.rpc.sampler.conditionals import (
     count_answers,
+    label_table,
+    summed_over_items,
     update_indicators,
     update_labels,
     walk_nu,
@@ -16,7 +18,15 @@ from jaxclust.models.rpc.sampler.conditionals import (
 from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, RPCModel, State
 from jaxclust.numerics import random
 
-__all__ = ["log_likelihood", "slide", "start", "update_indicators", "update_labels", "walk_nu"]
+__all__ = [
+    "log_densities",
+    "log_likelihood",
+    "slide",
+    "start",
+    "update_indicators",
+    "update_labels",
+    "walk_nu",
+]
 
 
 def slide(key: Array, model: RPCModel, state: State) -> Moved:
@@ -39,6 +49,10 @@ def start(key: Array, model: RPCModel, local: Local) -> Local:
         log_weights=random.log_dirichlet(key, concentration, concentration > 0),
         theta=jnp.repeat(local.theta, slots, axis=-1),
     )
+
+
+def log_densities(model: RPCModel, state: State) -> Array:
+    return summed_over_items(model.data.cells(), label_table(state))
 
 
 def log_likelihood(model: RPCModel, state: State) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import occupied, present
-from jaxclust.models.rpc.sampler import conditionals, glide, outcome
+from jaxclust.models.rpc.sampler import conditionals, glide
 from jaxclust.models.rpc.sampler.conditionals import by_cell, count_answers, log_probability
 from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
@@ -31,17 +31,31 @@ def start(key: Array, model: RPCModel, local: Local) -> Local:
     return local._replace(log_weights=jnp.log(weights), theta=theta, labels=labels)
 
 
+def _table(state: State, profile: Array) -> Float[Array, "cells slots"]:
+    """log(ν θ₀ + (1 − ν) θ₁), for one local `profile` of each subpopulation."""
+    rest = jax.nn.sigmoid(-present(state.local).logit_nu)[:, :, None, None]
+    return by_cell(log_probability(state.parts()[0] + rest * profile[..., None]), 0.0)
+
+
+def log_densities(model: RPCModel, state: State) -> Array:
+    local, cells = present(state.local), model.data.cells()
+    fits = lax.map(
+        lambda profile: conditionals.summed_over_items(cells, _table(state, profile)),
+        jnp.moveaxis(local.theta, -1, 0),
+    )
+    return jax.nn.logsumexp(fits + local.log_weights[model.data.subpopulation].T[:, None], axis=0)
+
+
 @fused
 def update_labels(key: Array, model: RPCModel, state: State) -> State:
     """Every subject's global and local cluster together, with G summed out."""
     assert state.local is not None
     local, cells = state.local, model.data.cells()
-    uniforms, more = random.uniform(key, (2, len(state.labels))), outcome.scores(model, state)
-    own, rest = state.parts()[0], jax.nn.sigmoid(-local.logit_nu)[:, :, None, None]
+    uniforms = random.uniform(key, (2, len(state.labels)))
+    more = conditionals.subject_scores(model, state)
 
     def given(profile: Array) -> tuple[Array, ...]:
-        table = by_cell(log_probability(own + rest * profile[..., None]), 0.0)
-        return draw_labels(cells, table, state.log_weights, uniforms[0], more)
+        return draw_labels(cells, _table(state, profile), state.log_weights, uniforms[0], more)
 
     labels, fits = lax.map(given, jnp.moveaxis(local.theta, -1, 0))
     fits += local.log_weights[model.data.subpopulation].T

@@ -1,0 +1,1 @@
+"""`n_clusters=k`: exactly k latent classes, with a multinomial logit for membership."""

@@ -1,0 +1,63 @@
+"""The start and the sweep of latent class regression: RPC's own, with a logit in place of π."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxclust.models import membership, multistart
+from jaxclust.models.blocks import Moved, Phase, Sweep
+from jaxclust.models.protocol import present
+from jaxclust.models.rpc import kernel
+from jaxclust.models.rpc.sampler import outcome, start
+from jaxclust.models.rpc.sampler.conditionals import membership_items
+from jaxclust.models.rpc.sampler.local import local_model
+from jaxclust.models.rpc.sampler.state import Options, RPCModel, State
+
+_LOGIT_STEPS = 30
+
+
+def blocks_of(options: Options) -> tuple[str, ...]:
+    kept = (name for name in kernel.blocks_of(options)[:-1] if name != "split_merge")
+    return (*kept, "membership", "labels")
+
+
+def log_densities(model: RPCModel, state: State) -> Array:
+    """Of each subject's answers and outcome in each class, with G and L summed out."""
+    found, more = (
+        local_model(model.options).log_densities(model, state),
+        outcome.scores(model, state),
+    )
+    return found if more is None else found + more
+
+
+def initial_state(key: Array, model: RPCModel) -> State:
+    """The chain's own search for the profiles, and then EM for the logit given them."""
+    state, items = start.initial_state(key, model, all_in_use=True), membership_items(model)
+    densities = log_densities(model, state)
+
+    def improve(_: Array, gamma: Array) -> Array:
+        shares = jax.nn.softmax(membership.log_softmax(gamma, items) + densities, axis=0)
+        return multistart._improve_logit(gamma, shares, items)
+
+    gamma = jnp.zeros((model.options.slots, items.design.shape[1]), densities.dtype)
+    gamma = lax.fori_loop(0, _LOGIT_STEPS, improve, gamma)
+    logit = membership.start(gamma, items, membership.Joined(lambda _: densities))
+    return state._replace(log_weights=jnp.zeros_like(state.log_weights), membership=logit)
+
+
+def update_membership(
+    key: Array, model: RPCModel, state: State, phase: Phase | None = None
+) -> Moved:
+    """The logit, with all labels summed out. `update_labels` must follow."""
+    densities, items = log_densities(model, state), membership_items(model)
+    joined = membership.Joined(lambda _: densities)
+    logit, _, rate = membership.update(key, present(state.membership), items, joined, phase)
+    return Moved(state._replace(membership=logit), rate)
+
+
+def sweep(run: Sweep) -> None:
+    kernel.update_parameters(run)
+    run("membership", update_membership, run.phase)
+    run("labels", local_model(run.model.options).update_labels)

@@ -1,0 +1,60 @@
+"""The options of a model with exactly `n_clusters` classes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxclust.data.settings import integer_in_range
+from jaxclust.errors import InputError
+from jaxclust.models import membership
+from jaxclust.models.configured import Prepared
+from jaxclust.models.rpc.study import settings as usual
+from jaxclust.models.rpc.study.survey import Survey
+
+
+@dataclass(frozen=True)
+class Settings(usual.Settings):
+    """`max_clusters` only pads the arrays, so that several numbers of classes share a program."""
+
+    max_clusters: Any = None
+    n_clusters: Any = None
+
+
+def prepare(study: Survey, settings: Settings) -> Prepared:
+    size = integer_in_range(settings.n_clusters, "n_clusters", 1, usual.MOST_CLUSTERS)
+    slots = size if settings.max_clusters is None else settings.max_clusters
+    if integer_in_range(slots, "max_clusters", 1, usual.MOST_CLUSTERS) < size:
+        raise InputError(
+            f"n_clusters={size} contradicts max_clusters={slots}. Leave max_clusters out."
+        )
+    for name in ("concentration", "split_merge"):
+        if getattr(settings, name) not in (None, 0):
+            raise InputError(
+                f"{name} is for a model that learns its number of clusters, and so contradicts "
+                "n_clusters. Leave one of them out."
+            )
+    design = study.membership_design
+    # Each subject informs every item, so the widest item stands for all.
+    each = design.shape[1] + max(map(len, study.levels)) - 1
+    membership.require_rows(size, int(study.counted.sum()), each, "subject")
+    local_slots = settings.max_local_clusters
+    # The concentration serves only the search for a start.
+    data, priors, options, filled = usual.prepare_mixture(
+        study,
+        replace(
+            settings,
+            max_clusters=slots,
+            max_local_clusters=usual.FEW_LOCAL_SLOTS if local_slots is None else local_slots,
+            concentration=1.0,
+            split_merge=0,
+        ),
+    )
+    return Prepared(
+        data._replace(membership=design),
+        priors._replace(active=1.0 * (np.arange(slots) < size)),
+        options._replace(keep_empty=True),
+        Settings(**asdict(filled) | {"concentration": None, "n_clusters": size}),
+    )

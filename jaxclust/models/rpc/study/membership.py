@@ -1,0 +1,82 @@
+"""The covariates that predict a subject's class."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxclust.data.encoding import Encoder, read_covariates
+from jaxclust.data.messages import count, listing, warn_about_data
+from jaxclust.data.sentinels import question_codes
+from jaxclust.models.membership import Scaling
+from jaxclust.models.rpc.study import codes
+from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
+
+
+@dataclass(frozen=True, eq=False)
+class MembershipCovariates:
+    """`x` is encoded, with NaN where missing. Subsets and new subjects share the rest."""
+
+    encoder: Encoder
+    x: np.ndarray
+    scaling: Scaling
+    imputer: Imputer
+
+    @classmethod
+    def from_frame(
+        cls,
+        table: pd.DataFrame,
+        columns: tuple[Hashable, ...],
+        counted: np.ndarray | None,
+        weights: np.ndarray,
+    ) -> Self:
+        inside = codes.counted_rows(table[list(columns)], counted)
+        encoder = Encoder.fit(inside, columns)
+        read = read_covariates(inside, columns)
+        question_codes(read)
+        found = cls._of(encoder, codes.encode(encoder, table, counted), weights)
+        if (missing := read.isna()).any(axis=None):
+            lacking = count(int(missing.any(axis=1).sum()), "subject")
+            warn_about_data(
+                f"Membership covariates are missing for {lacking} "
+                f"({listing(read.columns[missing.any()])}). They are replaced by their means given "
+                "the other ones."
+            )
+        return found
+
+    @classmethod
+    def _of(cls, encoder: Encoder, x: np.ndarray, weights: np.ndarray) -> Self:
+        own, weights = x[weights > 0], weights[weights > 0]
+        scaling = Scaling.of(mean_filled(own, encoder.names), encoder.names, "subject")
+        # A filled mean must not make a binary covariate look continuous.
+        values = [np.unique(column[~np.isnan(column)]) for column in own.T]
+        steps = np.where([len(v) == 2 for v in values], list(map(np.ptp, values)), scaling.steps)
+        # The answers are left out, as they would then count twice.
+        imputer = Imputer(scaling.design(own)[:, 1:], np.zeros((len(own), 1), int), weights)
+        return cls(encoder, x, scaling._replace(steps=steps), imputer)
+
+    @property
+    def design(self) -> np.ndarray:
+        """A column of ones, and the standardised covariates with conditional means filled in."""
+        design = self.scaling.design(self.x)
+        design[:, 1:] = self.imputer.complete(design[:, 1:], np.zeros((len(design), 1), int))[0]
+        return design
+
+    def read_new(self, table: pd.DataFrame, counted: np.ndarray | None) -> Self:
+        return replace(self, x=codes.encode(self.encoder, table, counted))
+
+    def take(self, positions: np.ndarray) -> Self:
+        return replace(self, x=self.x[positions])
+
+    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        return {"membership_x": self.x}, self.encoder.to_json()
+
+    @classmethod
+    def from_saved(
+        cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any], weights: np.ndarray
+    ) -> Self:
+        return cls._of(Encoder.from_json(saved), np.asarray(arrays["membership_x"], float), weights)
