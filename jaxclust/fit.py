@@ -182,6 +182,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> model = jc.PPMx.from_frame(jc.PPMx.simulate(n=30).frame, response="y", covariates=["x1"])
     >>> jc.sample(model).save("fit.nc")
     >>> jc.load("fit.nc").model
-    <PPMx model of 30 items>
+    <PPMx model of 30 items, similarity='model'>
     """
     return Fit(*storage.read(path))

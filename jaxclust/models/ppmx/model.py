@@ -13,12 +13,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxclust.data.messages import warn_about_data
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
 from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Savable
+from jaxclust.models.hyperparameters import Pair
 from jaxclust.models.ppmx.sampler import partition
-from jaxclust.models.ppmx.sampler.prior import MOST_SLOTS, Options, checked_sigma, chosen_similarity
+from jaxclust.models.ppmx.sampler.prior import (
+    LEARNED_REMEDY,
+    MOST_SLOTS,
+    Options,
+    checked_sigma,
+    chosen_similarity,
+)
 from jaxclust.models.ppmx.study.imputation import describe_gaps
 from jaxclust.models.protocol import DataT, PriorsT, State, StateT, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
@@ -44,6 +52,11 @@ class PartitionOptions(TypedDict, total=False):
     max_clusters: int | None
     initial_slots: int | None
     split_merge: int
+    kappa_prior: Pair
+    beta_scale: float
+    beta_spread: float
+    sigma2_scale: float
+    sigma2_shape: float
 
 
 class GuidedStudy(Savable, Protocol):
@@ -65,10 +78,19 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
         "model" is the marginal likelihood of a cluster's covariates, with the cohesion's mass and
         the prior of the clusters' regressions learned. The others are the paper's: with t = λD,
         log g is −t^α, −α log(1 + t), −t log(1 + t), or 0. A call that sets any of the paper's
-        options or priors, and no similarity, gets "C".
+        options or priors, and no similarity, gets "C" and a warning.
     similarity_weights : float or one for each covariate
         For "model": the power of each covariate's likelihood. By default just under 1, shared
         among covariates that depend on each other.
+    kappa_prior : (shape, rate), default (1, 2)
+        For "model": the gamma prior of the cohesion's mass κ. A larger mean favours more clusters.
+    beta_scale, beta_spread : float, default 1
+        For "model": factors on the prior standard deviation of the coefficients' shared mean, and
+        on that of the clusters' deviations from it.
+    sigma2_scale : float, default 1
+        For "model": a factor on the prior size of the clusters' variances σ².
+    sigma2_shape : float, default 2
+        For "model": the shape of the inverse gamma prior of σ². More makes the variances alike.
     distance : "squared", "unsquared" or "arctan", default "squared"
         The paper's: what is made of the Mahalanobis distance. The last two cost O(n) for each item.
     kappa, sigma : float
@@ -100,8 +122,21 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
                 "from_frame does with drop_incomplete=True."
             )
         super()._configure(study, {**given, "similarity": kind})
-        if "similarity" not in given:
+        if "similarity" in given:
+            return
+        if kind == "model":
             del self.source.given["similarity"]
+            return
+        named = ", ".join(name for name in self.paper_options if name in given)
+        warn_about_data(
+            f'Setting {named} selects the paper\'s model, similarity="C", in place of the default '
+            f'similarity="model". Add similarity="C" to confirm that. {LEARNED_REMEDY}'
+        )
+
+    def __repr__(self) -> str:
+        if self.source is None or "similarity" in self.source.given:
+            return super().__repr__()
+        return f"{super().__repr__()[:-1]}, similarity={self.settings['similarity']!r}>"
 
     @classmethod
     def _keeps_gaps(cls, options: Mapping[str, Any]) -> bool:
@@ -110,12 +145,18 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
         kind, given = settings["settings"]["similarity"], settings["given"]
-        if kind != chosen_similarity(given, cls.paper_options):
-            # It was the default of its day, and must stay through `replace`.
+        if kind != "model":
+            # It may have been the default of its day, and must stay through `replace`.
             settings = {**settings, "given": given | {"similarity": kind}}
         return super().from_saved(arrays, settings)
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        if self.options.learned and (weights := settings.get("similarity_weights")) is not None:
+            # With missing values, an earlier release chose other default weights.
+            own = self.settings["similarity_weights"]
+            chosen = self.source.given.get("similarity_weights") is not None
+            same = chosen or len(weights) != len(own) or np.allclose(weights, own, 1e-9, 0)
+            return self if same else self.replace(similarity_weights=weights)
         by_default = self.options.learned and "similarity" not in self.source.given
         if not by_default or settings.get("similarity") != "C":
             return self

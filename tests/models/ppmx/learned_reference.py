@@ -75,7 +75,7 @@ def tunings(count, mean, scale):
 def draw_shared(rng, model, count, log_weights):
     """The fields that both models' states have. Each partition has further `log_weights`."""
     tries = 25 * count
-    kappa = rng.gamma(marginal.KAPPA_SHAPE, 1 / marginal.KAPPA_RATE, tries)
+    kappa = rng.gamma(model.priors.partition.kappa[0], 1 / model.priors.partition.kappa[1], tries)
     sizes, labels = np.zeros((tries, SLOTS)), np.empty((tries, N), np.int32)
     for item in range(N):
         odds = np.cumsum(sizes + kappa[:, None] / SLOTS, axis=1)
@@ -104,10 +104,10 @@ def draw_shared(rng, model, count, log_weights):
     }
 
 
-def draw_clusters(rng, shared, unit_variance=False):
+def draw_clusters(rng, shared, unit_variance=False, shape=hierarchy.VARIANCE_SHAPE):
     """Each slot's σ², and its coefficients in standard units."""
     count = len(shared.scale)
-    sigma2 = shared.scale[:, None] / rng.gamma(hierarchy.VARIANCE_SHAPE, size=(count, SLOTS))
+    sigma2 = shared.scale[:, None] / rng.gamma(shape, size=(count, SLOTS))
     sigma2 = np.ones_like(sigma2) if unit_variance else sigma2
     return sigma2, rng.normal(
         shared.mean[:, None], np.sqrt(sigma2[..., None] * shared.spread[:, None])
@@ -129,3 +129,32 @@ def shared_statistics(state, theta):
         "size of theta": np.sum(size, axis=1, where=used),
         "empty theta": np.sum(size, axis=1, where=~used),
     }
+
+
+def skew_the_numbers(priors, column):
+    """Give a column's missing values two normals, which a few observed values never call for."""
+    rows = np.flatnonzero(priors.sds[:, 0, column])
+    spread = priors.sds[rows, :1, column]
+    priors.weights[rows, priors.owner[rows, column], :2] = 0.7, 0.3
+    priors.centres[rows, :2, column] = spread * [-0.5, 1.5]
+    priors.sds[rows, :2, column] = spread * [0.4, 1.2]
+
+
+def draw_offsets(rng, priors, count):
+    uniforms = rng.random((count, *priors.weights.shape[:2], 1))
+    components = np.sum(priors.weights.cumsum(axis=2)[..., :-1] < uniforms, axis=3)
+    items, columns = np.indices(priors.owner.shape)
+    own = items, components[:, items, priors.owner], columns
+    return rng.normal(priors.centres[own], priors.sds[own])
+
+
+def log_offset_prior(priors, offsets):
+    total = 0
+    for item, count in enumerate(priors.count):
+        for value in range(count):
+            centres, sds = priors.centres[item], priors.sds[item]
+            own = (priors.owner[item] == value) & (centres.any(axis=0) | sds.any(axis=0))
+            found, sds = offsets[:, item, None, own] - centres[:, own], sds[:, own]
+            terms = stats.norm.pdf(found, 0, sds + 1e-99) if sds.any() else np.isclose(found, 0)
+            total += np.log(terms.prod(axis=2) @ priors.weights[item, value])
+    return total

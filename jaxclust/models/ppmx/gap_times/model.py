@@ -69,7 +69,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
     --------
     >>> frame = jc.GapTimes.simulate(n_subjects=20).frame
     >>> jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event", covariates=["age"])
-    <GapTimes model of 20 subjects>
+    <GapTimes model of 20 subjects, similarity='model'>
     """
 
     kind = "GapTimes"

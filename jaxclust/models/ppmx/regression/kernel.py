@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx.regression.sampler import conditionals, hierarchical
-from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler import partition, split_merge
 from jaxclust.models.ppmx.sampler.prior import Options
 
 BLOCKS = ("split_merge", "labels", "u", "parameters")
@@ -43,7 +43,7 @@ def sweep(run: Sweep) -> None:
 def _hierarchical_sweep(run: Sweep) -> None:
     run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
-        run("split_merge", conditionals.split_or_merge)
+        run("split_merge", conditionals.split_or_merge, settling=split_merge.settling(run))
     _repeat_rounds(run)
     run("u", partition.update_u, adapting=run.adapting)
 

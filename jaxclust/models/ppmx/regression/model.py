@@ -73,8 +73,9 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         For the paper's similarities: an inverse gamma prior.
     **options
         Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
-        `split_merge`; and the paper's `distance`, `kappa` (0.3), `sigma` (0.2), `lam`, `epsilon`
-        and `similarity_power`. See `PartitionModel`.
+        `split_merge`; the default model's priors `kappa_prior`, `beta_scale`, `beta_spread`,
+        `sigma2_scale` and `sigma2_shape`; and the paper's `distance`, `kappa` (0.3), `sigma` (0.2),
+        `lam`, `epsilon` and `similarity_power`. See `PartitionModel`.
 
     Notes
     -----
@@ -85,7 +86,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     --------
     >>> frame = jc.PPMx.simulate(n=30).frame
     >>> jc.PPMx.from_frame(frame, response="y", covariates=["x1", "x2"], max_clusters=5)
-    <PPMx model of 30 items, max_clusters=5>
+    <PPMx model of 30 items, max_clusters=5, similarity='model'>
     """
 
     kind = "PPMx"

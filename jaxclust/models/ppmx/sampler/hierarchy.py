@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxclust.models.ppmx.sampler.prior import REGRESSION_PRIORS, regression_priors
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.imports import late_import
 
-VARIANCE_SHAPE = 2.0
+VARIANCE_SHAPE = REGRESSION_PRIORS["sigma2_shape"]
 # T ~ IG(shape, scale): clusters' slopes may differ by a fraction of the noise, or by far more.
 SPREAD_SHAPE, SPREAD_SCALE = 1.0, 0.1
 # Of its prior mean. Without a bound, a cluster of tied responses would take b and its σ² to 0.
@@ -25,17 +26,30 @@ LEAST_SCALE = 1e-4
 
 
 class Hyperprior(NamedTuple):
-    """μ ~ N(0, `mean_sd`²), and b is exponential with the mean `scale`."""
+    """μ ~ N(0, `mean_sd`²), and b is exponential with the mean `scale`. `shape` is that of σ²."""
 
     mean_sd: Float[Array, " size"]
     spread_scale: Float[Array, " size"]
     scale: Float[Array, ""]
+    shape: Float[Array, ""]
 
     @classmethod
-    def of(cls, size: int, mean_sd: float, scale: float, n_levels: int = 1) -> Hyperprior:
-        """The first `n_levels` coefficients are no slopes, and may differ more."""
-        spreads = np.where(np.arange(size) < n_levels, 1.0, SPREAD_SCALE)
-        parts: tuple[Any, ...] = np.full(size, mean_sd), spreads, np.asarray(scale, float)
+    def of(
+        cls, size: int, mean_sd: float, scale: float, n_levels: int = 1, settings: Any = None
+    ) -> Hyperprior:
+        """The defaults `mean_sd` and `scale`, as the user's `settings` change them.
+
+        The first `n_levels` coefficients are no slopes, and may differ more.
+        """
+        given = REGRESSION_PRIORS if settings is None else regression_priors(settings)
+        # A larger shape narrows the prior of σ² about the same precision, shape / b.
+        scale *= given["sigma2_scale"] * given["sigma2_shape"] / VARIANCE_SHAPE
+        parts: tuple[Any, ...] = (
+            np.full(size, mean_sd * given["beta_scale"]),
+            np.where(np.arange(size) < n_levels, 1.0, SPREAD_SCALE) * given["beta_spread"] ** 2,
+            np.asarray(scale, float),
+            np.asarray(given["sigma2_shape"], float),
+        )
         return cls(*parts)
 
 
@@ -66,7 +80,7 @@ def update(
     precision = prior.mean_sd**-2 + weights.sum() / old.spread
     mean = jnp.sum(weights * theta, axis=0) / old.spread / precision
     mean += random.normal(normal_key, mean.shape) * lax.rsqrt(precision)
-    shapes = jnp.append(jnp.full_like(mean, SPREAD_SHAPE + count / 2), 1 + VARIANCE_SHAPE * count)
+    shapes = jnp.append(jnp.full_like(mean, SPREAD_SHAPE + count / 2), 1 + prior.shape * count)
     gammas = random.gamma(gamma_key, shapes)
     spread = (prior.spread_scale + jnp.sum(weights * (theta - mean) ** 2, axis=0) / 2) / gammas[:-1]
     # An independence step, whose proposal is the conditional without the bound.

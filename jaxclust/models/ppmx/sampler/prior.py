@@ -9,14 +9,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.data.settings import finite_number, integer_in_range, one_of
+from jaxclust.data.settings import finite_number, integer_in_range, one_of, positive_number
 from jaxclust.errors import InputError
-from jaxclust.models.hyperparameters import proposal_count
+from jaxclust.models.hyperparameters import positive_pair, proposal_count
 from jaxclust.priors.ngg import NGG
 from jaxclust.priors.similarity import KINDS, Geometry, Similarity
 
 MOST_SLOTS = 1024
 PAPER_OPTIONS = ("distance", "kappa", "sigma", "lam", "epsilon", "similarity_power")
+# The default priors of the regressions; see `hierarchy`.
+REGRESSION_PRIORS = {
+    "beta_scale": 1.0,
+    "beta_spread": 1.0,
+    "sigma2_scale": 1.0,
+    "sigma2_shape": 2.0,
+}
+LEARNED_OPTIONS = ("similarity_weights", "kappa_prior", *REGRESSION_PRIORS)
+# κ ~ Gamma(shape, rate), which leaves one cluster and a dozen both plausible.
+KAPPA_PRIOR = (1.0, 2.0)
+LEARNED_REMEDY = (
+    "The default model's priors are set by kappa_prior, beta_scale, beta_spread, sigma2_scale and "
+    "sigma2_shape."
+)
 
 
 class Options(NamedTuple):
@@ -69,6 +83,26 @@ class PartitionSettings:
     initial_slots: Any = None
     split_merge: Any = 1
     similarity_weights: Any = None
+    kappa_prior: Any = None
+    beta_scale: Any = None
+    beta_spread: Any = None
+    sigma2_scale: Any = None
+    sigma2_shape: Any = None
+
+
+def regression_priors(given: Any) -> dict[str, float]:
+    """The checked `REGRESSION_PRIORS` of some settings, with their defaults filled in."""
+    return {
+        name: default if (value := getattr(given, name)) is None else positive_number(value, name)
+        for name, default in REGRESSION_PRIORS.items()
+    }
+
+
+def learned_priors(given: PartitionSettings) -> dict[str, Any]:
+    """`regression_priors`, and the prior of κ."""
+    kappa = KAPPA_PRIOR if given.kappa_prior is None else given.kappa_prior
+    kappa = tuple(map(float, positive_pair(kappa, "kappa_prior", "shape, rate")))
+    return {"kappa_prior": kappa, **regression_priors(given)}
 
 
 def checked_sigma(value: Any) -> float:
@@ -87,12 +121,11 @@ def chosen_similarity(given: Mapping[str, Any], paper_options: Iterable[str]) ->
         if given[name] is not None:
             raise InputError(
                 f'{name} belongs to the paper\'s model, and similarity="model" learns its priors '
-                f'from the data. Leave {name} out, or use similarity="C".'
+                f'from the data. Leave {name} out, or use similarity="C". {LEARNED_REMEDY}'
             )
-    if kind != "model" and given.get("similarity_weights") is not None:
-        raise InputError(
-            f'similarity_weights needs similarity="model". {paper_remedy(given, named)}'
-        )
+    for name in LEARNED_OPTIONS if kind != "model" else ():
+        if given.get(name) is not None:
+            raise InputError(f'{name} needs similarity="model". {paper_remedy(given, named)}')
     return kind
 
 

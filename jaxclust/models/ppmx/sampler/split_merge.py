@@ -3,6 +3,10 @@
 Two items are picked at random. If they share a cluster it is split, otherwise their clusters are
 merged. As in Jain and Neal (2004), a few restricted scans from the two items give the odds by which
 a split allocates the rest. Here each scan moves all items at once, so it is vectorised.
+
+Such scans seldom reproduce how two large clusters share one group, so an exact merge of them is
+almost never accepted. While a chain is `settling`, a merge is judged by the odds that the two
+clusters themselves give, which roughly compares their mixture's likelihood with one cluster's.
 """
 
 from __future__ import annotations
@@ -13,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.models.blocks import Moved
+from jaxclust.models.blocks import Moved, Sweep
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
@@ -25,6 +29,8 @@ _SCANS = 4
 # Bounded odds leave a merge a fair chance when the two clusters are not as the odds would cut them.
 _LARGEST_LOG_ODDS = 8.0
 _OUTSIDE = 2
+# The share of warm-up in which a chain may shed the surplus clusters of its start.
+_SETTLING = 0.5
 
 
 class Items(Protocol):
@@ -48,7 +54,23 @@ def log_allocation(chance: Array, sides: Array, free: Array) -> Array:
     return jnp.sum(positive_log(jnp.where(sides == 1, chance, 1 - chance)), where=free)
 
 
-def _propose(key: Array, model: Model, state: State, items: Items) -> tuple[Array, Array]:
+def settling(run: Sweep) -> Array | bool:
+    """Whether this sweep is early in warm-up, where merges need not be exact."""
+    return run.phase is not None and run.phase.fraction < _SETTLING
+
+
+def heeded(key: Array, settling: Array | bool, incomplete: Array) -> Array:
+    """The items whose responses judge a move: all of them, unless the chain is `settling`.
+
+    Imputed values fit the present clusters and so resist a merge. Half of the early moves therefore
+    ignore the responses of the `incomplete` items.
+    """
+    return ~(incomplete & settling & (random.uniform(key) < 0.5))
+
+
+def _propose(
+    key: Array, model: Model, state: State, items: Items, settling: Array | bool
+) -> tuple[Array, Array]:
     labels, positions = state.labels, jnp.arange(len(state.labels))
     pair_key, scan_key, verdict_key = jax.random.split(key, 3)
     one, other = masking.distinct_pair(pair_key, model, labels)
@@ -66,7 +88,8 @@ def _propose(key: Array, model: Model, state: State, items: Items) -> tuple[Arra
         chance = jax.nn.sigmoid(odds)
         sides = jnp.where(free, random.uniform(key, odds.shape) < chance, anchored)
         last = number == _SCANS - 1
-        sides = jnp.where(number >= _SCANS, merged, jnp.where(last & ~splitting, present, sides))
+        sides = jnp.where((last | settling) & ~splitting, present, sides)
+        sides = jnp.where(number >= _SCANS, merged, sides)
         return (sides, jnp.where(last, sides, split), jnp.where(last, chance, last_chance)), score
 
     start = anchored, anchored, jnp.zeros(len(labels), state.log_u.dtype)
@@ -80,11 +103,13 @@ def _propose(key: Array, model: Model, state: State, items: Items) -> tuple[Arra
     return jnp.where((random.uniform(verdict_key) < rate) & (split == 1), target, labels), rate
 
 
-def attempt_moves(key: Array, model: Model, state: State, items: Items) -> Moved:
+def attempt_moves(
+    key: Array, model: Model, state: State, items: Items, settling: Array | bool = False
+) -> Moved:
     """`options.split_merge` proposals. The clusters' parameters must be drawn anew afterwards."""
 
     def attempt(labels: Array, key: Array) -> tuple[Array, Array]:
-        return _propose(key, model, state._replace(labels=labels), items)
+        return _propose(key, model, state._replace(labels=labels), items, settling)
 
     labels, rates = lax.scan(
         attempt, state.labels, jax.random.split(key, model.options.split_merge)
@@ -92,5 +117,8 @@ def attempt_moves(key: Array, model: Model, state: State, items: Items) -> Moved
     return Moved(masking.with_labels(model, state, labels, state.log_predictive), rates.mean())
 
 
-split_or_merge = fused(attempt_moves)
-"""The same as one kernel, for items that need no matrix product."""
+def split_or_merge(
+    key: Array, model: Model, state: State, items: Items, settling: Array | bool = False
+) -> Moved:
+    """`attempt_moves` as one kernel, for items that need no matrix product."""
+    return fused(attempt_moves)(key, model, state, items, jnp.asarray(settling))

@@ -25,13 +25,14 @@ from scipy.special import logit
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.sampler import masking
-from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings
+from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings, learned_priors
 from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import row_products
 from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
 from jaxclust.numerics.segments import segment_sum
 from jaxclust.numerics.special import log_gamma_function
@@ -42,8 +43,7 @@ COHESION = "kappa"
 
 # For normal scores: a cluster spans about half of the sample's spread, and may lie anywhere in it.
 NORMAL = NormalModel(0.0, 0.5, 3.0, 1.0)
-# κ ~ Gamma(shape, rate), which leaves one cluster and a dozen both plausible.
-KAPPA_SHAPE, KAPPA_RATE = 1.0, 2.0
+_MOST_STARTING_CLUSTERS = 8
 # A cluster is expected to differ from the sample in so many covariates, and in at most half.
 _TELLING = 3.0
 
@@ -56,11 +56,15 @@ class Form(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """`log_odds` are those of a covariate's having a model of its own in a cluster."""
+    """`log_odds` are those of a covariate's having a model of its own in a cluster.
+
+    `kappa` holds the shape and the rate of the gamma prior of κ.
+    """
 
     categories: CategoricalModel
     log_odds: Array
     weights: Array
+    kappa: Array
 
 
 def _features(scores: Scores, weights: Any) -> np.ndarray:
@@ -79,11 +83,13 @@ def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict
     concentration = counts * ((members.sum(axis=1) / (members @ counts)) @ members)
     chance = min(_TELLING / max(len(order), 1), 0.5)
     parts: tuple[Any, ...] = concentration, members, np.asarray(logit(chance)), weights
-    filled = {
+    filled: dict[str, Any] = {
         **dict.fromkeys(PAPER_OPTIONS),
+        **learned_priors(given),
         "similarity": "model",
         "similarity_weights": weights[np.argsort(order)],
     }
+    parts += (np.array(filled["kappa_prior"]),)
     prior = Prior(CategoricalModel(*parts[:2]), *parts[2:])
     return _features(scores, weights), prior, Form("model", scores.powers.shape[2]), filled
 
@@ -116,7 +122,7 @@ def _number_ratios(model: Model, sums: Array) -> Array:
 
 
 def _category_ratios(model: Model, counts: Array) -> Array:
-    categories, log_odds, _ = model.priors.partition
+    categories, log_odds, *_ = model.priors.partition
     shared = categories.by_column(counts * categories.log_shares(categories.concentration))
     return categories.log_evidence(counts) - shared + log_odds
 
@@ -158,12 +164,20 @@ def _totals(model: Model, labels: Array, n_groups: int) -> tuple[Array, Array]:
 
 
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
-    """One cluster: in large data, splits find the groups far sooner than merges undo extra ones."""
+    """k-means with a random number of clusters, so that R-hat can see a start that sticks."""
+    count_key, key = jax.random.split(key)
+    slots, (powers, levels) = model.options.slots, _parts(model, model.data.covariates)
+    most = min(max(slots // 2, 2), slots, _MOST_STARTING_CLUSTERS)
+    covariates = masking.zeroed(model, jnp.column_stack([powers[:, 1], levels]))
+    # The responses count as much as all the covariates.
+    weight = max(len(model.priors.partition.weights), 1) ** 0.5
+    values = jnp.column_stack([covariates, weight * masking.standardised(model, features)])
+    count = jax.random.randint(count_key, (), 1, most + 1)
     zeros = jnp.zeros(len(features), features.dtype)
     return {
-        "labels": jnp.zeros(len(zeros), jnp.int32),
+        "labels": kmeans(key, values, most, count, model.mask),
         "log_u": jnp.log(zeros[0] + masking.count(model, zeros)),
-        "kappa": KAPPA_SHAPE / KAPPA_RATE + zeros[0],
+        "kappa": jnp.divide(*model.priors.partition.kappa) + zeros[0],
         "tuning": initial_tuning(zeros[:1] - 1, 0.8),
         "log_predictive": zeros,
     }
@@ -196,17 +210,12 @@ def _choose(key: Array, pull: Array, fit: Array) -> tuple[Array, Array]:
     return labels, positive_log(total / jnp.exp(pull - tops[0]).sum(axis=0)) + tops[1] - tops[0]
 
 
-def draw_labels(
-    key: Array, model: Model, state: State, table: Array, more_pull: Array | float = 0.0
-) -> State:
-    """All at once, given weights and covariate models that are drawn for this update alone.
-
-    `more_pull` (slots × items) is a further log likelihood of the covariates.
-    """
+def draw_labels(key: Array, model: Model, state: State, table: Array) -> State:
+    """All at once, given weights and covariate models that are drawn for this update alone."""
     gate_key, label_key = jax.random.split(key)
     log_weights, coefficients = _draw_gates(gate_key, model, state)
     pull = row_products(coefficients, model.data.covariates, log_weights)
-    return masking.with_labels(model, state, *_choose(label_key, pull + more_pull, table.T))
+    return masking.with_labels(model, state, *_choose(label_key, pull, table.T))
 
 
 def _log_cohesions(sizes: Array, share: Array) -> Array:
@@ -235,9 +244,10 @@ def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> t
     return factors, row_products(coefficients, model.data.covariates, levels)
 
 
-def log_kappa_prior(log_kappa: Array) -> Array:
+def log_kappa_prior(model: Model, log_kappa: Array) -> Array:
     """With the Jacobian of the logarithm."""
-    return KAPPA_SHAPE * log_kappa - KAPPA_RATE * jnp.exp(log_kappa)
+    shape, rate = model.priors.partition.kappa
+    return shape * log_kappa - rate * jnp.exp(log_kappa)
 
 
 @fused
@@ -249,7 +259,7 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 
     def log_density(position: Array) -> Array:
         kappa = jnp.exp(position[0])
-        total = _log_cohesions(sizes, kappa / slots).sum() + log_kappa_prior(position[0])
+        total = _log_cohesions(sizes, kappa / slots).sum() + log_kappa_prior(model, position[0])
         return total - _log_cohesions(sizes.sum(keepdims=True), kappa)[0]
 
     start = jnp.log(state.kappa)[None]
@@ -267,7 +277,7 @@ def log_prior(model: Model, state: State) -> Array:
     total = _log_cohesions(sizes, kappa / slots) + log_g(model, totals)
     total += log_free_slots(model, jnp.cumsum(sizes > 0) - 1, sizes)
     of_u = sizes.sum() * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
-    return total.sum() - of_u + log_kappa_prior(jnp.log(kappa)) - jnp.log(kappa)
+    return total.sum() - of_u + log_kappa_prior(model, jnp.log(kappa)) - jnp.log(kappa)
 
 
 @fused
@@ -275,7 +285,7 @@ def allocation_weights(model: Model, labels: Array, kappa: Array, new: Any) -> A
     sizes, totals = _totals(model, labels, model.options.slots)
     (sums, counts), (new_sums, new_levels) = _parts(model, totals), _parts(model, new)
     # What a level adds to log g does not depend on the item that has it.
-    categories, _, weights = model.priors.partition
+    categories, _, weights, _ = model.priors.partition
     steps = jnp.diag(categories.by_level(weights[sums.shape[-1] :]))
     of_levels = _softplus(
         _category_ratios(model, counts + jnp.pad(steps, ((1, 0), (0, 0)))[:, None])

@@ -95,16 +95,26 @@ def default_weights(scores: Scores) -> np.ndarray:
 
     Each is divided by the sum of its squared canonical correlations with all covariates.
     """
-    blocks = [column[:, None] for column in scores.powers[:, 1].T]
-    for own in scores.members > 0:
-        levels = scores.levels[:, own]
-        blocks.append(levels - levels.sum(axis=1, keepdims=True) * levels.sum(0) / levels.sum())
-    bases = []
-    for block in blocks:
-        left, sizes, _ = np.linalg.svd(block, full_matrices=False)
-        bases.append(left[:, sizes > 1e-8 * sizes[0]])
-    totals = np.ones(len(bases))
-    for (j, one), (k, other) in combinations(enumerate(bases), 2):
-        by_chance = (one.shape[1] ** 0.5 + other.shape[1] ** 0.5) ** 2 / len(one)
-        totals[[j, k]] += max(np.linalg.norm(one.T @ other, 2) ** 2 - by_chance, 0)
+    blocks = [
+        *scores.powers[:, 1].T[:, :, None],
+        *(scores.levels[:, m > 0] for m in scores.members),
+    ]
+    seen = np.vstack([scores.powers[:, 0].T, scores.members @ scores.levels.T]) > 0
+    bases, totals = [*map(_basis, blocks)], np.ones(len(blocks))
+    for j, k in combinations(range(len(blocks)), 2):
+        one, other = bases[j], bases[k]
+        # Missing values would dilute the correlation, and leave it to make clusters.
+        if not (both := seen[j] & seen[k]).all():
+            one, other = _basis(blocks[j][both]), _basis(blocks[k][both])
+        if one.size and other.size:
+            by_chance = (one.shape[1] ** 0.5 + other.shape[1] ** 0.5) ** 2 / len(one)
+            totals[[j, k]] += max(np.linalg.norm(one.T @ other, 2) ** 2 - by_chance, 0)
     return 1 / totals
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the centred columns."""
+    if not len(columns):
+        return columns
+    left, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    return left[:, sizes > 1e-8 * max(sizes[0], 1)]

@@ -9,67 +9,78 @@ from jax import lax
 from scipy import special, stats
 
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.sampler import conditionals, gaps, ordinal
+from jaxclust.models.ppmx.regression.sampler import conditionals, hierarchical, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
-from jaxclust.models.ppmx.sampler import hierarchy, partition, split_merge
+from jaxclust.models.ppmx.sampler import hierarchy, missing, partition, split_merge
 from jaxclust.models.ppmx.similarities import marginal
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
 from tests.models.ppmx import reference
 from tests.models.ppmx.learned_reference import FRAME, SLOTS
 from tests.models.ppmx.regression.test_kernel import own
+from tests.models.ppmx.test_masking import MASK, ROWS, with_masked_rows
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 BATCH = 4000
-RESPONSES = {"gaussian": "y", "ordinal": "grade"}
-# Each fault: the family that shows it, and the function whose result is dropped.
+CASES = ("gaussian", "ordinal", "complete", "masked")
+# Each fault: the case that shows it, and the function whose result is dropped.
 FAULTS = {
     "allocation": ("gaussian", split_merge, "log_allocation"),
     "free slots": ("gaussian", marginal, "log_free_slots"),
-    "prior of kappa": ("gaussian", marginal, "log_kappa_prior"),
-    "covariates' pull": ("gaussian", marginal, "_coefficients"),
-    "gaps' slopes": ("gaussian", gaps, "_slopes"),
+    "prior of kappa": ("complete", marginal, "log_kappa_prior"),
+    "covariates' pull": ("complete", marginal, "_coefficients"),
+    "slopes of the missing values": ("gaussian", hierarchical, "_slopes"),
+    "likelihood of the incomplete rows": ("gaussian", missing, "log_likelihoods"),
     "levels' likelihood": ("ordinal", ordinal, "log_likelihood"),
 }
+PRIORS = {"kappa_prior": (2, 3), "beta_scale": 0.7, "beta_spread": 2}
 
 
 @functools.cache
-def model_of(family):
-    columns = {"response": RESPONSES[family], "covariates": ["a", "region"], "family": family}
-    return PPMx.from_frame(FRAME, **columns, **learned.OPTIONS, similarity_weights=[2, 1, 0.7, 1.5])
+def model_of(case):
+    """But for the complete case, one row lacks a number, and another a number and a level."""
+    if case == "masked":
+        return model_of("ordinal")
+    options = {**learned.OPTIONS, **PRIORS, "similarity_weights": [2, 1, 0.7, 1.5]}
+    if case == "ordinal":
+        options |= {"response": "grade", "family": "ordinal"}
+    else:
+        options |= {"response": "y", "sigma2_shape": 3, "sigma2_scale": 0.5}
+    frame = reference.FRAME if case == "complete" else FRAME.assign(a=FRAME["a"].drop(4))
+    model = PPMx.from_frame(frame, covariates=["a", "region"], **options)
+    if case != "complete":
+        learned.skew_the_numbers(model.data.incomplete.priors, column=0)
+    return model
 
 
-def observed_sums(model):
-    _, residual, weight = model.data.gaps
-    return np.stack([weight, weight * residual, weight * residual**2], axis=1)
+def offsets(model, state):
+    return model.data.incomplete.spread * state.imputed.residual
+
+
+def designs(model, state):
+    if state.imputed is None:
+        return model.data.design
+    return model.data.design + offsets(model, state) @ model.priors.incomplete_columns
 
 
 def means(model, state):
-    filled = (model.data.gaps.spread * state.imputed.residual) @ model.priors.gap_columns
-    return np.sum(own(state.beta, state.labels) * (model.data.design + filled), axis=2)
+    return np.sum(own(state.beta, state.labels) * designs(model, state), axis=2)
 
 
 @functools.cache
-def joint_draws(family, count=3 * BATCH):
-    rng, model = np.random.default_rng(geweke.SEED), model_of(family)
-    sums, priors = observed_sums(model), model.priors
-    weights = learned.log_similarities(model) + learned.over_partitions(
-        lambda rows: learned.log_normal_evidence(gaps.RESIDUALS, *sums[rows].sum(axis=0)).sum()
-    )
-    fields = learned.draw_shared(rng, model, count, weights)
-    sigma2, theta = learned.draw_clusters(rng, fields["hierarchy"], family == "ordinal")
-    labels, (_, before, shape, scale) = fields["labels"], gaps.RESIDUALS
-    weight, total, squares = np.einsum("cik,ipq->pckq", np.eye(SLOTS)[labels], sums)
-    scale = scale + (squares - total**2 / (before + weight)) / 2
-    variance = scale / rng.gamma(shape + weight / 2)
-    mean = rng.normal(total / (before + weight), np.sqrt(variance / (before + weight)))
-    residual = rng.normal(own(mean, labels), np.sqrt(own(variance, labels)))
-    imputed = Imputed(residual * (model.data.gaps.spread > 0), mean, variance)
+def joint_draws(case, count=3 * BATCH):
+    rng, model = np.random.default_rng(geweke.SEED), model_of(case)
+    priors, imputed, levels = model.priors, None, model.study.levels
+    fields = learned.draw_shared(rng, model, count, learned.log_similarities(model))
+    sigma2, theta = learned.draw_clusters(rng, fields["hierarchy"], levels, priors.sigma2.shape)
+    if (incomplete := model.data.incomplete) is not None:
+        drawn = learned.draw_offsets(rng, incomplete.priors, count)
+        imputed = Imputed(drawn / np.where(incomplete.spread > 0, incomplete.spread, 1))
     beta = priors.beta_mean + theta @ priors.beta_root.T
     state = State(**fields, beta=beta, sigma2=sigma2, imputed=imputed)
-    y = rng.normal(means(model, state), np.sqrt(own(sigma2, labels)))
-    if family == "gaussian":
+    y = rng.normal(means(model, state), np.sqrt(own(sigma2, state.labels)))
+    if not levels:
         return state, y
     steps = rng.normal(*priors.log_steps, (count, 2))
     cutpoints = np.cumsum(np.pad(np.exp(steps), ((0, 0), (1, 0))), axis=1)
@@ -85,17 +96,24 @@ def statistics(model, state, y):
     else:
         y, found["steps"] = state.latent.values, state.latent.log_steps
         found["latents"] = np.arcsinh(y)
-    errors, (residual, *normal) = (y - means(model, state)) / np.sqrt(sigma2), state.imputed
-    mean, variance = (own(values, state.labels) for values in normal)
-    absent = model.data.gaps.spread > 0
+    if state.imputed is not None:
+        found["missing values"] = offsets(model, state)[:, model.data.incomplete.spread > 0]
+    errors = (y - means(model, state)) / np.sqrt(sigma2)
     return found | {
         "theta": np.arcsinh(own(theta, state.labels)),
         "errors": np.arcsinh(errors),
         "squared errors": np.log(np.sum(errors**2, axis=1)),
-        "gaps": ((residual - mean) / np.sqrt(variance))[:, absent],
-        "gaps' means": mean[:, 1],
-        "gaps' variances": np.log(variance[:, 1]),
     }
+
+
+def of_rows(states, rows):
+    """States whose items are these `rows` of the given ones."""
+    return states._replace(
+        labels=states.labels[:, rows],
+        log_predictive=states.log_predictive[:, rows],
+        imputed=Imputed(states.imputed.residual[:, rows]),
+        latent=states.latent._replace(values=states.latent.values[:, rows]),
+    )
 
 
 def dropping(patch, dropped):
@@ -119,22 +137,26 @@ def sweep_each(model, keys, states, y, dropped, only_split_merge):
         return lax.map(sweep, (keys, states, y))
 
 
-def run(family, states, y, fault=None, only_split_merge=False, sweeps=2, platform="cpu"):
-    dropped = {name: np.float64(name == fault) for name in FAULTS}
+def run(case, states, y, fault=None, only_split_merge=False, sweeps=2, platform="cpu"):
+    dropped, model = {name: np.float64(name == fault) for name in FAULTS}, model_of(case)
+    if case == "masked":
+        model, states, y = with_masked_rows(model), of_rows(states, ROWS), y[:, ROWS]
+        states.labels[:, ~MASK] = SLOTS - 1
 
     def step(keys, states, y, _):
         states = jax.tree.map(np.asarray, states)
-        return sweep_each[platform](model_of(family), keys, states, y, dropped, only_split_merge)
+        return sweep_each[platform](model, keys, states, y, dropped, only_split_merge)
 
-    return geweke.advance(step, states, y, sweeps=sweeps, batch=BATCH)
+    end, info = geweke.advance(step, states, y, sweeps=sweeps, batch=BATCH)
+    return of_rows(end, MASK) if case == "masked" else end, info
 
 
 @pytest.mark.parametrize(
-    ("family", "platform"), [*((name, "cpu") for name in RESPONSES), ("gaussian", "accelerator")]
+    ("case", "platform"), [*((name, "cpu") for name in CASES), ("gaussian", "accelerator")]
 )
-def test_sweeps_keep_the_joint_distribution(family, platform):
-    model, (start, y) = model_of(family), joint_draws(family)
-    end, info = run(family, start, y, platform=platform)
+def test_sweeps_keep_the_joint_distribution(case, platform):
+    model, (start, y) = model_of(case), joint_draws(case)
+    end, info = run(case, start, y, platform=platform)
     before, after = statistics(model, start, y), statistics(model, end, y)
     assert not geweke.drifts(before, after)
     assert not geweke.stuck(before, after, share=0.02)
@@ -151,22 +173,15 @@ def test_a_dropped_term_is_noticed(fault):
 
 
 def exact_partitions(model, state):
-    """Their probabilities given κ, the hierarchy and the gaps' values, all else integrated out."""
-    (mean, spread, scale), priors, absent = (
-        state.hierarchy,
-        model.priors,
-        model.data.gaps.spread > 0,
-    )
-    residual, shape = state.imputed.residual, hierarchy.VARIANCE_SHAPE
-    design = model.data.design + (model.data.gaps.spread * residual) @ priors.gap_columns
+    """Probabilities given κ, the hierarchy and the missing values, the rest integrated out."""
+    (mean, spread, scale), priors = state.hierarchy, model.priors
+    design, shape = designs(model, state), priors.sigma2.shape
     errors, design = model.data.y - design @ priors.beta_mean, design @ priors.beta_root
-    sums = observed_sums(model) + np.stack([absent, residual, residual**2], axis=1)
 
     def log_evidence(rows):
         x = design[rows]
         covariance = scale / shape * (np.eye(len(x)) + x * spread @ x.T)
-        total = stats.multivariate_t.logpdf(errors[rows], x @ mean, covariance, 2 * shape)
-        return total + learned.log_normal_evidence(gaps.RESIDUALS, *sums[rows].sum(axis=0)).sum()
+        return stats.multivariate_t.logpdf(errors[rows], x @ mean, covariance, 2 * shape)
 
     total = learned.log_cohesions(state.kappa) + learned.log_similarities(model)
     return special.softmax(total + learned.over_partitions(log_evidence))
@@ -195,27 +210,22 @@ def test_log_joint_is_the_density_of_the_joint_draws():
     model, (states, _) = model_of("gaussian"), geweke.take(joint_draws("gaussian"), slice(30))
     found = geweke.quick_jit(jax.vmap(model.log_joint))(states)
     priors, shared, labels, kappa = model.priors, states.hierarchy, states.labels, states.kappa
-    sigma2, (residual, mean, variance) = states.sigma2, states.imputed
+    sigma2 = states.sigma2
     theta = (states.beta - priors.beta_mean) @ priors.to_standard.T
     sd = np.sqrt(sigma2[..., None] * shared.spread[:, None])
     base = stats.norm.logpdf(theta, shared.mean[:, None], sd).sum(axis=2)
     base -= np.linalg.slogdet(priors.beta_root)[1]
-    base += stats.invgamma.logpdf(sigma2, hierarchy.VARIANCE_SHAPE, scale=shared.scale[:, None])
-    _, count, shape, scale = gaps.RESIDUALS
-    base += np.sum(stats.invgamma.logpdf(variance, shape, scale=scale), axis=2)
-    base += np.sum(stats.norm.logpdf(mean, 0, np.sqrt(variance / count)), axis=2)
+    base += stats.invgamma.logpdf(sigma2, priors.sigma2.shape, scale=shared.scale[:, None])
     total = np.sum(base, axis=1, where=reference.occupied(labels, SLOTS))
     total += stats.norm.logpdf(model.data.y, means(model, states), own(sigma2, labels) ** 0.5).sum(
         1
     )
-    spread, observed, weight = model.data.gaps
-    terms = stats.norm.logpdf(residual + observed, own(mean, labels), own(variance, labels) ** 0.5)
-    total += np.sum((weight + (spread > 0)) * terms, axis=(1, 2))
+    total += learned.log_offset_prior(model.data.incomplete.priors, offsets(model, states))
     hyper = priors.hyperprior
     total += stats.norm.logpdf(shared.mean, 0, hyper.mean_sd).sum(1) - shared.scale / hyper.scale
     total += stats.invgamma.logpdf(shared.spread, 1, scale=hyper.spread_scale).sum(axis=1)
     cells = reference.cell(labels)
-    total += learned.log_similarities(model)[cells] - marginal.KAPPA_RATE * kappa
+    total += learned.log_similarities(model)[cells] + stats.gamma.logpdf(kappa, 2, scale=1 / 3)
     total += [learned.log_cohesions(k)[cell] for k, cell in zip(kappa, cells, strict=True)]
     total += (
         6 * states.log_u - (6 + kappa) * np.logaddexp(0, states.log_u) - special.betaln(6, kappa)

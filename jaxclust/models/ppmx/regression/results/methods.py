@@ -31,14 +31,15 @@ def describe_regression(model: Any) -> list[str]:
     if np.isnan(study.x).any():
         found.append(
             "Missing covariates were taken as missing at random, and were imputed within the model "
-            "from a joint normal distribution of the covariates."
+            "given the other covariates: by a multinomial logit for a discrete covariate, and by a "
+            "linear regression with a normal mixture for its errors otherwise."
         )
     return found
 
 
 def _hierarchy(model: Any) -> list[str]:
     priors, levels = model.priors, model.study.levels
-    mean_sd, spreads, scale = map(np.asarray, priors.hyperprior)
+    mean_sd, spreads, scale, _ = map(np.asarray, priors.hyperprior)
     slopes = ""
     if len(spreads) > 1:
         slopes = f" and IG({SPREAD_SHAPE:g}, {numbers(spreads[1:])}) for the slopes"

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.regression.sampler import gaps, hierarchical
+from jaxclust.models.ppmx.regression.sampler import hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
 from jaxclust.models.ppmx.sampler import masking, split_merge
 from jaxclust.models.ppmx.sampler.conjugate import Moments, Posterior, VariancePrior
@@ -22,9 +22,8 @@ from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import lane_product, row_products
 from jaxclust.numerics.fusion import fused
-from jaxclust.numerics.segments import masked_products, segment_sum, summed_products
+from jaxclust.numerics.segments import masked_products, summed_products
 from jaxclust.numerics.transforms import positive_log, shared_log
-from jaxclust.priors.auxiliary import Sums
 
 
 class RunningRegressions(NamedTuple):
@@ -104,13 +103,14 @@ def _scan_labels(key: Array, model: RegressionModel, state: State) -> State:
 
 
 class _Items(NamedTuple):
-    """Whitened rows, and the terms of the missing covariates' residuals."""
+    """Whitened rows, and those whose responses count, if not all do."""
 
     rows: Float[Array, "items size+1"]
-    residuals: Sums | None
+    heeded: Array | None
 
     def assess_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
         members = sides == jnp.arange(2)[:, None]
+        members = members if self.heeded is None else members & self.heeded
         counts = members.sum(axis=1, dtype=self.rows.dtype)
         posterior = fused(type(prior).update)(
             prior, Moments(masked_products(self.rows, members), counts)
@@ -118,29 +118,28 @@ class _Items(NamedTuple):
         precision = (posterior.shape / posterior.scale)[:, None]
         direction = jnp.pad(-posterior.unit.transform(0.0), ((0, 0), (0, 1)), constant_values=1)
         errors = row_products(direction, self.rows, 0 * posterior.shape)
-        evidence = prior.log_evidence(posterior)
-        if self.residuals is not None:
-            totals = segment_sum(self.residuals, sides, 3)[:2]
-            evidence += gaps.RESIDUALS.log_evidence(totals).sum(axis=1)
-        return evidence, (shared_log(precision) - errors**2 * precision) / 2
+        fit = (shared_log(precision) - errors**2 * precision) / 2
+        return prior.log_evidence(posterior), fit if self.heeded is None else fit * self.heeded
 
 
-def split_or_merge(key: Array, model: RegressionModel, state: State) -> Moved:
-    """Propose to split a cluster or to merge two."""
+def split_or_merge(
+    key: Array, model: RegressionModel, state: State, *, settling: Array | bool = False
+) -> Moved:
+    """Propose to split a cluster or to merge two. It is exact unless `settling`."""
     if state.hierarchy is None:
         moments = Moments.of_rows(model.priors.whiten(model.data))
         return split_merge.split_or_merge(key, model, state, moments)
     model = hierarchical.conjugate_model(model, state)
-    residuals = None if state.imputed is None else gaps.all_sums(model.data, state.imputed)
-    items = _Items(model.priors.whiten(model.data), residuals)
-    return split_merge.attempt_moves(key, model, state, items)
+    heeded = None
+    if model.data.incomplete is not None:
+        key, own_key = jax.random.split(key)
+        heeded = split_merge.heeded(own_key, settling, model.data.incomplete.priors.count > 0)
+    items = _Items(model.priors.whiten(model.data), heeded)
+    return split_merge.attempt_moves(key, model, state, items, settling)
 
 
 def update_parameters(key: Array, model: RegressionModel, state: State) -> State:
     """Every slot's σ² and β, from their normal–inverse gamma conditional."""
-    if state.imputed is not None:
-        key, own_key = jax.random.split(key)
-        state = state._replace(imputed=gaps.draw_parameters(own_key, model.data, state))
     return _draw_regressions(key, hierarchical.conjugate_model(model, state), state)
 
 

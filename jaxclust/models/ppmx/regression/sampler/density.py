@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.models.ppmx.regression.sampler import gaps, hierarchical, ordinal
+from jaxclust.models.ppmx.regression.sampler import hierarchical, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import RegressionModel, State
 from jaxclust.models.ppmx.sampler import hierarchy, partition
 from jaxclust.models.protocol import occupied, present
@@ -30,7 +30,7 @@ def log_joint(model: RegressionModel, state: State) -> Array:
         inside = jnp.all((lower <= data.y) & (data.y <= upper), where=data.mask)
         total += jnp.where(inside, 0, -jnp.inf)
     if state.imputed is not None:
-        base += gaps.log_density(model.data, state)
+        total += hierarchical.log_missing_prior(model, state)
     if state.hierarchy is not None:
         total += hierarchy.log_prior(
             present(priors.hyperprior), state.hierarchy, state.latent is None

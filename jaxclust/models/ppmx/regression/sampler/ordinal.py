@@ -5,12 +5,15 @@ The first cutpoint is 0. The logarithms of the steps to the others are normal.
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.ppmx.regression.sampler.state import Latent
+from jaxclust.models.ppmx.sampler import missing
 from jaxclust.numerics import intervals
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+from jaxclust.numerics.transforms import shared_log
 from jaxclust.priors.normal import Normal
 
 
@@ -36,6 +39,43 @@ def log_likelihood(y: Array, log_steps: Array, mean: Array, variance: Array) -> 
     """Items are on the last axis."""
     ends = ((end - mean) * lax.rsqrt(variance) for end in bounds(y, log_steps))
     return intervals.moments(*ends).log_mass
+
+
+def response_density(
+    y: Array, latent: Latent | None, mean: Array, variance: Array
+) -> missing.Density:
+    """Of an ordinal response, or of a normal one if there is no `latent`."""
+
+    def density(shift: Array, more: Array) -> Array:
+        total = variance + more
+        if latent is not None:
+            return log_likelihood(y, latent.log_steps, mean + shift, total)
+        return -(shared_log(2 * jnp.pi * total) + (y - mean - shift) ** 2 * (1 / total)) / 2
+
+    return density
+
+
+def draw_with_missing(
+    key: Array,
+    y: Array,
+    latent: Latent | None,
+    priors: missing.Missing,
+    choice: missing.Choice,
+    slopes: Array,
+    mean: Array,
+    variance: Array,
+) -> tuple[Array, Latent | None]:
+    """The offsets and any latent values, after labels were drawn with both integrated out.
+
+    `slopes`, `mean` and `variance` are those of each item's own cluster, at offsets of 0.
+    """
+    keys, density = jax.random.split(key, 3), response_density(y, latent, mean, variance)
+    moments = missing.draw_components(keys[0], priors, choice, slopes, density)
+    if latent is not None:
+        shift, more = missing.effects(slopes, *moments)
+        latent = draw_values(keys[1], y, latent, mean + shift, variance + more)
+        y = latent.values
+    return missing.draw_offsets(keys[2], *moments, slopes, y - mean, variance), latent
 
 
 def draw_values(key: Array, y: Array, latent: Latent, mean: Array, variance: Array) -> Latent:

@@ -10,27 +10,27 @@ from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
+from jaxclust.models.ppmx.sampler.missing import Missing
 from jaxclust.models.ppmx.sampler.prior import Options
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.normal import Normal
 
 
-class Gaps(NamedTuple):
-    """For the incomplete covariates: `imputation.Filled`, and each observed residual's weight."""
+class Incomplete(NamedTuple):
+    """For the incomplete columns: the missing values' priors, and the unit of their residuals."""
 
+    priors: Missing
     spread: Float[Array, "items incomplete"]
-    residual: Float[Array, "items incomplete"]
-    weight: Float[Array, "items incomplete"]
 
 
 class Data(NamedTuple):
-    """An ordinal `y` counts its levels from 0. In a gap, `design` has the expected value."""
+    """An ordinal `y` counts its levels from 0. `design` has the mean of a missing value."""
 
     y: Float[Array, " items"]
     design: Float[Array, "items size"]
     covariates: Any
-    gaps: Gaps | None = None
+    incomplete: Incomplete | None = None
     mask: Bool[Array, " items"] | None = None
     log_jacobian: Float[Array, " items"] | None = None
     """If `y` is a transform of the response, what turns its log density into the response's."""
@@ -40,7 +40,7 @@ class Priors(NamedTuple):
     """β given σ² is normal, with mean `beta_mean` and covariance σ² `beta_root` `beta_root`ᵀ.
 
     With a `hyperprior`, those two only turn the hierarchy's standard units into the user's, and
-    `to_standard` is the root's inverse. `gap_columns` places the incomplete covariates in the
+    `to_standard` is the root's inverse. `incomplete_columns` places those columns in the
     design, and `log_steps` is the prior of an ordinal response's cutpoints.
     """
 
@@ -50,7 +50,7 @@ class Priors(NamedTuple):
     sigma2: VariancePrior | UnitVariance
     hyperprior: Hyperprior | None = None
     to_standard: Float[Array, "size size"] | None = None
-    gap_columns: Float[Array, "incomplete size"] | None = None
+    incomplete_columns: Float[Array, "incomplete size"] | None = None
     log_steps: Normal | None = None
 
     def whiten(self, data: Data) -> Float[Array, "items size+1"]:
@@ -62,11 +62,9 @@ class Priors(NamedTuple):
 
 
 class Imputed(NamedTuple):
-    """The residual in each gap, and each cluster's distribution of those residuals."""
+    """Each missing value's offset from its expected value, in units of `Incomplete.spread`."""
 
     residual: Float[Array, "items incomplete"]
-    mean: Float[Array, "slots incomplete"]
-    variance: Float[Array, "slots incomplete"]
 
 
 class Latent(NamedTuple):

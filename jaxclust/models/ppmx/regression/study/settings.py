@@ -14,14 +14,18 @@ from jaxclust.data.settings import finite_array
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior
-from jaxclust.models.ppmx.regression.sampler.gaps import OBSERVED_WEIGHT
-from jaxclust.models.ppmx.regression.sampler.state import Data, Gaps, Priors
+from jaxclust.models.ppmx.regression.sampler.state import Data, Incomplete, Priors
 from jaxclust.models.ppmx.regression.study.checked import Study
 from jaxclust.models.ppmx.regression.study.response import checked_transform, require_positive
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
-from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
+from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
-from jaxclust.models.ppmx.sampler.prior import PartitionSettings
+from jaxclust.models.ppmx.sampler.prior import (
+    REGRESSION_PRIORS,
+    PartitionSettings,
+    regression_priors,
+)
+from jaxclust.models.ppmx.study.missing_priors import missing_priors, of_columns
 from jaxclust.priors.normal import Normal
 
 # The paper's 1/κ₀, here for standardised covariates.
@@ -66,7 +70,7 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     data = Data(study.y, design, covariates)  # type: ignore[arg-type]
     if options.learned:
         family = "ordinal" if study.levels else "gaussian"
-        parts = _hierarchical(study, data, partition, to_units)
+        parts = hierarchical(study, data, partition, to_units, settings)
         return Prepared(*parts, options, Settings(**filled, family=family))
 
     mean = np.append(study.y.mean(), np.zeros(size - 1))
@@ -101,25 +105,31 @@ def _residual_variance(design: np.ndarray, y: np.ndarray) -> float:
     return max(np.var(y - design @ np.linalg.lstsq(design, y)[0]), 1e-6 * y.var())
 
 
-def _hierarchical(study: Study, data: Any, partition: Any, to_units: Any) -> tuple[Data, Priors]:
+def hierarchical(
+    study: Study, data: Any, partition: Any, to_units: Any, settings: Any
+) -> tuple[Data, Priors]:
+    """The learned priors, and the data with the priors of its missing values."""
     y, size = study.y, len(to_units)
     parts: dict[str, Any] = {"to_standard": np.linalg.inv(to_units)}
-    noise: Any = np.asarray(VARIANCE_SHAPE), np.asarray(1.0)
+    noise: Any = np.asarray(regression_priors(settings)["sigma2_shape"]), np.asarray(1.0)
     if study.levels:
+        for name in ("sigma2_scale", "sigma2_shape"):
+            if regression_priors(settings)[name] != REGRESSION_PRIORS[name]:
+                raise InputError(f"An ordinal response's variance is fixed at 1. Leave {name} out.")
         counts = np.bincount(y.astype(int), minlength=len(study.levels)) + 0.5
         cutpoints = ndtri(counts.cumsum()[:-1] / counts.sum())
         steps: Any = np.log(np.diff(cutpoints)), np.ones(len(counts) - 2)
-        centre, hyperprior = -cutpoints[0], Hyperprior.of(size, _PROBIT_SD, 1.0)
+        centre, hyperprior = -cutpoints[0], Hyperprior.of(size, _PROBIT_SD, 1.0, settings=settings)
         parts |= {"log_steps": Normal(*steps), "sigma2": UnitVariance(*noise)}
     else:
         scale = _residual_variance(data.design @ to_units, y)
-        centre, hyperprior = y.mean(), Hyperprior.of(size, y.std(), scale)
+        centre, hyperprior = y.mean(), Hyperprior.of(size, y.std(), scale, settings=settings)
         parts["sigma2"] = VariancePrior(*noise)
     if (incomplete := np.isnan(study.x).any(axis=0)).any():
-        own: list[Any] = [values[:, incomplete] for values in study.filled[1:]]
-        spread, residual = own
-        data = data._replace(gaps=Gaps(spread, residual, OBSERVED_WEIGHT * (spread == 0)))
-        parts["gap_columns"] = np.eye(size)[1:][incomplete]
+        priors = of_columns(missing_priors(study.x, study.encoder, study.imputer), incomplete)
+        spread: Any = study.filled.spread[:, incomplete]
+        data = data._replace(incomplete=Incomplete(priors, spread))
+        parts["incomplete_columns"] = np.eye(size)[1:][incomplete]
     mean: Any = np.append(centre, np.zeros(size - 1))
     return data, Priors(partition, mean, to_units, hyperprior=hyperprior, **parts)
 
