@@ -154,7 +154,7 @@ def log_offset_prior(priors, offsets):
         for value in range(count):
             centres, sds = priors.centres[item], priors.sds[item]
             own = (priors.owner[item] == value) & (centres.any(axis=0) | sds.any(axis=0))
-            found, sds = offsets[:, item, None, own] - centres[:, own], sds[:, own]
+            found, sds = offsets[:, item][:, None, own] - centres[:, own], sds[:, own]
             terms = stats.norm.pdf(found, 0, sds + 1e-99) if sds.any() else np.isclose(found, 0)
             total += np.log(terms.prod(axis=2) @ priors.weights[item, value])
     return total
