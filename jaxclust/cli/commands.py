@@ -53,6 +53,8 @@ def fit(options: Namespace) -> None:
     folder = options.out or Path(f"{options.file.name.split('.')[0]}-fit")
     claim_folder(folder, [*RESULTS, *["sweep.csv"] * bool(grid)], options)
     if grid:
+        if "n_clusters" in grid and model.exact_components:
+            choice.setdefault("criterion", "loo")
         ranking = sweep(model, **grid, **choice, **sampling_options(options))
         result = ranking.best
         write_csv(ranking.table, folder / "sweep.csv", index=False)

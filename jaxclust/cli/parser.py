@@ -65,7 +65,7 @@ def _add_model(models: argparse._SubParsersAction, model: type[Model], command: 
         type=str.lower,
         choices=["waic", "loo", "lpml", "cv", "stability"],
         help="how a sweep chooses; cv scores held-out items, and stability takes the most "
-        "clusters that are found again (waic)",
+        "clusters that are found again (loo for a number of subgroups or classes, else waic)",
     )
     group.add_argument("--folds", type=int, metavar="K", help="the folds of cv and stability (5)")
     add_output(parser, "the folder for fit.nc, report.html and the CSV tables (NAME-fit)")

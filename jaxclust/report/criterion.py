@@ -57,6 +57,8 @@ def criterion(table: pd.DataFrame, kind: str, best: dict[str, Any], least: float
     column, good, bad = "converged", "Converged", "Convergence in doubt"
     if kind == "cv":
         column, good, bad = "stable", "Chains predict alike", "Chains predict differently"
+    elif "agree" in table:
+        column, good, bad = "agree", "Chains agree", "Chains find different solutions"
     converged = table[column].to_numpy(bool)
     marks: list[tuple[str, np.ndarray, dict[str, Any]]] = [
         (good, converged, {"mfc": style.INK}),

@@ -22,6 +22,10 @@ from jaxclust.report import style
 _MOST_ROWS = 60
 _LABEL_WIDTH = 42
 _LINE, _GAP = 0.15, 0.09
+_WITHIN = (
+    "These effects hold each item in its cluster. Where a covariate also bears on membership, they"
+    " need not average to its overall effect."
+)
 
 
 class _Row(NamedTuple):
@@ -95,7 +99,7 @@ def forest(
     panel.spines["left"].set_visible(False)
     numbers.spines["right"].set_visible(False)
 
-    notes = describe_pools(fit.results.clusters.pools) if by == "cluster" else []
+    notes = [_WITHIN, *describe_pools(fit.results.clusters.pools)] if by == "cluster" else []
     if table.attrs["doubt"]:
         notes.append("These effects are in doubt: the warning of fit.effects() says why.")
     style.footnote(figure, notes)

@@ -170,7 +170,7 @@ def _images(plots: Plots, captions: Mapping[str, str]) -> Iterator[Image]:
 
 
 def _forests(fit: Posterior, plots: Plots, effects: pd.DataFrame) -> Iterator[Image]:
-    caption = "Each effect is averaged over all that were fitted, whatever their clusters."
+    caption = "The square is the posterior mean of the effect, averaged over the whole sample."
     yield _image("effects", forest(fit, effects), caption)
     if 1 < len(fit.results.sizes) <= _MOST_COMPARED:
         # Covariates that only predict membership have no effects within clusters.

@@ -134,8 +134,16 @@ def test_a_range_of_clusters_runs_the_sweep(monkeypatch):
     columns = "--patient id --tooth tooth --site side,surface --response cal --clusters 2-4"
     arguments = ["fit", "bareb", "teeth.csv", *columns.split(), "--set", "rho_prior=(0.8,1)"]
     model, options = built_model(monkeypatch, *arguments)
-    assert options["n_clusters"] == range(2, 5)
+    assert options["n_clusters"] == range(2, 5) and "criterion" not in options
     assert model.settings["rho_prior"] == [0.8, 1]
+
+
+@pytest.mark.parametrize(("flags", "criterion"), [([], "loo"), (["--criterion", "cv"], "cv")])
+def test_a_range_of_classes_is_chosen_by_loo_unless_told(monkeypatch, flags, criterion):
+    frame = jc.RPC.simulate(n_subjects=200, n_items=6).frame
+    frame.to_csv("diet.csv", index=False)
+    _, options = built_model(monkeypatch, "fit", "rpc", "diet.csv", "--classes", "1-4", *flags)
+    assert (options["n_clusters"], options["criterion"]) == (range(1, 5), criterion)
 
 
 def test_items_by_run_or_by_default(monkeypatch):

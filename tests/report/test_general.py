@@ -131,6 +131,13 @@ def test_the_sweep_marks_the_choice_and_the_doubt_on_the_criterions_scale(criter
     assert ("higher" in axes.get_ylabel()) == (criterion == "lpml")
 
 
+def test_a_sweep_of_subgroups_marks_the_sizes_that_cannot_be_chosen():
+    result = sweep_result("loo")
+    result.table["agree"] = [False, True, True]
+    marks = {line.get_label(): list(line.get_xdata()) for line in result.plot().axes[0].lines}
+    assert marks["Chains find different solutions"] == [0]
+
+
 def test_a_sweep_of_two_options_names_both():
     (axes,) = sweep_result(lam=[0.1, 0.1, 0.5], similarity=["A", "B", "A"]).plot().axes
     assert ticks(axes.xaxis) == ["0.1, A", "0.1, B", "0.5, A"]
