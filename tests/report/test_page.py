@@ -15,6 +15,7 @@ from tests.report import fits
 from tests.report.fits import MARKUP, MATH
 
 GENERAL = {"traces", "predictive_check", "n_clusters", "membership", "coclustering", "coefficients"}
+EFFECTS = {"effects", "effects-by-cluster"}
 
 
 class Page(HTMLParser):
@@ -67,10 +68,10 @@ def test_a_users_own_model_gets_a_whole_page_that_fetches_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("make", "own", "phrase"),
     [
-        (fits.bareb_fit, {"biclusters", "mouth"}, "20 patients × 168 sites"),
-        (fits.ppmx_fit, {"covariates", "density"}, "1 item left out"),
+        (fits.bareb_fit, {"biclusters", "mouth", *EFFECTS}, "20 patients × 168 sites"),
+        (fits.ppmx_fit, {"covariates", "density", *EFFECTS}, "1 item left out"),
         (fits.gap_times_fit, {"covariates", "survival"}, "40 gaps, 20 censored"),
-        (fits.rpc_fit, {"patterns", "nu"}, "20 subjects × 3 items"),
+        (fits.rpc_fit, {"profiles", "patterns", "nu"}, "20 subjects × 3 items"),
     ],
 )
 def test_each_model_has_its_plots_and_labels_stay_text(make, own, phrase, figures, tmp_path):
