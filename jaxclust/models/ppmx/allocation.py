@@ -118,7 +118,7 @@ class Allocation(ABC):
         ends = np.tile(lower, (len(uppers) + 1, 1, 1))
         for end, (column, high) in zip(ends[1:], uppers, strict=True):
             end[:, column] = high
-        start, *others = np.split(self._encode(np.vstack(ends)), len(ends))
+        start, *others = np.split(self._encode(np.vstack(list(ends))), len(ends))
         steps = (share[:, None] * (end - start) for share, end in zip(shares, others, strict=True))
         return start + sum(steps)
 

@@ -75,6 +75,7 @@ class Predictor:
     def summarise_mean(self, items: NewItems | None, probability: float) -> np.ndarray:
         """The mean response with its credible interval, shaped (items, outcomes, 3)."""
         levels, table = ((1 - probability) / 2, (1 + probability) / 2), []
+        pairs: Iterator[tuple[np.ndarray, np.ndarray]]
         if items is None:
             pairs = ((values, values) for values in map(self._own_means, self._fitted()))
         else:
