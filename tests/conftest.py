@@ -35,6 +35,21 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.skip(reason="set JAXCLUST_THOROUGH=1 to run this test"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory, worker_id):
+    """One folder for all workers of this run, in place of the user's."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXCLUST_CACHE"] = str((base if worker_id == "master" else base.parent) / "cache")
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """For a test that patches a sampler, which the keys of the caches cannot see."""
+    monkeypatch.setenv("JAXCLUST_CACHE", "0")
+    for one in (program.START, program.ADVANCE, program.RECORD):
+        monkeypatch.setattr(one, "_kept", type(one._kept)())
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -55,5 +70,3 @@ def quick_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
-    # Later tests compare draws to the last bit, so they must not meet these programs.
-    program.compiled.cache_clear()

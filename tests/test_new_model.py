@@ -53,7 +53,6 @@ def test_the_recipe_gives_a_fit_plots_a_report_scores_and_a_command(follow, monk
     true_scores = np.log(stats.poisson.pmf(counts, [[2], [40]]).mean(axis=0))
     np.testing.assert_allclose(made["scores"].total, true_scores.sum(), rtol=0.03)
 
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
     monkeypatch.setattr(jc.Fit, "report", lambda *_, **__: None)
     pd.DataFrame({"id": range(100), "n": counts}).to_csv("counts.csv", index=False)
     arguments = "fit poisson counts.csv --counts n --clusters 2 --warmup 200 --draws 200"

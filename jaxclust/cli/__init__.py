@@ -6,9 +6,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-
-import jax
 
 from jaxclust.cli.parser import build_parser
 from jaxclust.errors import InputError, SamplingError
@@ -17,7 +14,6 @@ from jaxclust.errors import InputError, SamplingError
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for bad input, 1 for a failure and 130 after Ctrl-C."""
     options = build_parser().parse_args(arguments)
-    _use_compilation_cache()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -33,12 +29,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
     return 0
-
-
-def _use_compilation_cache() -> None:
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
-        jax.config.update("jax_compilation_cache_dir", str(home / "jaxclust"))
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:

@@ -34,8 +34,8 @@ def path_of(plan: Plan, part: int) -> Path | None:
     return path
 
 
-def has_trimmed_folds(plan: Plan, first_part: int) -> bool:
-    """Whether the plan resumes folds that release 0.1 began, which trimmed them to one size."""
+def predates_padding(plan: Plan, first_part: int) -> bool:
+    """Whether the plan resumes a run of release 0.1, which padded nothing and trimmed its folds."""
     path = path_of(plan, first_part)
     if path is None or not path.exists():
         return False
@@ -52,6 +52,7 @@ class Checkpoint:
                 f"Cannot keep the checkpoint {path}: there is no folder {path.parent}."
             )
         self._hosts = hosts
+        self.padded_to: int | None = None
         self._identify(models)
 
     def _identify(self, models: Sequence[Model]) -> None:
@@ -72,7 +73,8 @@ class Checkpoint:
     def load(self) -> tuple[Progress | None, int]:
         """The progress so far, if any, and how often the models had been given more slots.
 
-        `models` are then those that the file holds, should a default have changed since.
+        `models` are then those that the file holds, should a default have changed since, and
+        `padded_to` is the number of items in its states, or 0 if they have no padding.
         """
         if not self.path.exists():
             return None, 0
@@ -94,6 +96,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} is past draws={self._plan.draws}: it has "
                 f"{self._plan.kept(saved['iteration'])}. Ask for more draws, or give another path."
             )
+        self.padded_to = saved.get("padded_to") or 0
         parts = groups["states"], groups["draws"], groups["acceptance"]
         return Progress(saved["iteration"], *parts), saved["growths"]
 
@@ -101,7 +104,7 @@ class Checkpoint:
     def due(self) -> bool:
         return time.perf_counter() >= self._next_save
 
-    def save(self, progress: Progress, growths: int, padded_to: int | None = None) -> None:
+    def save(self, progress: Progress, growths: int, padded_to: int) -> None:
         began = time.perf_counter()
         groups = progress._asdict()
         metadata = {**self._identity, "iteration": groups.pop("iteration"), "growths": growths}

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
 from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
-from jaxclust.inference.checkpoint import has_trimmed_folds
+from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
@@ -102,7 +102,7 @@ def cross_validate(
     require_model(model)
     refuse_goal(given := dict(options), "cross_validate")
     plan = fold_plan(given | {"seed": seed})
-    split = Folds.of(model, folds, plan.seed, trimmed=has_trimmed_folds(plan, 0))
+    split = Folds.of(model, folds, plan.seed, trimmed=predates_padding(plan, 0))
     (scored,) = validate([model], split, plan)
     if not scored.stable:
         warnings.warn(
@@ -151,7 +151,7 @@ def fold_fits(
 ) -> Iterator[tuple[int, int, Fit]]:
     """Each model's position, each fold, and the fit that leaves it out."""
     for part, wave in enumerate(_waves(models, folds, plan), first_part):
-        fits = Job(wave, plan, part=part, stacked=True, n_items=folds.largest).run(partial=False)
+        fits = Job(wave, plan, part=part, stacked=True, n_items=folds.padded_to).run(partial=False)
         for cell in wave:
             yield *divmod(cell, len(folds.training)), fits.pop(cell)
 
@@ -163,13 +163,15 @@ def _waves(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[i
         cells = [place * n_folds + fold for place in group for fold in range(n_folds)]
         whole = next(iter(group.values()))
         first = _subset(whole, folds.training[0])
-        size = plan.chains * (plan.draws * bytes_per_draw(first, plan) + 4 * memory.size_of(first))
+        size = plan.chains * (
+            plan.draws * bytes_per_draw(first, plan, folds.padded_to) + 4 * memory.size_of(first)
+        )
         step = -hosts.largest(-max(room // size, 1))
         for start in range(0, len(cells), step):
             due = cells[start : start + step]
             yield from group_by_program(
                 {c: _subset(models[c // n_folds], folds.training[c % n_folds]) for c in due},
-                folds.largest,
+                folds.padded_to,
             )
 
 

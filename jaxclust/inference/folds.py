@@ -13,6 +13,7 @@ from jaxclust.data.settings import integer_in_range, one_or_many
 from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.sizes import padded_size
 
 FoldChoice: TypeAlias = int | Values | Mapping[Any, Hashable]
 """The number of folds, or a label for each item."""
@@ -23,13 +24,13 @@ _FEWEST_TO_TRAIN = 2
 class Folds(NamedTuple):
     """Each item's fold, and for each fold the positions that it trains on and that it scores.
 
-    `largest` is the number of items to which the folds are padded, or None if they are not.
+    `padded_to` is the number of items to which the folds are padded, or 0 if they are not.
     """
 
     labels: pd.Series
     training: list[np.ndarray]
     held_out: list[np.ndarray]
-    largest: int | None
+    padded_to: int
 
     @classmethod
     def of(cls, model: Model, folds: FoldChoice, seed: int, *, trimmed: bool = False) -> Folds:
@@ -65,7 +66,8 @@ class Folds(NamedTuple):
         most = fewest if trimmed and np.ptp(sizes) <= max(1, by_unit * 0.1 * fewest) else None
         training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
         held_out = [np.flatnonzero(codes == fold) for fold in range(len(sizes))]
-        return cls(labels, training, held_out, None if trimmed else max(map(len, training)))
+        size = 0 if trimmed else padded_size(max(map(len, training)))
+        return cls(labels, training, held_out, size)
 
 
 def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:

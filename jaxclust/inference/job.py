@@ -21,6 +21,7 @@ from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, Run, shapes
 from jaxclust.inference.store import trim
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.sizes import padded_size
 
 
 def require_model(model: object) -> Model:
@@ -31,8 +32,8 @@ def require_model(model: object) -> Model:
 
 
 def for_kernel(model: Model, n_items: int | None) -> Model:
-    """The model as it is sampled: padded to `n_items`, if that is given."""
-    return model if n_items is None else model.padded(n_items)
+    """The model as it is sampled: padded to `n_items`, or the usual size. 0 pads nothing."""
+    return model if n_items == 0 else model.padded(n_items or padded_size(len(model.ids)))
 
 
 def group_by_program(
@@ -47,15 +48,15 @@ def group_by_program(
     return list(groups.values())
 
 
-def bytes_per_draw(model: Model, plan: Plan) -> int:
-    return memory.size_of(shapes(model, plan)[1])
+def bytes_per_draw(model: Model, plan: Plan, n_items: int | None = None) -> int:
+    return memory.size_of(shapes(for_kernel(model, n_items), plan)[1])
 
 
 class Job:
     """The chains of models that share a program. A cell's number fixes its chains' keys.
 
-    With a `goal`, the plan's draws are only the most that the run may take. With `n_items`, the
-    models are padded to so many items while they are sampled.
+    With a `goal`, the plan's draws are only the most that the run may take. `n_items` is as for
+    `for_kernel`.
     """
 
     def __init__(
@@ -68,6 +69,8 @@ class Job:
         goal: Goal | None = None,
         n_items: int | None = None,
     ) -> None:
+        if n_items is None:
+            n_items = padded_size(max(len(model.ids) for model in cells.values()))
         self._n_items = n_items
         self.cells, self.plan, self._stacked, self._goal = dict(cells), plan, stacked, goal
         self._ending: dict[str, Any] = dataclasses.asdict(goal) if goal else {}
@@ -82,11 +85,14 @@ class Job:
         if self._checkpoint is not None:
             start, growths = self._checkpoint.load()
             self.cells = dict(zip(self.cells, self._checkpoint.models, strict=True))
+            if self._checkpoint.padded_to is not None:
+                self._n_items = self._checkpoint.padded_to
         for _ in range(hosts.largest(growths)):
             self._grow()
         start = start if growths == self._growths else None
         hidden = not plan.progress or jax.process_index() > 0
-        with tqdm(total=None if self._goal else plan.sweeps, unit=" sweeps", disable=hidden) as bar:
+        total = None if self._goal else plan.sweeps
+        with tqdm(total=total, unit=" sweeps", disable=hidden, bar_format="{desc}") as bar:
             while True:
                 run = self._prepare(start, bar)
                 try:
@@ -121,13 +127,12 @@ class Job:
 
     def _prepare(self, start: Progress | None, bar: tqdm) -> Run:
         plan = self.plan
-        bar.reset()
-        bar.set_description_str(
-            "starting again with more slots" if self._growths else "compiling, starting"
-        )
+        bar.bar_format = "{desc}"
+        again = "starting again with more components" if self._growths else "starting"
+        bar.set_description_str(f"compiling or loading the sampler, and {again}")
         padded = [for_kernel(model, self._n_items) for model in self.cells.values()]
         models = [model for model in padded for _ in range(plan.chains)]
-        memory.require_room(bytes_per_draw(models[0], plan), len(models), plan)
+        memory.require_room(bytes_per_draw(models[0], plan, 0), len(models), plan)
         keys, own = np.concatenate([*map(plan.keys, self.cells)]), hosts.own_chains(len(models))
         run = Run(
             [models[chain] for chain in own],
@@ -141,6 +146,11 @@ class Job:
         else:
             run.resume(start)
         self._sampling_began = time.perf_counter()
+        # The estimate of the time left counts neither compilation nor the sweeps of an earlier run.
+        bar.bar_format = None
+        bar.set_description_str("warm-up" if run.iteration < plan.warmup else "sampling", False)
+        bar.reset()
+        bar.n = bar.last_print_n = bar.initial = run.iteration
         return run
 
     def _sample(self, run: Run, bar: tqdm) -> bool:
@@ -228,13 +238,13 @@ class Job:
             "draws": plan.kept(progress.iteration),
             "sweeps": progress.iteration,
             "batch": plan.batch,
+            "batch_width": run.width,
+            "padded_to": self._n_items,
             "compile_seconds": self._sampling_began - self._began,
             **devices.described(run.devices),
         }
         for place, (cell, model) in enumerate(self.cells.items()):
             own = progress.of_chains(slice(place * plan.chains, (place + 1) * plan.chains))
             draws = trim(model, own.draws)
-            for name in draws.keys() & set(model.item_variables):
-                draws[name] = draws[name][:, :, : len(model.ids)]
             fits[cell] = Fit(model, draws, own.acceptance, settings | {"cell": cell}, own.states)
         return fits

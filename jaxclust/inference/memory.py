@@ -53,8 +53,9 @@ def require_room(bytes_per_draw: int, n_chains: int, plan: Plan) -> None:
     )
 
 
-def widest_batch(device: Any, bytes_per_chain: int) -> int:
-    """How many chains, with data and state of this size, one device can run together."""
+def widest_batch(device: Any, bytes_per_chain: int, buffer_bytes: int = 0) -> int:
+    """How many chains one device can run together, given one's data and state, and its draws."""
     statistics = device.memory_stats() or {}
     free = (statistics.get("bytes_limit") or host_memory() // 4) - statistics.get("bytes_in_use", 0)
-    return max(1, free // (_WORKING_FACTOR * bytes_per_chain))
+    # The buffers of the last chunk are still held while the next one is filled.
+    return max(1, free // (_WORKING_FACTOR * bytes_per_chain + 2 * buffer_bytes))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.inference.exported import Program
+from jaxclust.inference.compiled import Program
 from jaxclust.models.blocks import Phase
 from jaxclust.models.protocol import Model, State
 
@@ -109,14 +108,4 @@ def record_chain(model: Model, state: State) -> dict[str, Array]:
     return model.record(state)
 
 
-class Programs(NamedTuple):
-    start: Program
-    advance: Program
-    record: Program
-
-
-@functools.cache
-def compiled(platform: str) -> Programs:
-    """For devices of this platform. Not made on import, which must not start JAX."""
-    start, record = (Program(function, platform) for function in (start_batch, record_chain))
-    return Programs(start, Program(advance_batch, platform, "capacity"), record)
+START, ADVANCE, RECORD = map(Program, (start_batch, advance_batch, record_chain))

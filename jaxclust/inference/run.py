@@ -18,9 +18,9 @@ from jaxclust.errors import SamplingError
 from jaxclust.inference import memory
 from jaxclust.inference.devices import chosen
 from jaxclust.inference.plan import Plan
-from jaxclust.inference.program import Span, compiled
+from jaxclust.inference.program import ADVANCE, RECORD, START, Span
 from jaxclust.inference.store import Store, trim
-from jaxclust.models.protocol import Model
+from jaxclust.models.protocol import Model, field_name
 from jaxclust.numerics.rules import own_rules
 
 _CHUNK_BYTES = 4 * 2**20
@@ -62,22 +62,22 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _is_cpu(device: Any) -> bool:
+    return bool(device.platform == "cpu")
+
+
 def _same_arrays(one: Any, other: Any) -> bool:
     return one is other or all(jax.tree.leaves(jax.tree.map(np.array_equal, one, other)))
-
-
-def _field_name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
     """Of one chain's state, and of what it keeps of a draw."""
     with plan.scope():
         priors = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.priors)
-        start, _, record = compiled(chosen(plan.device)[0].platform)
-        batch = start.eval_shape(model, (None, priors), np.zeros((1, 2), np.uint32))
+        device = chosen(plan.device)[0]
+        batch = START.eval_shape(device, model, (None, priors), np.zeros((1, 2), np.uint32))
         state = jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape[1:], one.dtype), batch)
-        return state, record.eval_shape(model, state)
+        return state, RECORD.eval_shape(device, model, state)
 
 
 class Run:
@@ -109,15 +109,16 @@ class Run:
         self._position: tuple[int, list[Any]] = 0, []
 
         self.devices = devices = chosen(plan.device)
-        self._start, self._sweeps, _ = compiled(devices[0].platform)
-        on_cpu = devices[0].platform == "cpu"
+        on_cpu = _is_cpu(devices[0])
         width = plan.batch
         if width is None:
             # On a CPU, vmapped chains would share one core and its cache.
             size = memory.size_of((models[0], self._state_shape))
+            buffers = (self._capacity + 1) * memory.size_of(draw_shape)
             share = -(-len(models) // len(devices))
-            width = 1 if on_cpu else min(share, memory.widest_batch(devices[0], size))
-        self._batches = self._place(keys, min(width, len(models)), devices)
+            width = 1 if on_cpu else min(share, memory.widest_batch(devices[0], size, buffers))
+        self.width = min(width, len(models))
+        self._batches = self._place(keys, self.width, devices)
         self._workers = max(len(devices), usable_cores() if on_cpu else 1)
 
     def _place(self, keys: np.ndarray, width: int, devices: Sequence[Any]) -> list[_Batch]:
@@ -157,17 +158,17 @@ class Run:
             return list(pool.map(scoped, tasks))
 
     def _call(self, batch: _Batch, states: Any, span: Span) -> Any:
-        chunk = self._sweeps(*batch.inputs, states, span, capacity=self._capacity)
+        chunk = ADVANCE(batch.device, *batch.inputs, states, span, capacity=self._capacity)
         return jax.block_until_ready(chunk)
 
     def _states_for(self, batch: _Batch, field: Callable[[str, Any], np.ndarray]) -> Any:
-        states = jax.tree.map_with_path(lambda p, s: field(_field_name(p), s), self._state_shape)
+        states = jax.tree.map_with_path(lambda p, s: field(field_name(p), s), self._state_shape)
         with self.plan.scope():
             return jax.device_put(states, batch.device)
 
     def start(self) -> None:
         """Draw the starting states, and compile the sweep meanwhile."""
-        first, *others = self._batches
+        first = self._batches[0]
 
         def compile_sweep() -> None:
             lanes = len(first.chains)
@@ -175,13 +176,11 @@ class Run:
             self._call(first, blank, self.plan.span(0, 0))
 
         def start_batch(batch: _Batch) -> Any:
-            return jax.block_until_ready(self._start(*batch.inputs))
+            return jax.block_until_ready(START(batch.device, *batch.inputs))
 
         def start_all() -> list[Any]:
-            # The first call compiles, which the others must not do again.
-            head = start_batch(first)
-            rest = [functools.partial(start_batch, batch) for batch in others]
-            return [head, *self._in_threads(rest, self._workers)]
+            tasks = [functools.partial(start_batch, batch) for batch in self._batches]
+            return self._in_threads(tasks, self._workers)
 
         self._position = 0, self._in_threads([compile_sweep, start_all], 2)[1]
 
@@ -246,6 +245,6 @@ class Run:
         """The draws are views of the run's own."""
         iteration, states = self._position
         stacked = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.models)], *states)
-        fields = {_field_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked)}
+        fields = {field_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked)}
         kept = self.plan.kept(iteration)
         return Progress(iteration, fields, self._draws.read(kept), self._acceptance.read(kept))

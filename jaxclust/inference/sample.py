@@ -12,6 +12,7 @@ from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
+from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
@@ -61,7 +62,7 @@ def sample(
     Parameters
     ----------
     seed
-        The same seed gives the same draws, however many cores there are.
+        On a CPU, the same seed gives the same draws, however many cores there are.
     chains, warmup, draws, thin
         Each chain tunes itself for `warmup` sweeps, and then keeps every `thin`-th sweep of an
         exact kernel until it has `draws`: by default 1,000. With `target_ess` or `max_seconds`,
@@ -128,8 +129,8 @@ def diagnosed(fit: Fit, *, stacklevel: int = 2) -> Fit:
 def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]) -> list[OwnFit]:
     """Fit several models, such as simulated or resampled data sets, as one job.
 
-    Models with the same options and shapes share one compiled program, and `batch` of their chains
-    are vmapped together. The options are those of `sample` for a run of fixed length.
+    Models with the same options and similar sizes share one compiled program, and `batch` of their
+    chains are vmapped together. The options are those of `sample` for a run of fixed length.
     Nothing is diagnosed until you ask.
 
     Examples
@@ -144,8 +145,9 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     refuse_goal(given := dict(options), "sample_many")
     plan = Plan.from_options(given)
     fits: dict[int, Fit] = {}
-    for part, cells in enumerate(group_by_program(dict(enumerate(map(require_model, models))))):
-        fits |= Job(cells, plan, part=part).run(partial=False)
+    n_items = 0 if predates_padding(plan, 0) else None
+    for part, cells in enumerate(group_by_program(dict(enumerate(models)), n_items)):
+        fits |= Job(cells, plan, part=part, n_items=n_items).run(partial=False)
     return [cast(OwnFit, fits[cell]) for cell in sorted(fits)]
 
 
@@ -170,7 +172,7 @@ def extend(
     >>> jc.extend(jc.sample(model, draws=40), draws=40).settings["draws"]
     80
     """
-    if not isinstance(fit, Fit) or fit.final_state is None:
+    if not isinstance(fit, Fit) or fit._states is None:
         raise InputError("extend needs a fit that sample, sample_many, sweep or load returned.")
     settings = fit.settings
     total = settings["draws"] + integer_in_range(Plan.draws if draws is None else draws, "draws")
@@ -178,10 +180,10 @@ def extend(
     if device is None and devices.of_platform(earlier := settings.get("device", "")):
         device = earlier
     plan = Plan.from_options(given | {"draws": total, "progress": progress, "device": device})
-    done = Progress(settings["sweeps"], fit.final_state, fit.draws, fit.stats)
+    done = Progress(settings["sweeps"], fit._states, fit.draws, fit.stats)
     goal = Goal.of(target_ess, max_seconds)
     if goal and draws is None:
         plan = open_ended(fit.model, plan, goal, settings["draws"])
-    job = Job({settings["cell"]: fit.model}, plan, goal=goal)
+    job = Job({settings["cell"]: fit.model}, plan, goal=goal, n_items=settings.get("padded_to", 0))
     (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()
     return cast(SameFit, diagnosed(longer))

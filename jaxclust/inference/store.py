@@ -41,10 +41,12 @@ class Store:
 
 
 def trim(model: Model, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The draws without the slots that the model does not keep."""
-    labels = draws["labels"]
-    kept = (*[slice(None)] * (labels.ndim - 1), slice(model.slots_to_keep(labels)))
-    return {
-        name: values[kept] if name in model.cluster_variables else values
-        for name, values in draws.items()
-    }
+    """The draws without the padding of items, and the components that the model does not keep."""
+    leading = [slice(None)] * (draws["labels"].ndim - 1)
+
+    def cut(draws: Mapping[str, np.ndarray], names: tuple[str, ...], size: int) -> dict[str, Any]:
+        kept = (*leading, slice(size))
+        return {name: values[kept] if name in names else values for name, values in draws.items()}
+
+    draws = cut(draws, model.item_variables, len(model.ids))
+    return cut(draws, model.cluster_variables, model.slots_to_keep(draws["labels"]))

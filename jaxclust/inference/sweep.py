@@ -17,7 +17,7 @@ from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import ModelOf, OwnFit
 from jaxclust.inference import comparison, memory, stability
-from jaxclust.inference.checkpoint import has_trimmed_folds
+from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.goal import Goal, refuse_goal
@@ -224,7 +224,7 @@ def _by_folds(
 ) -> SweepResult:
     goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
-    split = Folds.of(model, folds, plan.seed, trimmed=has_trimmed_folds(plan, 1))
+    split = Folds.of(model, folds, plan.seed, trimmed=predates_padding(plan, 1))
     models = model.variants([options | cell for cell in grid])
     # With a goal, draws is only a limit, and would be far too many for the folds.
     for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}

@@ -248,7 +248,8 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     def padded(self, n_items: int) -> Self:
         """The same posterior for the kernel, with masked items appended up to `n_items`.
 
-        Models of different sizes then share a program. One that cannot be padded returns itself.
+        Models of different sizes then share a program. `ids` stay as they are. A model that cannot
+        be padded returns itself.
         """
         return self
 
@@ -339,6 +340,20 @@ def occupied(model: Model, labels: Array) -> Array:
     """A mask over `model.options.slots`: those that hold an item that counts."""
     members = labels[:, None] == jnp.arange(model.options.slots)
     return jnp.any(members if model.mask is None else members & model.mask[:, None], axis=0)
+
+
+def field_name(path: jax.tree_util.KeyPath) -> str:
+    """The dotted name under which a leaf of a state is saved."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def without_padding(model: Model, states: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The fields of chains' states of `model.padded(...)`, cut to the shapes of `model`'s own."""
+    shapes = jax.eval_shape(model.algorithm().init, jax.random.key(0))
+    return {
+        field_name(path): states[field_name(path)][(slice(None), *map(slice, leaf.shape))]
+        for path, leaf in jax.tree.leaves_with_path(shapes)
+    }
 
 
 def counted_items(model: Model) -> np.ndarray:

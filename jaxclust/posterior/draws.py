@@ -13,7 +13,7 @@ import pandas as pd
 from jaxclust.data.settings import integer_in_range, one_or_many, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.models.protocol import Model, counted_items
+from jaxclust.models.protocol import Model, counted_items, without_padding
 from jaxclust.models.response import MeanResponse
 from jaxclust.models.results import Results
 from jaxclust.partitions import matching, overlap
@@ -48,9 +48,20 @@ class Posterior:
         self.draws = dict(draws)
         self.stats = dict(stats)
         self.settings = dict(settings)
-        self.final_state = None if final_state is None else dict(final_state)
+        self.final_state = final_state
         self._partitions: dict[str, np.ndarray] = {}
         self._criteria: dict[object, Any] = {}
+
+    @property
+    def final_state(self) -> dict[str, np.ndarray] | None:
+        """The last state of each chain by field, without the items that padded the run."""
+        if self._states is None or not self.settings.get("padded_to"):
+            return self._states
+        return without_padding(self.model, self._states)
+
+    @final_state.setter
+    def final_state(self, states: Mapping[str, np.ndarray] | None) -> None:
+        self._states = None if states is None else dict(states)
 
     @cached_property
     def results(self) -> Results:

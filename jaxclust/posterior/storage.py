@@ -17,8 +17,8 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     """Write the model and the raw draws; everything else is derived again after loading."""
     arrays, model_settings = fit.model.to_saved()
     groups = {"model": arrays, "draws": fit.draws, "stats": fit.stats}
-    if fit.final_state is not None:
-        groups["final_state"] = fit.final_state
+    if fit._states is not None:
+        groups["final_state"] = fit._states
     if fit.model.corrects_draws and (derived := fit.results.derived()):
         groups["adjusted"] = derived
     run = ("chain", "draw")

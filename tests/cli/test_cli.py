@@ -19,7 +19,6 @@ REGRESSION = ["--response", "y", "--covariates", "x1,x2,x3,x4", "--id", "code"]
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
     frame = jc.PPMx.simulate().frame
     frame["code"] = ["=1+1", *(f"{number:04}" for number in range(1, len(frame)))]
     frame.to_csv("births.csv", index=False, sep=";", decimal=",")

@@ -15,7 +15,6 @@ from tests.cli.test_cli import Built, built_model
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
 
 
 def demo_model(monkeypatch, *arguments):

@@ -109,7 +109,7 @@ class Mixture(ConfiguredModel):
         }
         return Prepared(study.y, priors, settings.max_clusters or settings.n_clusters, settings)
 
-    ids = property(lambda self: pd.RangeIndex(len(self.data)))
+    ids = property(lambda self: pd.RangeIndex(len(self.study.y)))
     n_slots = property(lambda self: int(self.priors["n_clusters"]))
 
     def subset(self, positions):

@@ -14,15 +14,15 @@ RUN = {"criterion": "loo", "chains": 2, "warmup": 300, "draws": 500, "progress":
 
 
 def test_groups_are_found_on_one_program_with_a_verdict_on_their_slopes():
-    advance = program.compiled("cpu").advance.jitted
-    before = advance._cache_size()
+    advance = program.ADVANCE
+    before = advance.compilations
     levels = jc.sweep(planted(n=401)[0], n_clusters=range(1, 4), **RUN)
     crossing = planted(slopes=(2, -2), intercepts=(0, 0), log_odds=0, n=401)[0]
     slopes = jc.sweep(crossing, n_clusters=range(1, 4), **RUN)
     assert levels.best_params == slopes.best_params == {"n_clusters": 2}
     assert (levels.slopes_differ, slopes.slopes_differ) == (False, True)
     assert "no evidence that the clusters' slopes differ" in repr(levels)
-    assert advance._cache_size() == before + 1
+    assert advance.compilations == before + 1
 
 
 def test_one_cluster_is_a_proper_answer():

@@ -33,21 +33,21 @@ def test_scores_match_the_exact_predictive_density_without_the_fold():
 
 
 def test_uneven_folds_share_one_program_in_any_waves(monkeypatch):
-    advance, model = program.compiled("cpu").advance.jitted, Mixture(two_groups().data[:53])
-    before = advance._cache_size()
+    advance, model = program.ADVANCE, Mixture(two_groups().data[:53])
+    before = advance.compilations
     whole = jc.cross_validate(model, **QUIET)
     # Two folds in a wave, and so one alone in the last.
     monkeypatch.setattr(cross_validation, "_WAVE_BYTES", 600_000)
     waves = cross_validation._waves([model], Folds.of(model, 5, 0), cross_validation.fold_plan({}))
     assert list(map(len, waves)) == [2, 2, 1]
     assert jc.cross_validate(model, whole.folds, **QUIET).pointwise.equals(whole.pointwise)
-    assert advance._cache_size() == before + 1
+    assert advance.compilations == before + 1
 
 
 def test_a_checkpoint_of_trimmed_folds_resumes(tmp_path, monkeypatch):
     model, run = Mixture(two_groups().data[:53]), {"checkpoint": tmp_path / "folds", **QUIET}
     with monkeypatch.context() as patch:
-        patch.setattr(cross_validation, "has_trimmed_folds", lambda *_: True)
+        patch.setattr(cross_validation, "predates_padding", lambda *_: True)
         begun = jc.cross_validate(model, **run)
     assert jc.cross_validate(model, **run).pointwise.equals(begun.pointwise)
     assert not jc.cross_validate(model, **QUIET).pointwise.equals(begun.pointwise)
@@ -97,12 +97,12 @@ def test_a_model_without_the_hooks_is_told_which_it_lacks(monkeypatch):
 
 
 def test_a_sweep_chooses_on_held_out_items_and_fits_the_choice_to_all(tmp_path):
-    model, advance = Mixture(two_groups().data[20:]), program.compiled("cpu").advance.jitted
+    model, advance = Mixture(two_groups().data[20:]), program.ADVANCE
     options = {"n_clusters": [4, 1, 2], "criterion": "cv", "checkpoint": tmp_path / "run"} | QUIET
-    before = advance._cache_size()
+    before = advance.compilations
     result = jc.sweep(model, **options)
     # One for all the folds of all the sizes, and one for all the data.
-    assert advance._cache_size() == before + 2
+    assert advance.compilations == before + 2
     assert result.best_params == {"n_clusters": 2}
     assert result.fits == [None, None, result.best]
     plain = jc.sample(model, **QUIET)

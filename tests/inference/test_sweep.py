@@ -36,11 +36,11 @@ def test_options_that_change_nothing_tie_and_the_grid_is_a_product():
 
 
 def test_every_size_shares_one_program():
-    advance = program.compiled("cpu").advance.jitted
+    advance = program.ADVANCE
     model = Mixture(np.linspace(-9, 9, 31))
-    before = advance._cache_size()
+    before = advance.compilations
     jc.sweep(model, n_clusters=range(1, 5), **OPTIONS)
-    assert advance._cache_size() == before + 1
+    assert advance.compilations == before + 1
 
 
 def test_a_grid_too_large_for_memory_runs_in_waves_to_the_same_result(monkeypatch):
