@@ -42,6 +42,7 @@ VARIANTS = {
     "BAREB, robust": partial(bareb, robust=True),
     "PPMx, ordinal": partial(regression, family="ordinal"),
     "RPC, by subject": partial(survey, local_clusters="subject"),
+    "RPC, n_clusters": partial(survey, n_clusters=3, membership_covariates=["weight"]),
     "RPC, weighted": partial(survey, weights="weight", max_clusters=5),
 }
 ITEM_SCANS = {"PPMx, g_C": partial(regression, similarity="C")}

@@ -39,7 +39,8 @@ def pytest_collection_modifyitems(items):
 def compilation_cache(tmp_path_factory, worker_id):
     """One folder for all workers of this run, in place of the user's."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["JAXCLUST_CACHE"] = str((base if worker_id == "master" else base.parent) / "cache")
+    shared = base if worker_id == "master" else base.parent
+    os.environ.setdefault("JAXCLUST_CACHE", str(shared / "cache"))
 
 
 @pytest.fixture

@@ -94,16 +94,22 @@ class _Specialised:
         parts = program.function.__name__, model_type.__module__, layout, types, static, settings
         self._identity = repr((parts, where)) if ours and jax.process_count() == 1 else None
 
+    @cached_property
+    def _is_kept(self) -> bool:
+        return bool(self._identity and disk.folder())
+
     def _trace(self) -> tuple[Any, Any]:
         structures = []
 
-        def jaxclust_program(*leaves: jax.Array) -> list[jax.Array]:
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
             arguments = jax.tree.unflatten(self._structure, leaves)
             found = self._program.function(*arguments, **self._static)
             structures.append(jax.tree.structure(found))
             return jax.tree.leaves(found)
 
-        jitted: Any = fusion.jit_for(self._device.platform, jaxclust_program)
+        # The name is part of the key of JAX's own cache, whose programs cannot be serialised again.
+        flat.__name__ = self._program.function.__name__ + "_kept" * self._is_kept
+        jitted: Any = fusion.jit_for(self._device.platform, flat)
         traced = jitted.trace(*self._types)
         return traced, (
             structures[0],
@@ -141,13 +147,12 @@ class _Specialised:
 
     def _compile(self) -> tuple[Any, Any]:
         traced, results = vars(self).pop("_traced", None) or self._trace()
-        keeping = bool(self._identity and disk.folder())
-        with _outside_jax_cache() if keeping else nullcontext():
+        with _outside_jax_cache() if self._is_kept else nullcontext():
             executable = traced.lower().compile()
         self._program.compilations += 1
         # Some backends and releases cannot serialise an executable.
         with suppress(ImportError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
-            if self._identity and keeping:
+            if self._identity and self._is_kept:
                 from jax.experimental.serialize_executable import serialize
 
                 disk.write(self._identity, (serialize(executable), results))

@@ -99,7 +99,7 @@ def search(
 
 def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
     parameters, log_densities = improve(run.parameters, run.responsibilities * items.weights)
-    gamma = _improve_logit(run.gamma, run.responsibilities, items)
+    gamma = improve_logit(run.gamma, run.responsibilities, items)
     joint = membership.log_softmax(gamma, items) + log_densities
     terms = jax.nn.logsumexp(joint, axis=0)
     total = jnp.sum(jnp.where(items.weights > 0, items.weights * terms, 0))
@@ -107,7 +107,7 @@ def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
     return Mixture(parameters, gamma, jnp.exp(joint - terms), total)
 
 
-def _improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
+def improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
     """Half a Newton step for each cluster alone, which is the whole step for two clusters."""
     design, probabilities = items.design, jnp.exp(membership.log_softmax(gamma, items))
     residuals = items.weights * (responsibilities - probabilities)

@@ -52,6 +52,10 @@ class MeanResponse(ABC):
     def components(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> Components:
         """The mixture of the fitted items at `rows`, had they these `covariates`."""
 
+    def mean(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> np.ndarray:
+        """That mixture's mean, shaped (outcomes, draws, items). A model may have a faster way."""
+        return self.components(covariates, rows, kept).mean()
+
 
 class Components(NamedTuple):
     """The probability and the mean response of each component, for some draws and items.

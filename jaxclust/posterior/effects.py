@@ -189,9 +189,9 @@ class _Predictor(NamedTuple):
         def predict(column: Hashable, values: pd.Series) -> np.ndarray:
             changed = frame.copy()
             changed[column] = values.array[rows]
-            components = self.response.components(changed, rows, kept)
             if not self.groups.are_clusters:
-                return components.mean()
+                return self.response.mean(changed, rows, kept)
+            components = self.response.components(changed, rows, kept)
             own = self.groups.codes[rows]
             return _cluster_means(components, shares)[:, :, own, np.arange(len(rows))]
 
