@@ -83,7 +83,8 @@ def test_each_model_has_its_plots_and_labels_stay_text(make, own, phrase, figure
     assert "someone" not in found.text
     assert ("p", {"class": "verdict bad"}) in found.tags
     assert all(found.text.count(problem) == 1 for problem in fit.diagnose().problems)
-    assert f"Predictions: in doubt. {fit.diagnose().doubts['predictions']}" in found.text
+    first = "Effects" if "effects" in own else "Predictions"
+    assert f"{first}: in doubt. {fit.diagnose().doubts['predictions']}" in found.text
     assert "Clusters: in doubt, for the same reason." in found.text
     labels = [t for figure in figures for t in figure.findobj(Text) if MATH in t.get_text()]
     assert labels
