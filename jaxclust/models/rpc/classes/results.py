@@ -41,6 +41,11 @@ class ClassResults(RPCResults):
 
     def notes(self) -> list[str]:
         found = super().notes()
+        if self.study.membership is not None and self.study.outcome is not None:
+            found.append(
+                "The average effect of a membership covariate includes its effect through the "
+                'classes. fit.effects(by="cluster") has the effects within a class.'
+            )
         if lacking := self._lacking_covariates:
             found.append(
                 f"Missing membership covariates of {count(lacking, 'subject')} are replaced by "

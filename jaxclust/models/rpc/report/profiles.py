@@ -43,15 +43,15 @@ def profiles(results: RPCResults, places: np.ndarray, probability: float, *, nam
         counts = np.minimum([len(study.levels[place]) for place in places], _MOST_LEVELS)
         longest = max(len(one_line(level)) for place in places for level in study.levels[place])
         columns = 4 if longest <= 6 else 3 if longest <= 16 else 2
-        figure, axes = style.panels(title, len(places), columns=columns, height=0.6 + row * counts)
+        figure, axes = style.panels(title, len(places), columns=columns, height=0.75 + row * counts)
         figure.set_figheight(figure.get_figheight() + 0.5)
         for panel, place in zip(axes, places, strict=True):
             own, levels = by_item[place], study.levels[place]
             kept = np.sort(np.argsort(-own[..., 0].max(axis=0))[:_MOST_LEVELS])
             _draw(panel, own[:, kept], [textwrap.fill(one_line(levels[r], 56), 30) for r in kept])
-            name = one_line(study.items[place], 120 // columns)
+            name = one_line(study.items[place], 150 // columns)
             name += style.shown(len(kept), len(levels), "levels", "the likeliest")
-            panel.set_title(textwrap.fill(name, 80 // columns))
+            panel.set_title(textwrap.fill(name, 30 if columns == 2 else 22))
     names = style.cluster_names(sizes, results.clusters.pools)
     colours = map(style.cluster_colour, range(len(sizes)))
     style.colour_key(figure, zip(names, colours, strict=True), title="Cluster")
