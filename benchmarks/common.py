@@ -20,7 +20,7 @@ from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
 import jaxclust as jc
-from jaxclust.inference.run import usable_cores
+from jaxclust.inference.threads import usable_cores
 from jaxclust.posterior.mixing import mixing
 
 

@@ -184,4 +184,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> jc.load("fit.nc").model
     <PPMx model of 30 items, similarity='model'>
     """
-    return Fit(*storage.read(path))
+    return storage.read(path, Fit)

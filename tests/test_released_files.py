@@ -19,6 +19,9 @@ def test_a_fit_opens_and_predicts_the_same(name):
     fit = jc.load(FOLDER / f"{name}.fit.nc")
     released = pd.read_csv(FOLDER / f"{name}.predictions.csv")
     predicted = predictions(fit, CASES[name]()[1])
+    if name == "rpc":
+        # That release pooled two steady classes, and gave everyone a probability of 1 for the pool.
+        np.testing.assert_allclose(predicted.drop(columns="score").sum(axis=1), released.pop("0"))
     np.testing.assert_allclose(predicted[released.columns], released, rtol=1e-5, atol=1e-8)
     assert f"2 chains of {DRAWS} draws" in repr(fit)
 

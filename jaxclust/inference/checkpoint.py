@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ class Checkpoint:
             raise InputError(
                 f"Cannot keep the checkpoint {path}: there is no folder {path.parent}."
             )
-        self._hosts = hosts
+        self._hosts, self._has_failed = hosts, False
         self.padded_to: int | None = None
         self._identify(models)
 
@@ -105,11 +106,23 @@ class Checkpoint:
         return time.perf_counter() >= self._next_save
 
     def save(self, progress: Progress, growths: int, padded_to: int) -> None:
+        """Write the file. A failure warns once, since the run is worth more than its copy."""
         began = time.perf_counter()
         groups = progress._asdict()
         metadata = {**self._identity, "iteration": groups.pop("iteration"), "growths": growths}
         metadata["padded_to"] = padded_to
-        write_archive(self.path, groups, metadata, content="checkpoint", version=FORMAT_VERSION)
+        try:
+            write_archive(self.path, groups, metadata, content="checkpoint", version=FORMAT_VERSION)
+        except (OSError, InputError) as error:
+            if not self._has_failed:
+                warnings.warn(
+                    f"The checkpoint {self.path} could not be written ({error}). The run goes on "
+                    "and tries again, but an interruption would lose the sweeps since the last "
+                    "checkpoint.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            self._has_failed = True
         self._next_save = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
 
 

@@ -23,6 +23,10 @@ from jaxclust.inference.store import trim
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.sizes import padded_size
 
+UNCHECKED = (
+    "Interrupted after sampling. The fit holds all of its draws; call fit.diagnose() to check them."
+)
+
 
 def require_model(model: object) -> Model:
     if not isinstance(model, Model):
@@ -113,12 +117,20 @@ class Job:
                     break
                 self._grow()
                 start = None
-        self._save(run)
+        try:
+            self._save(run)
+            return self._finished(run, checking=True)
+        except KeyboardInterrupt:
+            warnings.warn(UNCHECKED, ConvergenceWarning, stacklevel=4)
+            return self._finished(run, checking=False)
+
+    def _finished(self, run: Run, *, checking: bool) -> dict[int, Fit]:
         fits = self._checked or self._fits(run)
         for fit in fits.values():
             fit.settings |= self._ending | {"seconds": time.perf_counter() - self._began}
+            fit._shows_progress = self.plan.progress
             if self._goal:
-                fit.settings["ess"] = fit.diagnose().smallest_ess
+                fit.settings["ess"] = fit.diagnose().smallest_ess if checking else float("nan")
         return fits
 
     def _grow(self) -> None:

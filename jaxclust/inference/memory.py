@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
@@ -26,12 +28,33 @@ def size_of(tree: Any) -> int:
 
 
 def host_memory() -> int:
-    """The machine's memory, or its container's limit if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    """The machine's memory, or what a container, a batch job or `ulimit` leaves if that is less."""
+    return min(psutil.virtual_memory().total, *_group_limits(), *_process_limits(), sys.maxsize)
+
+
+def _group_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits of this process's control groups, and of the groups that hold them."""
+    groups = [PurePosixPath("/")]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups += [PurePosixPath(group), *PurePosixPath(group).parents]
+    for own in groups:
+        for name in (f".{own}/memory.max", f"memory{own}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / name).read_text())
+
+
+def _process_limits() -> Iterator[int]:
+    """What is left under the limits on the address space and on the data segment."""
+    if sys.platform != "win32":
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(limit - getattr(used, field, 0), 0)
 
 
 def room_for_draws() -> int:
@@ -49,7 +72,7 @@ def require_room(bytes_per_draw: int, n_chains: int, plan: Plan) -> None:
         remedy = f"thin={thin} with draws={plan.draws * plan.thin // thin} runs as long and fits."
     raise InputError(
         f"{n_chains} chains of {plan.draws:,} draws would take {needed / 1e9:,.3g} GB, and this "
-        f"machine has room for {room / 1e9:,.3g} GB of draws. {remedy}"
+        f"process has room for {room / 1e9:,.3g} GB of draws. {remedy}"
     )
 
 

@@ -14,6 +14,7 @@ from jaxclust.data.settings import flag, integer_in_range, one_of, refuse_unknow
 from jaxclust.errors import InputError
 from jaxclust.inference import devices
 from jaxclust.inference.program import Span
+from jaxclust.inference.threads import refuse_fork
 from jaxclust.numerics.rules import own_program
 
 # Sweeps are counted in 32 bits.
@@ -36,6 +37,7 @@ class Plan:
     device: devices.Placement = None
 
     def __post_init__(self) -> None:
+        refuse_fork()
         for name, least in (("seed", 0), ("chains", 1), ("warmup", 0), ("draws", 1), ("thin", 1)):
             setattr(self, name, integer_in_range(getattr(self, name), name, least))
         integer_in_range(self.sweeps, "warmup + draws × thin", 1, MOST_SWEEPS)

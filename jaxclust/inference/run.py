@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jaxclust.errors import SamplingError
 from jaxclust.inference import memory
@@ -20,6 +17,7 @@ from jaxclust.inference.devices import chosen
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.program import ADVANCE, RECORD, START, Span
 from jaxclust.inference.store import Store, trim
+from jaxclust.inference.threads import one_blas_thread, usable_cores
 from jaxclust.models.protocol import Model, field_name
 from jaxclust.numerics.rules import own_rules
 
@@ -47,19 +45,6 @@ class _Batch(NamedTuple):
     chains: np.ndarray
     device: Any
     inputs: Any
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    # JAX takes its LAPACK from SciPy, which must be loaded to be found.
-    importlib.import_module("scipy.linalg")
-    return ThreadpoolController()
 
 
 def _is_cpu(device: Any) -> bool:
@@ -153,8 +138,7 @@ class Run:
             with self.plan.scope():
                 return task()
 
-        # The threads of BLAS would spin on the cores that the other chains need.
-        with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
             return list(pool.map(scoped, tasks))
 
     def _call(self, batch: _Batch, states: Any, span: Span) -> Any:

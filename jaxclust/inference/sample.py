@@ -14,7 +14,7 @@ from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
 from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.goal import Goal, refuse_goal
-from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
+from jaxclust.inference.job import UNCHECKED, Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress
 from jaxclust.models.protocol import Model
@@ -122,7 +122,10 @@ def diagnosed(fit: Fit, *, stacklevel: int = 2) -> Fit:
     """Warn of the fit's shortfalls and problems, where `stacklevel` 1 blames the caller."""
     for shortfall in ending.shortfalls(fit.settings):
         warnings.warn(shortfall, ConvergenceWarning, stacklevel=stacklevel + 1)
-    fit.diagnose().warn(stacklevel=stacklevel + 1)
+    try:
+        fit.diagnose().warn(stacklevel=stacklevel + 1)
+    except KeyboardInterrupt:
+        warnings.warn(UNCHECKED, ConvergenceWarning, stacklevel=stacklevel + 1)
     return fit
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -45,6 +46,12 @@ class Results(ABC):
 
     predicts_membership: ClassVar[bool] = False
     """Whether `predict` has a column for each cluster, and so depends on the partition."""
+
+    progress: bool = False
+    """Whether a long computation should show a progress bar."""
+
+    saved_derived: Mapping[str, np.ndarray] = MappingProxyType({})
+    """What `derived` gave when a loaded fit was saved, unless the partition has changed."""
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         self.model = model

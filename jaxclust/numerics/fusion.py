@@ -9,6 +9,7 @@ outermost jit can set, so it takes effect under this module's `jit` and nowhere 
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -17,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import scheduling_groups, xla_metadata
 from jax.interpreters import partial_eval
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -129,7 +129,10 @@ def _as_kernel(jaxpr: Any, inputs: list[Any]) -> list[Any]:
         ]
         return jax.core.eval_jaxpr(core, arguments[:count], *arguments[count:]), spare
 
-    home: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
+    # Imported here, since the releases of JAX that are not fused for may lack these modules.
+    home: Any = importlib.import_module("jax.experimental.xla_metadata")
+    if not hasattr(home, "xla_metadata_call"):
+        home = importlib.import_module("jax.experimental.scheduling_groups")
     marked = home.xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
     results = iter(lax.optimization_barrier(marked(lax.optimization_barrier(passed)))[0])
     return [

@@ -36,6 +36,10 @@ class Posterior:
     Summaries are computed when they are first asked for, and kept.
     """
 
+    _shows_progress: bool = False
+    # The partition and `Results.derived()` of the file that the fit was loaded from.
+    _saved_derived: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
+
     def __init__(
         self,
         model: Model,
@@ -67,7 +71,11 @@ class Posterior:
     def results(self) -> Results:
         """The model's reading of the draws, relabelled to match `partition()`."""
         draws = self._relabelled(partition := self._point_estimate("vi"))
-        return self.model.results(draws, self._for_all_items(partition, draws))
+        results = self.model.results(draws, self._for_all_items(partition, draws))
+        results.progress = self._shows_progress
+        if self._saved_derived and np.array_equal(self._saved_derived[0], results.partition):
+            results.saved_derived = self._saved_derived[1]
+        return results
 
     def partition(
         self, loss: Literal["vi", "squares"] = "vi", *, n_clusters: int | None = None
