@@ -305,7 +305,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def _by_size(self, state: State) -> tuple[Array, Array]:
         """The slots from the largest, with ties in their own order; and the size of each slot."""
-        sizes = self.data.count(state.labels, self.options.slots)
+        sizes = self.data.head_count(state.labels, self.options.slots)
         return jnp.argsort(-sizes, stable=True), sizes
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:

@@ -39,7 +39,7 @@ def initial_state(key: Array, model: RPCModel) -> State:
 
     def improve(_: Array, gamma: Array) -> Array:
         shares = jax.nn.softmax(membership.log_softmax(gamma, items) + densities, axis=0)
-        return multistart._improve_logit(gamma, shares, items)
+        return multistart.improve_logit(gamma, shares, items)
 
     gamma = jnp.zeros((model.options.slots, items.design.shape[1]), densities.dtype)
     gamma = lax.fori_loop(0, _LOGIT_STEPS, improve, gamma)

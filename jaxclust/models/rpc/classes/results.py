@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -22,7 +23,7 @@ _REFERENCE = (
 class ClassResults(RPCResults):
     """The classes are the model's components, so none is a pool."""
 
-    headline = ("pi", "outcome_probability", "outcome_mean")
+    headline: ClassVar[tuple[str, ...]] = ("pi", "outcome_probability", "outcome_mean")
 
     def posterior(self) -> xr.Dataset:
         return super().posterior().drop_vars("n_clusters")

@@ -43,7 +43,9 @@ def profiles(results: RPCResults, places: np.ndarray, probability: float, *, nam
         counts = np.minimum([len(study.levels[place]) for place in places], _MOST_LEVELS)
         longest = max(len(one_line(level)) for place in places for level in study.levels[place])
         columns = 4 if longest <= 6 else 3 if longest <= 16 else 2
-        figure, axes = style.panels(title, len(places), columns=columns, height=0.75 + row * counts)
+        figure, axes = style.panels(
+            title, len(places), columns=columns, height=list(0.75 + row * counts)
+        )
         figure.set_figheight(figure.get_figheight() + 0.5)
         for panel, place in zip(axes, places, strict=True):
             own, levels = by_item[place], study.levels[place]

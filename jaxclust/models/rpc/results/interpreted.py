@@ -23,6 +23,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.results import thinning_by_chain
 from jaxclust.models.rpc.results import concerns, methods, predict
 from jaxclust.models.rpc.results.cluster_draws import ClusterDraws
+from jaxclust.models.rpc.results.predict import Draw
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -248,9 +249,7 @@ class RPCResults(ClusterDraws):
             )
         return found
 
-    def _memberships(
-        self, study: Survey, draws: list[predict.Draw]
-    ) -> Iterator[tuple[np.ndarray, Any]]:
+    def _memberships(self, study: Survey, draws: list[Draw]) -> Iterator[tuple[np.ndarray, Any]]:
         return predict.memberships(study, draws, self.partition, self.counted)
 
     @cached_property

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import combinations
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,12 @@ _MOST_SKEWNESS = 1.0
 class OutcomeResults(RPCResults):
     """Probabilities are of the outcome's second level, such as 1 or True."""
 
-    headline = ("n_clusters", "pi", "outcome_probability", "outcome_mean")
+    headline: ClassVar[tuple[str, ...]] = (
+        "n_clusters",
+        "pi",
+        "outcome_probability",
+        "outcome_mean",
+    )
 
     @property
     def outcome(self) -> Outcome:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,11 +31,12 @@ class OutcomeResponse(MeanResponse):
     ) -> None:
         self._study, self._regression, self._draws = study, regression, draws
         self._outcome, self._design = present(study.outcome), study.membership_design
-        self.clusters, self.item_weights = clusters, study.design and study.weights
+        self.clusters, self.item_weights = clusters, study.weights if study.design else None
         self.description = f"differences in the {self._outcome.quantity}"
-        columns = {}
-        for part in filter(None, (self._outcome, study.membership)):
-            columns |= dict(codes.decode(part.encoder, part.x, study.ids).items())
+        columns: dict[Hashable, pd.Series] = {}
+        for part in (self._outcome, study.membership):
+            if part is not None:
+                columns |= dict(codes.decode(part.encoder, part.x, study.ids).items())
         self.covariates = pd.DataFrame(columns, study.ids)
         if len(study.subpopulations) > 1:
             groups = pd.Categorical.from_codes(study.subpopulation, study.subpopulations)

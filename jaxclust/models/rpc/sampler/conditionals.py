@@ -61,7 +61,7 @@ def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Arra
     if local.labels is None:
         return local.counts.sum(axis=(1, 2))
     data, shape = model.data, local.log_weights.shape
-    tally = data.tally if weighted else data.count
+    tally = data.tally if weighted else data.head_count
     return tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 

@@ -6,6 +6,8 @@ merged. A split allocates the other members by their predictive probabilities.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,7 +32,7 @@ def _propose(key: Array, model: RPCModel, labels: Array, answers: Array) -> tupl
     if (mask := model.data.mask) is None:
         one, other = random.distinct_pair(pair_key, n_subjects)
     else:
-        ranks = jnp.cumsum(mask)
+        ranks: Any = jnp.cumsum(mask)
         one, other = (jnp.sum(ranks <= rank) for rank in random.distinct_pair(pair_key, ranks[-1]))
     uniforms = random.uniform(uniform_key, (n_subjects + 2,))
     first, second = labels[one], labels[other]

@@ -70,7 +70,7 @@ class Data(NamedTuple):
         values = values if self.mask is None else jnp.where(self.mask, values, 0)
         return values if self.weights is None else values * self.weights
 
-    def count(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
+    def head_count(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
         """How often each group occurs among the subjects who count, whatever their weights."""
         if self.mask is None:
             return tally(groups.ravel(), n_groups)
@@ -78,7 +78,7 @@ class Data(NamedTuple):
 
     def tally(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
         if self.weights is None:
-            return self.count(groups, n_groups)
+            return self.head_count(groups, n_groups)
         weights = jnp.broadcast_to(self.weights, groups.shape)
         return segment_sum(weights.ravel(), groups.ravel(), n_groups)
 

@@ -42,7 +42,7 @@ class Imputer:
         filled, parts = _condition(x, self._features(answers) @ coefficients, covariance)
         roots = np.zeros((*x.shape, missing.sum(axis=1).max()))
         for rows, columns, own in parts:
-            roots[np.ix_(rows, columns, range(len(columns)))] = np.linalg.cholesky(own)
+            roots[np.ix_(rows, columns, np.arange(len(columns)))] = np.linalg.cholesky(own)
         return filled, roots
 
     @cached_property
@@ -102,7 +102,7 @@ def mean_filled(x: np.ndarray, names: Sequence[str]) -> np.ndarray:
 
 def _condition(
     x: np.ndarray, means: np.ndarray, covariance: np.ndarray
-) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
     """`x` with conditional means filled in, and each pattern's rows, columns and covariance."""
     missing, precision = np.isnan(x), np.linalg.inv(covariance)
     pulls = np.nan_to_num(x - means) @ precision

@@ -134,7 +134,7 @@ def padded(data: Data, n_subjects: int) -> Data:
     own = len(data.subpopulation)
     extra = np.arange(own, n_subjects, dtype=np.int32)
     mask = np.ones(own, bool) if data.mask is None else data.mask
-    rows = {"subpopulation": data.subpopulation, "mask": mask}
+    rows: dict[str, Any] = {"subpopulation": data.subpopulation, "mask": mask}
     rows |= {"weights": data.weights, "outcome": data.outcome, "membership": data.membership}
 
     def pad(values: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ class Survey(Study):
             raise InputError(f"{given} of an outcome. Give outcome=, or leave that option out.")
         sampled = Design.from_frame(table, **design)
 
-        def counting(counted: np.ndarray | None) -> Self:
+        def counting(counted: np.ndarray | None) -> Any:
             study = answers(counted=counted)
             _require_one_role(study, named, outcome)
             found = cls(
@@ -96,7 +96,7 @@ class Survey(Study):
                 found = replace(found, membership=read)
             return found._with_units()
 
-        found = counting(sampled and sampled.counted)
+        found = counting(sampled.counted if sampled else None)
         _warn_of_copies(found.answers[found.counted], found.items)
         if found.domain:
             with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
@@ -171,7 +171,7 @@ class Survey(Study):
         answers = new[0] if isinstance(new, tuple) else new
         table = to_pandas(answers) if is_frame(answers) else pd.DataFrame()
         design = self.design and self.design.read_new(table)
-        counted = design and design.counted
+        counted = design.counted if design else None
         study = super().read_new(new, subpopulation=subpopulation or outcome, counted=counted)
         table = table if is_frame(answers) else pd.DataFrame(index=study.ids)
         own = self.outcome.read_new(table, counted) if self.outcome and outcome else None
