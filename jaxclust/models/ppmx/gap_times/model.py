@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.data.messages import warn_about_data
 from jaxclust.data.types import Frame
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.hyperparameters import NormalPrior, Pair
@@ -18,6 +19,7 @@ from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
+from jaxclust.models.ppmx.gap_times.study.censored import plain_moments
 from jaxclust.models.ppmx.gap_times.study.checked import Study
 from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.sampler import partition
@@ -41,6 +43,7 @@ class GapTimesOptions(PartitionOptions, total=False):
     beta_prior: NormalPrior
     standardise: bool
     distinct_gaps: int
+    log_gap_moments: Pair
 
 
 class GapTimes(PartitionModel[Data, Priors, State, Study]):
@@ -60,6 +63,9 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         Whether the priors follow the data's units. False gives those of the authors' program.
     distinct_gaps : int, default 21
         So many gaps have their own coefficients, and later ones share the last.
+    log_gap_moments : (mean, standard deviation)
+        Of the log gaps. The default priors take their centre and scale from these, which by default
+        are those of a normal distribution that is fitted with the censoring.
     **options
         Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
         `split_merge`; and the paper's `distance`, `kappa` (0.5), `sigma` (0.15), `lam`, `epsilon`
@@ -148,6 +154,25 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             gaps=cls._keeps_gaps(options),
         )
         return cls._from_study(study, options)
+
+    @classmethod
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        # Earlier releases took the priors' scale from the log gaps as if none were censored.
+        earlier = {"log_gap_moments": plain_moments(np.log(arrays["gap"]))}
+        return super().from_saved(arrays, {**settings, "settings": earlier | settings["settings"]})
+
+    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        model = super().as_checkpointed(settings)
+        if "log_gap_moments" in settings or "log_gap_moments" in self.source.given:
+            return model
+        earlier = plain_moments(np.log(self.to_saved()[0]["gap"]))
+        if tuple(model.settings["log_gap_moments"]) == earlier:
+            return model
+        warn_about_data(
+            "The checkpoint's priors took their scale from the log gaps as if none were censored, "
+            "and the run resumes with them. For priors that allow for censoring, give another path."
+        )
+        return model.replace(log_gap_moments=earlier)
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)

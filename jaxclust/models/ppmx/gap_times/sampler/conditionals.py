@@ -26,7 +26,7 @@ from jaxclust.numerics.metropolis import walk_each
 from jaxclust.numerics.segments import segment_sum
 
 _SHAPE_STEPS = 3
-_HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 
 
 class Shapes(NamedTuple):
@@ -78,16 +78,16 @@ def update_labels(key: Array, model: GapModel, state: State) -> State:
     return partition.own_similarity(model).draw_labels(key, model, state, table)
 
 
-def _from_moments(position: Array) -> tuple[Array, Array, Array]:
-    """(α, ψ, σ²) from the mean, the log standard deviation and asinh(ψ/σ)."""
-    slant = jnp.sinh(position[:, 2])
-    sigma2 = jnp.exp(2 * position[:, 1]) / (1 + (1 - _HALF_NORMAL_MEAN**2) * slant**2)
+def _from_moments(position: Array, pivot: Array) -> tuple[Array, Array, Array]:
+    """(α, ψ, σ²) from the mean's standard score about `pivot`, the log sd and asinh(ψ/σ)."""
+    slant, sd = jnp.sinh(position[:, 2]), jnp.exp(position[:, 1])
+    sigma2 = sd**2 / (1 + (1 - HALF_NORMAL_MEAN**2) * slant**2)
     psi = slant * jnp.sqrt(sigma2)
-    return position[:, 0] - _HALF_NORMAL_MEAN * psi, psi, sigma2
+    return pivot + sd * position[:, 0] - HALF_NORMAL_MEAN * psi, psi, sigma2
 
 
 def log_shape_jacobian(psi: Array, sigma2: Array) -> Array:
-    """Of `_from_moments`, up to a constant."""
+    """Of (α, ψ, σ²) by the mean, the log standard deviation and asinh(ψ/σ), up to a constant."""
     return jnp.log(sigma2) + 0.5 * jnp.log(sigma2 + psi**2)
 
 
@@ -95,36 +95,41 @@ def log_shape_jacobian(psi: Array, sigma2: Array) -> Array:
 def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
     """Random walks on each cluster's mean, spread and skewness, with the latents integrated out.
 
-    These three are nearly independent, where α, ψ and σ² are not.
+    These three are nearly independent, where α, ψ and σ² are not. Under heavy censoring the data
+    fix only the probability of an event by the typical time observed, so the mean is measured from
+    that time, in standard deviations.
     """
     model = conjugate_model(model, state)
     data, priors, n_slots = model.data, model.priors, model.options.slots
     labels = state.labels[data.subject]
     (complete, waited), owners = _residuals(data, state), _split_gaps(data, labels)
-    counts = segment_sum(data.masked(jnp.ones_like(state.eta)), labels, n_slots)[:, None]
-    spread = jnp.concatenate([data.log_complete, data.log_waited]).std(where=data.real)
-    scales = jnp.stack([spread / 2, 0.7, 5.0]) * lax.rsqrt(counts + 4)
+    ones = jnp.ones_like(state.eta)
+    rows = [ones, ones.at[len(complete) :].set(0), jnp.concatenate([complete, waited])]
+    counts, events, sums = segment_sum(data.masked(jnp.stack(rows, axis=1)), labels, n_slots).T
+    pivot = jnp.where(counts > 0, sums / jnp.maximum(counts, 1), priors.location.centre[0])
+    scales = jnp.array([0.8, 0.7, 5.0]) * lax.rsqrt(events[:, None] + 4)
 
     def log_density(position: Array) -> Array:
-        alpha, psi, sigma2 = _from_moments(position)
+        alpha, psi, sigma2 = _from_moments(position, pivot)
         shapes = Shapes.of(alpha, psi, sigma2)
         densities = shapes.take(owners[0]).log_density(complete)
         survivals = shapes.take(owners[1]).log_survival(waited)
         total = data.sum_gaps(densities, survivals, labels, n_slots)
         standard = (jnp.stack([alpha, psi], 1) - priors.location.centre) / priors.location.scale
         total -= (priors.sigma2.scale + jnp.sum(standard**2, axis=1) / 2) / sigma2
-        return total - (priors.sigma2.shape + 2) * jnp.log(sigma2) + log_shape_jacobian(psi, sigma2)
+        total += log_shape_jacobian(psi, sigma2) + position[:, 1]
+        return total - (priors.sigma2.shape + 2) * jnp.log(sigma2)
 
     step_key, accept_key = jax.random.split(key)
     noise = random.normal(step_key, (_SHAPE_STEPS, n_slots, 4))
     # Skewness is poorly determined near symmetry, so its steps come in many sizes.
     steps = scales * noise[..., :3] * jnp.exp(jnp.array([0, 0, 1.0]) * noise[..., 3:])
-    variance = state.sigma2 + (1 - _HALF_NORMAL_MEAN**2) * state.psi**2
-    mean, slant = state.alpha + _HALF_NORMAL_MEAN * state.psi, state.psi * lax.rsqrt(state.sigma2)
-    start = jnp.stack([mean, jnp.log(variance) / 2, jnp.arcsinh(slant)], axis=1)
+    sd = jnp.sqrt(state.sigma2 + (1 - HALF_NORMAL_MEAN**2) * state.psi**2)
+    mean, slant = state.alpha + HALF_NORMAL_MEAN * state.psi, state.psi * lax.rsqrt(state.sigma2)
+    start = jnp.stack([(mean - pivot) / sd, jnp.log(sd), jnp.arcsinh(slant)], axis=1)
     position, rates = walk_each(accept_key, start, steps, log_density)
-    alpha, psi, sigma2 = _from_moments(position)
-    rate = jnp.mean(rates, where=counts[:, 0] > 0)
+    alpha, psi, sigma2 = _from_moments(position, pivot)
+    rate = jnp.mean(rates, where=counts > 0)
     return Moved(state._replace(alpha=alpha, psi=psi, sigma2=sigma2), rate)
 
 

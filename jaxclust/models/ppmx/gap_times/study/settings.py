@@ -12,6 +12,7 @@ from jaxclust.data.settings import finite_number, flag, integer_in_range, positi
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors
+from jaxclust.models.ppmx.gap_times.study.censored import censored_moments
 from jaxclust.models.ppmx.gap_times.study.checked import Study
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
@@ -33,6 +34,7 @@ class Settings(PartitionSettings):
     sigma2_prior: Any = (2.0, 1.0)
     beta_prior: Any = None
     xi2_prior: Any = (2.0, 1.0)
+    log_gap_moments: Any = None
 
 
 PRIOR_OPTIONS = (
@@ -70,6 +72,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         x_spread,
     )
     options = options._replace(gap_numbers=distinct)
+    filled["log_gap_moments"] = mean, sd = log_gap_moments(study, settings.log_gap_moments)
 
     def spread(values: np.ndarray) -> np.ndarray:
         varies = standardise & (np.ptp(values, axis=0) > 0)
@@ -77,10 +80,10 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
     if options.learned:
         filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
-        priors = _hierarchical(partition, log_gaps, spread(x), spread(study.w))
+        priors = _hierarchical(partition, mean, sd, spread(x), spread(study.w))
         return Prepared(Data(*arrays), priors, options, Settings(**filled))
 
-    alpha = (log_gaps.mean() * standardise, 5.0)
+    alpha = (mean * standardise, 5.0)
     alpha = _location(
         alpha if settings.alpha_prior is None else settings.alpha_prior, "alpha_prior"
     )
@@ -101,13 +104,23 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     return Prepared(Data(*arrays), priors, options, Settings(**filled))
 
 
+def log_gap_moments(study: Study, given: object) -> tuple[float, float]:
+    """The mean and the standard deviation of the log gaps, which the default priors follow."""
+    if given is None:
+        return censored_moments(np.log(study.gap), study.censored)
+    mean, sd = pair(given, "log_gap_moments", "mean, standard deviation")
+    return (
+        finite_number(mean, "The mean of log_gap_moments"),
+        positive_number(sd, "The standard deviation of log_gap_moments"),
+    )
+
+
 def _hierarchical(
-    partition: Any, log_gaps: np.ndarray, x_sd: np.ndarray, w_sd: np.ndarray
+    partition: Any, mean: float, sd: float, x_sd: np.ndarray, w_sd: np.ndarray
 ) -> Priors:
     """Every scale is a multiple of the log gaps' own."""
-    sd = log_gaps.std() or 1.0
     parts: tuple[Any, ...] = (
-        (np.array([log_gaps.mean(), 0]), np.ones(2)),
+        (np.array([mean, 0]), np.ones(2)),
         (np.asarray(VARIANCE_SHAPE), np.asarray(1.0)),
         (np.zeros_like(x_sd), sd / x_sd),
         (np.asarray(2.0), _GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),

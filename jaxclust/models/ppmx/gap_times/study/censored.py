@@ -1,0 +1,45 @@
+"""The centre and the spread of the log gaps, of which some are known only to exceed a time."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_ndtr
+
+# The variance of the logarithm of an exponential time.
+_TYPICAL_VARIANCE = np.pi**2 / 6
+
+
+def plain_moments(log_gaps: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation, as if no gap were censored."""
+    return float(log_gaps.mean()), float(log_gaps.std()) or 1.0
+
+
+def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation of the normal that fits best, given the censoring.
+
+    A few events cannot fix a spread. So a gap of typical variance is imagined, whose weight is the
+    square of the censored share: it counts only where censoring is heavy.
+    """
+    if not censored.any():
+        return plain_moments(log_gaps)
+    origin, weight = log_gaps.mean(), censored.mean() ** 2
+    complete, waited = log_gaps[~censored] - origin, log_gaps[censored] - origin
+    count, squares = len(complete) + weight, weight * _TYPICAL_VARIANCE
+    unit = np.sqrt((np.sum((log_gaps - origin) ** 2) + squares) / len(log_gaps))
+    complete, waited, squares = complete / unit, waited / unit, squares / unit**2
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        """In terms of mean / sd and 1 / sd, in which it is convex (Olsen, 1978)."""
+        shift, slope = position
+        errors, margins = slope * complete - shift, shift - slope * waited
+        survivals = log_ndtr(margins)
+        hazards = np.exp(-(margins**2) / 2 - survivals) / np.sqrt(2 * np.pi)
+        value = (errors @ errors + squares * slope**2) / 2 - count * np.log(slope) - survivals.sum()
+        by_slope = errors @ complete + squares * slope - count / slope + hazards @ waited
+        return value, np.array([-errors.sum() - hazards.sum(), by_slope])
+
+    limits, precision = [(None, None), (1e-9, None)], {"ftol": 1e-15, "gtol": 1e-9}
+    shift, slope = minimize(loss, [0.0, 1.0], jac=True, bounds=limits, options=precision).x
+    # A checkpoint compares these, so they must not depend on where a machine ends the search.
+    return float(origin + unit * round(shift / slope, 3)), float(unit * float(f"{1 / slope:.4g}"))
