@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.ppmx.gap_times.sampler import conditionals, hierarchical
+from jaxclust.models.ppmx.gap_times.sampler import censoring, conditionals, hierarchical
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.prior import Options
 
@@ -33,6 +33,8 @@ def _round(run: Sweep) -> None:
         run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
         run("split_merge", conditionals.split_or_merge)
-    run("coefficients", conditionals.update_coefficients)
+    shared = run.state.beta.size + run.state.xi2.size
+    chosen = censoring if shared and censoring.is_heavy(run.model.data) else conditionals
+    run("coefficients", chosen.update_coefficients)
     if run.state.xi2.size:
         run("xi2", conditionals.update_xi2)

@@ -42,7 +42,7 @@ class Shapes(NamedTuple):
         scale = jnp.sqrt(sigma2 + psi**2)
         return cls(alpha, scale, jnp.log(scale), psi * lax.rsqrt(sigma2))
 
-    def take(self, labels: Array) -> Shapes:
+    def take(self, labels: Array | slice) -> Shapes:
         return Shapes(*(values[labels] for values in self))
 
     def log_density(self, value: Array) -> Array:

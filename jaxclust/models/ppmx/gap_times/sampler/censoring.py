@@ -1,0 +1,80 @@
+"""A step of the shared coefficients for data in which most gaps are censored.
+
+The drawn lengths of so many gaps hold the coefficients near their last values, so this step
+integrates those lengths out.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxclust.models.ppmx.gap_times.sampler import conditionals
+from jaxclust.models.ppmx.gap_times.sampler.conditionals import Shapes
+from jaxclust.models.ppmx.gap_times.sampler.hierarchical import conjugate_model
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
+from jaxclust.numerics.newton import Slopes, newton_step
+from jaxclust.numerics.segments import segment_sum
+from jaxclust.numerics.special import log_ndtr
+
+# Censored gaps for each complete one, above which the step repays its cost.
+_HEAVY = 1.0
+
+
+def is_heavy(data: Data) -> bool:
+    return len(data.log_waited) > _HEAVY * len(data.log_complete)
+
+
+def update_coefficients(key: Array, model: GapModel, state: State) -> State:
+    """The conjugate draw, then `shift_coefficients`, and the latents anew."""
+    keys = jax.random.split(key, 3)
+    state = conditionals.update_coefficients(keys[0], model, state)
+    state = shift_coefficients(keys[1], model, state)
+    return conditionals.update_latents(keys[2], model, state)
+
+
+def shift_coefficients(key: Array, model: GapModel, state: State) -> State:
+    """β and the first gap's own coefficients by Newton proposals; `update_latents` must follow.
+
+    Each α moves with them, so that the mean of its cluster's complete gaps stays where it is.
+    """
+    model = conjugate_model(model, state)
+    data, priors, n_fixed = model.data, model.priors, len(state.beta)
+    labels, n_complete = state.labels[data.subject], len(data.log_complete)
+    # The coordinates are standard normal under the prior.
+    units = jnp.concatenate([priors.beta.scale, jnp.sqrt(state.xi2)])
+    start = jnp.concatenate([state.beta - priors.beta.centre, state.beta_gap[0]]) / units
+    design = jnp.hstack([data.x[data.subject], data.w * (data.number == 0)[:, None]]) * units
+    rows = data.masked(jnp.column_stack([design, jnp.ones_like(state.eta)]))[:n_complete]
+    sums = segment_sum(rows, labels[:n_complete], model.options.slots)
+    centres = sums[:, :-1] / jnp.maximum(sums[:, -1:], 1)
+    design = data.masked(design - centres[labels])
+    shapes = Shapes.of(state.alpha, state.psi, state.sigma2).take(labels)
+    residuals = jnp.concatenate([data.log_complete, data.log_waited]) - data.offsets(state)
+    precision = 1 / (priors.location.scale[0] ** 2 * state.sigma2)
+
+    def evaluate(position: Array) -> Slopes:
+        step = position - start
+        terms, scores = _terms_and_scores(shapes, residuals - design @ step, n_complete)
+        distance = state.alpha - centres @ step - priors.location.centre[0]
+        value = data.masked(terms).sum() - (precision @ distance**2 + position @ position) / 2
+        return Slopes(value, (precision * distance) @ centres - position, design.T * scores)
+
+    step = newton_step(key, start, evaluate)[0] - start
+    return state._replace(
+        alpha=state.alpha - centres @ step,
+        beta=state.beta + (step * units)[:n_fixed],
+        beta_gap=state.beta_gap.at[0].add((step * units)[n_fixed:]),
+    )
+
+
+def _terms_and_scores(shapes: Shapes, values: Array, n_complete: int) -> tuple[Array, Array]:
+    """Each gap's log likelihood, and its derivative by the gap's location."""
+    densities, z = shapes.log_density(values), (values - shapes.location) / shapes.scale
+    tilt = shapes.slant * z
+    ratios = jnp.exp(-(tilt**2) / 2 - log_ndtr(tilt)) * conditionals.HALF_NORMAL_MEAN / 2
+    first, rest = slice(n_complete), slice(n_complete, None)
+    survivals = shapes.take(rest).log_survival(values[rest])
+    scores = ((z - shapes.slant * ratios) / shapes.scale)[first], jnp.exp(densities[rest] - survivals)
+    return jnp.concatenate([densities[first], survivals]), jnp.concatenate(scores)
