@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -58,6 +59,7 @@ def _wedge(height: Array, slope: Array, tail: Array) -> tuple[Array, Array]:
     return factor, jnp.where(far, -0.5 * reach**2, 0)
 
 
+@jax.custom_jvp
 def log_survival(z: Array, slant: Array) -> Array:
     """log P(Z > z), to about 1e-7 in float64 however far out z lies."""
     height = jnp.where(z < 0, -z, z)
@@ -69,6 +71,16 @@ def log_survival(z: Array, slant: Array) -> Array:
     exponent = jnp.where(light, exponent, 0) - 0.5 * z * z
     mass = jnp.where(z < 0, 1 - factor * jnp.exp(exponent), factor)
     return positive_log(mass) + jnp.where(z < 0, 0, exponent)
+
+
+@log_survival.defjvp
+def _log_survival_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """Both derivatives have a closed form, where the function itself has none."""
+    (z, slant), value = primals, log_survival(*primals)
+    by_slant = jnp.exp(-0.5 * z * z * (1 + slant**2) - value) / (math.pi * (1 + slant**2))
+    return value, by_slant * tangents[1] - jnp.exp(log_density(z, slant) - value) * tangents[0]
 
 
 def draw_above(key: Array, lower: Array, slant: Array) -> Array:

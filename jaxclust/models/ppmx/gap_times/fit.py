@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxclust.data.settings import known_options
+from jaxclust.data.settings import flag, known_options, probability_between
 from jaxclust.data.types import Frame, Values
+from jaxclust.errors import InputError
 from jaxclust.fit import Fit
+from jaxclust.models.ppmx.gap_times.results.times import durations, mark_extrapolation
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.report.plots import GapTimesPlots
@@ -41,7 +44,8 @@ class GapTimesFit(Fit):
         waited: Values | None = None,
         gap_number: int | None = None,
         limit: float | None = None,
-        draws: int = 100,
+        interval: Literal["prediction", "mean"] = "prediction",
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The distribution of each subject's next gap, given the time already waited.
 
@@ -64,13 +68,19 @@ class GapTimesFit(Fit):
             For covariates alone: which gap, counted from 1. By default the first.
         limit
             Where `mean` cuts the gap off. By default the longest follow-up of a fitted subject.
+        interval
+            "prediction" makes `lower` and `upper` an interval for the gap itself, and "mean" a
+            credible interval for `mean`.
         draws
-            The number of evenly spaced posterior draws to use.
+            The number of evenly spaced posterior draws to use. By default 100, and 400 for the ends
+            of a credible interval.
 
         Returns
         -------
         A row for each subject. `mean`, `median`, `lower` and `upper` describe the whole gap, of
         which `waited` has passed. With a horizon, `probability` is that of an event within it.
+        `extrapolated` is 1 where the median, `upper`, the end of the horizon or the limit lies
+        beyond the longest follow-up of a fitted subject, and otherwise 0.
 
         Notes
         -----
@@ -84,6 +94,7 @@ class GapTimesFit(Fit):
             waited=waited,
             gap_number=gap_number,
             limit=limit,
+            interval=interval,
             draws=draws,
         )
 
@@ -95,7 +106,9 @@ class GapTimesFit(Fit):
         times: ArrayLike | None = None,
         waited: Values | None = None,
         gap_number: int | None = None,
-        draws: int = 100,
+        interval: bool = False,
+        probability: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The probability that each subject's next gap (columns) is longer than each time (rows).
 
@@ -104,19 +117,80 @@ class GapTimesFit(Fit):
         new, waited, gap_number, draws
             As for `predict`. A curve is 1 up to the time waited.
         times
-            Counted from the last event. By default 101 even steps, from 0 to half as much again
-            as the 99th percentile of the fitted gaps.
+            Counted from the last event. By default 101 even steps, from 0 to where every curve is
+            below 0.005, or to the longest follow-up if that comes first. Later times are an
+            extrapolation: they raise a `DataWarning`, and `attrs["extrapolated"]` lists them.
+        interval
+            If True, the rows are (subject, time), and the columns `mean`, `lower` and `upper`.
+        probability
+            The mass of the pointwise, equal-tailed credible interval. Far in a tail, where the
+            mean can lie outside it, the interval is widened to hold the mean.
         """
-        return self.results.survival(new, times, waited, gap_number, draws)
+        mass = _mass(interval, probability)
+        return self._marked(self.results.survival(new, times, waited, gap_number, draws, mass))
 
     @known_options
-    def cluster_survival(self, *, times: ArrayLike | None = None, draws: int = 100) -> pd.DataFrame:
+    def cluster_survival(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        interval: bool = False,
+        probability: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
         """The survival curve of a first gap in each cluster of `partition()` (columns).
 
         Each is for its members' typical covariates: the mean of a number, and the most frequent
-        value of a categorical or binary one. `times` and `draws` are as for `survival`.
+        value of a categorical or binary one. The curve of a cluster that pools several components
+        is the average of theirs, over its members; the printed table names such pools.
+
+        Parameters
+        ----------
+        times, probability
+            As for `survival`.
+        interval
+            If True, the rows are (cluster, time), and the columns `mean`, `lower` and `upper`.
+        draws
+            The number of evenly spaced posterior draws to use; by default 400.
         """
-        return self.results.cluster_survival(times, draws)
+        table = self.results.cluster_survival(times, draws, _mass(interval, probability))
+        return self._marking_pools(self._marked(table))
+
+    def effects(
+        self,
+        covariates: Hashable | Iterable[Hashable] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        by: Hashable | None = None,
+        reference: Hashable | None = None,
+        probability: float = 0.95,
+        draws: int = 800,
+    ) -> pd.DataFrame:
+        """The average effect of each covariate on a subject's first gap, as a ratio of times.
+
+        A ratio of 1.2 says that the geometric mean of the gap is 20% longer. Effects are
+        associations, unless the study's design makes them causal.
+
+        Parameters
+        ----------
+        covariates, by, reference, probability, draws
+            As for `Fit.effects`.
+        times
+            If given, the effects are differences in the probability of no event by each of these
+            times, and the rows are (time, term). Extrapolation is marked as in `survival`.
+        """
+        from jaxclust.models.ppmx.gap_times.results.response import Survival
+
+        options = {"by": by, "reference": reference, "probability": probability, "draws": draws}
+        if times is None:
+            return self._effects(self.results.mean_response(), covariates, **options)
+        if not (distinct := pd.unique(durations(times, "times"))).all():
+            raise InputError("times must be above 0, since every subject is without an event at 0.")
+        return self._marked(self._effects(Survival(self.results, distinct), covariates, **options))
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        times = table.index.unique("time").to_numpy(float)
+        return mark_extrapolation(table, times, self.results.follow_up)
 
     @known_options
     def classify(self, new: Frame, *, draws: int = 100) -> pd.DataFrame:
@@ -159,3 +233,8 @@ class GapTimesFit(Fit):
         from jaxclust.models.ppmx.gap_times.report.plots import GapTimesPlots
 
         return GapTimesPlots(self)
+
+
+def _mass(interval: object, probability: object) -> float | None:
+    mass = probability_between(probability)
+    return mass if flag(interval, "interval") else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from jaxclust.models.ppmx.gap_times import kernel, simulate
 from jaxclust.models.ppmx.gap_times.command import COMMAND
 from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
+from jaxclust.models.ppmx.gap_times.sampler.conditionals import HALF_NORMAL_MEAN
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
 from jaxclust.models.ppmx.gap_times.study.censored import plain_moments
@@ -26,6 +28,7 @@ from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
 from jaxclust.models.protocol import occupied
+from jaxclust.numerics import random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
@@ -129,6 +132,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             False or 0 marks a censored last gap.
         covariates, time_varying
             Columns that are fixed for a subject, and those with a coefficient for each gap.
+            Among the fixed ones, "arm:age" is the interaction of two that are listed too.
         similarity_covariates
             The columns that guide the partition; by default `covariates`.
         drop_incomplete
@@ -178,23 +182,31 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         study = self.study.take(positions)
         return settings.lay_out_part(self.data, study, positions, self.options.gap_numbers), study
 
+    def padded(self, n_items: int) -> Self:
+        data = settings.pad_subjects(self.data, n_items)
+        return self.assemble(data, self.priors, self.options, self.source)
+
     def initial_state(self, key: Array) -> State:
         data, priors, slots = self.data, self.priors, self.options.slots
         log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
         rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
         sums = segment_sum(data.masked(rows), data.subject, len(data.x))
-        similarity = partition.own_similarity(self)
+        similarity, (key, skew_key) = partition.own_similarity(self), jax.random.split(key)
         shared = similarity.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
         if priors.hyperprior is not None:
             shared["hierarchy"] = Hierarchy.start(priors.hyperprior)
             shared["imputed"] = None if data.x_spread is None else 0 * data.x_spread
         sums = segment_sum(sums, shared["labels"], slots)
+        variance = log_gaps.var(where=data.real) + 0.01
+        # A skewness can stay on one side of 0 for long, so the chains start on different sides.
+        psi = jnp.sqrt(variance) / 2 * random.normal(skew_key, (slots,))
+        means = (sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1)
         return State(
             **shared,
-            alpha=(sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1),
-            psi=jnp.zeros(slots),
+            alpha=means - HALF_NORMAL_MEAN * psi,
+            psi=psi,
             # Empty slots start far too wide to attract anyone.
-            sigma2=(log_gaps.var(where=data.real) + 0.01) * jnp.where(sums[:, 1] > 0, 1, 1e4),
+            sigma2=variance * jnp.where(sums[:, 1] > 0, 1, 1e4),
             beta=jnp.zeros_like(priors.beta.centre),
             beta_gap=jnp.zeros((self.options.gap_numbers, data.w.shape[1])),
             xi2=priors.xi2.scale / priors.xi2.shape,

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from jaxclust.errors import InputError
+from jaxclust.errors import DataWarning, InputError
 from jaxclust.fit import Fit, load
+from jaxclust.models.ppmx import allocation
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.results import predict
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture
@@ -105,7 +106,15 @@ def check(row, gap, weights, *, horizon=30, limit=300, tolerance=1e-4):
 @pytest.mark.parametrize("waited", [None, 0, 220])
 def test_next_gap_of_fitted_subjects(fit, waited):
     table = fit.predict(horizon=30, limit=300, waited=waited)
-    assert list(table) == ["mean", "median", "lower", "upper", "waited", "probability"]
+    assert list(table) == [
+        "mean",
+        "median",
+        "lower",
+        "upper",
+        "waited",
+        "probability",
+        "extrapolated",
+    ]
     for subject in (0, 3, 11):
         rows, row = FRAME[FRAME["id"] == 100 + subject], table.loc[100 + subject]
         last = rows.iloc[-1]
@@ -146,7 +155,7 @@ def test_condensed_mixture_is_close_to_the_whole():
 def test_blocks_do_not_change_the_answer(fit, monkeypatch):
     whole = fit.predict(), fit.score(FRAME)
     monkeypatch.setattr(predict, "_BUDGET", 4)
-    monkeypatch.setattr(predict, "_WEIGHTS_BUDGET", 5 * 32)
+    monkeypatch.setattr(allocation, "_BUDGET", 5 * 32)
     np.testing.assert_allclose(fit.predict(), whole[0], rtol=1e-6)
     np.testing.assert_allclose(fit.score(FRAME), whole[1])
 
@@ -181,11 +190,103 @@ def test_survival_curves(fit):
     np.testing.assert_allclose(curve, [1, 1, 0.5, 0.025], atol=1e-4)
 
     curves, first = fit.cluster_survival(times=[80, 200]), FRAME.groupby("id").first()
-    for cluster, member, sex in ((0, 0, "f"), (1, 7, "m")):
+    bands = fit.cluster_survival(times=[80, 200], interval=True, probability=0.8)
+    for cluster, sex in enumerate("fm"):
         typical = {**first.loc[cluster == GROUPS, ["age", "dose"]].mean(), "sex": sex}
-        own = np.arange(8), pooled(fit, "labels")[:, member]
-        expected = [law(fit, typical, 0).sf(np.log(time))[own].mean() for time in (80, 200)]
-        np.testing.assert_allclose(curves[cluster], expected, atol=1e-6)
+        own = np.arange(8)[:, None], pooled(fit, "labels")[:, cluster == GROUPS]
+        by_draw = [law(fit, typical, 0).sf(np.log(time))[own].mean(axis=1) for time in (80, 200)]
+        np.testing.assert_allclose(curves[cluster], np.mean(by_draw, axis=1), atol=1e-6)
+        ends = np.quantile(by_draw, [0.1, 0.9], axis=1).T
+        np.testing.assert_allclose(bands.loc[cluster, ["lower", "upper"]], ends, atol=1e-6)
+    assert curves.attrs["pools"] == [1] and "pooled cluster: 1" in str(bands)
+
+
+def test_intervals_are_quantiles_of_each_draws_curve_and_mean():
+    fit, times = make_fit(20), [60, 150]
+    row = FRAME[FRAME["id"] == 103].iloc[-1]
+    own = np.arange(40), pooled(fit, "labels")[:, 3]
+    table = fit.survival(times=times, interval=True, probability=0.88)
+    assert table.index.names == ["subject", "time"] and list(table) == ["mean", "lower", "upper"]
+    np.testing.assert_allclose(table["mean"].unstack(0), fit.survival(times=times))
+    curves = np.sort([law(fit, row, 3).sf(np.log(time))[own] for time in times])
+    np.testing.assert_allclose(table.loc[103, ["lower", "upper"]], curves[:, [2, 37]], atol=1e-6)
+
+    grid = np.linspace(-5, np.log(300), 2001)
+    densities = law(fit, row, 3).pdf(grid[:, None, None])[:, *own]
+    means = 300 - integrate.simpson((300 - np.exp(grid))[:, None] * densities, x=grid, axis=0)
+    found = fit.predict(interval="mean", probability=0.88, limit=300)
+    assert list(found) == list(fit.predict())
+    expected = [means.mean(), *np.sort(means)[[2, 37]]]
+    np.testing.assert_allclose(found.loc[103, ["mean", "lower", "upper"]], expected, rtol=2e-3)
+    for new in (NEW, HELD_OUT):
+        bands = fit.survival(new, times=[120, 250], interval=True)
+        assert (bands["lower"] < bands["mean"]).any() and (bands["mean"] <= bands["upper"]).all()
+        np.testing.assert_allclose(bands["mean"], fit.survival(new, times=[120, 250]).T.stack())
+
+
+@pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")
+def test_effects_are_ratios_of_time_and_differences_in_survival():
+    fit = make_fit(covariates=["age", "sex"], similarity_covariates=[])
+    ratios, first = fit.effects(), FRAME.groupby("id").first()
+    slopes = np.column_stack([pooled(fit, "beta"), pooled(fit, "beta_gap")[:, 0]])
+    assert list(ratios.index) == ["age", "sex[m]", "dose"] and ratios.attrs["ratio"]
+    np.testing.assert_allclose(ratios["mean"], np.exp(slopes).mean(axis=0), rtol=1e-5)
+
+    sizes = np.stack([np.bincount(labels, minlength=4) for labels in pooled(fit, "labels")])
+    shares = np.maximum(sizes - fit.model.settings["sigma"], 0)
+    changes = [
+        law(fit, {**row, "sex": "m"}, 0).sf(np.log(90))
+        - law(fit, {**row, "sex": "f"}, 0).sf(np.log(90))
+        for row in first.to_dict("records")
+    ]
+    expected = np.average(np.mean(changes, axis=0), axis=1, weights=shares).mean()
+    found = fit.effects(times=[90, 200]).loc[(90, "sex[m]"), "mean"]
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning")
+def test_times_beyond_the_longest_follow_up_are_marked(fit):
+    longest = FRAME.groupby("id")["gap"].sum().max()
+    for method in (fit.survival, fit.cluster_survival, fit.effects):
+        with pytest.warns(DataWarning, match=f"longer than {longest:g}.*extrapolation"):
+            assert method(times=[longest, longest + 1]).attrs["extrapolated"] == [longest + 1]
+    assert fit.survival().attrs["extrapolated"] == []
+    for options in ({"horizon": longest + 1}, {"limit": longest + 1}, {"waited": longest}):
+        assert fit.predict(**options)["extrapolated"].all()
+    table = fit.predict()
+    assert table["extrapolated"].tolist() == (table["upper"] > longest).tolist()
+    for times, marked in (([0, longest], False), ([0, 2 * longest], True)):
+        texts = fit.plot.survival(times=times).axes[0].texts
+        assert any("Extrapolation" in text.get_text() for text in texts) == marked
+
+
+def test_a_default_grid_ends_with_the_slowest_curve(fit):
+    longest, quick = FRAME.groupby("id")["gap"].sum().max(), NEW.assign(dose=-12.0)
+    assert 0.004 < fit.survival(quick).iloc[-1].max() < 0.006
+    assert fit.survival(quick).index[-1] < fit.survival(NEW.assign(dose=12.0)).index[-1] == longest
+    curves = fit.cluster_survival()
+    assert curves.iloc[-1].max() < 0.005 < curves.iloc[-8].max()
+
+
+def test_the_verdict_watches_the_survival_of_new_subjects(fit):
+    watched = fit.results.prediction_draws()
+    times = np.quantile(FRAME.loc[FRAME["event"] == 1, "gap"], [0.2, 0.5, 0.9])
+    new = FRAME.groupby("id").last()[list(NEW)]
+    assert watched.shape == (2, 4, 36)
+    np.testing.assert_allclose(
+        watched.mean(axis=(0, 1)), fit.survival(new, times=times).T.stack(), atol=1e-5
+    )
+
+
+def test_the_methods_state_the_priors_in_force():
+    text = " ".join(make_fit(sigma2_prior=(3, 0.25), beta_prior=(0, 7)).results.methods())
+    for part in (
+        "IG(3, 0.25)",
+        "standard deviation 7",
+        "κ = 2",
+        "28 times, 10 were right-censored",
+    ):
+        assert part in text
 
 
 def test_replicates_are_censored_at_the_end_of_follow_up(fit):
@@ -202,7 +303,8 @@ def test_replicates_are_censored_at_the_end_of_follow_up(fit):
 
 def test_posterior_and_cluster_table(fit):
     means = fit.summary()["mean"]
-    assert means[["alpha[0]", "psi[1]"]].tolist() == pytest.approx([4, -0.6], rel=0.011)
+    # In a quarter of the draws, one of the second cluster's five members is in the third slot.
+    assert means[["alpha[0]", "psi[1]"]].tolist() == pytest.approx([4, -0.6 + 0.7 / 20], rel=0.011)
     assert means[["beta[sex[m]]", "beta_gap[3, dose]"]].tolist() == pytest.approx([-0.3, 0.4], 0.11)
     logs = np.log(FRAME[FRAME["event"] == 1].set_index("id")["gap"]).groupby("id").mean()
     expected = {"size": 5, "age": 2.25, "sex[f]": 0.4, "sex[m]": 0.6, "n_events": 1.8}
@@ -234,7 +336,11 @@ def test_after_save_and_load(fit, bare, tmp_path):
         ("predict", {"waited": [1, 2]}, "each of the 12 subjects"),
         ("predict", {"gap_number": 2}, "without histories"),
         ("predict", {"new": NEW, "gap_number": 0}, "gap_number must be"),
+        ("predict", {"interval": "median"}, "interval must be"),
         ("survival", {"times": "soon"}, "times must be"),
+        ("survival", {"interval": "mean"}, "interval must be"),
+        ("cluster_survival", {"interval": True, "probability": 95}, "between 0 and 1"),
+        ("effects", {"times": [0, 30]}, "above 0"),
         ("score", {"new": NEW}, "needs the gaps"),
         ("classify", {"new": None}, "membership"),
     ],

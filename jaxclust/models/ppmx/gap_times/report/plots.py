@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxclust.data.messages import one_line
-from jaxclust.models.ppmx.gap_times.results.interpreted import DRAWS, GapTimesResults
+from jaxclust.data.settings import probability_between
+from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
+from jaxclust.models.ppmx.gap_times.results.times import is_beyond
 from jaxclust.models.ppmx.report import PartitionPlots
 from jaxclust.report import checks, style
 
@@ -26,26 +26,40 @@ class GapTimesPlots(PartitionPlots):
     }
 
     @style.styled
-    def survival(self, *, times: ArrayLike | None = None) -> Figure:
-        """The curves of `cluster_survival(times=times)`, for the ten largest clusters."""
-        curves = self.results.cluster_survival(times, DRAWS)
-        sizes = np.bincount(self.results.partition)
-        kept = curves.sort_index().iloc[:, :_MOST_CURVES]
-        note = style.shown(kept.shape[1], len(sizes), "clusters")
+    def survival(self, *, times: ArrayLike | None = None, probability: float = 0.95) -> Figure:
+        """The curves of `cluster_survival` with their bands, for the ten largest clusters.
+
+        Parameters
+        ----------
+        times
+            As for `cluster_survival`. Those beyond the longest follow-up are shaded.
+        probability
+            The mass of the pointwise credible bands.
+        """
+        results, mass = self.results, probability_between(probability)
+        curves, pools = results.cluster_survival(times, None, mass), results.clusters.pools
+        names = style.cluster_names(results.sizes, pools)
+        shown = min(len(names), _MOST_CURVES)
+        note = style.shown(shown, len(names), "clusters")
         figure = style.new_figure(f"Time to the first event{note}", 4.2, width=7.5)
         axes = figure.subplots()
-        for cluster, curve in kept.items():
-            look: dict[str, Any] = {
-                "color": style.cluster_colour(cluster),
-                "ls": _DASHES[cluster // 3],
-                "lw": 1.8,
-            }
-            axes.plot(kept.index, curve, label=f"{cluster} (n = {sizes[cluster]:,})", **look)
+        for cluster in range(shown):
+            curve, colour = curves.xs(cluster).sort_index(), style.cluster_colour(cluster)
+            axes.fill_between(
+                curve.index, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0
+            )
+            dashes = _DASHES[cluster // 3]
+            axes.plot(curve["mean"], label=names[cluster], color=colour, ls=dashes, lw=1.8)
+        if is_beyond(last := curve.index.max(), results.follow_up):
+            first = max(results.follow_up, curve.index.min())
+            axes.axvspan(first, last, color=style.PALE, alpha=0.6, lw=0, zorder=0)
+            axes.text(last, 1, "Extrapolation ", ha="right", va="top", color=style.GREY)
         axes.set(xlabel=self._time_name(), ylabel="Probability of no event yet", ylim=(0, 1.02))
-        axes.set_title("At each cluster's typical covariates")
+        axes.set_title(f"At each cluster's typical covariates, with {100 * mass:g}% credible bands")
         axes.margins(x=0)
         axes.grid(color="#f0f0f0")
         axes.legend(title="Cluster", loc="center left", bbox_to_anchor=(1.01, 0.5))
+        style.note_pools(figure, [pool for pool in pools if pool < shown])
         return figure
 
     def _check(self, draws: int, seed: int) -> Figure:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,38 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxclust.data.encoding import Encoder
-from jaxclust.data.messages import count, show
-from jaxclust.data.pairing import labels_of, match_rows
+from jaxclust.data.messages import count
 from jaxclust.data.settings import (
     generator,
     integer_in_range,
     known_options,
+    one_of,
     positive_number,
     probability_between,
 )
 from jaxclust.data.types import Frame, Values
 from jaxclust.errors import InputError
+from jaxclust.models.ppmx.gap_times.results.methods import describe_likelihood, describe_priors
 from jaxclust.models.ppmx.gap_times.results.mixture import Mixture
-from jaxclust.models.ppmx.gap_times.results.predict import Predictor
+from jaxclust.models.ppmx.gap_times.results.predict import NextGaps, Predictor, Statistic
+from jaxclust.models.ppmx.gap_times.results.response import MeanLogGap, typical_covariates
+from jaxclust.models.ppmx.gap_times.results.times import durations, is_beyond, waits
 from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
+from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.results import PartitionResults
+from jaxclust.models.response import Kept, MeanResponse
+from jaxclust.models.results import thinning, thinning_by_chain
+from jaxclust.numerics.chunks import evenly_spaced
+from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
-DRAWS = 100
-_CURVE_POINTS = 101
+# The ends of an interval need more draws than a mean does.
+DRAWS, INTERVAL_DRAWS = 100, 400
+# A default grid has so many times, and reaches this quantile of every curve.
+_CURVE_POINTS, _GRID_MASS = 101, 0.995
+# The verdict on predictions watches so many subjects, in so many draws.
+_WATCHED_SUBJECTS, _WATCHED_DRAWS = 20, 600
+# A printed fit speaks of extrapolation if this share of the gaps is censored.
+_MOSTLY_CENSORED = 0.5
 
 
 class GapTimesResults(PartitionResults):
@@ -71,6 +85,15 @@ class GapTimesResults(PartitionResults):
         data = xr.Dataset({k: ("observation", v) for k, v in (variables | coords).items()})
         return data.set_coords(list(coords))
 
+    @cached_property
+    def follow_up(self) -> float:
+        """The longest follow-up of a fitted subject. A prediction beyond it is an extrapolation."""
+        return float(self.study.total(self.study.gap).max())
+
+    def slopes(self) -> np.ndarray:
+        """The fixed covariates' coefficients, shaped (chain, draw, slots or 1, covariate)."""
+        return self.draws["beta"][:, :, None]
+
     def predict(
         self,
         new: Frame | None = None,
@@ -80,23 +103,32 @@ class GapTimesResults(PartitionResults):
         waited: Values | None = None,
         gap_number: int | None = None,
         limit: float | None = None,
-        draws: int = DRAWS,
+        interval: str = "prediction",
+        draws: int | None = None,
     ) -> pd.DataFrame:
         tail = (1 - probability_between(probability)) / 2
+        of_mean = one_of(interval, "interval", ("prediction", "mean")) == "mean"
         horizon = None if horizon is None else positive_number(horizon, "horizon")
-        follow_up = self.study.total(self.study.gap)
-        cut = follow_up.max() if limit is None else positive_number(limit, "limit")
-        ids, mixtures = self._next_gaps(new, waited, gap_number, draws)
-        blocks = []
-        for mixture in mixtures:
+        cut = self.follow_up if limit is None else positive_number(limit, "limit")
+        gaps, blocks = self._next_gaps(new, waited, gap_number), []
+        levels = {"median": 0.5} | ({} if of_mean else {"lower": tail, "upper": 1 - tail})
+        for mixture in self._predictor(draws).mixtures(gaps):
             block = {"mean": mixture.restricted_mean(cut)}
-            for name, level in {"median": 0.5, "lower": tail, "upper": 1 - tail}.items():
-                block[name] = mixture.quantile(level)
+            block |= {name: mixture.quantile(level) for name, level in levels.items()}
             block["waited"] = mixture.waited
             if horizon is not None:
                 block["probability"] = 1 - mixture.survival(mixture.waited + horizon)
             blocks.append(pd.DataFrame(block))
-        return pd.concat(blocks).set_axis(ids)
+        table = pd.concat(blocks).set_axis(gaps.subjects.ids)
+        if of_mean:
+            means = table[["mean"]].to_numpy()
+            ends = self._bounds(gaps, lambda m: m.restricted_mean(cut)[:, None], means, tail, draws)
+            table.insert(2, "lower", ends[0, :, 0])
+            table.insert(3, "upper", ends[1, :, 0])
+        reach = np.maximum(table[["median", "upper"]].max(axis=1), gaps.waited + (horizon or 0))
+        beyond = is_beyond(np.maximum(reach.to_numpy(), cut), self.follow_up)
+        # A number, like `event`, so that the table remains one numeric array.
+        return table.assign(extrapolated=beyond.astype(np.int8))
 
     def survival(
         self,
@@ -104,29 +136,55 @@ class GapTimesResults(PartitionResults):
         times: ArrayLike | None,
         waited: Values | None,
         gap_number: int | None,
-        draws: int,
+        draws: int | None,
+        probability: float | None = None,
     ) -> pd.DataFrame:
-        index = self._times(times)
-        ids, mixtures = self._next_gaps(new, waited, gap_number, draws)
-        curves = [[mixture.survival(time) for time in index] for mixture in mixtures]
-        return pd.DataFrame(np.hstack(curves), index, ids)
+        """With a `probability`, the long table with intervals of that mass."""
+        gaps, predictor = self._next_gaps(new, waited, gap_number), self._predictor(draws)
+        if times is None:
+            times = self._grid(m.quantile(_GRID_MASS).max() for m in predictor.mixtures(gaps))
+        index = pd.Index(durations(times, "times"), name="time")
+        curves = _curves(index)
+        means = np.vstack([curves(mixture) for mixture in predictor.mixtures(gaps)])
+        if probability is None:
+            return pd.DataFrame(means.T, index, gaps.subjects.ids)
+        ends = self._bounds(gaps, curves, means, (1 - probability) / 2, draws)
+        return _long_table(gaps.subjects.ids, "subject", index, means, ends)
 
-    def cluster_survival(self, times: ArrayLike | None, draws: int) -> pd.DataFrame:
-        study, index = self.study, self._times(times)
-        x = _typical(study.imputer.fill(study.x).x, study.fixed.encoder, self.partition, study.x)
-        first = study.w[study.number == 0]
-        w = _typical(first, study.varying, self.partition, first)
-        mixture = self._predictor(draws).first_gaps(x, w, self._dominant)
-        clusters = pd.RangeIndex(len(x), name="cluster")
-        return pd.DataFrame([mixture.survival(time) for time in index], index, clusters)
+    def cluster_survival(
+        self, times: ArrayLike | None, draws: int | None, probability: float | None = None
+    ) -> pd.DataFrame:
+        """With a `probability`, the long table with intervals of that mass."""
+        x, w = typical_covariates(self.study, self.partition, len(self.sizes))
+        kept = thinning(self.draws, INTERVAL_DRAWS if draws is None else draws)
+        shares, predictor = self.clusters.weights[kept].transpose(1, 2, 0), Predictor(self, kept)
+        if times is None:
+            # Each step of this ladder is 5% longer than the last.
+            ladder = self.follow_up * 1.05 ** np.arange(-200.0, 1)
+            highest = predictor.first_gaps(x, w, shares, _curves(ladder)).mean(axis=1).max(axis=0)
+            times = self._grid([ladder[min(np.sum(highest > 1 - _GRID_MASS), len(ladder) - 1)]])
+        index = pd.Index(durations(times, "times"), name="time")
+        values = predictor.first_gaps(x, w, shares, _curves(index))
+        means, clusters = values.mean(axis=1), pd.RangeIndex(len(x), name="cluster")
+        if probability is None:
+            return pd.DataFrame(means.T, index, clusters)
+        ends = np.quantile(values, [(1 - probability) / 2, (1 + probability) / 2], axis=1)
+        return _long_table(clusters, "cluster", index, means, _around(ends, means))
 
     def classify(self, new: Frame, draws: int) -> pd.DataFrame:
         if new is None:
             raise InputError("classify needs new subjects. fit.membership() has the fitted ones.")
-        subjects = self._read(new)
-        table = self._predictor(draws).classify(subjects, self.partition)
-        clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
-        return pd.DataFrame(table, subjects.ids, clusters)
+        subjects, kept = self._read(new), thinning(self.draws, draws)
+        names, owners = self._owners(kept)
+        table = Predictor(self, kept).classify(subjects, np.eye(len(names))[owners.T])
+        return pd.DataFrame(table, subjects.ids, pd.Index(names, name="cluster"))
+
+    def _owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
+        """The columns of `classify`, and the one that each slot of each draw counts for."""
+        labels, n_clusters = self.draws["labels"][kept], len(self.sizes)
+        tables = np.stack(list(overlaps(labels, self.partition, self.model.n_slots)))
+        owners = np.where(tables.any(axis=1), list(map(cluster_of_each_slot, tables)), n_clusters)
+        return [*range(n_clusters), "new"], owners
 
     def score(self, new: Frame, draws: int) -> pd.Series:
         subjects = None if new is None else self._read(new)
@@ -168,15 +226,43 @@ class GapTimesResults(PartitionResults):
         data = f"{size}, {study.censored.sum():,} censored"
         return {"Data": data, "Time-varying covariates": study.w_names, **super().facts()}
 
+    def notes(self) -> list[str]:
+        found, censored = super().notes(), self.study.censored
+        if censored.mean() > _MOSTLY_CENSORED:
+            found.append(
+                f"{100 * censored.mean():.3g}% of the gaps are censored, and no subject was "
+                f"followed for longer than {self.follow_up:g}. Medians and survival beyond that "
+                "time are an extrapolation, which rests on the assumed shape of the distribution."
+            )
+        return found
+
+    def methods(self) -> list[str]:
+        parts = describe_likelihood, describe_priors, describe_partition_prior
+        return [sentence for part in parts for sentence in part(self.model)]
+
+    def mean_response(self) -> MeanResponse:
+        return MeanLogGap(self)
+
+    def prediction_draws(self) -> np.ndarray:
+        """The survival of new subjects with some fitted ones' covariates, at a few times."""
+        study, kept = self.study, thinning_by_chain(self.draws, _WATCHED_DRAWS)
+        subjects = study.take(evenly_spaced(len(study.ids), _WATCHED_SUBJECTS)).without_gaps()
+        gaps = NextGaps(subjects, subjects.n_events, subjects.waited)
+        curves = _curves(np.quantile(study.gap[~study.censored], [0.2, 0.5, 0.9]))
+        blocks = Predictor(self, kept).by_draw(gaps, curves, drawn=False)
+        values = np.concatenate([block for block, _ in blocks]).swapaxes(0, 1)
+        return values.reshape(len(self.draws["labels"]), -1, values[0].size)
+
     def _read(self, new: Frame) -> Subjects:
         return self.study.read_new(new, gaps=self.model.options.learned)
 
-    def _predictor(self, draws: int) -> Predictor:
-        return Predictor(self.model, self.draws, draws)
+    def _predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
+        chain, draw = thinning(self.draws, default if draws is None else draws)
+        return Predictor(self, (chain, draw))
 
     def _next_gaps(
-        self, new: Frame | None, waited: Values | None, gap_number: int | None, draws: int
-    ) -> tuple[pd.Index, Iterator[Mixture]]:
+        self, new: Frame | None, waited: Values | None, gap_number: int | None
+    ) -> NextGaps:
         subjects: Subjects = self.study if new is None else self._read(new)
         number = subjects.n_events
         if gap_number is not None:
@@ -186,52 +272,51 @@ class GapTimesResults(PartitionResults):
                     "which gap is next. Leave it out, or pass a table of covariates alone."
                 )
             number = number + integer_in_range(gap_number, "gap_number", 1, 10**9) - 1
-        times = subjects.waited if waited is None else _waits(waited, subjects.ids)
-        return subjects.ids, self._predictor(draws).next_gaps(subjects, number, times)
+        times = subjects.waited if waited is None else waits(waited, subjects.ids)
+        return NextGaps(subjects, number, times)
 
-    def _times(self, times: ArrayLike | None) -> pd.Index:
-        if times is None:
-            times = np.linspace(0, 1.5 * np.quantile(self.study.gap, 0.99), _CURVE_POINTS)
-        return pd.Index(_durations(times, "times"), name="time")
+    def _bounds(
+        self,
+        gaps: NextGaps,
+        statistic: Statistic,
+        means: np.ndarray,
+        tail: float,
+        draws: int | None,
+    ) -> np.ndarray:
+        """The credible intervals of a statistic with these `means`, shaped (2, rows, values)."""
+        blocks = []
+        for values, weights in self._predictor(draws, INTERVAL_DRAWS).by_draw(gaps, statistic):
+            order = np.argsort(values, axis=1)
+            below = np.take_along_axis(weights[..., None], order, axis=1).cumsum(axis=1)
+            ranks = [np.sum(below < level, axis=1) for level in (tail, 1 - tail)]
+            places = np.minimum(np.stack(ranks, axis=1), weights.shape[1] - 1)
+            blocks.append(np.take_along_axis(values, np.take_along_axis(order, places, 1), 1))
+        return _around(np.concatenate(blocks).swapaxes(0, 1), means)
 
-
-def _durations(values: Values, name: str) -> np.ndarray:
-    """One time or a vector of them, as a vector."""
-    try:
-        times = np.atleast_1d(np.asarray(values))
-    except ValueError:
-        times = np.empty(0)
-    if times.dtype.kind not in "iuf" or times.ndim != 1 or not times.size:
-        raise InputError(
-            f"{name} must be a number or a vector of numbers, in the unit of the gaps."
-        )
-    if (faulty := ~np.isfinite(times) | (times < 0)).any():
-        raise InputError(f"{name} must be finite and at least 0, not {show(times[faulty][0])}.")
-    return times.astype(float)
-
-
-def _waits(waited: Values, ids: pd.Index) -> np.ndarray:
-    times = _durations(waited, "waited")
-    if np.asarray(waited).ndim == 0:
-        return np.repeat(times, len(ids))
-    table = match_rows(pd.DataFrame(times), labels_of(waited), ids, "waited", "subject")
-    return table.to_numpy()[:, 0]
+    def _grid(self, ends: Iterable[float]) -> np.ndarray:
+        """Even steps from 0 to the last of the `ends`, but not beyond the follow-up."""
+        last = 0.0
+        for end in ends:
+            if (last := max(last, end)) >= self.follow_up:
+                break
+        return np.linspace(0, min(last, self.follow_up), _CURVE_POINTS)
 
 
-def _typical(
-    matrix: np.ndarray, encoder: Encoder, partition: np.ndarray, raw: np.ndarray
-) -> np.ndarray:
-    """Each cluster's mean of a continuous covariate, and its mode of any other, encoded.
+def _curves(times: Iterable[float]) -> Statistic:
+    def curves(mixture: Mixture) -> np.ndarray:
+        return np.column_stack([mixture.survival(time) for time in times])
 
-    `raw` is the `matrix` before its gaps were filled.
-    """
-    typical = pd.DataFrame(matrix).groupby(partition).mean().to_numpy(float, copy=True)
-    stop = 0
-    for levels in encoder.levels:
-        start, stop = stop, stop + max(len(levels) - 1, 1)
-        seen = ~np.isnan(raw[:, start])
-        values, codes = np.unique(raw[seen, start:stop], axis=0, return_inverse=True)
-        if levels or len(values) == 2:
-            counts = pd.crosstab(partition[seen], codes.ravel())
-            typical[counts.index, start:stop] = values[counts.to_numpy().argmax(axis=1)]
-    return typical
+    return curves
+
+
+def _around(ends: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Far in a tail, a few draws can carry the mean outside the quantiles of the others."""
+    return np.stack([np.minimum(ends[0], means), np.maximum(ends[1], means)])
+
+
+def _long_table(
+    ids: pd.Index, name: str, times: pd.Index, means: np.ndarray, ends: np.ndarray
+) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([ids.to_flat_index(), times], names=[name, "time"])
+    columns = {"mean": means, "lower": ends[0], "upper": ends[1]}
+    return pd.DataFrame({column: values.ravel() for column, values in columns.items()}, index)

@@ -52,6 +52,10 @@ class Components(NamedTuple):
     def take(self, index: object) -> Components:
         return Components(*(values[index] for values in self))  # type: ignore[call-overload]
 
+    def mean_log(self) -> np.ndarray:
+        """The mean of the log gap."""
+        return self.location + self.scale * self.slant * np.sqrt(2 / np.pi / (1 + self.slant**2))
+
     def standardise(self, log_gap: np.ndarray) -> np.ndarray:
         return (log_gap - self.location) / self.scale
 
@@ -108,10 +112,9 @@ class Mixture:
             log_gap = np.logaddexp(self._log_waited[rows], log_further[:, None])
             return -ndtri(np.clip(self._survival(log_gap, rows), 1e-300, 1 - 1e-16)) - target
 
-        location, scale, slant = self.components
-        shift = scale * slant * np.sqrt(2 / np.pi / (1 + slant**2))
-        centre = np.sum(self.weights * (location + shift), axis=1)
-        variances = (location + shift - centre[:, None]) ** 2 + scale**2 - shift**2
+        (location, scale, _), means = self.components, self.components.mean_log()
+        centre = np.sum(self.weights * means, axis=1)
+        variances = (means - centre[:, None]) ** 2 + scale**2 - (means - location) ** 2
         spread = np.sqrt(np.sum(self.weights * variances, axis=1))
         guess = centre + spread * target
         low, rows = guess - spread - 2 * (self.waited > 0), (np.arange(len(guess)),)

@@ -2,161 +2,205 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture, log_time
 from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
-from jaxclust.models.results import thinning
+from jaxclust.models.response import Kept
 from jaxclust.numerics.chunks import chunks
-from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
 
 # The components of one block of subjects. The quadrature of a mean needs 20 numbers for each.
 _BUDGET = 50_000
-# The slot weights that are held at once.
-_WEIGHTS_BUDGET = 8_000_000
 # However few the draws, a new subject's mixture keeps this many components.
 _FEWEST_COMPONENTS = 300
+# Within a draw, a component with a smaller probability than this is not evaluated.
+_NEGLIGIBLE = 1e-6
+
+Statistic = Callable[[Mixture], np.ndarray]
+"""Values (rows, values) that are linear in a mixture's weights, such as its survival function."""
+
+
+class NextGaps(NamedTuple):
+    """For each subject, the gap with this `number` (from 0), given that it has lasted `waited`."""
+
+    subjects: Subjects
+    number: np.ndarray
+    waited: np.ndarray
 
 
 class Predictor:
-    """Predictions from at most `count` evenly spaced, relabelled draws."""
+    """Predictions from the `kept` draws of a `GapTimesResults`.
 
-    def __init__(self, model: Any, draws: Mapping[str, np.ndarray], count: int) -> None:
-        self._kept = thinning(draws, count)
-        self._model = model
-        self._study: Study = model.study
-        self._labels, self._log_u = draws["labels"][self._kept], draws[model.cohesion][self._kept]
-        self._draws = np.arange(len(self._labels))
-        alpha, psi, sigma2, self._beta, self._beta_gap = (
-            draws[name][self._kept].astype(float)
-            for name in ("alpha", "psi", "sigma2", "beta", "beta_gap")
-        )
-        self._slots = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
+    Attributes
+    ----------
+    slots
+        The distribution of each component where the covariates are 0, shaped (slots, draws).
+    """
 
-    def next_gaps(
-        self, subjects: Subjects, number: np.ndarray, waited: np.ndarray
-    ) -> Iterator[Mixture]:
-        """The gap of each subject with this `number` (from 0), given that it has lasted `waited`.
+    def __init__(self, results: Any, kept: Kept) -> None:
+        self._results, self._kept, draws = results, kept, results.draws
+        self._study: Study = results.study
+        self._draws = np.arange(len(kept[0]))
+        alpha, psi, sigma2 = (draws[n][kept].astype(float).T for n in ("alpha", "psi", "sigma2"))
+        self.slots = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
+        self._slopes = results.slopes()[kept].astype(float).T
+        self._beta_gap = draws["beta_gap"][kept].astype(float)
 
-        The study's own subjects keep their sampled clusters.
-        """
-        seen, fixed = subjects.waited, self._fixed_parts(subjects.x)
-        blocks = self._sampled() if subjects is self._study else self._weighed(subjects)
-        for rows, log_weights, slots in blocks:
-            offsets = self._offsets(fixed[rows], subjects.next_w[rows], number[rows])
-            parts = self._components(offsets[:, None], self._draws, slots)
-            parts = Components(*np.broadcast_arrays(*parts))
-            # The weights allow for the censored gap. Only waiting beyond it is news.
-            if (longer := waited[rows] > seen[rows]).any():
-                now, before = (log_time(t[rows][longer, None, None]) for t in (waited, seen))
-                some = parts.take(longer)
-                log_weights[longer] += some.log_survival(now) - some.log_survival(before)
+    def mixtures(self, gaps: NextGaps) -> Iterator[Mixture]:
+        """The predictive distributions. The study's own subjects keep their sampled clusters."""
+        for rows, log_weights, parts in self._next(gaps, drawn=False):
             weights, slot, draw = _condense(softmax(log_weights, axis=(1, 2)))
             chosen = np.arange(len(weights))[:, None], slot, draw
-            yield Mixture(weights, parts.take(chosen), waited[rows])
+            yield Mixture(weights, parts.take(chosen), gaps.waited[rows])
 
-    def first_gaps(self, x: np.ndarray, w: np.ndarray, slots: np.ndarray) -> Mixture:
-        """A first gap for each row of covariates, in `slots` shaped (chain, draw, rows)."""
-        offsets = self._offsets(self._fixed_parts(x), w, np.zeros(len(x), int))
-        parts = self._components(offsets, self._draws, slots[self._kept].T)
-        return Mixture(np.full(offsets.shape, 1 / len(self._draws)), parts, np.zeros(len(x)))
+    def by_draw(
+        self, gaps: NextGaps, statistic: Statistic, *, drawn: bool = True
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of a statistic (rows, draws, values), and of the draws' weights (rows, draws).
+
+        The draws weigh equally, unless a new history or a longer wait favours some. With `drawn`,
+        they include the uncertainty of how covariates place a subject among the components.
+        """
+        for rows, log_weights, parts in self._next(gaps, drawn=drawn):
+            totals = logsumexp(log_weights, axis=1)
+            shares = np.exp(log_weights - totals[:, None])
+            yield _average(shares, parts, gaps.waited[rows], statistic), softmax(totals, axis=1)
+
+    def first_gaps(
+        self, x: np.ndarray, w: np.ndarray, shares: np.ndarray, statistic: Statistic
+    ) -> np.ndarray:
+        """As `by_draw`, for rows of covariates whose `shares` (rows, slots, draws) are given."""
+        parts = self._components(self.offsets(x, w, np.zeros(len(x), int)))
+        return _average(shares, parts, np.zeros(len(x)), statistic)
 
     def score(self, subjects: Subjects) -> np.ndarray:
         """The log density of each subject's log gaps."""
-        totals = [logsumexp(terms, axis=(1, 2)) for _, terms, _ in self._weighed(subjects)]
+        totals = [logsumexp(terms, axis=(1, 2)) for _, terms in self._weighed(subjects)]
         return np.concatenate(totals) - np.log(len(self._draws))
 
-    def classify(self, subjects: Subjects, partition: np.ndarray) -> np.ndarray:
-        """The probability of each cluster of `partition` and, last, of a new one."""
-        tables = np.stack(list(overlaps(self._labels, partition, self._model.n_slots)))
-        n_clusters = tables.shape[1]
-        owners = np.where(tables.any(axis=1), list(map(cluster_of_each_slot, tables)), n_clusters)
-        columns = np.eye(n_clusters + 1)[owners.T]
-        shares = (softmax(terms, axis=(1, 2)) for _, terms, _ in self._weighed(subjects))
+    def classify(self, subjects: Subjects, columns: np.ndarray) -> np.ndarray:
+        """The probability of each cluster, of which `columns` (slots, draws, clusters) mark one."""
+        shares = (softmax(terms, axis=(1, 2)) for _, terms in self._weighed(subjects))
         return np.vstack([np.tensordot(block, columns) for block in shares])
 
     def replicate(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
         """`count` sets of new, uncensored lengths of the fitted gaps. Draws repeat if need be."""
-        study = self._study
-        fixed, number = self._fixed_parts(study.x), study.number
+        study, (chains, draws) = self._study, self._kept
+        number = np.minimum(study.number, self._beta_gap.shape[1] - 1)
+        x, spread = study.fill(study.x)
         for sample in range(count):
             draw = sample * len(self._draws) // count
-            offsets = self._offsets(
-                fixed[study.subject, draw, None], study.w, number, np.s_[draw : draw + 1]
-            )[:, 0]
-            location, scale, slant = self._slots.take((draw, self._labels[draw, study.subject]))
+            labels = self._results.draws["labels"][chains[draw], draws[draw]]
+            slopes = self._slopes[:, np.minimum(labels, self._slopes.shape[1] - 1), draw].T
+            values = x + spread * rng.standard_normal(x.shape) if spread.any() else x
+            offsets = np.sum(values * slopes, axis=1)[study.subject]
+            offsets += np.sum(study.w * self._beta_gap[draw, number], axis=1)
+            location, scale, slant = self.slots.take((labels[study.subject], draw))
             eta, noise = rng.standard_normal((2, len(number)))
             yield np.exp(
                 offsets + location + scale * (slant * np.abs(eta) + noise) / np.hypot(1, slant)
             )
 
-    def _fixed_parts(self, x: np.ndarray) -> np.ndarray:
-        """x β, shaped (subjects, draws). Each draw stands for one quantile of what is missing."""
-        if not np.isnan(x).any():
-            return x @ self._beta.T
-        x, spread, _ = self._study.imputer.fill(x)
-        levels = (np.random.default_rng(0).permutation(len(self._draws)) + 0.5) / len(self._draws)
-        return x @ self._beta.T + np.sqrt(spread**2 @ self._beta.T**2) * ndtri(levels)
+    def offsets(self, x: np.ndarray, w: np.ndarray, number: np.ndarray) -> np.ndarray:
+        """The covariates' part of each log gap, shaped (gaps, slots or 1, draws).
 
-    def _offsets(
-        self, fixed: np.ndarray, w: np.ndarray, number: np.ndarray, draws: slice = np.s_[:]
-    ) -> np.ndarray:
-        """The covariates' part of each log gap, shaped (gaps, draws)."""
-        beta_gap = self._beta_gap[draws, np.minimum(number, self._beta_gap.shape[1] - 1)]
-        return fixed + np.einsum("gp,dgp->gd", w, beta_gap)
+        Each draw stands for one quantile of what is missing in `x`.
+        """
+        x, spread = self._study.fill(x)
+        total = np.tensordot(x, self._slopes, 1)
+        if spread.any():
+            ranks = np.random.default_rng(0).permutation(len(self._draws))
+            sds = np.sqrt(np.tensordot(spread**2, self._slopes**2, 1))
+            total += sds * ndtri((ranks + 0.5) / len(ranks))
+        beta_gap = self._beta_gap[:, np.minimum(number, self._beta_gap.shape[1] - 1)]
+        return total + np.einsum("gp,dgp->gd", w, beta_gap)[:, None]
 
-    def _components(self, offsets: np.ndarray, draws: np.ndarray, slots: np.ndarray) -> Components:
-        parts = self._slots.take((draws, slots))
-        return parts._replace(location=parts.location + offsets)
+    def _components(self, offsets: np.ndarray) -> Components:
+        """Those of all slots, shaped (rows, slots, draws)."""
+        location, *rest = self.slots
+        return Components(*np.broadcast_arrays(location + offsets, *rest))
 
-    def _sampled(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    def _next(
+        self, gaps: NextGaps, *, drawn: bool
+    ) -> Iterator[tuple[slice, np.ndarray, Components]]:
+        """Blocks of rows, with the log weights and the components (rows, slots, draws)."""
+        subjects, number, waited = gaps
+        seen, fitted = subjects.waited, subjects is self._study
+        for rows, log_weights in self._sampled() if fitted else self._weighed(subjects, drawn):
+            offsets = self.offsets(subjects.x[rows], subjects.next_w[rows], number[rows])
+            if fitted:
+                slots = self._results.draws["labels"][..., rows][self._kept].T[:, None]
+                own = np.take_along_axis(offsets, np.minimum(slots, offsets.shape[1] - 1), axis=1)
+                parts = self.slots.take((slots, self._draws))
+                parts = parts._replace(location=parts.location + own)
+            else:
+                parts = self._components(offsets).take(np.s_[:, : log_weights.shape[1]])
+            # The weights allow for the censored gap. Only waiting beyond it is news.
+            if (longer := waited[rows] > seen[rows]).any():
+                now, before = (log_time(t[rows][longer, None, None]) for t in (waited, seen))
+                some = parts.take(longer)
+                log_weights[longer] += some.log_survival(now) - some.log_survival(before)
+            yield rows, log_weights, parts
+
+    def _sampled(self) -> Iterator[tuple[slice, np.ndarray]]:
         """As `_weighed`, for the fitted subjects: each has one slot in a draw."""
         for rows in chunks(len(self._study.ids), len(self._draws), budget=_BUDGET):
-            slots = self._labels[:, rows].T[:, None]
-            yield rows, np.zeros(slots.shape), slots
+            yield rows, np.zeros((rows.stop - rows.start, 1, len(self._draws)))
 
-    def _weighed(self, subjects: Subjects) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Blocks of rows, their log prior times likelihood (rows, slots, draws), and the slots."""
-        values, width = subjects.guide.values, self._slots.location.size
-        slots, number = np.arange(self._model.n_slots)[:, None], subjects.number
-        fixed = self._fixed_parts(subjects.x)
-        # Each number of rows compiles anew, so they are padded to one of two sizes.
-        size = min(16 if len(values) <= 64 else 1024, max(_WEIGHTS_BUDGET // width, 1))
-        for batch in chunks(len(values), 1, budget=size):
-            padded = np.resize(values[batch], (size, values.shape[1]))
-            priors = self._model.allocation_weights(self._labels, self._log_u, padded)
-            for part in chunks(batch.stop - batch.start, width, budget=16 * _BUDGET):
+    def _weighed(
+        self, subjects: Subjects, drawn: bool = False
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of rows, and their log prior times likelihood (rows, slots, draws)."""
+        allocation, number = self._results.allocation(self._kept), subjects.number
+        blocks = (allocation.drawn if drawn else allocation.blocks)(subjects.guide.values)
+        for batch, priors in blocks:
+            priors = priors.T if drawn else priors.transpose(0, 2, 1)
+            for part in chunks(len(priors), priors[0].size, budget=16 * _BUDGET):
                 rows = slice(batch.start + part.start, batch.start + part.stop)
                 with np.errstate(divide="ignore"):
-                    terms = np.log(priors[:, part].transpose(1, 2, 0), order="C")
+                    terms = np.log(priors[part], order="C", dtype=float)
                 first, stop = np.searchsorted(subjects.subject, [rows.start, rows.stop])
-                for some in chunks(stop - first, width):
-                    gaps = np.arange(first + some.start, first + some.stop)
-                    likelihoods = self._log_likelihoods(subjects, gaps, fixed, number[gaps], slots)
-                    for row, term in zip(subjects.subject[gaps], likelihoods, strict=True):
+                for some in chunks(stop - first, priors[0].size):
+                    gaps = slice(first + some.start, first + some.stop)
+                    found = self._log_likelihoods(subjects, gaps, number[gaps], terms.shape[1])
+                    for row, term in zip(subjects.subject[gaps], found, strict=True):
                         terms[row - rows.start] += term
-                yield rows, terms, slots
+                yield rows, terms
 
     def _log_likelihoods(
-        self,
-        subjects: Subjects,
-        gaps: np.ndarray,
-        fixed: np.ndarray,
-        number: np.ndarray,
-        slots: np.ndarray,
+        self, subjects: Subjects, gaps: slice, number: np.ndarray, width: int
     ) -> np.ndarray:
-        """Of some gaps, shaped (gaps, slots, draws)."""
-        offsets = self._offsets(fixed[subjects.subject[gaps]], subjects.w[gaps], number)
-        residuals = (np.log(subjects.gap[gaps])[:, None] - offsets)[:, None]
-        parts, censored = self._slots.take((self._draws, slots)), subjects.censored[gaps]
-        terms = np.empty((len(gaps), len(slots), len(self._draws)))
+        """Of some gaps in the first `width` slots, shaped (gaps, slots, draws)."""
+        offsets = self.offsets(subjects.x[subjects.subject[gaps]], subjects.w[gaps], number)
+        residuals = np.log(subjects.gap[gaps])[:, None, None] - offsets[:, :width]
+        parts, censored = self.slots.take(np.s_[:width]), subjects.censored[gaps]
+        terms = np.empty((len(number), width, len(self._draws)))
         terms[~censored] = parts.log_density(residuals[~censored])
         terms[censored] = parts.log_survival(residuals[censored])
         return terms
+
+
+def _average(
+    shares: np.ndarray, parts: Components, waited: np.ndarray, statistic: Statistic
+) -> np.ndarray:
+    """The statistic in each draw, as (rows, draws, values), from shares (rows, slots, draws)."""
+    row, draw, slot = np.nonzero(shares.transpose(0, 2, 1) > _NEGLIGIBLE)
+    cells, weights = row * shares.shape[2] + draw, shares[row, slot, draw].astype(float)
+    weights /= np.bincount(cells, weights)[cells]
+    totals = None
+    for some in chunks(len(cells), 1, budget=_BUDGET):
+        single = parts.take((row[some, None], slot[some, None], draw[some, None]))
+        values = statistic(Mixture(np.ones_like(single.scale), single, waited[row[some]]))
+        if totals is None:
+            totals = np.zeros((len(shares) * shares.shape[2], values.shape[1]))
+        own, starts = np.unique(cells[some], return_index=True)
+        totals[own] += np.add.reduceat(values * weights[some, None], starts)
+    assert totals is not None
+    return totals.reshape(len(shares), shares.shape[2], -1)
 
 
 def _condense(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,7 +16,6 @@ from jaxclust.models.ppmx.gap_times.sampler.hierarchical import conjugate_model
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
 from jaxclust.numerics.newton import Slopes, newton_step
 from jaxclust.numerics.segments import segment_sum
-from jaxclust.numerics.special import log_ndtr
 
 # Censored gaps for each complete one, above which the step repays its cost.
 _HEAVY = 1.0
@@ -54,9 +53,15 @@ def shift_coefficients(key: Array, model: GapModel, state: State) -> State:
     residuals = jnp.concatenate([data.log_complete, data.log_waited]) - data.offsets(state)
     precision = 1 / (priors.location.scale[0] ** 2 * state.sigma2)
 
+    def log_likelihoods(values: Array) -> Array:
+        first, rest = slice(n_complete), slice(n_complete, None)
+        densities = shapes.take(first).log_density(values[first])
+        return jnp.concatenate([densities, shapes.take(rest).log_survival(values[rest])])
+
     def evaluate(position: Array) -> Slopes:
         step = position - start
-        terms, scores = _terms_and_scores(shapes, residuals - design @ step, n_complete)
+        values = residuals - design @ step
+        terms, scores = jax.jvp(log_likelihoods, (values,), (-jnp.ones_like(values),))
         distance = state.alpha - centres @ step - priors.location.centre[0]
         value = data.masked(terms).sum() - (precision @ distance**2 + position @ position) / 2
         return Slopes(value, (precision * distance) @ centres - position, design.T * scores)
@@ -67,14 +72,3 @@ def shift_coefficients(key: Array, model: GapModel, state: State) -> State:
         beta=state.beta + (step * units)[:n_fixed],
         beta_gap=state.beta_gap.at[0].add((step * units)[n_fixed:]),
     )
-
-
-def _terms_and_scores(shapes: Shapes, values: Array, n_complete: int) -> tuple[Array, Array]:
-    """Each gap's log likelihood, and its derivative by the gap's location."""
-    densities, z = shapes.log_density(values), (values - shapes.location) / shapes.scale
-    tilt = shapes.slant * z
-    ratios = jnp.exp(-(tilt**2) / 2 - log_ndtr(tilt)) * conditionals.HALF_NORMAL_MEAN / 2
-    first, rest = slice(n_complete), slice(n_complete, None)
-    survivals = shapes.take(rest).log_survival(values[rest])
-    scores = ((z - shapes.slant * ratios) / shapes.scale)[first], jnp.exp(densities[rest] - survivals)
-    return jnp.concatenate([densities[first], survivals]), jnp.concatenate(scores)

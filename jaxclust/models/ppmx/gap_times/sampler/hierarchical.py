@@ -44,6 +44,7 @@ def update_imputed(key: Array, model: GapModel, state: State) -> State:
     residuals -= state.alpha[labels] + state.psi[labels] * state.eta
     rows = data.masked(jnp.stack([residuals, jnp.ones_like(residuals)], axis=1))
     total, count = segment_sum(rows, data.subject, len(data.x)).T
+    count = jnp.maximum(count, 1)  # A masked subject has no gaps.
     noise = random.normal(key, (len(data.x), len(state.beta) + 1))
     drawn, variance = present(data.x_spread) * noise[:, 1:], state.sigma2[state.labels] / count
     error = total / count - jnp.sum(drawn * state.beta, axis=1) - jnp.sqrt(variance) * noise[:, 0]

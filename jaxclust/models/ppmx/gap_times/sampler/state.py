@@ -22,7 +22,8 @@ class Data(NamedTuple):
 
     `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`. In a subset,
     the gaps that are not `real` are padding, whose `w` is 0. Where a covariate is missing, `x` has
-    its expected value and `x_spread` its standard deviation.
+    its expected value and `x_spread` its standard deviation. A subject outside the `mask` has no
+    gaps.
     """
 
     log_complete: Float[Array, " complete"]
@@ -35,6 +36,7 @@ class Data(NamedTuple):
     covariates: Any
     real: Bool[Array, " gaps"] | None = None
     x_spread: Float[Array, "subjects fixed"] | None = None
+    mask: Bool[Array, " subjects"] | None = None
 
     def masked(self, values: Array, gaps: slice = slice(None)) -> Array:
         """`values`, which have a row for each of these gaps, with 0 for the padding."""

@@ -5,29 +5,34 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.columns import distinct_values, require_present
+from jaxclust.data.columns import require_present
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import require_unique
-from jaxclust.data.messages import count, first_row, show
+from jaxclust.data.messages import show
 from jaxclust.data.sentinels import question_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import (
-    one_row_each,
     reasons_by_id,
     subject_ids,
     warn_about_data,
-    warn_dropped,
 )
+from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps, to_gaps
+from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps
+from jaxclust.models.ppmx.gap_times.study.reading import (
+    Read,
+    check_roles,
+    read_subjects,
+    refuse_varying_factors,
+)
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.ppmx.study.imputation import Imputer, require_informative
 
@@ -85,22 +90,10 @@ class Subjects:
         """Each subject's sum of a value for each gap."""
         return np.bincount(self.subject, values, len(self.ids)).astype(float)
 
-
-class _Read(NamedTuple):
-    """`baseline` has a row for each subject, and `rows` the covariates in the table's rows."""
-
-    ids: pd.Index
-    gaps: Gaps
-    baseline: pd.DataFrame
-    rows: pd.DataFrame
-    dropped: pd.Series
-
-    def encode(self, fixed: Encoder, varying: Encoder, guide: Guide) -> tuple[Any, ...]:
-        """The fields of `Subjects`."""
-        gaps, w = self.gaps, varying.transform(self.rows)
-        x = fixed.transform(self.baseline, gaps=True)
-        history = gaps.gap, gaps.censored, gaps.subject
-        return self.ids, *history, w[gaps.row], w[gaps.last_row], x, guide
+    def without_gaps(self) -> Subjects:
+        """New subjects with the same covariates, and no history."""
+        history = (values[:0] for values in (self.gap, self.censored, self.subject, self.w))
+        return Subjects(self.ids, *(*history, self.next_w, self.x, self.guide))
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +120,10 @@ class Study(Subjects):
     def imputer(self) -> Imputer:
         whole = Guide(self.fixed.encoder, self.fixed.reference)
         return Imputer.fit(whole.encoder.transform(whole.table(), gaps=True))
+
+    def fill(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`x` with the expected value of what is missing, and the standard deviation of that."""
+        return self.imputer.fill(x)[:2] if np.isnan(x).any() else (x, np.zeros_like(x))
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -163,18 +160,20 @@ class Study(Subjects):
         table, columns = to_pandas(frame), Columns(**history)
         columns.check_form()
         dropping = flag(drop_incomplete, "drop_incomplete")
-        regressors = guiding = column_names(covariates, "covariates")
-        changing = column_names(time_varying, "time_varying")
+        terms = column_names(covariates, "covariates")
+        changing = plain_columns(table, time_varying, "time_varying")
+        refuse_varying_factors(table, terms, changing)
+        regressors = guiding = split_terms(table, terms).columns
         if similarity_covariates is not None:
-            guiding = column_names(similarity_covariates, "similarity_covariates")
+            guiding = plain_columns(table, similarity_covariates, "similarity_covariates")
         used = dict.fromkeys(regressors + guiding + changing)
         require_columns(table, [subject, *columns.given.values(), *used])
-        _check_roles({"subject": subject, **columns.given}, regressors, changing, guiding)
+        check_roles({"subject": subject, **columns.given}, regressors, changing, guiding)
         if not len(table):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
         values = read_covariates(table, used)
-        read = _read(table, subject, columns, values, changing, dropping, gaps, fitted=None)
+        read = read_subjects(table, subject, columns, values, changing, dropping, gaps, fitted=None)
         if len(read.ids) < 2:
             raise InputError(
                 f"Clustering needs at least 2 subjects, but the data has {len(read.ids)}. "
@@ -191,7 +190,7 @@ class Study(Subjects):
                 "of the first event. To give each gap its own, use start= and stop=."
             )
         fixed, varying = (
-            Guide.from_frame(read.baseline, regressors, gaps=gaps),
+            Guide.from_frame(read.baseline, terms, gaps=gaps),
             Encoder.fit(read.rows, changing),
         )
         guide = Guide.from_frame(read.baseline, guiding, gaps=gaps)
@@ -222,7 +221,7 @@ class Study(Subjects):
         fitted[self.columns.gap] = self.gap
         if any(column in table and column not in kinds for column in self.columns.given.values()):
             options = self.varying.columns, self.drop_incomplete, gaps
-            read = _read(table, subject, self.columns, values, *options, fitted=fitted)
+            read = read_subjects(table, subject, self.columns, values, *options, fitted=fitted)
         else:
             ids = table.index
             if subject in table:
@@ -232,7 +231,7 @@ class Study(Subjects):
             question_codes(values, fitted)
             none, values = np.empty(0, np.intp), values.set_axis(ids)
             empty = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
-            read = _Read(ids, empty, values, values, self.dropped.iloc[:0])
+            read = Read(ids, empty, values, values, self.dropped.iloc[:0])
         for column in () if gaps else self.fixed.encoder.columns:
             require_present(read.baseline[column], read.baseline[column].isna().to_numpy())
         guide = Guide(self.guide.encoder, self.guide.read(read.baseline, gaps=gaps))
@@ -289,122 +288,3 @@ class Study(Subjects):
             dropped=reasons_by_id(saved["reasons"], index_from_json(saved["dropped"])),
             **fields,
         )
-
-
-def _check_roles(
-    parts: Mapping[str, Hashable],
-    regressors: tuple[Hashable, ...],
-    changing: tuple[Hashable, ...],
-    guiding: tuple[Hashable, ...],
-) -> None:
-    """Only a time that is known when a gap begins may also be a covariate."""
-    roles = {name: part for part, name in parts.items() if part not in ("start", "order", "date")}
-    for column in regressors + changing + guiding:
-        if column in roles:
-            raise InputError(
-                f"Column {show(column)} is given as {roles[column]}=, and cannot also be a "
-                "covariate. Take it out of the covariates."
-            )
-        if column in regressors and column in changing:
-            raise InputError(
-                f"Column {show(column)} is in both covariates and time_varying. Keep it in one."
-            )
-
-
-def _read(
-    table: pd.DataFrame,
-    subject: Hashable,
-    columns: Columns,
-    covariates: pd.DataFrame,
-    changing: tuple[Hashable, ...],
-    dropping: bool,
-    incomplete: bool,
-    *,
-    fitted: Mapping[Any, Any] | None,
-) -> _Read:
-    """The gaps and covariates of the subjects that can be used, who may be `incomplete`.
-
-    New subjects come with the `fitted` values of each column, and need have no gap.
-    """
-    need_gaps = fitted is None
-    everyone, codes = subject_ids(table, subject)
-    parts = columns.read(table)
-    missing = {columns.given[str(part)]: values.isna().to_numpy() for part, values in parts.items()}
-    if columns.date is not None and columns.start is not None:
-        # The only row of a subject without an event has no date.
-        missing[columns.date] = missing[columns.date] & (np.bincount(codes)[codes] > 1)
-    needed = changing if incomplete and not dropping else covariates.columns
-    missing |= {column: covariates[column].isna().to_numpy() for column in needed}
-
-    reasons = np.full(len(everyone), "", object)
-    for column, mask in missing.items():
-        if mask.any() and not dropping:
-            hint = " A subject without an event has just one row, and needs start= for the entry."
-            raise InputError(
-                f"Column {show(column)} is missing for subject {show(everyone[codes[mask][0]])}, "
-                f"in {first_row(table.index, mask)}. Fill it in, or leave out such subjects, as "
-                f"from_frame does with drop_incomplete=True.{hint * (column == columns.date)}"
-            )
-        reasons[codes[mask & (reasons[codes] == "")]] = f"{show(column)} is missing"
-
-    def cut() -> tuple[np.ndarray, np.ndarray, Gaps]:
-        kept = reasons == ""
-        if not kept.any():
-            raise InputError(
-                f"None of the {count(len(kept), 'subject')} can be used. For subject "
-                f"{show(everyone[0])}, {reasons[0]}. Correct the data, or leave that column out."
-            )
-        rows = kept[codes]
-        positions = (np.cumsum(kept) - 1)[codes[rows]]
-        return rows, positions, to_gaps(columns, parts.loc[rows], everyone[kept], positions)
-
-    rows, positions, gaps = cut()
-    gapless = np.setdiff1d(positions, gaps.subject)
-    if need_gaps and gapless.size:
-        reasons[np.flatnonzero(reasons == "")[gapless]] = "follow-up ends where it begins"
-        rows, positions, gaps = cut()
-    kept = reasons == ""
-    dropped = reasons_by_id(reasons[~kept], everyone[~kept])
-    warn_dropped(dropped, len(kept), more="model.study.dropped lists them all." * need_gaps)
-    ids, covariates = everyone[kept], covariates.loc[rows]
-    first = ~pd.Index(positions).duplicated()
-    question_codes(covariates.drop(columns=list(changing))[first], fitted)
-    by_row = covariates[list(changing)].copy()
-    if columns.gap is not None:
-        by_row[columns.gap] = parts["gap"].to_numpy()[rows]
-    question_codes(by_row, fitted)
-    _question_changes(covariates[list(changing)], gaps.continuing)
-    return _Read(
-        ids, gaps, _baseline(covariates, changing, ids, positions, gaps), covariates, dropped
-    )
-
-
-def _question_changes(varying: pd.DataFrame, continuing: np.ndarray) -> None:
-    for column, values in varying.items():
-        later, earlier = distinct_values(values)[0][continuing]
-        if (later != earlier).any():
-            rows = np.isin(np.arange(len(values)), continuing[0, later != earlier])
-            warn_about_data(
-                f"Column {show(column)} changes within a gap, in {first_row(varying.index, rows)}. "
-                "The model has one value for each gap, and takes that at its start."
-            )
-
-
-def _baseline(
-    covariates: pd.DataFrame,
-    changing: tuple[Hashable, ...],
-    ids: pd.Index,
-    codes: np.ndarray,
-    gaps: Gaps,
-) -> pd.DataFrame:
-    """A row for each subject, in which a time-varying covariate has its first value."""
-    try:
-        baseline = one_row_each(covariates.drop(columns=list(changing)), ids, codes)
-    except InputError as error:
-        raise InputError(f"{error} If it changes over time, list it in time_varying.") from None
-    subjects, first_gap = np.unique(gaps.subject, return_index=True)
-    earliest = gaps.last_row.copy()
-    earliest[subjects] = gaps.row[first_gap]
-    for column in changing:
-        baseline[column] = covariates[column].array[earliest]
-    return baseline

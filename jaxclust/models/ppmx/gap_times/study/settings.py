@@ -14,6 +14,7 @@ from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, p
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors
 from jaxclust.models.ppmx.gap_times.study.censored import censored_moments
 from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
@@ -164,6 +165,18 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
         padded(np.ones(len(part.gap), bool)),
         None if whole.x_spread is None else whole.x_spread[positions],
     )
+
+
+def pad_subjects(data: Data, n_subjects: int) -> Data:
+    """The data with masked subjects appended, who have no gaps and lack no covariate."""
+    n_before = len(data.x)
+    x, covariates = masking.pad_rows((data.x, data.covariates), n_subjects)
+    real: Any = np.ones(len(data.subject), bool) if data.real is None else data.real
+    spread: Any = data.x_spread
+    if spread is not None:
+        spread = np.pad(spread, ((0, n_subjects - n_before), (0, 0)))
+    mask = masking.padded_mask(data.mask, n_before, n_subjects)
+    return data._replace(x=x, covariates=covariates, real=real, x_spread=spread, mask=mask)
 
 
 def _location(value: object, name: str) -> tuple[float, float]:
