@@ -167,10 +167,13 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
         model = super().as_checkpointed(settings)
-        if "log_gap_moments" in settings or "log_gap_moments" in self.source.given:
-            return model
         earlier = plain_moments(np.log(self.to_saved()[0]["gap"]))
-        if tuple(model.settings["log_gap_moments"]) == earlier:
+        held = settings.get("log_gap_moments", earlier)
+        if (
+            "log_gap_moments" in self.source.given
+            or not np.allclose(held, earlier, 1e-9, 0)
+            or np.allclose(model.settings["log_gap_moments"], earlier, 1e-9, 0)
+        ):
             return model
         warn_about_data(
             "The checkpoint's priors took their scale from the log gaps as if none were censored, "

@@ -1,4 +1,4 @@
-"""Gap times under `similarity="model"`, with missing covariates, against their joint density."""
+"""Gap times under `similarity="model"`, with and without missing covariates, against their joint density."""
 
 import functools
 
@@ -9,9 +9,10 @@ import pytest
 from jax import lax
 
 from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.gap_times.sampler import hierarchical
+from jaxclust.models.ppmx.gap_times.sampler import censoring, hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import State
 from jaxclust.models.ppmx.sampler import partition
+from jaxclust.numerics import fusion, newton
 from jaxclust.numerics.metropolis import select
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
@@ -28,13 +29,14 @@ from tests.models.ppmx.gap_times.test_kernel import (
 pytestmark = pytest.mark.usefixtures("x64")
 
 BATCH = 4000
+WHOLE = learned.FRAME.fillna({"a": 0.4, "region": "south"})
 
 
 @functools.cache
-def make_model():
+def make_model(missing=True):
     gaps = pd.DataFrame({"id": SUBJECT, "number": NUMBER, "w": W[:, 0]})
     gaps = gaps.assign(gap=np.exp(np.append(LOG_COMPLETE, LOG_WAITED)), event=gaps.index < COMPLETE)
-    frame = gaps.join(learned.FRAME, on="id").sort_values(["id", "number"])
+    frame = gaps.join(learned.FRAME if missing else WHOLE, on="id").sort_values(["id", "number"])
     columns = {"subject": "id", "gap": "gap", "event": "event", "time_varying": ["w"]}
     return GapTimes.from_frame(
         frame, **columns, covariates=["a", "region"], distinct_gaps=2, **learned.OPTIONS
@@ -46,13 +48,14 @@ def means_and_sds(model, state):
         np.take_along_axis(values, state.labels[:, SUBJECT], axis=1)
         for values in (state.alpha, state.psi, state.sigma2)
     )
-    fixed = np.sum((model.data.x + state.imputed) * state.beta[:, None], axis=2)[:, SUBJECT]
+    x = model.data.x if state.imputed is None else model.data.x + state.imputed
+    fixed = np.sum(x * state.beta[:, None], axis=2)[:, SUBJECT]
     return alpha + fixed + state.beta_gap[:, ROW, 0] * W[:, 0] + psi * state.eta, np.sqrt(sigma2)
 
 
 @functools.cache
-def joint_draws(count=2 * BATCH):
-    rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 5 * count
+def joint_draws(missing=True, count=2 * BATCH):
+    rng, model, tries = np.random.default_rng(geweke.SEED), make_model(missing), 5 * count
     fields, priors = (
         learned.draw_shared(rng, model, tries, learned.log_similarities(model)),
         model.priors,
@@ -70,7 +73,7 @@ def joint_draws(count=2 * BATCH):
         xi2=xi2,
         eta=np.abs(rng.normal(size=(tries, len(SUBJECT)))),
         log_censored=None,
-        imputed=rng.normal(0, model.data.x_spread, (tries, 6, 3)),
+        imputed=rng.normal(0, model.data.x_spread, (tries, 6, 3)) if missing else None,
     )
     complete, censored = np.split(rng.normal(*means_and_sds(model, state)), [COMPLETE], 1)
     kept = np.flatnonzero(np.all(censored > LOG_WAITED, axis=1))[:count]
@@ -79,7 +82,7 @@ def joint_draws(count=2 * BATCH):
 
 
 def statistics(state, complete):
-    model = make_model()
+    model = make_model(missing := state.imputed is not None)
     theta = np.stack([state.alpha, state.psi], axis=2) - model.priors.location.centre
     means, sds = means_and_sds(model, state)
     errors = (np.hstack([complete, state.log_censored]) - means) / sds
@@ -88,7 +91,8 @@ def statistics(state, complete):
         "sigma": np.log(sds),
         "beta": state.beta,
         "xi2": np.log(state.xi2),
-        "imputed": state.imputed[:, model.data.x_spread > 0],
+        **({"imputed": state.imputed[:, model.data.x_spread > 0]} if missing else {}),
+        "beta_gap": state.beta_gap,
         "errors": np.arcsinh(errors),
         "squared errors": np.log(np.sum(errors**2, axis=1)),
     }
@@ -122,6 +126,41 @@ def test_sweeps_keep_the_joint_distribution_unless_a_fault_is_planted(faulty, pl
 
     start, complete = joint_draws()
     end, info = geweke.advance(step, start, complete, sweeps=2, batch=BATCH)
+    before, after = statistics(start, complete), statistics(end, complete)
+    assert bool(geweke.drifts(before, after)) == faulty
+    assert not geweke.stuck(before, after, share=0.02)
+    assert (info.failed_block == -1).all()
+
+
+@fusion.jit
+def sweep_padded(model, keys, states, complete, faulty):
+    """With the step for heavy censoring, whose proposal ratio the fault drops."""
+    log_proposals = newton.log_proposals
+
+    def sweep(inputs):
+        data = model.data._replace(log_complete=inputs[2])
+        return GapTimes.assemble(data, model.priors, model.options, None).transition(*inputs[:2])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(newton, "log_proposals", lambda *given: ~faulty * log_proposals(*given))
+        patch.setattr(censoring, "_HEAVY", 0)
+        patch.setattr(partition, "_MOST_ROUNDS", 1)
+        return lax.map(sweep, (keys, states, complete))
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_on_complete_data_padded_sweeps_keep_the_joint_distribution_of_the_unpadded(faulty):
+    model, (start, complete) = make_model(False).padded(9), joint_draws(False)
+    by_subject = "labels", "log_predictive"
+
+    def step(keys, states, complete, _):
+        more = {name: np.pad(getattr(states, name), ((0, 0), (0, 3))) for name in by_subject}
+        states = jax.tree.map(np.asarray, states._replace(**more))
+        end, info = sweep_padded(model, keys, states, complete, np.bool_(faulty))
+        assert not np.any(end.log_predictive[:, 6:])
+        return end._replace(**{name: getattr(end, name)[:, :6] for name in by_subject}), info
+
+    end, info = geweke.advance(step, start, complete, sweeps=3, batch=BATCH)
     before, after = statistics(start, complete), statistics(end, complete)
     assert bool(geweke.drifts(before, after)) == faulty
     assert not geweke.stuck(before, after, share=0.02)

@@ -16,15 +16,15 @@ def describe_likelihood(model: Any, mixture: str = "a mixture of") -> list[str]:
     terms = [*encoder.columns, *(" × ".join(factors) for factors in encoder.products)]
     time = "times between a subject's events" if study.number.any() else "time to the event"
     found = [
-        f"We modelled the logarithm of the {time} by {mixture} skew-normal regressions (accelerated "
-        f"failure time models) on {in_words(terms or ['an intercept alone'])}, in which each "
-        "cluster had its own intercept α, skewness parameter ψ and variance σ²."
+        f"We modelled the logarithm of the {time} by {mixture} skew-normal regressions "
+        f"(accelerated failure time models) on {in_words(terms or ['an intercept alone'])}, in "
+        "which each cluster had its own intercept α, skewness parameter ψ and variance σ²."
     ]
     if study.w_names:
         found.append(
             f"The time-varying {in_words(study.varying.columns)} had a coefficient for each gap, "
-            f"and gaps from number {model.options.gap_numbers} on shared theirs. Each was N(0, ξ²), "
-            f"with ξ² ~ IG({numbers(model.priors.xi2.shape)}, {numbers(model.priors.xi2.scale)})."
+            f"and gaps from number {model.options.gap_numbers} on shared theirs. Each was "
+            f"N(0, ξ²), with ξ² ~ IG({', '.join(map(numbers, model.priors.xi2))})."
         )
     if study.censored.any():
         found.append(
