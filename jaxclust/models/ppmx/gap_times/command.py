@@ -1,6 +1,6 @@
 """The flags of `jaxclust fit gap-times`."""
 
-from jaxclust.models.command import COVARIATES, Command
+from jaxclust.models.command import COVARIATES, Command, sizes
 from jaxclust.models.ppmx.model import GUIDES
 
 COMMAND = Command(
@@ -16,5 +16,13 @@ COMMAND = Command(
         "date": "instead of --gap: the date of each event",
         "end": "and the end of follow-up",
     },
-    lists=COVARIATES | {"time_varying": "covariates that change between gaps"} | GUIDES,
+    lists=COVARIATES | {"time_varying": "covariates that change between gaps"} | GUIDES | {"cluster_specific": "with --clusters: covariates whose effects differ by cluster"},
+    flags={
+        "--clusters": {
+            "dest": "n_clusters",
+            "type": sizes,
+            "metavar": "K",
+            "help": "exactly so many subgroups, or a range like 1-4 to choose from",
+        }
+    },
 )

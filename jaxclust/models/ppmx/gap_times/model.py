@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.data.frames import column_names
 from jaxclust.data.messages import warn_about_data
 from jaxclust.data.types import Frame
+from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.ppmx.gap_times import kernel, simulate
@@ -47,15 +49,24 @@ class GapTimesOptions(PartitionOptions, total=False):
     standardise: bool
     distinct_gaps: int
     log_gap_moments: Pair
+    n_clusters: int | None
+    cluster_specific: Sequence[str] | None
 
 
 class GapTimes(PartitionModel[Data, Priors, State, Study]):
     """Clusters of subjects by their times between recurrent events. Make one with `from_frame`.
 
-    By default the priors are learned. Setting any of those below asks for the paper's model.
+    By default the number of clusters and their priors are learned. Setting `standardise` or one of
+    the five priors below asks for the paper's model.
 
     Parameters
     ----------
+    n_clusters : int
+        Asks for exactly so many subgroups, whose membership is a multinomial logit in the
+        `similarity_covariates`: a mixture of experts. Of the other options, `cluster_specific`,
+        `distinct_gaps`, `log_gap_moments`, `beta_scale` and `beta_spread` then apply.
+    cluster_specific : list of names
+        With `n_clusters`, the fixed covariates or interactions whose effects differ by cluster.
     alpha_prior, psi_prior : (mean, variance as a multiple of σ²)
         By default (the mean log gap, 5) and (0, 5).
     sigma2_prior, xi2_prior : (shape, scale), default (2, 1)
@@ -134,7 +145,8 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             Columns that are fixed for a subject, and those with a coefficient for each gap.
             Among the fixed ones, "arm:age" is the interaction of two that are listed too.
         similarity_covariates
-            The columns that guide the partition; by default `covariates`.
+            The columns that guide the partition, or with `n_clusters` predict membership. By default
+            they are the `covariates`.
         drop_incomplete
             Leave out, with a warning, subjects with a missing value. Otherwise a missing fixed
             covariate is modelled, and anything else that is missing is an error.
@@ -160,7 +172,27 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         return cls._from_study(study, options)
 
     @classmethod
+    def variant_for(cls, given: Mapping[str, Any]) -> type[Any]:
+        if given.get("n_clusters") is None:
+            return GapTimes if cls.exact_components else cls
+        from jaxclust.models.ppmx.gap_times.subgroups.model import GapTimesSubgroups
+
+        return GapTimesSubgroups
+
+    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
+        given = dict(given)
+        if column_names(given.pop("cluster_specific", None), "cluster_specific"):
+            raise InputError(
+                "cluster_specific needs n_clusters, since the other models share every effect "
+                "among their clusters. Give both, as in n_clusters=2."
+            )
+        super()._configure(study, given)
+
+    @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
+        if "n_clusters" in settings["settings"]:
+            # It has no similarity, whose earlier default `PartitionModel` would restore.
+            return super(PartitionModel, cls).from_saved(arrays, settings)
         # Earlier releases took the priors' scale from the log gaps as if none were censored.
         earlier = {"log_gap_moments": plain_moments(np.log(arrays["gap"]))}
         return super().from_saved(arrays, {**settings, "settings": earlier | settings["settings"]})

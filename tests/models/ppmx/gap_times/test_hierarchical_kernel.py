@@ -1,4 +1,4 @@
-"""Gap times under `similarity="model"`, with and without missing covariates, against their joint density."""
+"""Gap times under `similarity="model"`, complete or not, against their joint density."""
 
 import functools
 

@@ -57,13 +57,14 @@ class GapTimesResults(PartitionResults):
         `gap_number` counts from 1, and its last value stands for all later gaps too. The cohesion's
         `kappa` and `log_u` are there where they vary and bear on the partition.
         """
+        whole = self._whole_fit_variables()
         dims = {
-            "n_clusters": (),
-            **dict.fromkeys(self.model.cluster_variables, ("cluster",)),
+            **dict.fromkeys(whole[:1], ()),
+            **dict.fromkeys(("alpha", "psi", "sigma2"), ("cluster",)),
             "beta": ("covariate",),
             "beta_gap": ("gap_number", "time_varying"),
             "xi2": ("time_varying",),
-            **dict.fromkeys(self.cohesion_variables(), ()),
+            **dict.fromkeys(whole[1:], ()),
         }
         data = xr.Dataset()
         for name, own in dims.items():
@@ -73,6 +74,9 @@ class GapTimesResults(PartitionResults):
         names = {"covariate": self.study.x_names, "time_varying": self.study.w_names}
         coords = {dim: np.arange(n) + (dim == "gap_number") for dim, n in data.sizes.items()}
         return data.assign_coords(coords | {d: list(names[d]) for d in names if d in data.dims})
+
+    def _whole_fit_variables(self) -> list[str]:
+        return ["n_clusters", *self.cohesion_variables()]
 
     def observed(self) -> xr.Dataset:
         """Each `gap`, and its `event` (0 if censored), along the dimension "observation"."""
@@ -221,13 +225,19 @@ class GapTimesResults(PartitionResults):
         return xr.Dataset(variables, {"sample": np.arange(len(gaps)), **self.observed().coords})
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
+        return {**self._data_facts(), **super().facts()}
+
+    def _data_facts(self) -> dict[str, str | Iterable[object]]:
         study = self.study
         size = f"{count(len(study.ids), 'subject')}, {count(len(study.gap), 'gap')}"
         data = f"{size}, {study.censored.sum():,} censored"
-        return {"Data": data, "Time-varying covariates": study.w_names, **super().facts()}
+        return {"Data": data, "Time-varying covariates": study.w_names}
 
     def notes(self) -> list[str]:
-        found, censored = super().notes(), self.study.censored
+        return super().notes() + self._censoring_notes()
+
+    def _censoring_notes(self) -> list[str]:
+        found, censored = [], self.study.censored
         if censored.mean() > _MOSTLY_CENSORED:
             found.append(
                 f"{100 * censored.mean():.3g}% of the gaps are censored, and no subject was "
@@ -237,8 +247,8 @@ class GapTimesResults(PartitionResults):
         return found
 
     def methods(self) -> list[str]:
-        parts = describe_likelihood, describe_priors, describe_partition_prior
-        return [sentence for part in parts for sentence in part(self.model)]
+        found = describe_likelihood(model := self.model, model.priors.xi2)
+        return [*found, *describe_priors(model), *describe_partition_prior(model)]
 
     def mean_response(self) -> MeanResponse:
         return MeanLogGap(self)
@@ -254,7 +264,8 @@ class GapTimesResults(PartitionResults):
         return values.reshape(len(self.draws["labels"]), -1, values[0].size)
 
     def _read(self, new: Frame) -> Subjects:
-        return self.study.read_new(new, gaps=self.model.options.learned)
+        papers = self.model.settings.get("similarity", "model") != "model"
+        return self.study.read_new(new, gaps=not papers)
 
     def _predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
         chain, draw = thinning(self.draws, default if draws is None else draws)

@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 from jaxclust.models.ppmx.methods import in_words, numbers
+from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import SPREAD_SHAPE
 
 
-def describe_likelihood(model: Any, mixture: str = "a mixture of") -> list[str]:
+def describe_likelihood(model: Any, xi2: VariancePrior, n_clusters: int | None = None) -> list[str]:
     """The regression of the log gaps, and the censoring."""
     study, encoder = model.study, model.study.fixed.encoder
     terms = [*encoder.columns, *(" × ".join(factors) for factors in encoder.products)]
     time = "times between a subject's events" if study.number.any() else "time to the event"
+    kind = "a mixture of " + f"{n_clusters} " * bool(n_clusters) + "skew-normal regressions"
+    own = ", and each cluster had its own intercept α, skewness parameter ψ and variance σ²"
+    if n_clusters == 1:
+        kind, own = "a skew-normal regression", ""
     found = [
-        f"We modelled the logarithm of the {time} by {mixture} skew-normal regressions "
-        f"(accelerated failure time models) on {in_words(terms or ['an intercept alone'])}, in "
-        "which each cluster had its own intercept α, skewness parameter ψ and variance σ²."
+        f"We fitted an accelerated failure time model, in which the logarithm of the {time} "
+        f"followed {kind} on {in_words(terms or ['an intercept alone'])}{own}."
     ]
     if study.w_names:
         found.append(
             f"The time-varying {in_words(study.varying.columns)} had a coefficient for each gap, "
             f"and gaps from number {model.options.gap_numbers} on shared theirs. Each was "
-            f"N(0, ξ²), with ξ² ~ IG({', '.join(map(numbers, model.priors.xi2))})."
+            f"N(0, ξ²), with ξ² ~ IG({', '.join(map(numbers, xi2))})."
         )
     if study.censored.any():
         found.append(

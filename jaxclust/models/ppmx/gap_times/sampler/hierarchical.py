@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.models.ppmx.gap_times.sampler.state import GapModel, State
+from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
 from jaxclust.models.ppmx.sampler import hierarchy
 from jaxclust.models.protocol import occupied, present
 from jaxclust.numerics import random
@@ -56,8 +56,16 @@ def update_imputed(key: Array, model: GapModel, state: State) -> State:
 def log_prior(model: GapModel, state: State) -> Array:
     assert state.hierarchy is not None
     total = hierarchy.log_prior(present(model.priors.hyperprior), state.hierarchy)
-    if state.imputed is None:
-        return total
-    spread = present(model.data.x_spread)
-    spread = jnp.where(spread > 0, spread, 1)
-    return total - jnp.sum((state.imputed / spread) ** 2) / 2
+    return total + log_missing_prior(model.data, state.imputed)
+
+
+def draw_missing(key: Array, data: Data) -> Array | None:
+    """A draw of `State.imputed` from its prior; None if no covariate is missing."""
+    return None if data.x_spread is None else data.x_spread * random.normal(key, data.x.shape)
+
+
+def log_missing_prior(data: Data, imputed: Array | None) -> Array | float:
+    if imputed is None:
+        return 0.0
+    spread = present(data.x_spread)
+    return -jnp.sum((imputed / jnp.where(spread > 0, spread, 1)) ** 2) / 2

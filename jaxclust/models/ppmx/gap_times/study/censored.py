@@ -30,7 +30,7 @@ def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float,
     complete, waited, squares = complete / unit, waited / unit, squares / unit**2
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-        """In terms of mean / sd and 1 / sd, in which it is convex (Olsen, 1978)."""
+        """In terms of mean / sd and 1 / sd, in which it is convex."""
         shift, slope = position
         errors, margins = slope * complete - shift, shift - slope * waited
         survivals = log_ndtr(margins)

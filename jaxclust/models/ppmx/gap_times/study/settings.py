@@ -47,19 +47,49 @@ PRIOR_OPTIONS = (
     "xi2_prior",
 )
 # The prior mean of the variance of a gap's own coefficient, as a share of that of the log gaps.
-_GAP_COEFFICIENT_SHARE = 0.1
+GAP_COEFFICIENT_SHARE = 0.1
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
     covariates, partition, options, filled = prepare_partition(study.guide, settings)
     standardise = options.learned or flag(settings.standardise, "standardise")
-    distinct = integer_in_range(settings.distinct_gaps, "distinct_gaps")
-    distinct = min(distinct, int(study.number.max()) + 1)
+    data, distinct = lay_out(study, covariates, settings.distinct_gaps, centred=standardise)
+    options = options._replace(gap_numbers=distinct)
+    filled["log_gap_moments"] = mean, sd = log_gap_moments(study, settings.log_gap_moments)
+    x_sd, w_sd = (spreads(values) ** standardise for values in (study.fill(study.x)[0], study.w))
+
+    if options.learned:
+        filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
+        priors = _hierarchical(partition, mean, sd, x_sd, w_sd)
+        return Prepared(data, priors, options, Settings(**filled))
+
+    alpha = (mean * standardise, 5.0)
+    alpha = _location(
+        alpha if settings.alpha_prior is None else settings.alpha_prior, "alpha_prior"
+    )
+    psi = _location(settings.psi_prior, "psi_prior")
+    location: Any = np.array([alpha[0], psi[0]]), np.sqrt([alpha[1], psi[1]])
+    sigma2 = inverse_gamma_prior(settings.sigma2_prior, "sigma2_prior", (2.0, 1.0))
+    beta = normal_prior(settings.beta_prior, "beta_prior", (0.0, 1 / x_sd))
+    xi2 = inverse_gamma_prior(settings.xi2_prior, "xi2_prior", (2.0, 1.0))
+    priors = Priors(
+        partition,
+        Normal(*location),
+        VariancePrior(*sigma2),
+        Normal(*beta),
+        VariancePrior(xi2[0], xi2[1] / w_sd ** 2),
+    )
+    filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
+    filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
+    return Prepared(data, priors, options, Settings(**filled))
+
+
+def lay_out(study: Study, covariates: Any, distinct_gaps: object, *, centred: bool) -> tuple[Data, int]:
+    """The kernel's data, and the number of gaps that have their own coefficients."""
+    distinct = min(integer_in_range(distinct_gaps, "distinct_gaps"), int(study.number.max()) + 1)
     log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
-    x, x_spread = study.x, None
-    if np.isnan(x).any():
-        x, x_spread, _ = study.imputer.fill(x)
-    centre = x.mean(axis=0) * standardise
+    x, x_spread = study.fill(study.x)
+    centre = x.mean(axis=0) * centred
     arrays: tuple[Any, ...] = (
         log_gaps[~study.censored],
         log_gaps[study.censored],
@@ -70,39 +100,14 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         centre,
         covariates,
         None,
-        x_spread,
+        x_spread if x_spread.any() else None,
     )
-    options = options._replace(gap_numbers=distinct)
-    filled["log_gap_moments"] = mean, sd = log_gap_moments(study, settings.log_gap_moments)
+    return Data(*arrays), distinct
 
-    def spread(values: np.ndarray) -> np.ndarray:
-        varies = standardise & (np.ptp(values, axis=0) > 0)
-        return np.where(varies, values.std(axis=0), 1.0)
 
-    if options.learned:
-        filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
-        priors = _hierarchical(partition, mean, sd, spread(x), spread(study.w))
-        return Prepared(Data(*arrays), priors, options, Settings(**filled))
-
-    alpha = (mean * standardise, 5.0)
-    alpha = _location(
-        alpha if settings.alpha_prior is None else settings.alpha_prior, "alpha_prior"
-    )
-    psi = _location(settings.psi_prior, "psi_prior")
-    location: Any = np.array([alpha[0], psi[0]]), np.sqrt([alpha[1], psi[1]])
-    sigma2 = inverse_gamma_prior(settings.sigma2_prior, "sigma2_prior", (2.0, 1.0))
-    beta = normal_prior(settings.beta_prior, "beta_prior", (0.0, 1 / spread(study.x)))
-    xi2 = inverse_gamma_prior(settings.xi2_prior, "xi2_prior", (2.0, 1.0))
-    priors = Priors(
-        partition,
-        Normal(*location),
-        VariancePrior(*sigma2),
-        Normal(*beta),
-        VariancePrior(xi2[0], xi2[1] / spread(study.w) ** 2),
-    )
-    filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
-    filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
-    return Prepared(Data(*arrays), priors, options, Settings(**filled))
+def spreads(values: Any) -> np.ndarray:
+    """The standard deviation of each column, and 1 for a constant one."""
+    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
 
 
 def log_gap_moments(study: Study, given: object) -> tuple[float, float]:
@@ -124,7 +129,7 @@ def _hierarchical(
         (np.array([mean, 0]), np.ones(2)),
         (np.asarray(VARIANCE_SHAPE), np.asarray(1.0)),
         (np.zeros_like(x_sd), sd / x_sd),
-        (np.asarray(2.0), _GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
+        (np.asarray(2.0), GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
     )
     # ψ is as free as the intercept is.
     hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2)

@@ -1,0 +1,62 @@
+"""The host's side of `n_clusters`, where the similarity's covariates predict membership."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxclust.models.membership import Scaling
+from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.imputation import Imputer
+from jaxclust.numerics.chunks import chunks
+
+
+class LogitCovariates(NamedTuple):
+    """The covariates of the logit. A missing one takes its mean given the item's other ones."""
+
+    guide: Guide
+    imputer: Imputer
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, guide: Guide, unit: str = "row") -> LogitCovariates:
+        """A subset's are those of the whole, so that both encode an item alike."""
+        matrix = _encoded(guide, guide.reference)
+        imputer = Imputer.fit(matrix)
+        return cls(guide, imputer, Scaling.of(imputer.fill(matrix).x, guide.encoder.names, unit))
+
+    def matrix(self, values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """For `Guide.read` values. What is missing is filled in, or taken from `like`."""
+        matrix = _encoded(self.guide, values)
+        if not (missing := np.isnan(matrix)).any():
+            return matrix
+        return self.imputer.fill(matrix).x if like is None else np.where(missing, like, matrix)
+
+
+def _encoded(guide: Guide, values: np.ndarray) -> np.ndarray:
+    return guide.encoder.transform(Guide(guide.encoder, values).table(), gaps=True)
+
+
+class LogitAllocation:
+    """The methods of `Allocation`, for draws (draws, clusters, columns) of the logit."""
+
+    def __init__(self, covariates: LogitCovariates, gamma: np.ndarray) -> None:
+        self._covariates, self._gamma = covariates, gamma.astype(float)
+        self.occupied, self.width = np.ones(gamma.shape[:2], bool), gamma.shape[1]
+
+    def blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        for rows, probabilities in self.drawn(values):
+            yield rows, probabilities.transpose(2, 0, 1)
+
+    def drawn(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        matrix = self._covariates.matrix(values)
+        for rows in chunks(len(matrix), self.occupied.size):
+            yield rows, self._covariates.scaling.probabilities(self._gamma, matrix[rows])
+
+    def of_fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        # What is missing must not follow the covariate that is changed.
+        covariates = self._covariates
+        matrix = covariates.matrix(values, covariates.matrix(covariates.guide.values[rows]))
+        return covariates.scaling.probabilities(self._gamma, matrix)
