@@ -16,7 +16,10 @@ COMMAND = Command(
         "date": "instead of --gap: the date of each event",
         "end": "and the end of follow-up",
     },
-    lists=COVARIATES | {"time_varying": "covariates that change between gaps"} | GUIDES | {"cluster_specific": "with --clusters: covariates whose effects differ by cluster"},
+    lists=COVARIATES
+    | {"time_varying": "covariates that change between gaps"}
+    | GUIDES
+    | {"cluster_specific": "with --clusters: covariates whose effects differ by cluster"},
     flags={
         "--clusters": {
             "dest": "n_clusters",

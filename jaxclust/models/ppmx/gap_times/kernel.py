@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jaxclust.models.blocks import Sweep
 from jaxclust.models.ppmx.gap_times.sampler import censoring, conditionals, hierarchical
-from jaxclust.models.ppmx.sampler import partition
+from jaxclust.models.ppmx.sampler import partition, split_merge
 from jaxclust.models.ppmx.sampler.prior import Options
 
 BLOCKS = ("labels", "shapes", "latents", "split_merge", "coefficients", "xi2", "u")
@@ -32,7 +32,8 @@ def _round(run: Sweep) -> None:
     if run.state.hierarchy is not None:
         run("hierarchy", hierarchical.update_hierarchy)
     if run.model.options.split_merge:
-        run("split_merge", conditionals.split_or_merge)
+        settling = run.model.options.learned and split_merge.settling(run)
+        run("split_merge", conditionals.split_or_merge, settling=settling)
     shared = run.state.beta.size + run.state.xi2.size
     chosen = censoring if shared and censoring.is_heavy(run.model.data) else conditionals
     run("coefficients", chosen.update_coefficients)

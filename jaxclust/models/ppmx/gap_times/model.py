@@ -145,8 +145,8 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             Columns that are fixed for a subject, and those with a coefficient for each gap.
             Among the fixed ones, "arm:age" is the interaction of two that are listed too.
         similarity_covariates
-            The columns that guide the partition, or with `n_clusters` predict membership. By default
-            they are the `covariates`.
+            The columns that guide the partition, or with `n_clusters` predict membership. By
+            default they are the `covariates`.
         drop_incomplete
             Leave out, with a warning, subjects with a missing value. Otherwise a missing fixed
             covariate is modelled, and anything else that is missing is an error.
@@ -193,20 +193,29 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         if "n_clusters" in settings["settings"]:
             # It has no similarity, whose earlier default `PartitionModel` would restore.
             return super(PartitionModel, cls).from_saved(arrays, settings)
-        # Earlier releases took the priors' scale from the log gaps as if none were censored.
-        earlier = {"log_gap_moments": plain_moments(np.log(arrays["gap"]))}
+        earlier = {"log_gap_moments": _earlier_moments(arrays)}
         return super().from_saved(arrays, {**settings, "settings": earlier | settings["settings"]})
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        model = super().as_checkpointed(settings)
-        earlier = plain_moments(np.log(self.to_saved()[0]["gap"]))
-        held = settings.get("log_gap_moments", earlier)
-        if (
-            "log_gap_moments" in self.source.given
-            or not np.allclose(held, earlier, 1e-9, 0)
-            or np.allclose(model.settings["log_gap_moments"], earlier, 1e-9, 0)
-        ):
+        if (held := settings.get("n_clusters")) != (asked := self.settings.get("n_clusters")):
+            raise InputError(
+                f"The checkpoint was made with n_clusters={held}, and this model has "
+                f"n_clusters={asked}. Give another path, or delete that file to start again."
+            )
+        if asked is not None:
+            return self
+        model, earlier = super().as_checkpointed(settings), _earlier_moments(self.to_saved()[0])
+        was_earlier, is_earlier = (
+            np.allclose(own.get("log_gap_moments", earlier), earlier, 1e-9, 0)
+            for own in (settings, model.settings)
+        )
+        if is_earlier or not was_earlier:
             return model
+        if self.source.given.get("log_gap_moments") is not None:
+            raise InputError(
+                f"The checkpoint was made with log_gap_moments={earlier}. Leave that option out, "
+                "or give another path."
+            )
         warn_about_data(
             "The checkpoint's priors took their scale from the log gaps as if none were censored, "
             "and the run resumes with them. For priors that allow for censoring, give another path."
@@ -226,15 +235,16 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
         rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
         sums = segment_sum(data.masked(rows), data.subject, len(data.x))
-        similarity, (key, skew_key) = partition.own_similarity(self), jax.random.split(key)
+        similarity = partition.own_similarity(self)
+        key, skew_key, missing_key = jax.random.split(key, 3)
         shared = similarity.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
         if priors.hyperprior is not None:
             shared["hierarchy"] = Hierarchy.start(priors.hyperprior)
-            shared["imputed"] = None if data.x_spread is None else 0 * data.x_spread
+            shared["imputed"] = hierarchical.draw_missing(missing_key, data)
         sums = segment_sum(sums, shared["labels"], slots)
         variance = log_gaps.var(where=data.real) + 0.01
         # A skewness can stay on one side of 0 for long, so the chains start on different sides.
-        psi = jnp.sqrt(variance) / 2 * random.normal(skew_key, (slots,))
+        psi = jnp.full(slots, jnp.sqrt(variance) / 2 * random.normal(skew_key))
         means = (sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1)
         return State(
             **shared,
@@ -285,3 +295,8 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
         return GapTimesResults(self, draws, partition)
+
+
+def _earlier_moments(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:
+    """Earlier releases took the priors' scale from the log gaps as if none were censored."""
+    return plain_moments(np.log(arrays["gap"]))

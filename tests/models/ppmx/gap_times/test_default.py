@@ -65,6 +65,25 @@ def test_missing_values_make_no_clusters(column):
     assert (np.abs(effects["mean"] - np.exp([0.5, 1, -1, 1])) < 4 * effects["sd"]).all()
 
 
+def test_chains_start_apart():
+    model = jc.GapTimes.from_frame(jc.GapTimes.simulate(n_subjects=60).frame, **COLUMNS)
+    starts = jax.jit(jax.vmap(model.initial_state))(jax.random.split(jax.random.key(0), 40))
+    assert len({len(np.unique(labels)) for labels in np.asarray(starts.labels)}) > 1
+    assert starts.psi.min() < 0 < starts.psi.max()
+
+
+def test_the_default_priors_can_be_set_and_the_papers_warn():
+    frame = jc.GapTimes.simulate(n_subjects=20).frame
+    model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=["age"], log_gap_moments=(4, 2))
+    changed = model.replace(beta_scale=3, sigma2_scale=5, sigma2_shape=4, kappa_prior=(2, 1))
+    assert changed.settings["similarity"] == "model" and changed.priors.sigma2.shape == 4
+    assert changed.priors.beta.scale == pytest.approx(3 * 2 / model.study.x.std())
+    assert changed.priors.hyperprior.mean_sd.tolist() == [12, 12]
+    assert changed.priors.hyperprior.scale == pytest.approx(10 * model.priors.hyperprior.scale)
+    with pytest.warns(jc.DataWarning, match='beta_prior selects the paper.*similarity="C"'):
+        assert "similarity='C'" in repr(model.replace(beta_prior=(0, 1)))
+
+
 def test_folds_of_any_size_share_a_program():
     frame = jc.GapTimes.simulate(n_subjects=20).frame
     frame.loc[frame["id"] == 3, "age"] = np.nan
@@ -100,6 +119,9 @@ def test_files_of_the_second_release_keep_their_priors(tmp_path, quick_compile):
     today = fit.model.replace()
     assert today.priors.location.centre[0] > log_gaps.mean()
     path = shutil.copy(FOLDER / "gap_times.checkpoint.nc", tmp_path)
+    for name, value in {"n_clusters": 1, "log_gap_moments": (4, 1)}.items():
+        with pytest.raises(jc.InputError, match=f"made with {name}="):
+            jc.sample(today.replace(**{name: value}), draws=DRAWS, checkpoint=path, **RUN)
     for draws in (DRAWS, DRAWS + 1):
         with pytest.warns(jc.DataWarning, match="resumes with them"):
             resumed = jc.sample(today, draws=draws, checkpoint=path, **RUN)

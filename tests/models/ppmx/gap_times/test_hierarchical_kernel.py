@@ -73,7 +73,7 @@ def joint_draws(missing=True, count=2 * BATCH):
         xi2=xi2,
         eta=np.abs(rng.normal(size=(tries, len(SUBJECT)))),
         log_censored=None,
-        imputed=rng.normal(0, model.data.x_spread, (tries, 6, 3)) if missing else None,
+        imputed=learned.draw_offsets(rng, model.data.missing, tries) if missing else None,
     )
     complete, censored = np.split(rng.normal(*means_and_sds(model, state)), [COMPLETE], 1)
     kept = np.flatnonzero(np.all(censored > LOG_WAITED, axis=1))[:count]
@@ -91,7 +91,7 @@ def statistics(state, complete):
         "sigma": np.log(sds),
         "beta": state.beta,
         "xi2": np.log(state.xi2),
-        **({"imputed": state.imputed[:, model.data.x_spread > 0]} if missing else {}),
+        **({"imputed": state.imputed[:, np.isnan(model.study.x)]} if missing else {}),
         "beta_gap": state.beta_gap,
         "errors": np.arcsinh(errors),
         "squared errors": np.log(np.sum(errors**2, axis=1)),

@@ -36,7 +36,9 @@ def make_fit(n_draws=4, **options):
     """Slots are shuffled in each draw. In every fourth, the last subject is alone."""
     options = {"covariates": ["age", "sex"], "time_varying": "dose", "kappa": 2, **options}
     columns = {"subject": "id", "gap": "gap", "event": "event"}
-    model = GapTimes.from_frame(FRAME, **columns, max_clusters=4, distinct_gaps=3, **options)
+    model = GapTimes.from_frame(
+        FRAME, **columns, similarity="C", max_clusters=4, distinct_gaps=3, **options
+    )
     rng, draws = np.random.default_rng(), []
     n_fixed, n_varying = len(model.study.x_names), len(model.study.w_names)
     for draw in range(2 * n_draws):

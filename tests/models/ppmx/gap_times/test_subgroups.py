@@ -129,7 +129,10 @@ def test_the_command_line_chooses_by_cross_validation_despite_missing_values(tmp
         ({"cluster_specific": ["group"], "time_varying": ["group"]}, "time-varying 'group'"),
         ({"frame": FRAME.assign(marker=1.0)}, "'marker' is constant"),
         (
-            {"frame": FRAME.assign(marker=2 * FRAME["age"]), "similarity_covariates": ["age", "marker"]},
+            {
+                "frame": FRAME.assign(marker=2 * FRAME["age"]),
+                "similarity_covariates": ["age", "marker"],
+            },
             "[Mm]embership covariate",
         ),
     ],

@@ -13,7 +13,6 @@ from scipy import special, stats
 
 from jaxclust.models import membership
 from jaxclust.models.ppmx.gap_times.model import GapTimes
-from jaxclust.models.ppmx.gap_times.sampler.hierarchical import draw_missing
 from jaxclust.models.ppmx.gap_times.subgroups import density, kernel
 from jaxclust.models.ppmx.gap_times.subgroups.density import Parameters, State
 from jaxclust.numerics import fusion, hamiltonian, random, skew_normal
@@ -100,16 +99,12 @@ def joint_draws():
         Parameters(*parameters),
         xi2,
         membership.Membership(contrasts, tau2, *tunings),
-        np.asarray(jax.vmap(draw_missing, (0, None))(keys(tries), model.as_jax().data)),
+        learned.draw_offsets(rng, model.data.missing, tries),
     )
     drawn = stats.skewnorm.rvs(*own_laws(state), random_state=rng)
     kept = np.flatnonzero(np.all(drawn[:, COMPLETE:] > LOG_WAITED, axis=1))[:BATCH]
     assert len(kept) == BATCH
     return geweke.take((state, drawn[:, :COMPLETE]), kept)
-
-
-def keys(count):
-    return jax.random.split(jax.random.key(geweke.SEED + 1), count)
 
 
 @geweke.quick_jit

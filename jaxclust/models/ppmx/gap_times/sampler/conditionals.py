@@ -164,12 +164,18 @@ def _moments(data: Data, rows: Array) -> Moments:
     return moments._replace(counts=data.masked(moments.counts))
 
 
-def split_or_merge(key: Array, model: GapModel, state: State) -> Moved:
-    """Propose to split a cluster or to merge two, given the latents."""
+def split_or_merge(
+    key: Array, model: GapModel, state: State, *, settling: Array | bool = False
+) -> Moved:
+    """Propose to split a cluster or to merge two, given the latents. Exact unless `settling`."""
     model = conjugate_model(model, state)
     data = model.data
     moments = _moments(data, whitened_rows(model, state)).grouped(data.subject, len(data.x))
-    return split_merge.split_or_merge(key, model, state, moments)
+    if data.missing is not None:
+        key, own_key = jax.random.split(key)
+        heeded = split_merge.heeded(own_key, settling, data.missing.count > 0)
+        moments = Moments(moments.products * heeded[:, None, None], moments.counts * heeded)
+    return split_merge.split_or_merge(key, model, state, moments, settling)
 
 
 def _shared_system(model: GapModel, state: State, rows: Array, sigma2: Array) -> tuple[Array, ...]:

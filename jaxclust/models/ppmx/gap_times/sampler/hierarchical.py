@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
-from jaxclust.models.ppmx.sampler import hierarchy
+from jaxclust.models.ppmx.sampler import hierarchy, missing
 from jaxclust.models.protocol import occupied, present
 from jaxclust.numerics import random
 from jaxclust.numerics.segments import segment_sum
@@ -38,19 +39,21 @@ def update_hierarchy(key: Array, model: GapModel, state: State) -> State:
 
 
 def update_imputed(key: Array, model: GapModel, state: State) -> State:
-    """The missing covariates: a draw from their prior, corrected by its error in the mean gap."""
+    """The missing covariates, given the mean of each subject's residuals."""
     data, labels = model.data, state.labels[model.data.subject]
     residuals = jnp.concatenate([data.log_complete, state.log_censored]) - data.offsets(state)
     residuals -= state.alpha[labels] + state.psi[labels] * state.eta
     rows = data.masked(jnp.stack([residuals, jnp.ones_like(residuals)], axis=1))
     total, count = segment_sum(rows, data.subject, len(data.x)).T
     count = jnp.maximum(count, 1)  # A masked subject has no gaps.
-    noise = random.normal(key, (len(data.x), len(state.beta) + 1))
-    drawn, variance = present(data.x_spread) * noise[:, 1:], state.sigma2[state.labels] / count
-    error = total / count - jnp.sum(drawn * state.beta, axis=1) - jnp.sqrt(variance) * noise[:, 0]
-    gains = present(data.x_spread) ** 2 * state.beta
-    error /= variance + jnp.sum(gains * state.beta, axis=1)
-    return state._replace(imputed=drawn + gains * error[:, None])
+    slopes, variance = (
+        jnp.broadcast_to(state.beta, data.x.shape),
+        state.sigma2[state.labels] / count,
+    )
+    priors, offsets = present(data.missing), present(state.imputed)
+    return state._replace(
+        imputed=missing.redraw(key, priors, offsets, slopes, total / count, variance)
+    )
 
 
 def log_prior(model: GapModel, state: State) -> Array:
@@ -61,11 +64,15 @@ def log_prior(model: GapModel, state: State) -> Array:
 
 def draw_missing(key: Array, data: Data) -> Array | None:
     """A draw of `State.imputed` from its prior; None if no covariate is missing."""
-    return None if data.x_spread is None else data.x_spread * random.normal(key, data.x.shape)
+    if (priors := data.missing) is None:
+        return None
+    component_key, noise_key = jax.random.split(key)
+    uniforms = random.uniform(component_key, priors.weights.shape[:2])
+    centres, sds = priors.moments(random.choose_weighted(uniforms, priors.weights))
+    return centres + sds * random.normal(noise_key, sds.shape)
 
 
 def log_missing_prior(data: Data, imputed: Array | None) -> Array | float:
     if imputed is None:
         return 0.0
-    spread = present(data.x_spread)
-    return -jnp.sum((imputed / jnp.where(spread > 0, spread, 1)) ** 2) / 2
+    return jnp.sum(missing.log_prior(present(data.missing), imputed), where=data.mask)

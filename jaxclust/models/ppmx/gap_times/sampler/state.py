@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
+from jaxclust.models.ppmx.sampler.missing import Missing
 from jaxclust.models.ppmx.sampler.prior import Options
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.metropolis import Tuning
@@ -22,8 +23,8 @@ class Data(NamedTuple):
 
     `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`. In a subset,
     the gaps that are not `real` are padding, whose `w` is 0. Where a covariate is missing, `x` has
-    its expected value and `x_spread` its standard deviation. A subject outside the `mask` has no
-    gaps.
+    its expected value and `missing` the prior of its offset from that. A subject outside the `mask`
+    has no gaps.
     """
 
     log_complete: Float[Array, " complete"]
@@ -35,7 +36,7 @@ class Data(NamedTuple):
     x_centre: Float[Array, " fixed"]
     covariates: Any
     real: Bool[Array, " gaps"] | None = None
-    x_spread: Float[Array, "subjects fixed"] | None = None
+    missing: Missing | None = None
     mask: Bool[Array, " subjects"] | None = None
 
     def masked(self, values: Array, gaps: slice = slice(None)) -> Array:

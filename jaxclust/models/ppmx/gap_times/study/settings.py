@@ -16,9 +16,10 @@ from jaxclust.models.ppmx.gap_times.study.censored import censored_moments
 from jaxclust.models.ppmx.gap_times.study.checked import Study
 from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
-from jaxclust.models.ppmx.sampler.hierarchy import VARIANCE_SHAPE, Hyperprior
+from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
-from jaxclust.models.ppmx.sampler.prior import PartitionSettings
+from jaxclust.models.ppmx.sampler.prior import PartitionSettings, regression_priors
+from jaxclust.models.ppmx.study.missing_priors import missing_priors
 from jaxclust.priors.normal import Normal
 
 
@@ -60,7 +61,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
     if options.learned:
         filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
-        priors = _hierarchical(partition, mean, sd, x_sd, w_sd)
+        priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd)
         return Prepared(data, priors, options, Settings(**filled))
 
     alpha = (mean * standardise, 5.0)
@@ -77,18 +78,22 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         Normal(*location),
         VariancePrior(*sigma2),
         Normal(*beta),
-        VariancePrior(xi2[0], xi2[1] / w_sd ** 2),
+        VariancePrior(xi2[0], xi2[1] / w_sd**2),
     )
     filled |= {"standardise": standardise, "distinct_gaps": distinct, "xi2_prior": xi2}
     filled |= {"alpha_prior": alpha, "psi_prior": psi, "sigma2_prior": sigma2, "beta_prior": beta}
     return Prepared(data, priors, options, Settings(**filled))
 
 
-def lay_out(study: Study, covariates: Any, distinct_gaps: object, *, centred: bool) -> tuple[Data, int]:
+def lay_out(
+    study: Study, covariates: Any, distinct_gaps: object, *, centred: bool
+) -> tuple[Data, int]:
     """The kernel's data, and the number of gaps that have their own coefficients."""
     distinct = min(integer_in_range(distinct_gaps, "distinct_gaps"), int(study.number.max()) + 1)
     log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
-    x, x_spread = study.fill(study.x)
+    x, missing = study.fill(study.x)[0], None
+    if np.isnan(study.x).any():
+        missing = missing_priors(study.x, study.fixed.encoder, study.imputer)
     centre = x.mean(axis=0) * centred
     arrays: tuple[Any, ...] = (
         log_gaps[~study.censored],
@@ -100,7 +105,7 @@ def lay_out(study: Study, covariates: Any, distinct_gaps: object, *, centred: bo
         centre,
         covariates,
         None,
-        x_spread if x_spread.any() else None,
+        missing,
     )
     return Data(*arrays), distinct
 
@@ -122,17 +127,17 @@ def log_gap_moments(study: Study, given: object) -> tuple[float, float]:
 
 
 def _hierarchical(
-    partition: Any, mean: float, sd: float, x_sd: np.ndarray, w_sd: np.ndarray
+    partition: Any, settings: Settings, mean: float, sd: float, x_sd: np.ndarray, w_sd: np.ndarray
 ) -> Priors:
     """Every scale is a multiple of the log gaps' own."""
+    # ψ is as free as the intercept is.
+    hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2, settings=settings)
     parts: tuple[Any, ...] = (
         (np.array([mean, 0]), np.ones(2)),
-        (np.asarray(VARIANCE_SHAPE), np.asarray(1.0)),
-        (np.zeros_like(x_sd), sd / x_sd),
+        (hyperprior.shape, np.asarray(1.0)),
+        (np.zeros_like(x_sd), regression_priors(settings)["beta_scale"] * sd / x_sd),
         (np.asarray(2.0), GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
     )
-    # ψ is as free as the intercept is.
-    hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2)
     location, sigma2, beta, xi2 = parts
     return Priors(
         partition,
@@ -168,20 +173,16 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
         whole.x_centre,
         jax.tree.map(lambda rows: rows[positions], whole.covariates),
         padded(np.ones(len(part.gap), bool)),
-        None if whole.x_spread is None else whole.x_spread[positions],
+        jax.tree.map(lambda rows: rows[positions], whole.missing),
     )
 
 
 def pad_subjects(data: Data, n_subjects: int) -> Data:
-    """The data with masked subjects appended, who have no gaps and lack no covariate."""
-    n_before = len(data.x)
-    x, covariates = masking.pad_rows((data.x, data.covariates), n_subjects)
+    """The data with masked subjects appended, who have no gaps."""
+    x, covariates, missing = masking.pad_rows((data.x, data.covariates, data.missing), n_subjects)
     real: Any = np.ones(len(data.subject), bool) if data.real is None else data.real
-    spread: Any = data.x_spread
-    if spread is not None:
-        spread = np.pad(spread, ((0, n_subjects - n_before), (0, 0)))
-    mask = masking.padded_mask(data.mask, n_before, n_subjects)
-    return data._replace(x=x, covariates=covariates, real=real, x_spread=spread, mask=mask)
+    mask = masking.padded_mask(data.mask, len(data.x), n_subjects)
+    return data._replace(x=x, covariates=covariates, real=real, missing=missing, mask=mask)
 
 
 def _location(value: object, name: str) -> tuple[float, float]:

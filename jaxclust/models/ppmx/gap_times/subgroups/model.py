@@ -38,9 +38,6 @@ class GapTimesSubgroups(GapTimes):
 
     __repr__ = ConfiguredModel.__repr__
 
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        return self
-
     def beside(self, others: Sequence[Self]) -> Self:
         return self
 
@@ -77,7 +74,10 @@ class GapTimesSubgroups(GapTimes):
     def record(self, state: State) -> dict[str, Array]:
         model, parameters = self.as_jax(), state.parameters
         priors, table = model.priors, density.log_densities(model, parameters, state.imputed)
-        (alpha, psi, sigma2), slopes = density.shapes(priors, parameters), density.slopes(priors, parameters)
+        (alpha, psi, sigma2), slopes = (
+            density.shapes(priors, parameters),
+            density.slopes(priors, parameters),
+        )
         return membership.record(state.membership, density.items(model), table) | {
             "labels": compact_labels(state.labels, model.options.slots),
             "alpha": alpha - jnp.sum(slopes * model.data.x_centre, axis=1),

@@ -86,7 +86,9 @@ def _specific(study: Study, given: Any) -> tuple[list[str], np.ndarray]:
     encoder = study.fixed.encoder
     widths = {c: max(len(k) - 1, 1) for c, k in zip(encoder.columns, encoder.levels, strict=True)}
     terms = {str(column): width for column, width in widths.items()}
-    terms |= {":".join(factors): prod(map(widths.__getitem__, factors)) for factors in encoder.products}
+    terms |= {
+        ":".join(factors): prod(map(widths.__getitem__, factors)) for factors in encoder.products
+    }
     names = column_names(given, "cluster_specific")
     for name in names:
         if name in study.varying.columns:

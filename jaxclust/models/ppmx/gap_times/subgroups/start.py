@@ -30,7 +30,9 @@ def initial_state(key: Array, model: SubgroupModel) -> State:
     search_key, skew_key, missing_key = jax.random.split(key, 3)
     y = (jnp.concatenate([data.log_complete, data.log_waited]) - priors.mean) / priors.sd
     x = data.x * priors.x_unit / priors.sd
-    design = jnp.column_stack([jnp.ones_like(y), x[data.subject], data.w * priors.w_unit / priors.sd])
+    design = jnp.column_stack(
+        [jnp.ones_like(y), x[data.subject], data.w * priors.w_unit / priors.sd]
+    )
     censored = jnp.arange(len(y)) >= len(data.log_complete)
     xi2 = jnp.full_like(priors.w_unit, priors.xi2.scale / priors.xi2.shape)
     maps, sds = _layout(model, xi2)
