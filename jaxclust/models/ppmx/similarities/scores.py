@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from itertools import combinations
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import ndtri
@@ -40,12 +41,15 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, guide: Guide, values: np.ndarray) -> Scores:
         """For values like the guide's own, ranked among the fitted ones."""
-        categorical = guide.categorical
-        pairs = zip(guide.reference.T[categorical], values.T[categorical], strict=True)
-        levels = [new[:, None] == np.unique(old[~np.isnan(old)]) for old, new in pairs]
+        if guide not in _ENCODINGS:
+            _ENCODINGS[guide] = _Encoding.of(guide)
+        categorical, known, whitening = _ENCODINGS[guide]
+        levels = [new[:, None] == old for old, new in zip(known, values.T[categorical], strict=True)]
         members = np.repeat(np.eye(len(levels)), [part.shape[1] for part in levels], axis=1)
         indicators = np.hstack([np.empty((len(values), 0)), *levels], dtype=float)
-        powers = _whitened_scores(guide.reference[:, ~categorical], values[:, ~categorical])
+        powers = np.empty((len(values), 3, 0))
+        if whitening is not None:
+            powers = whitening.powers(values[:, ~categorical])
         return cls(powers, indicators, members)
 
     def weighted(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,14 +58,13 @@ class Scores(NamedTuple):
         return self.powers * of_numbers, self.levels * (of_categories @ self.members)
 
 
-def _normal_scores(fitted: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_scores(ordered: list[np.ndarray], new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each value's score; NaN and 0 for a missing value.
 
     Tied values stand for a whole interval of scores, so that no cluster gains by a tie.
     """
     means, variances = np.full(new.shape, np.nan), np.zeros(new.shape)
-    for column, (old, seen) in enumerate(zip(fitted.T, ~np.isnan(new).T, strict=True)):
-        old = np.sort(old[~np.isnan(old)])
+    for column, (old, seen) in enumerate(zip(ordered, ~np.isnan(new).T, strict=True)):
         below, through = (np.searchsorted(old, new[seen, column], s) for s in ("left", "right"))
         # A value that was not fitted spans the ranks on both sides of it.
         between = 0.5 * (below == through)
@@ -73,21 +76,48 @@ def _normal_scores(fitted: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.
     return means, variances
 
 
-def _whitened_scores(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Uncorrelated, by the symmetric root: each stays as near to its covariate as it can."""
-    if not new.size:
-        return np.empty((len(new), 3, 0))
-    means, variances = _normal_scores(fitted, fitted)
-    imputer, blur = Imputer.fit(means), variances.mean(axis=0)
-    covariance = imputer.covariance * np.outer(imputer.scale, imputer.scale) + np.diag(blur)
-    spreads, axes = np.linalg.eigh(covariance)
-    root = axes * np.maximum(spreads, _LEAST_VARIANCE) ** -0.5 @ axes.T
-    root /= np.sqrt(np.diag(root.T @ covariance @ root))
-    means, variances = _normal_scores(fitted, new)
-    filled, spread, _ = imputer.fill(means)
-    centres, variances = (filled - imputer.centre) @ root, (variances + spread**2) @ root**2
-    powers = np.stack([np.ones_like(centres), centres, centres**2 + variances], axis=1)
-    return powers * ~np.isnan(new)[:, None]
+class _Whitening(NamedTuple):
+    """Uncorrelated scores, by the symmetric root: each stays as near to its covariate as it can."""
+
+    ordered: list[np.ndarray]
+    imputer: Imputer
+    root: np.ndarray
+
+    @classmethod
+    def of(cls, fitted: np.ndarray) -> _Whitening:
+        ordered = [np.sort(column[~np.isnan(column)]) for column in fitted.T]
+        means, variances = _normal_scores(ordered, fitted)
+        imputer, blur = Imputer.fit(means), variances.mean(axis=0)
+        covariance = imputer.covariance * np.outer(imputer.scale, imputer.scale) + np.diag(blur)
+        spreads, axes = np.linalg.eigh(covariance)
+        root = axes * np.maximum(spreads, _LEAST_VARIANCE) ** -0.5 @ axes.T
+        return cls(ordered, imputer, root / np.sqrt(np.diag(root.T @ covariance @ root)))
+
+    def powers(self, new: np.ndarray) -> np.ndarray:
+        means, variances = _normal_scores(self.ordered, new)
+        filled, spread, _ = self.imputer.fill(means)
+        centres = (filled - self.imputer.centre) @ self.root
+        variances = (variances + spread**2) @ self.root**2
+        powers = np.stack([np.ones_like(centres), centres, centres**2 + variances], axis=1)
+        return powers * ~np.isnan(new)[:, None]
+
+
+class _Encoding(NamedTuple):
+    """What the fitted items fix: which columns are categorical, their levels, and the scores."""
+
+    categorical: np.ndarray
+    levels: list[np.ndarray]
+    whitening: _Whitening | None
+
+    @classmethod
+    def of(cls, guide: Guide) -> _Encoding:
+        categorical, fitted = guide.categorical, guide.reference
+        levels = [np.unique(column[~np.isnan(column)]) for column in fitted.T[categorical]]
+        whitening = None if categorical.all() else _Whitening.of(fitted[:, ~categorical])
+        return cls(categorical, levels, whitening)
+
+
+_ENCODINGS: WeakKeyDictionary[Guide, _Encoding] = WeakKeyDictionary()
 
 
 def default_weights(scores: Scores) -> np.ndarray:

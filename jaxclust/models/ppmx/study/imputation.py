@@ -57,7 +57,9 @@ class Imputer(NamedTuple):
 
     def _patterns(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Rows that lack the same columns, those columns, and their regression on the others."""
-        patterns, which = np.unique(np.isnan(x), axis=0, return_inverse=True)
+        patterns, which = np.zeros((1, x.shape[1]), bool), np.zeros(len(x), int)
+        if np.isnan(x).any():
+            patterns, which = np.unique(np.isnan(x), axis=0, return_inverse=True)
         precision, order = np.linalg.inv(self.covariance), np.argsort(which.ravel(), kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
         for absent, rows in zip(patterns, groups, strict=True):
