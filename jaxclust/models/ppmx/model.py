@@ -151,6 +151,13 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
         return super().from_saved(arrays, settings)
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
+        if (old := settings.get("n_clusters")) != (new := self.settings.get("n_clusters")):
+            raise InputError(
+                f"The checkpoint was made with other settings: n_clusters was {old}, and is now "
+                f"{new}. Give another path, or delete that file to start again."
+            )
+        if new is not None:
+            return self
         if self.options.learned and (weights := settings.get("similarity_weights")) is not None:
             # With missing values, an earlier release chose other default weights.
             own = self.settings["similarity_weights"]

@@ -28,6 +28,9 @@ class PartitionResults(Results):
         return self.cluster_table().iloc[:, 1:]
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
+        return self._partition_facts()
+
+    def _partition_facts(self) -> Mapping[str, str | Iterable[object]]:
         found = {"Covariates": self.study.x_names}
         if self.model.settings["similarity"] is not None:
             found["Covariates of the similarity"] = self.study.guide.encoder.columns
@@ -63,6 +66,9 @@ class PartitionResults(Results):
         return ["log_u"] * (self.model.settings["sigma"] > 0)
 
     def notes(self) -> list[str]:
+        return self._partition_notes()
+
+    def _partition_notes(self) -> list[str]:
         table, settings = self.study.covariate_table()[self.counted], self.model.settings
         found = describe_gaps(table, self.model.item_dim)
         if len(self.sizes) > 1 and settings["similarity"] and self.study.guide.encoder.columns:

@@ -1,6 +1,6 @@
 """The flags of `jaxclust fit ppmx`."""
 
-from jaxclust.models.command import Command, names
+from jaxclust.models.command import Command, names, sizes
 from jaxclust.models.ppmx.model import GUIDES
 from jaxclust.models.ppmx.regression.study.response import FAMILIES
 
@@ -9,8 +9,19 @@ COMMAND = Command(
     "regression with covariate-guided clusters",
     needed={"response": "the response"},
     optional={"id": "the items' ids (the line numbers)"},
-    lists={"covariates": "covariates, and interactions such as arm:age"} | GUIDES,
+    lists={"covariates": "covariates, and interactions such as arm:age"}
+    | GUIDES
+    | {
+        "common": "with --clusters: covariates whose coefficients all clusters share",
+        "smooth": "with --clusters: numbers that have a shared curve (all with over 12 values)",
+    },
     flags={
+        "--clusters": {
+            "dest": "n_clusters",
+            "type": sizes,
+            "metavar": "K",
+            "help": "find so many subgroups by a mixture of experts; a range like 1-4 chooses",
+        },
         "--family": {
             "type": str.lower,
             "choices": list(FAMILIES),

@@ -111,6 +111,8 @@ class PPMxFit(Fit):
     def classify(self, new: NewData, *, draws: int = 200) -> pd.DataFrame:
         """The probability of each cluster of `partition()`, and of a "new" one. Rows add up to 1.
 
+        A model with `n_clusters` has no new cluster.
+
         Parameters
         ----------
         new, draws

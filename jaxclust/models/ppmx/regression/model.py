@@ -47,6 +47,9 @@ class PPMxOptions(PartitionOptions, total=False):
     beta_mean: Values | None
     beta_variance: Values | None
     sigma2_prior: Pair
+    n_clusters: int | None
+    common: Sequence[str] | None
+    smooth: Sequence[str] | bool | None
 
 
 class PPMx(PartitionModel[Data, Priors, State, Study]):
@@ -66,6 +69,15 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         that scale; predictions, effects, scores and criteria are in the response's own units.
     levels
         The levels of an ordinal response from the lowest, where the data do not order them.
+    n_clusters : int
+        Asks for another model, a mixture of experts: exactly so many regressions, whose membership
+        is a multinomial logit in the similarity's covariates. Use it to find subgroups. Of the
+        options below, it takes `beta_scale`, `beta_spread`, `sigma2_scale` and `sigma2_shape`.
+    common
+        With `n_clusters`: the covariates and interactions whose coefficients all clusters share.
+    smooth
+        With `n_clusters`: the numbers that have a curve, which all clusters share. By default all
+        with more than 12 values; `False` for none.
     beta_mean, beta_variance
         For the paper's similarities. Given σ², a cluster's coefficients (the intercept first) are
         normal with this mean, and σ² times this number, diagonal or matrix as their covariance.
@@ -118,16 +130,39 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         cls, options: Mapping[str, Any], levels: Sequence[Hashable] | None
     ) -> dict[str, Any]:
         ordinal = is_ordinal(options.get("family", "gaussian"))
-        return {"ordinal": ordinal, "levels": levels, "gaps": cls._keeps_gaps(options)}
+        gaps = cls.variant_for(options)._keeps_gaps(options)
+        return {"ordinal": ordinal, "levels": levels, "gaps": gaps}
+
+    @classmethod
+    def variant_for(cls, given: Mapping[str, Any]) -> type[Any]:
+        if given.get("n_clusters") is None:
+            return PPMx if cls.exact_components else cls
+        from jaxclust.models.ppmx.regression.subgroups.model import PPMxSubgroups
+
+        return PPMxSubgroups
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
+        given = dict(given)
+        for name in ("common", "smooth"):
+            if (
+                (value := given.pop(name, None)) is not None
+                and np.size(value)
+                and value is not False
+            ):
+                raise InputError(
+                    f"{name} needs n_clusters, since the other models share no term among their "
+                    "clusters. Give both, as in n_clusters=2."
+                )
+        super()._configure(self._in_family(study, given), given)
+
+    def _in_family(self, study: Study, given: Mapping[str, Any]) -> Study:
         ordinal = is_ordinal(family := given.get("family", "gaussian"))
         if ordinal and not self._keeps_gaps(given):
             remedy = paper_remedy(given, self.paper_options)
             raise InputError(f'family="{family}" needs similarity="model". {remedy}')
         study = study.as_family(ordinal)
         check_family(family, study.levels, study.response)
-        super()._configure(study, given)
+        return study
 
     @classmethod
     def from_frame(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ _MOST_NORMALS, _EM_STEPS, _MOST_RESIDUALS = 4, 60, 2000
 _PRIOR_VALUES = 0.25
 # The precision of the prior on the standardised slopes of a discrete covariate's logit.
 _RIDGE = 0.25
+_LEAST_SHARE = 0.01
 
 
 class _Mixture(NamedTuple):
@@ -32,22 +33,39 @@ class _Mixture(NamedTuple):
     sds: np.ndarray
 
 
-def missing_priors(x: np.ndarray, encoder: Encoder, imputer: Imputer, counted: Any = True) -> Any:
+def missing_priors(
+    x: np.ndarray,
+    encoder: Encoder,
+    imputer: Imputer,
+    counted: Any = True,
+    curves: Mapping[int, np.ndarray] | None = None,
+) -> Any:
     """`Missing` for all columns of `x`, as offsets from the values that `imputer` fills in.
 
     A discrete covariate follows a multinomial logit in its best linear prediction. A number is that
     prediction plus a residual, whose distribution is a mixture of normals chosen by BIC. Only the
     `counted` items inform either.
+
+    `curves` holds, for some columns, functions of them with a mean of 0. These are appended to `x`.
+    Such a covariate follows the logit too, over bins within which all its columns are normal.
     """
-    filled, found = imputer.fill(x), []
+    filled, found, curves = imputer.fill(x), [], curves or {}
+    ends = x.shape[1] + np.cumsum([0, *(basis.shape[1] for basis in curves.values())])
+    places = {column: np.arange(*ends[k : k + 2]) for k, column in enumerate(curves)}
     for block in _blocks(encoder):
-        if (absent := np.isnan(x[:, block[0]])).any():
-            seen = ~absent & counted
+        if not (absent := np.isnan(x[:, block[0]])).any():
+            continue
+        seen = ~absent & counted
+        if (column := block[0]) in curves:
+            mixture = _binned(x, column, curves[column], absent, seen, imputer, filled)
+            found.append((np.append(block, places[column]), absent, mixture))
+        else:
             found.append((block, absent, _mixture(x, block, absent, seen, imputer, filled)))
+    shape = len(x), ends[-1]
     n_values = np.sum([absent for _, absent, _ in found], axis=0).max()
     most = max(mixture.weights.shape[1] for *_, mixture in found)
-    weights, (centres, sds) = np.zeros((len(x), n_values, most)), np.zeros((2, most, *x.shape))
-    weights[..., 0], owner, count = 1, np.zeros(x.shape, np.int32), np.zeros(len(x), np.int32)
+    weights, (centres, sds) = np.zeros((len(x), n_values, most)), np.zeros((2, most, *shape))
+    weights[..., 0], owner, count = 1, np.zeros(shape, np.int32), np.zeros(len(x), np.int32)
     for block, absent, mixture in found:
         rows, size = np.flatnonzero(absent), mixture.weights.shape[1]
         weights[rows, count[rows], :size] = mixture.weights
@@ -84,8 +102,7 @@ def _mixture(
     expected, spread = filled.x[absent][:, block], filled.spread[absent][:, block]
     repeats = len(levels) == 2 or len(block) > 1 or seen.sum() >= _REPEATS * len(levels)
     if len(levels) <= MOST_LEVELS and repeats:
-        hidden = np.where(np.isin(np.arange(x.shape[1]), block), np.nan, x)
-        predicted = imputer.fill(hidden).x[:, block]
+        predicted = _predicted(x, block, imputer)
         weights = _level_probabilities(predicted[seen], codes.ravel(), predicted[absent])
         return _Mixture(weights, levels[:, None] - expected, np.zeros(()))
     weights, means, sds = np.ones(1), np.zeros(1), np.ones(1)
@@ -93,6 +110,34 @@ def _mixture(
         weights, means, sds = _normals(filled.residual[seen, block[0]])
     weights = np.broadcast_to(weights, (len(spread), len(weights)))
     return _Mixture(weights, means[:, None, None] * spread, sds[:, None, None] * spread)
+
+
+def _binned(
+    x: np.ndarray,
+    column: int,
+    curves: np.ndarray,
+    absent: np.ndarray,
+    seen: np.ndarray,
+    imputer: Imputer,
+    filled: Filled,
+) -> _Mixture:
+    values = np.column_stack([x[seen, column], curves[seen]])
+    n_bins = int(np.clip(len(values) // 10, 1, MOST_LEVELS))
+    edges = np.quantile(values[:, 0], np.arange(1, n_bins) / n_bins)
+    codes = np.unique(np.searchsorted(edges, values[:, 0]), return_inverse=True)[1]
+    bins = [values[codes == code] for code in range(codes.max() + 1)]
+    centres, sds = (np.array([f(part, axis=0) for part in bins]) for f in (np.mean, np.std))
+    expected = np.pad(filled.x[absent, column, None], ((0, 0), (0, curves.shape[1])))
+    predicted = _predicted(x, np.array([column]), imputer)
+    weights = _level_probabilities(predicted[seen], codes, predicted[absent])
+    # A bin of tied values is narrow, but no point mass.
+    sds = np.maximum(sds, _LEAST_SHARE * values.std(axis=0))
+    return _Mixture(weights, centres[:, None] - expected, sds[:, None])
+
+
+def _predicted(x: np.ndarray, block: np.ndarray, imputer: Imputer) -> np.ndarray:
+    """The best linear prediction of some columns from each item's others."""
+    return imputer.fill(np.where(np.isin(np.arange(x.shape[1]), block), np.nan, x)).x[:, block]
 
 
 def _level_probabilities(predictors: np.ndarray, codes: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxclust.data.messages import one_line
+from jaxclust.data.settings import probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults
@@ -23,6 +26,7 @@ class PPMxPlots(PartitionPlots):
     results: PPMxResults
     captions = PartitionPlots.captions | {
         "density": "The response of a new item with these covariates, which may join any cluster.",
+        "curves": "All clusters share these curves. The coefficients hold their linear trends.",
     }
 
     @style.styled
@@ -69,6 +73,38 @@ class PPMxPlots(PartitionPlots):
         axes[0].set_ylim(bottom=0)
         figure.supylabel("Density")
         return figure
+
+    @style.styled
+    def curves(self, *, probability: float = 0.95) -> Figure:
+        """The smooth terms of a model with `n_clusters`, at most 12, without their linear trends.
+
+        Parameters
+        ----------
+        probability
+            The mass of the pointwise credible band.
+        """
+        results: Any = self.results
+        if not results.model.settings.get("smooth"):
+            raise InputError("This fit has no smooth terms. They need n_clusters, and smooth.")
+        tables = results.curves(probability_between(probability))
+        names = list(tables)[:_MOST_PANELS]
+        title = f"Departure from a line, with its {100 * probability:g}% band"
+        title += style.shown(len(names), len(tables), "covariates")
+        figure, axes = style.panels(title, len(names), columns=3, height=2.4, sharey=True)
+        for panel, name in zip(axes, names, strict=True):
+            table = tables[name]
+            band = table.index, table["lower"], table["upper"]
+            panel.fill_between(*band, color=style.NEUTRAL, alpha=0.5, lw=0)
+            panel.plot(table.index, table["mean"], color=style.INK)
+            panel.axhline(0, color=style.GREY, lw=0.6)
+            panel.set_xlabel(one_line(name))
+            panel.margins(x=0)
+        figure.supylabel(one_line(results.coefficient_scale() or results.study.response, 60))
+        return figure
+
+    def _applies(self, name: str) -> bool:
+        smooth = self.results.model.settings.get("smooth")
+        return bool(smooth) if name == "curves" else super()._applies(name)
 
     def _check(self, draws: int, seed: int) -> Figure:
         observed, replicated = (

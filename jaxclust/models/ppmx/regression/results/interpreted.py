@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,8 @@ class PPMxResults(PartitionResults):
     """The relabelled draws of a PPMx model."""
 
     study: Study
-    headline = ("n_clusters", "sigma2")
+    headline: ClassVar[tuple[str, ...]] = ("n_clusters", "sigma2")
+    predictor_type: ClassVar[type[Predictor]] = Predictor
 
     def posterior(self) -> xr.Dataset:
         """`n_clusters`, and `beta` and `sigma2` of the clusters of the estimated partition.
@@ -119,7 +120,7 @@ class PPMxResults(PartitionResults):
         study, kept = self.study, thinning_by_chain(self.draws, _WATCHED_DRAWS)
         rows = np.flatnonzero(self.counted)[evenly_spaced(self.counted.sum(), _WATCHED_ITEMS)]
         items = NewItems(study.ids[rows], study.x[rows], study.guide.values[rows], None)
-        values = Predictor(self, kept).by_draw(items).reshape(-1, len(kept[0])).T
+        values = self.predictor_type(self, kept).by_draw(items).reshape(-1, len(kept[0])).T
         unit = 1 if study.levels else study.y[self.counted].std()
         return values.reshape(len(self.draws["labels"]), -1, values.shape[1]) / unit
 
@@ -176,17 +177,19 @@ class PPMxResults(PartitionResults):
         Then come the centres of the similarity's covariates, since clusters that share a
         regression but lie apart are no duplicates in this model.
         """
-        study, beta, sd = self.study, self.by_cluster("beta"), self.by_cluster("sigma2") ** 0.5
-        x, partition = study.x[self.counted], self.partition[self.counted]
-        level = beta @ np.append(1, np.nanmean(x, axis=0))
-        slopes = beta[..., 1:] * np.nanstd(x, axis=0)
-        effects = np.concatenate([level[..., None], slopes], axis=-1)
-        parts = [effects / self._typical_sd(), np.log(sd)[..., None]]
+        study, parts = self.study, self._regression_profiles()
+        partition = self.partition[self.counted]
         if self.model.settings["similarity"] is not None and study.guide.values.size:
             table = pd.get_dummies(study.guide.table()[self.counted], dtype=float)
             centres = (table / table.std()).groupby(partition).mean().fillna(0).to_numpy()
-            parts.append(np.broadcast_to(centres, (*sd.shape[:2], *centres.shape)))
+            parts.append(np.broadcast_to(centres, (*parts[0].shape[:2], *centres.shape)))
         return np.concatenate(parts, axis=-1)
+
+    def _regression_profiles(self) -> list[np.ndarray]:
+        x, beta = self.study.x[self.counted], self.by_cluster("beta")
+        level = beta @ np.append(1, np.nanmean(x, axis=0))
+        effects = np.concatenate([level[..., None], beta[..., 1:] * np.nanstd(x, axis=0)], axis=-1)
+        return [effects / self._typical_sd(), np.log(self.by_cluster("sigma2"))[..., None] / 2]
 
     def _typical_sd(self) -> float:
         """The residual standard deviation of the median item."""
@@ -214,7 +217,7 @@ class PPMxResults(PartitionResults):
 
     def _predictor(self, draws: int) -> Predictor:
         chain, draw = thinning(self.draws, draws)
-        return Predictor(self, (chain, draw))
+        return self.predictor_type(self, (chain, draw))
 
     def _read(self, new: NewData, method: str, remedy: str, *, response: bool = True) -> NewItems:
         if new is None:

@@ -13,6 +13,21 @@ from jaxclust.models.ppmx.sampler.hierarchy import SPREAD_SHAPE
 
 def describe_regression(model: Any) -> list[str]:
     """The likelihood, its priors as numbers, and the treatment of missing covariates."""
+    (subject, kind, terms), priors = subject_of(model), model.priors
+    own = "coefficients" if model.study.levels else "coefficients and residual variance"
+    found = [
+        f"We modelled {subject} by a mixture of {kind} regressions on {terms}, in which each "
+        f"cluster had its own {own}."
+    ]
+    if model.options.learned:
+        found += describe_hierarchy(priors.hyperprior, priors.beta_mean[0], priors.log_steps)
+    else:
+        found += _conjugate(model)
+    return found + describe_missing(model.study)
+
+
+def subject_of(model: Any) -> tuple[str, str, str]:
+    """What is modelled, the kind of regression, and its terms."""
     study, encoder = model.study, model.study.encoder
     subject, kind = str(study.response), "normal linear"
     if len(study.levels) == 2:
@@ -22,41 +37,40 @@ def describe_regression(model: Any) -> list[str]:
     elif model.settings.get("transform") == "log":
         subject = f"the logarithm of {subject}"
     terms = [*encoder.columns, *(" × ".join(factors) for factors in encoder.products)]
-    own = "coefficients" if study.levels else "coefficients and residual variance"
-    found = [
-        f"We modelled {subject} by a mixture of {kind} regressions on "
-        f"{in_words(terms or ['an intercept alone'])}, in which each cluster had its own {own}.",
-        *(_hierarchy(model) if model.options.learned else _conjugate(model)),
+    return subject, kind, in_words(terms or ["an intercept alone"])
+
+
+def describe_missing(study: Any) -> list[str]:
+    if not np.isnan(study.x).any():
+        return []
+    return [
+        "Missing covariates were taken as missing at random, and were imputed within the model "
+        "given the other covariates: by a multinomial logit for a discrete covariate, and by a "
+        "linear regression with a normal mixture for its errors otherwise."
     ]
-    if np.isnan(study.x).any():
-        found.append(
-            "Missing covariates were taken as missing at random, and were imputed within the model "
-            "given the other covariates: by a multinomial logit for a discrete covariate, and by a "
-            "linear regression with a normal mixture for its errors otherwise."
-        )
-    return found
 
 
-def _hierarchy(model: Any) -> list[str]:
-    priors, levels = model.priors, model.study.levels
-    mean_sd, spreads, scale, _ = map(np.asarray, priors.hyperprior)
+def describe_hierarchy(hyperprior: Any, centre: float, log_steps: Any) -> list[str]:
+    """The learned priors. `log_steps` is that of an ordinal response's cutpoints, or None."""
+    mean_sd, spreads, scale, shape = map(np.asarray, hyperprior)
+    ordinal = log_steps is not None
     slopes = ""
     if len(spreads) > 1:
         slopes = f" and IG({SPREAD_SHAPE:g}, {numbers(spreads[1:])}) for the slopes"
     found = [
         "For standardised covariates, a cluster's coefficients were "
-        f"N(μ, {'' if levels else 'σ² '}diag T). The shared mean μ was normal with standard "
-        f"deviation {numbers(mean_sd)}, about {float(priors.beta_mean[0]):.3g} for the intercept "
+        f"N(μ, {'' if ordinal else 'σ² '}diag T). The shared mean μ was normal with standard "
+        f"deviation {numbers(mean_sd)}, about {float(centre):.3g} for the intercept "
         f"and 0 otherwise, and T was IG({SPREAD_SHAPE:g}, {spreads[0]:.3g}) for the "
         f"intercept{slopes}."
     ]
-    if not levels:
+    if not ordinal:
         found.append(
-            f"The variances were σ² ~ IG({float(priors.sigma2.shape):g}, b), and b was "
+            f"The variances were σ² ~ IG({float(shape):g}, b), and b was "
             f"exponential with mean {float(scale):.3g}."
         )
-    elif len(levels) > 2:
-        centre, spread = priors.log_steps
+    elif log_steps.centre.size:
+        centre, spread = log_steps
         found.append(
             "The clusters shared the cutpoints. The first was 0, and the logarithms of the steps "
             f"between them were normal with mean {numbers(centre)} and standard "

@@ -38,13 +38,17 @@ class Predictor:
         self._sd = np.sqrt(draws["sigma2"][kept].astype(float))
         self._logarithmic = model.settings.get("transform") == "log"
         self._occupied = self._allocation.occupied
-        self._base, self._cutpoints = _base_measure(model, draws, kept), None
+        self._draws, self._kept, self._cutpoints = draws, kept, None
         if "cutpoints" in draws:
             self._cutpoints = np.pad(
                 draws["cutpoints"][kept].astype(float),
                 [(0, 0), (1, 1)],
                 constant_values=(-np.inf, np.inf),
             )
+
+    @cached_property
+    def _base(self) -> tuple[Any, ...]:
+        return _base_measure(self._model, self._draws, self._kept)
 
     def level_probabilities(self, items: NewItems | None) -> np.ndarray:
         """Of an ordinal response, shaped (items, levels)."""
@@ -173,13 +177,17 @@ class Predictor:
         columns = np.eye(n_clusters + 1)[np.append(owners[self._occupied], n_clusters)]
         table = np.empty((len(items.x), n_clusters + 1))
         for rows, mixture in self._mixtures(items):
-            odds = np.column_stack([mixture.weights, mixture.new_weights.sum(axis=1)])
-            if items.y is not None:
-                known = ~np.isnan(items.y[rows])
-                terms = mixture.log_terms(self._modelled(items.y[rows]))[known]
-                odds[known] = np.exp(terms - terms.max(axis=1, keepdims=True))
-            table[rows] = odds @ columns
+            table[rows] = self._odds(items, rows, mixture) @ columns
         return table / table.sum(axis=1, keepdims=True)
+
+    def _odds(self, items: NewItems, rows: slice, mixture: Mixture) -> np.ndarray:
+        """Of each component and, last, of a new cluster; given the response where it is known."""
+        odds = np.column_stack([mixture.weights, mixture.new_weights.sum(axis=1)])
+        if items.y is not None:
+            known = ~np.isnan(items.y[rows])
+            terms = mixture.log_terms(self._modelled(items.y[rows]))[known]
+            odds[known] = np.exp(terms - terms.max(axis=1, keepdims=True))
+        return odds
 
     def replicate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """New responses of the fitted items, shaped (count, items). Draws repeat if need be."""

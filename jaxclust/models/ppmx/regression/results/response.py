@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.messages import show
 from jaxclust.models.ppmx.regression.results.predict import Predictor
 from jaxclust.models.ppmx.regression.study.checked import NewItems
-from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.response import Components, Kept, MeanResponse
 
 
@@ -18,7 +19,7 @@ class RegressionResponse(MeanResponse):
     A binary response has one mean, the probability of its second level.
     """
 
-    def __init__(self, results: PartitionResults) -> None:
+    def __init__(self, results: Any) -> None:
         study = results.study
         self._results, self.clusters = results, results.clusters
         self._last: tuple[bytes, Predictor] | None = None
@@ -43,7 +44,7 @@ class RegressionResponse(MeanResponse):
     def _predictor(self, kept: Kept) -> Predictor:
         key = np.asarray(kept).tobytes()
         if self._last is None or self._last[0] != key:
-            self._last = key, Predictor(self._results, kept)
+            self._last = key, self._results.predictor_type(self._results, kept)
         return self._last[1]
 
     def _items(self, covariates: pd.DataFrame) -> NewItems:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,11 +52,16 @@ PRIOR_OPTIONS = ("beta_mean", "beta_variance", "sigma2_prior")
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
+    return transformed(_prepare, study, settings)
+
+
+def transformed(lay_out: Callable[[Study, Any], Prepared], study: Study, settings: Any) -> Prepared:
+    """`lay_out` of the response on the scale that `settings.transform` asks for."""
     if checked_transform(settings.transform, study.levels) is None:
-        return _prepare(study, settings)
+        return lay_out(study, settings)
     require_positive(study.y, study.ids, study.response)
-    data, priors, options, filled = _prepare(replace(study, y=np.log(study.y)), settings)
-    data = data._replace(log_jacobian=-data.y)
+    data, priors, options, filled = lay_out(replace(study, y=np.log(study.y)), settings)
+    data = data._replace(log_jacobian=-np.log(study.y))
     return Prepared(data, priors, options, replace(filled, transform="log"))
 
 
@@ -70,7 +76,7 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     data = Data(study.y, design, covariates)  # type: ignore[arg-type]
     if options.learned:
         family = "ordinal" if study.levels else "gaussian"
-        parts = hierarchical(study, data, partition, to_units, settings)
+        parts = _hierarchical(study, data, partition, to_units, settings)
         return Prepared(*parts, options, Settings(**filled, family=family))
 
     mean = np.append(study.y.mean(), np.zeros(size - 1))
@@ -105,26 +111,37 @@ def _residual_variance(design: np.ndarray, y: np.ndarray) -> float:
     return max(np.var(y - design @ np.linalg.lstsq(design, y)[0]), 1e-6 * y.var())
 
 
-def hierarchical(
-    study: Study, data: Any, partition: Any, to_units: Any, settings: Any
+def learned_priors(
+    y: np.ndarray, standard: np.ndarray, n_levels: int, settings: Any
+) -> tuple[float, Hyperprior, Normal | None]:
+    """The intercept's centre, the shared prior, and that of an ordinal response's cutpoints.
+
+    `standard` holds a column of ones and the standardised covariates.
+    """
+    size = standard.shape[1]
+    if not n_levels:
+        scale = _residual_variance(standard, y)
+        return y.mean(), Hyperprior.of(size, y.std(), scale, settings=settings), None
+    for name in ("sigma2_scale", "sigma2_shape"):
+        if regression_priors(settings)[name] != REGRESSION_PRIORS[name]:
+            raise InputError(f"An ordinal response's variance is fixed at 1. Leave {name} out.")
+    counts = np.bincount(y.astype(int), minlength=n_levels) + 0.5
+    cutpoints = ndtri(counts.cumsum()[:-1] / counts.sum())
+    steps: Any = np.log(np.diff(cutpoints)), np.ones(n_levels - 2)
+    return -cutpoints[0], Hyperprior.of(size, _PROBIT_SD, 1.0, settings=settings), Normal(*steps)
+
+
+def _hierarchical(
+    study: Study, data: Any, partition: Any, to_units: Any, settings: Settings
 ) -> tuple[Data, Priors]:
-    """The learned priors, and the data with the priors of its missing values."""
-    y, size = study.y, len(to_units)
-    parts: dict[str, Any] = {"to_standard": np.linalg.inv(to_units)}
-    noise: Any = np.asarray(regression_priors(settings)["sigma2_shape"]), np.asarray(1.0)
-    if study.levels:
-        for name in ("sigma2_scale", "sigma2_shape"):
-            if regression_priors(settings)[name] != REGRESSION_PRIORS[name]:
-                raise InputError(f"An ordinal response's variance is fixed at 1. Leave {name} out.")
-        counts = np.bincount(y.astype(int), minlength=len(study.levels)) + 0.5
-        cutpoints = ndtri(counts.cumsum()[:-1] / counts.sum())
-        steps: Any = np.log(np.diff(cutpoints)), np.ones(len(counts) - 2)
-        centre, hyperprior = -cutpoints[0], Hyperprior.of(size, _PROBIT_SD, 1.0, settings=settings)
-        parts |= {"log_steps": Normal(*steps), "sigma2": UnitVariance(*noise)}
-    else:
-        scale = _residual_variance(data.design @ to_units, y)
-        centre, hyperprior = y.mean(), Hyperprior.of(size, y.std(), scale, settings=settings)
-        parts["sigma2"] = VariancePrior(*noise)
+    size, standard = len(to_units), data.design @ to_units
+    centre, hyperprior, log_steps = learned_priors(study.y, standard, len(study.levels), settings)
+    noise: Any = hyperprior.shape, np.asarray(1.0)
+    parts: dict[str, Any] = {
+        "to_standard": np.linalg.inv(to_units),
+        "log_steps": log_steps,
+        "sigma2": (UnitVariance if study.levels else VariancePrior)(*noise),
+    }
     if (incomplete := np.isnan(study.x).any(axis=0)).any():
         priors = of_columns(missing_priors(study.x, study.encoder, study.imputer), incomplete)
         spread: Any = study.filled.spread[:, incomplete]
