@@ -70,7 +70,7 @@ def test_a_users_own_model_gets_a_whole_page_that_fetches_nothing(tmp_path):
     [
         (fits.bareb_fit, {"biclusters", "mouth", *EFFECTS}, "20 patients × 168 sites"),
         (fits.ppmx_fit, {"covariates", "density", *EFFECTS}, "1 item left out"),
-        (fits.gap_times_fit, {"covariates", "survival"}, "40 gaps, 20 censored"),
+        (fits.gap_times_fit, {"covariates", "survival", *EFFECTS}, "40 gaps, 20 censored"),
         (fits.rpc_fit, {"profiles", "patterns", "nu"}, "20 subjects × 3 items"),
     ],
 )
