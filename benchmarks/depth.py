@@ -41,6 +41,7 @@ DEFAULTS = {"BAREB": bareb, "PPMx": regression, "GapTimes": gap_times, "RPC": su
 VARIANTS = {
     "BAREB, robust": partial(bareb, robust=True),
     "PPMx, ordinal": partial(regression, family="ordinal"),
+    "GapTimes, n_clusters": partial(gap_times, n_clusters=3, cluster_specific=["female"]),
     "RPC, by subject": partial(survey, local_clusters="subject"),
     "RPC, n_clusters": partial(survey, n_clusters=3, membership_covariates=["weight"]),
     "RPC, weighted": partial(survey, weights="weight", max_clusters=5),

@@ -25,6 +25,23 @@ def segment_sum(values: Array, groups: Array, n_groups: int) -> Array:
     return _sum_terms(lambda row: row, values, groups, n_groups)
 
 
+def differentiable_segment_sum(values: Array, groups: Array, n_groups: int) -> Array:
+    """`segment_sum` with forward and reverse derivatives that need no scatter either."""
+    size = max(len(values), n_groups)
+
+    def square(rows: Array) -> Array:
+        return jnp.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+    # This is JAX's one way to state a linear map with its transpose that also works under vmap.
+    # The map must be square, and the matrix that it is said to invert is never applied.
+    return lax.custom_linear_solve(
+        lambda rows: rows,
+        square(values),
+        lambda _, rows: square(segment_sum(rows[: len(values)], groups, n_groups)),
+        lambda _, sums: square(sums[groups]),
+    )[:n_groups]
+
+
 def summed_products(rows: Array, groups: Array, n_groups: int) -> Array:
     """Each group's Σ v vᵀ over its rows v."""
     return _sum_terms(lambda row: row[:, None] * row, rows, groups, n_groups)

@@ -23,7 +23,7 @@ def trial(n=500):
     treated, (marker, age) = np.arange(n) % 2, rng.normal([[0], [60]], [[1], [8]], (2, n))
     group = (rng.logistic(size=n) < 2 * marker - 0.8).astype(int)
     time = np.exp(rng.normal(LEVELS[group] + EFFECTS[group] * treated - 0.02 * (age - 60), 0.35))
-    end, arm = rng.uniform(100, 400, n), np.where(treated, "treated", "control")
+    end, arm = rng.uniform(60, 300, n), np.where(treated, "treated", "control")
     columns = {"time": np.minimum(time, end), "event": (time <= end).astype(int), "group": group}
     return pd.DataFrame({"id": range(n), "arm": arm, "age": age, "marker": marker, **columns})
 
@@ -69,7 +69,8 @@ def test_predictions_mix_each_clusters_own_regression(fit):
     law = psi / sd, draws["alpha"][..., None] + draws["beta_cluster"] @ x, np.hypot(psi, sd)
     curves = np.sum(weights * (1 - stats.skewnorm.cdf(np.log(120), *law)), axis=2).reshape(-1, 6)
     found = fit.survival(new[["arm", "age", "marker"]], times=120, interval=True, draws=600)
-    np.testing.assert_allclose(found["mean"], curves.mean(axis=0), atol=2e-3)
+    # The mean is from a sample of half of the draws' components.
+    assert (np.abs(found["mean"] - curves.mean(axis=0)) < 4 * curves.std(axis=0) / 300**0.5).all()
     ends = np.quantile(curves, [0.025, 0.975], axis=0).T
     np.testing.assert_allclose(found[["lower", "upper"]], ends, atol=0.01)
 

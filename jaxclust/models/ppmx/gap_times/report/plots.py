@@ -10,6 +10,7 @@ from jaxclust.data.messages import one_line
 from jaxclust.data.settings import probability_between
 from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 from jaxclust.models.ppmx.gap_times.results.times import is_beyond
+from jaxclust.models.ppmx.gap_times.study.censored import kaplan_meier
 from jaxclust.models.ppmx.report import PartitionPlots
 from jaxclust.report import checks, style
 
@@ -98,11 +99,3 @@ class GapTimesPlots(PartitionPlots):
         if "gap" in given:
             return one_line(given["gap"])
         return "Days" if "date" in given else "Length of the gap"
-
-
-def kaplan_meier(gaps: np.ndarray, events: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The estimated probability that a gap is longer than each of `times`."""
-    # At a tie, the censored gap was still at risk.
-    order = np.lexsort((events == 0, gaps))
-    steps = np.cumprod(1 - events[order] / np.arange(len(gaps), 0, -1))
-    return np.r_[1.0, steps][np.searchsorted(gaps[order], times, side="right")]

@@ -27,6 +27,7 @@ from jaxclust.models.ppmx.gap_times.results.mixture import Mixture
 from jaxclust.models.ppmx.gap_times.results.predict import NextGaps, Predictor, Statistic
 from jaxclust.models.ppmx.gap_times.results.response import MeanLogGap, typical_covariates
 from jaxclust.models.ppmx.gap_times.results.times import durations, is_beyond, waits
+from jaxclust.models.ppmx.gap_times.study.censored import draw_follow_up
 from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
 from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.results import PartitionResults
@@ -213,12 +214,15 @@ class GapTimesResults(PartitionResults):
         """Replicates of `gap` and `event`, shaped (sample, observation).
 
         Each gap is drawn anew from its real start, in the subject's sampled cluster, and is
-        censored where the subject's follow-up ended. Follow-up that ended at an event censors none.
+        censored where the subject's follow-up ended. Follow-up that ended at an event censors none,
+        unless every subject has just one gap: its end is then drawn like those of the censored.
         """
         study, rng = self.study, generator(seed)
         backwards = pd.Series(study.gap[::-1]).groupby(study.subject[::-1]).cumsum()
         left = np.where(study.waited[study.subject] > 0, backwards.to_numpy()[::-1], np.inf)
         gaps = np.array(list(self._predictor(draws).replicate(rng, int(draws))))
+        if not study.number.any():
+            left = draw_follow_up(rng, study.gap, study.censored, len(gaps))
         dims = "sample", "observation"
         events = (gaps <= left).astype(np.int8)
         variables = {"gap": (dims, np.minimum(gaps, left, out=gaps)), "event": (dims, events)}

@@ -1,4 +1,4 @@
-"""The centre and the spread of the log gaps, of which some are known only to exceed a time."""
+"""Estimates from gaps of which some are known only to exceed a time."""
 
 from __future__ import annotations
 
@@ -43,3 +43,25 @@ def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float,
     shift, slope = minimize(loss, [0.0, 1.0], jac=True, bounds=limits, options=precision).x
     # A checkpoint compares these, so they must not depend on where a machine ends the search.
     return float(origin + unit * round(shift / slope, 3)), float(unit * float(f"{1 / slope:.4g}"))
+
+
+def kaplan_meier(gaps: np.ndarray, events: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The estimated probability that a gap is longer than each of `times`."""
+    # At a tie, the censored gap was still at risk.
+    order = np.lexsort((events == 0, gaps))
+    steps = np.cumprod(1 - events[order] / np.arange(len(gaps), 0, -1))
+    return np.r_[1.0, steps][np.searchsorted(gaps[order], times, side="right")]
+
+
+def draw_follow_up(
+    rng: np.random.Generator, times: np.ndarray, censored: np.ndarray, count: int
+) -> np.ndarray:
+    """When each subject would have been censored, shaped (count, subjects), for one time each.
+
+    An event hides that time, so it is drawn from the later part of the reverse Kaplan-Meier curve.
+    """
+    ends = np.unique(times[censored])
+    lasting = np.append(1, kaplan_meier(times, censored, ends))
+    levels = rng.random((count, len(times))) * lasting[np.searchsorted(ends, times)]
+    drawn = np.append(ends, np.inf)[np.searchsorted(-lasting[1:], -levels)]
+    return np.where(censored, times, drawn)

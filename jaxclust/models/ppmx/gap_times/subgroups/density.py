@@ -20,12 +20,14 @@ from jaxclust.models.ppmx.gap_times.sampler.conditionals import HALF_NORMAL_MEAN
 from jaxclust.models.ppmx.gap_times.sampler.state import Data
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.segments import differentiable_segment_sum
 
 # A skew-normal's skewness is below 0.995, and near that bound its density has a cliff.
 MOST_SKEWNESS = 0.95
 # As a share of the log gaps' sd. Without a bound, a cluster of tied gaps would shrink to a point.
 LEAST_SD = 0.01
 LOG_SD_CENTRE = -0.5
+_HIGHEST = lax.Precision.HIGHEST
 
 
 class Parameters(NamedTuple):
@@ -119,13 +121,16 @@ def log_densities(
     """Of each subject's log gaps in each cluster."""
     data, priors = model.data, model.priors
     x = data.x if imputed is None else data.x + imputed
-    fixed = jnp.matmul(x, slopes(priors, parameters).T, precision=lax.Precision.HIGHEST)
-    varying = jnp.sum(data.w * priors.w_unit * parameters.beta_gap[data.number], axis=1)
-    residuals = jnp.concatenate([data.log_complete, data.log_waited]) - varying
-    complete, waited = jnp.split(residuals[:, None] - fixed[data.subject], [len(data.log_complete)])
-    own = Shapes.of(*shapes(priors, parameters))
-    terms = own.log_density(complete), own.log_survival(waited)
-    return data.sum_gaps(*terms, data.subject, len(x)).T
+    # The derivative of a parameter that is looked up for each gap would be a scatter.
+    fixed = jnp.matmul(slopes(priors, parameters), x[data.subject].T, precision=_HIGHEST)
+    numbers = (data.number == jnp.arange(len(parameters.beta_gap))[:, None]).astype(x.dtype)
+    own = jnp.matmul((parameters.beta_gap * priors.w_unit).T, numbers, precision=_HIGHEST)
+    log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
+    residuals = log_gaps - jnp.sum(own * data.w.T, axis=0) - fixed
+    complete, waited = jnp.split(residuals, [len(data.log_complete)], axis=1)
+    laws = Shapes.of(*(values[:, None] for values in shapes(priors, parameters)))
+    terms = jnp.hstack([laws.log_density(complete), laws.log_survival(waited)])
+    return differentiable_segment_sum(data.masked(terms.T), data.subject, len(x)).T
 
 
 def prior_sds(priors: Priors, xi2: Array) -> Parameters:
