@@ -31,10 +31,15 @@ SWEEPS = (
     "Gap times",
 )
 _TURNS, _SWEEPS = 15, 30
-FIRST_ANSWERS = {"BAREB, Section 4": {"warmup": 300, "draws": 300}, "PPMx, 200": {}}
+FIRST_ANSWERS: dict[str, dict[str, int]] = {
+    "BAREB, Section 4": {"warmup": 300, "draws": 300},
+    "BAREB, robust, to its first sweep": {"chains": 1, "warmup": 0, "draws": 1},
+    "PPMx, 200": {},
+}
 
 
-def make(name: str) -> Any:
+def make(name: str, share: float = 1.0) -> Any:
+    """The case, with this `share` of its usual subjects if it is simulated."""
     import pandas as pd
 
     import jaxclust as jc
@@ -43,9 +48,9 @@ def make(name: str) -> Any:
     if name == "BAREB, not spatial":
         data = np.load(folder / "bareb_example.npz")
         return jc.BAREB(data["y"], data["x"], data["z"], n_clusters=3, spatial=False)
-    if name == "BAREB, Section 4":
-        study = jc.BAREB.simulate(seed=1)
-        return jc.BAREB(study.y, study.x, study.z, n_clusters=3)
+    if name.startswith("BAREB"):
+        study = jc.BAREB.simulate(seed=1, n_patients=round(80 * share))
+        return jc.BAREB(study.y, study.x, study.z, n_clusters=3, robust="robust" in name)
     if name == "RPC":
         frame = pd.read_csv(folder / "rpc_example.csv")
         return jc.RPC.from_frame(frame, items=list(frame.columns[-50:]), subpopulation="subpop")
@@ -53,7 +58,7 @@ def make(name: str) -> Any:
         columns = {"covariates": ["age", "bmi", "female", "smoker"], "time_varying": ["dose"]}
         frame = jc.GapTimes.simulate().frame
         return jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event", **columns)
-    frame = jc.PPMx.simulate(n=2000 if "2,000" in name else 200).frame
+    frame = jc.PPMx.simulate(n=round(share * (2000 if "2,000" in name else 200))).frame
     return jc.PPMx.from_frame(frame, **REGRESSION, **({"lam": 0.5} if "g_C" in name else {}))
 
 
@@ -84,14 +89,24 @@ def sweeps(name: str) -> None:
 
 
 def first_answer(name: str) -> None:
+    """Print the number of programs that were compiled. The input is the share of the subjects."""
+    import jax
+
     import jaxclust as jc
 
-    repr(jc.sample(make(name), progress=False, **FIRST_ANSWERS[name]))
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda kind, *_, **__: events.append(kind))
+    model = make(name, float(input()))
+    (fit,) = jc.sample_many([model], progress=False, **FIRST_ANSWERS[name])
+    if "first sweep" not in name:
+        repr(fit)
+    print(sum("backend_compile" in kind for kind in events))
 
 
 def _start(checkout: Path, task: str, name: str, **variables: str) -> subprocess.Popen[str]:
     command = [sys.executable, "-P", __file__, task, "--only", name]
-    variables = {**os.environ, **variables, "PYTHONPATH": str(checkout)}
+    unset = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    variables = {**unset, **variables, "PYTHONPATH": str(checkout)}
     return subprocess.Popen(command, env=variables, stdin=PIPE, stdout=PIPE, text=True)
 
 
@@ -110,19 +125,21 @@ def compare_sweeps(name: str, checkouts: list[Path]) -> list[str]:
     return ["{:.2f} ms, and {:.2f} under jax.jit".format(*row) for row in np.median(turns, axis=0)]
 
 
-def _seconds(checkout: Path, name: str, cache: str) -> float:
+def _time(checkout: Path, name: str, home: str, share: float) -> str:
     began = time.perf_counter()
-    with _start(checkout, "first_answer", name, JAX_COMPILATION_CACHE_DIR=cache) as process:
-        if process.wait():
-            sys.exit("A timed process failed.")
-    return time.perf_counter() - began
+    with _start(checkout, "first_answer", name, XDG_CACHE_HOME=home) as process:
+        compilations = process.communicate(str(share))[0].strip()
+    if process.returncode:
+        sys.exit("A timed process failed.")
+    return f"{time.perf_counter() - began:.1f} s and {compilations} compilations"
 
 
 def compare_first_answers(name: str, checkouts: list[Path]) -> Iterator[str]:
+    """Nothing is set, but the user's cache folder starts empty."""
     for checkout in checkouts:
-        with tempfile.TemporaryDirectory() as cache:
-            cold, cached = (_seconds(checkout, name, cache) for _ in range(2))
-        yield f"{cold:.1f} s cold, {cached:.1f} s cached"
+        with tempfile.TemporaryDirectory() as home:
+            first, second = (_time(checkout, name, home, share) for share in (1.0, 0.97))
+        yield f"{first}; then on 3% fewer subjects {second}"
 
 
 def main(task: str, word: str, checkouts: list[Path]) -> None:

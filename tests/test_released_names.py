@@ -1,4 +1,4 @@
-"""Every name, parameter and flag of the first release is still there."""
+"""Every name, parameter and flag of each release is still there."""
 
 import json
 
@@ -6,7 +6,6 @@ import pytest
 
 from tests.fixtures.release1.surface import FOLDER, surface
 
-RELEASED = json.loads((FOLDER / "surface.json").read_text())
 # None stands for the old default, unless a later option (a goal, or robust) is given.
 NONE_IS_THE_SAME = {"draws", "tooth_ends"}
 
@@ -32,10 +31,11 @@ def breaks(name, old, new):
             yield f"{name} needs {own}"
 
 
-def test_what_was_public_is_still_there():
-    now = surface()
-    assert sorted(RELEASED.keys() - now.keys()) == []
-    called = {name: old for name, old in RELEASED.items() if old is not None}
+@pytest.mark.parametrize("release", ["release1", "release2"])
+def test_what_was_public_is_still_there(release):
+    now, released = surface(), json.loads((FOLDER.parent / release / "surface.json").read_text())
+    assert sorted(released.keys() - now.keys()) == []
+    called = {name: old for name, old in released.items() if old is not None}
     assert [fault for name, old in called.items() for fault in breaks(name, old, now[name])] == []
 
 

@@ -38,8 +38,23 @@ class Source(NamedTuple):
     settings: Any
 
 
+class _WithVariants:
+    """Lets options select a subclass. As the last base, it leaves the signatures to `__init__`."""
+
+    @classmethod
+    def variant_for(cls, given: Mapping[str, Any]) -> type[Self]:
+        """The class that these options select. A variant is a subclass of the model's own."""
+        return cls
+
+    def __new__(cls, *data: Any, **given: Any) -> Self:
+        # Pickle and copy pass nothing, and must get the class that they name.
+        return object.__new__(cls.variant_for(given) if data or given else cls)
+
+
 class ConfiguredModel(
-    Model[DataT, PriorsT, StateT, OptionsT], Generic[DataT, PriorsT, StateT, OptionsT, StudyT]
+    Model[DataT, PriorsT, StateT, OptionsT],
+    Generic[DataT, PriorsT, StateT, OptionsT, StudyT],
+    _WithVariants,
 ):
     """Gives a model `settings`, `replace` and its saved form."""
 
@@ -53,15 +68,6 @@ class ConfiguredModel(
     @abstractmethod
     def prepare(study: StudyT, settings: Any) -> Prepared:
         """Check the settings and lay the study out for the kernel."""
-
-    @classmethod
-    def variant_for(cls, given: Mapping[str, Any]) -> type[Self]:
-        """The class that these options select. A variant is a subclass of the model's own."""
-        return cls
-
-    def __new__(cls, *data: Any, **given: Any) -> Self:
-        # Pickle and copy pass nothing, and must get the class that they name.
-        return object.__new__(cls.variant_for(given) if data or given else cls)
 
     def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
