@@ -38,6 +38,31 @@ def quiet_sample(model: jc.Model, **options: Any) -> jc.Fit:
         return jc.sample(model, progress=False, **options)
 
 
+def verdicts(fit: jc.Fit) -> str:
+    """The initials of the questions that are trusted."""
+    return (
+        "".join(name[:2] + " " for name, good in fit.diagnose().trusted.items() if good) or "none"
+    )
+
+
+def remembered(name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    """The rows of `compute`. If JAXCLUST_ROWS names a folder, they are kept there and reused.
+
+    A long benchmark can then be resumed, or rerun in part by deleting some of the files.
+    """
+    if not (folder := os.environ.get("JAXCLUST_ROWS")):
+        return compute()
+    file = Path(folder) / f"{name.replace(' ', '_')}.csv"
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        compute().to_csv(file, index=False)
+    return pd.read_csv(file)
+
+
+def target(text: str, figure: str, met: bool) -> None:
+    print(f"{'met   ' if met else 'MISSED'} {text}: {figure}")
+
+
 def match(truth: Any, estimate: Any) -> tuple[dict[int, int], float]:
     """The best one-to-one map from true to estimated labels, and the share that it gets right."""
     table = pd.crosstab(np.asarray(truth), np.asarray(estimate))

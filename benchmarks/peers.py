@@ -1,4 +1,4 @@
-"""The same models in NumPyro and StepMix, where those can fit them."""
+"""The same models in other libraries: `python -m benchmarks.peers subgroups`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxclust as jc
-from benchmarks.common import smallest_ess
+from benchmarks.common import run_named, smallest_ess
+from benchmarks.subgroups import first_sweep, subgroups, trial
 from jaxclust.partitions.overlap import adjusted_rand_index
 
 
@@ -80,3 +81,7 @@ def against_stepmix() -> str:
         f"compiling, StepMix's 3 EM starts {time.perf_counter() - began:.2f} s; their "
         f"adjusted Rand index is {adjusted_rand_index(labels, fit.partition()):.3f}"
     )
+
+
+if __name__ == "__main__":
+    run_named({study.__name__: study for study in (subgroups, trial, first_sweep)})

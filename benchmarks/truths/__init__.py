@@ -1,0 +1,1 @@
+"""Reported numbers against truths that were planted on real covariates."""
