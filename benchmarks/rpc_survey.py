@@ -105,7 +105,26 @@ def whole_analysis() -> None:
     print(in_fresh_process(_timed))
 
 
+def _adjusted(n_subjects: int) -> str:
+    survey = jc.RPC.simulate(n_subjects=n_subjects, n_items=50, n_subpopulations=1)
+    frame = survey.frame.assign(w=1.0 + survey.frame.index % 3)
+    model = jc.RPC.from_frame(frame, items=survey.items, weights="w", n_clusters=3)
+    (fit,) = jc.sample_many([model], chains=1, warmup=20, draws=100, progress=False)
+    results, before, began = fit.results, peak_gigabytes(), time.process_time()
+    results.derived()
+    return (
+        f"{n_subjects:,} subjects: {time.process_time() - began:.1f} CPU seconds; the process's "
+        f"peak was {before:.2f} GB after sampling, and is now {peak_gigabytes():.2f} GB"
+    )
+
+
+def adjustment_cost() -> None:
+    """50 items of 4 levels, K = 3, and weights without psu, so that each subject is a unit."""
+    for n_subjects in (5_000, 50_000):
+        print(in_fresh_process(_adjusted, n_subjects), flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
-    studies = subject_level, women, personality, spending, coverage, whole_analysis
+    studies = subject_level, women, personality, spending, coverage, whole_analysis, adjustment_cost
     run_named({study.__name__: study for study in studies})

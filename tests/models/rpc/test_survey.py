@@ -1,5 +1,6 @@
 """Weights, the design's adjustment and an outcome, as a survey analyst meets them."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -9,9 +10,10 @@ from scipy import stats
 
 import jaxclust as jc
 from jaxclust.inference.folds import Folds
-from jaxclust.models.rpc.results import concerns
+from jaxclust.models.rpc.results import adjustment, concerns
 from jaxclust.models.rpc.sampler.conditionals import count_answers
 from jaxclust.models.rpc.simulate import simulate_sample
+from jaxclust.models.rpc.study.design import Design
 from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
@@ -72,12 +74,64 @@ def test_the_outcome_is_recovered_and_predicted_without_its_value(fit):
     assert np.abs(known - expected).mean() < 0.03
 
 
-def test_the_adjusted_draws_reach_the_file_arviz_and_the_report(fit, tmp_path):
+def test_the_adjusted_draws_reach_the_file_arviz_and_the_report(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
+    # A loaded fit must not make the adjustment again.
+    monkeypatch.delattr(adjustment, "adjust")
     loaded, adjusted = jc.load(tmp_path / "fit.nc"), fit.results.posterior()["pi"]
     np.testing.assert_allclose(loaded.to_arviz().posterior["pi"], adjusted)
+    pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
     page = loaded.report(tmp_path / "page.html").read_text("utf-8")
     assert "sampling units" in page and "Probability of outcome = 1" in page
+
+
+@pytest.mark.filterwarnings("ignore::jaxclust.DataWarning")
+@pytest.mark.parametrize(("size", "columns"), [(7, 3), (50, 3), (50, 80), (5000, 3)])
+@pytest.mark.parametrize("psu", ["unit", None])
+def test_the_variance_in_blocks_is_that_of_all_units_at_once(psu, size, columns):
+    frame = changed("weight", 0, SAMPLE.frame.query("stratum == 2 and unit != 1").index)
+    frame = frame.sample(frac=1, random_state=SEED)
+    design = Design.from_frame(frame, "weight", "stratum", psu)
+    values = np.random.default_rng(SEED).normal(1, size=(len(frame), columns))
+    values *= design.weights[:, None]
+    totals = pd.DataFrame(values).groupby(design.unit).sum()
+    exact = sum(len(own) * own.cov() for _, own in totals.groupby(design.stratum))
+    root = design.variance_root(
+        (design.unit[rows] == np.array(units)[:, None]) @ values[rows]
+        for units, rows in design.blocks(size)
+    )
+    np.testing.assert_allclose(root.T @ root, exact, atol=1e-6)
+    assert len(root) <= columns
+
+
+def test_without_psu_the_adjustment_holds_no_row_for_each_subject_and_shows_progress(capsys):
+    survey = jc.RPC.simulate(n_subjects=40_000, n_items=10, n_subpopulations=1)
+    frame = survey.frame.assign(w=1.0 + survey.frame.index % 3)
+    model, rng = jc.RPC.from_frame(frame, items=survey.items, weights="w"), np.random.default_rng(0)
+    theta = rng.gamma(1e4 * survey.theta_global, size=(1, 10, *survey.theta_global.shape))
+    draws = {
+        "labels": np.tile(survey.labels.astype(np.int8), (1, 10, 1)),
+        "pi": rng.dirichlet(1e4 * survey.pi, (1, 10)),
+        "theta_global": theta / theta.sum(axis=-1, keepdims=True),
+    }
+    results = model.results(draws, survey.labels)
+    results.progress = True
+    tracemalloc.start()
+    try:
+        results.derived()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * len(frame) * survey.theta_global.size
+    assert "adjusting for the design" in capsys.readouterr().err
+
+
+def test_a_level_that_was_declared_but_not_seen_may_come_in_new_data(fit):
+    declared = pd.CategoricalDtype([1, 2, 3, 4, 5])
+    frame = SAMPLE.frame.astype({"item1": declared})
+    new = make(frame).study.read_new(SAMPLE.frame[:2].assign(item1=5))
+    assert new.answers[:, 0].tolist() == [4, 4]
+    pd.testing.assert_frame_equal(fit.predict(frame[:9]), fit.predict(SAMPLE.frame[:9]))
 
 
 def test_whole_weights_count_as_repeated_rows():

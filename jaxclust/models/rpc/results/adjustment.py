@@ -18,6 +18,7 @@ sampling. International Statistical Review 89, 72-107.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -27,7 +28,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special
+from tqdm.auto import tqdm
 
+from jaxclust.models.protocol import present
 from jaxclust.models.rpc.sampler import outcome
 from jaxclust.models.rpc.sampler.state import Effects
 from jaxclust.models.rpc.study.survey import Survey
@@ -36,6 +39,8 @@ from jaxclust.numerics.rules import own_program
 
 MOST_PARAMETERS = 6000
 _SUBJECTS, _DIRECTIONS = 512, 32
+# The gradients of so many sampling units are held at a time.
+_UNITS = 4 * _SUBJECTS
 # On the log-ratio scale a flat prior has about this curvature. It stands in for all the priors.
 _PRIOR_CURVATURE = 0.25
 _RIDGE_DRAWS = 500
@@ -147,24 +152,36 @@ def _derivatives(at: Parameters, layout: Layout, subjects: Subjects, weights: Ar
     return weights[:, None] * jax.vmap(of_one)(subjects), -rows
 
 
-def _curvature_and_totals(
-    at: Parameters, layout: Layout, study: Survey, everyone: Subjects
-) -> tuple[np.ndarray, ...]:
-    """Of the weighted log likelihood: minus its Hessian, and each sampling unit's gradient."""
-    assert study.design is not None
-    counted = np.flatnonzero(study.counted)
-    size = sum(part.size for part in jax.tree.leaves(at))
-    curvature, totals = np.zeros((size, size)), np.zeros((len(study.design.stratum), size))
-    for part in chunks(len(counted), 1, budget=_SUBJECTS):
-        # Padded with weights of 0, so that all chunks share a program.
-        rows = np.resize(counted[part], _SUBJECTS)
-        weights = study.weights[rows] * (np.arange(_SUBJECTS) < part.stop - part.start)
-        subjects = jax.tree.map(lambda values, rows=rows: values[rows], everyone)
-        with own_program():
-            gradients, more = jax.device_get(_derivatives(at, layout, subjects, weights))
-        curvature += more
-        np.add.at(totals, study.design.unit[rows], gradients)
-    return curvature, totals
+def _curvature_and_root(
+    at: Parameters, layout: Layout, study: Survey, everyone: Subjects, bar: tqdm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the weighted log likelihood: minus its Hessian, and a root of its gradient's variance.
+
+    With a logit, π has no gradient. Its columns hold the variation of the shares for a fixed logit.
+    """
+    design, size = present(study.design), sum(part.size for part in jax.tree.leaves(at))
+    curvature = np.zeros((size, size))
+    shares = None if at.logit is None else _Shares.of(at.logit, everyone.membership, study)
+
+    def unit_totals() -> Iterator[np.ndarray]:
+        for units, members in design.blocks(_UNITS):
+            totals = np.zeros((len(units), size))
+            for part in chunks(len(members), 1, budget=_SUBJECTS):
+                # Padded with weights of 0, so that all chunks share a program.
+                own, rows = members[part], np.resize(members[part], _SUBJECTS)
+                weights = study.weights[rows] * (np.arange(_SUBJECTS) < len(own))
+                subjects = jax.tree.map(lambda values, rows=rows: values[rows], everyone)
+                with own_program():
+                    gradients, more = jax.device_get(_derivatives(at, layout, subjects, weights))
+                curvature[:] += more
+                np.add.at(totals, design.unit[own] - units.start, gradients[: len(own)])
+                bar.update(len(own))
+            if shares is not None:
+                places = design.unit[members] - units.start
+                np.add.at(totals[:, : len(at.pi)], places, shares.influence[members])
+            yield totals
+
+    return curvature, design.variance_root(unit_totals())
 
 
 def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -178,48 +195,54 @@ def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
     return deviations + deviations @ (whiten @ growth @ colour)
 
 
-def _of_shares(logit: np.ndarray, design: np.ndarray, study: Survey) -> tuple[np.ndarray, ...]:
+class _Shares(NamedTuple):
     """What moves the log ratios of the classes' shares, which are means over the covariates.
 
-    Returns
-    -------
-    Their Jacobian in the logit, and a root of their variance between samples for a fixed logit.
+    `jacobian` is in the logit, and `influence` is each subject's for a fixed logit.
     """
-    assert study.design is not None
-    own = special.softmax(design @ logit.reshape(-1, design.shape[1]).T, axis=1)
-    weights, identity = study.weights / study.weights.sum(), np.eye(own.shape[1])
-    shares, totals = weights @ own, np.zeros((len(study.design.stratum), own.shape[1]))
-    np.add.at(totals, study.design.unit, weights[:, None] * (own - shares))
-    slopes = np.einsum("ik,ikl,ic->lck", weights[:, None] * own, identity - own[:, None], design)
-    to_ratios = (identity - 1 / len(shares)) / shares[:, None]
-    return slopes.reshape(len(logit), -1) @ to_ratios, study.design.variance_root(
-        totals
-    ) @ to_ratios
+
+    jacobian: np.ndarray
+    influence: np.ndarray
+
+    @classmethod
+    def of(cls, logit: np.ndarray, design: np.ndarray, study: Survey) -> _Shares:
+        own = special.softmax(design @ logit.reshape(-1, design.shape[1]).T, axis=1)
+        weights, identity = study.weights[:, None] / study.weights.sum(), np.eye(own.shape[1])
+        shares = np.sum(weights * own, axis=0)
+        slopes = np.einsum("ik,ikl,ic->lck", weights * own, identity - own[:, None], design)
+        to_ratios = (identity - 1 / len(shares)) / shares[:, None]
+        return cls(slopes.reshape(len(logit), -1) @ to_ratios, weights * (own - shares) @ to_ratios)
 
 
-def adjust(draws: Parameters, layout: Layout, study: Survey, subjects: Subjects) -> Parameters:
+def adjust(
+    draws: Parameters, layout: Layout, study: Survey, subjects: Subjects, *, progress: bool = False
+) -> Parameters:
     """For draws along the first axis. Probabilities stay on the simplex."""
     assert study.design is not None
     free, tree = jax.tree.flatten(_unconstrained(draws, layout))
     means = jax.tree.map(lambda values: values.mean(axis=0, dtype=float), draws)
-    curvature, totals = _curvature_and_totals(
-        _unconstrained(means, layout), layout, study, subjects
-    )
+    at, total = _unconstrained(means, layout), int(study.counted.sum())
+    with tqdm(
+        desc="adjusting for the design", total=total, unit=" subjects", disable=not progress
+    ) as bar:
+        curvature, root = _curvature_and_root(at, layout, study, subjects, bar)
+    of_pi = slice(len(means.pi))
+    if means.logit is not None:
+        between, root[:, of_pi] = root[:, of_pi].copy(), 0
     information, axes = linalg.eigh(curvature, overwrite_a=True)
     information = np.maximum(information, 0)
     # The data's share in what is known of each direction: 0 on the ridge.
     share = information / (information + _PRIOR_CURVATURE)
     freedom = special.stdtrit(study.design.freedom, 0.975) / special.ndtri(0.975)
-    root = study.design.variance_root(totals) @ axes
-    root = root * (freedom * share / (information + _PRIOR_CURVATURE)) @ axes.T
+    root = root @ axes * (freedom * share / (information + _PRIOR_CURVATURE)) @ axes.T
     kept = evenly_spaced(len(free[0]), _RIDGE_DRAWS)
     some = np.hstack([part[kept].reshape(len(kept), -1) for part in free])
     ridge = (some - some.mean(axis=0)) @ axes * (1 - share) @ axes.T / np.sqrt(len(kept))
     if means.logit is not None:
-        jacobian, between = _of_shares(means.logit, subjects.membership, study)
+        jacobian = _Shares.of(means.logit, subjects.membership, study).jacobian
         for part in (root, ridge):
-            part[:, : len(means.pi)] = part[:, -len(means.logit) :] @ jacobian
-        root[:, : len(means.pi)] += freedom * between
+            part[:, of_pi] = part[:, -len(means.logit) :] @ jacobian
+        root[:, of_pi] += freedom * between
     columns = np.split(np.vstack([root, ridge]), np.cumsum([part[0].size for part in free])[:-1], 1)
     adjusted = []
     for part, own in zip(free, columns, strict=True):

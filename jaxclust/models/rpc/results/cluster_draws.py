@@ -107,10 +107,16 @@ class ClusterDraws(Results):
     def _estimates(self) -> dict[str, np.ndarray]:
         if not self._is_adjusted:
             return self._unadjusted
+        own, saved = self._unadjusted, self.saved_derived
+        if saved.keys() == own.keys() and all(saved[n].shape == own[n].shape for n in own):
+            return self._as_sampled(saved)
         local, groups = self._local_clusters, np.arange(len(self.study.subpopulations))
-        return estimates.adjusted(
-            self._unadjusted, self.model, groups if local is None else local.owner
-        )
+        owner = groups if local is None else local.owner
+        return estimates.adjusted(own, self.model, owner, progress=self.progress)
+
+    def _as_sampled(self, derived: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The inverse of `derived`."""
+        return dict(derived)
 
     @cached_property
     def _component_draws(self) -> Mapping[str, np.ndarray]:

@@ -106,7 +106,7 @@ def can_adjust(draws: Mapping[str, np.ndarray]) -> bool:
 
 
 def adjusted(
-    draws: Mapping[str, np.ndarray], model: Any, owner: np.ndarray
+    draws: Mapping[str, np.ndarray], model: Any, owner: np.ndarray, *, progress: bool
 ) -> dict[str, np.ndarray]:
     """`owner` is the subpopulation of each local profile."""
     study = model.study
@@ -114,7 +114,7 @@ def adjusted(
         study.answers, study.subpopulation, model.data.outcome, model.data.membership
     )
     found = adjustment.adjust(
-        _parameters(draws), Layout(valid_levels(study), owner), study, subjects
+        _parameters(draws), Layout(valid_levels(study), owner), study, subjects, progress=progress
     )
     run = draws["pi"].shape[:2]
     found = jax.tree.map(lambda values: values.reshape(*run, *values.shape[1:]), found)

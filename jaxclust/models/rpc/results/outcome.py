@@ -144,6 +144,15 @@ class OutcomeResults(RPCResults):
             found["sigma2"] = draws["sigma2"] * units.outcome_scale**2
         return found
 
+    def _as_sampled(self, derived: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        units, found = self.regression.units, dict(derived)
+        centred = found["xi"] + (found["gamma"] @ units.centre)[..., None] - units.outcome_centre
+        found["xi"] = centred / units.outcome_scale
+        found["gamma"] = found["gamma"] * units.scale / units.outcome_scale
+        if "sigma2" in found:
+            found["sigma2"] = found["sigma2"] / units.outcome_scale**2
+        return found
+
     @cached_property
     def _standardised(self) -> np.ndarray:
         """The population's mean outcome, were everyone in a cluster: (chain, draw, cluster)."""

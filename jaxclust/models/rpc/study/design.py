@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -100,13 +100,52 @@ class Design:
         """The design's degrees of freedom."""
         return len(self.stratum) - int(self.stratum.max()) - 1
 
-    def variance_root(self, totals: np.ndarray) -> np.ndarray:
-        """R such that RᵀR is the variance of the sum of `totals`, which has a row for each unit."""
-        sizes = np.bincount(self.stratum)
-        means = np.zeros((len(sizes), totals.shape[1]))
-        np.add.at(means, self.stratum, totals)
-        factors = np.sqrt(sizes / (sizes - 1))[self.stratum, None]
-        return factors * (totals - (means / sizes[:, None])[self.stratum])
+    def blocks(self, size: int) -> Iterator[tuple[range, np.ndarray]]:
+        """Runs of at most `size` whole units with about `size` subjects, and those who count."""
+        counted = np.flatnonzero(self.weights)
+        counted = counted[np.argsort(self.unit[counted], kind="stable")]
+        starts = np.searchsorted(self.unit[counted], np.arange(len(self.stratum) + 1))
+        first = 0
+        while first < len(self.stratum):
+            last = int(np.searchsorted(starts, starts[first] + size, "right")) - 1
+            last = min(max(last, first + 1), first + size)
+            yield range(first, last), counted[starts[first] : starts[last]]
+            first = last
+
+    def variance_root(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """R such that RᵀR is the variance of the sum of the units' totals.
+
+        The blocks have a row for each unit, in order. R has no more rows than columns, so the
+        memory that this takes does not grow with the number of units.
+        """
+        rows: list[np.ndarray] = []
+        gram = None
+        for contrasts in self._contrasts(blocks):
+            rows.append(contrasts)
+            if sum(map(len, rows)) > contrasts.shape[1]:
+                stacked, rows = np.vstack(rows), []
+                gram = stacked.T @ stacked + (0 if gram is None else gram)
+        if gram is None:
+            return np.vstack(rows)
+        for part in rows:
+            gram += part.T @ part
+        variances, axes = np.linalg.eigh(gram)
+        return (axes * np.sqrt(np.maximum(variances, 0))).T
+
+    def _contrasts(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Helmert's: each unit against the earlier ones of its stratum, which needs one pass."""
+        sizes, first, carried = np.bincount(self.stratum), 0, np.zeros(())
+        ranks = np.arange(len(self.stratum)) - (np.cumsum(sizes) - sizes)[self.stratum]
+        for totals in blocks:
+            own = slice(first, first + len(totals))
+            rank, size = ranks[own, None], sizes[self.stratum[own], None]
+            opening = np.arange(len(totals)) - ranks[own]
+            earlier = np.cumsum(totals, axis=0) - totals
+            earlier -= earlier[np.maximum(opening, 0)]
+            earlier[opening < 0] += carried
+            first, carried = own.stop, earlier[-1] + totals[-1]
+            scale = np.sqrt(size / (size - 1) * rank / (rank + 1))
+            yield scale * (totals - earlier / np.maximum(rank, 1))
 
     def read_new(self, table: pd.DataFrame) -> Self | None:
         """The weights of new subjects, on the fitted ones' scale; None if they have none."""
