@@ -47,7 +47,7 @@ class PartitionPlots(Plots):
             raise InputError(
                 "There are no covariates to plot. fit.cluster_table() has the clusters."
             )
-        names, sizes = list(table)[:_MOST_PANELS], np.bincount(partition)
+        names, sizes = list(table)[:_MOST_PANELS], self.results.sizes
         title = "Covariates by cluster" + style.shown(len(names), table.shape[1], "covariates")
         height = 1.4 + 0.25 * max(len(sizes), 3)
         figure, axes = style.panels(title, len(names), columns=3, height=height, sharey=True)
@@ -63,7 +63,7 @@ def _is_categorical(column: pd.Series) -> bool:
 
 
 def _boxes(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
-    groups = [values.dropna().to_numpy() for _, values in column.groupby(partition)]
+    groups = [column[partition == k].dropna().to_numpy() for k in range(partition.max() + 1)]
     drawn = panel.boxplot(
         groups,
         positions=range(len(groups)),
@@ -88,7 +88,8 @@ def _shares(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
         common = np.argsort(-np.bincount(codes), kind="stable")[: _MOST_LEVELS - 1]
         names = [*(names[code] for code in common), "all others"]
         codes = pd.Index(common).get_indexer(codes) % _MOST_LEVELS
-    shares = pd.DataFrame(np.eye(len(names))[codes]).groupby(partition).mean().to_numpy()
+    means = pd.DataFrame(np.eye(len(names))[codes]).groupby(partition).mean()
+    shares = means.reindex(range(partition.max() + 1), fill_value=0).to_numpy()
     # Shades of one hue, since colours stand for clusters.
     colours = colormaps["bone_r"](np.linspace(0.18, 0.85, len(names)))
     starts = shares.cumsum(axis=1) - shares

@@ -55,6 +55,7 @@ class PartitionResults(Results):
                 parts.append(values)
         parts += [pd.Series(values, name=name) for name, values in extra.items()]
         means = self.means_of(pd.concat(parts, axis=1).astype(float))
+        means = means.reindex([*range(len(self.sizes)), "all"])
         sizes = [*self.sizes, self.sizes.sum()]
         means.insert(0, "size", sizes, allow_duplicates=True)
         return means.rename_axis("cluster")

@@ -7,8 +7,6 @@ a split allocates the rest. Here each scan moves all items at once, so it is vec
 Such scans seldom reproduce how two large clusters share one group, so an exact merge of them is
 almost never accepted. While a chain is `settling`, a merge is judged by the odds that the two
 clusters themselves give, which roughly compares their mixture's likelihood with one cluster's.
-Among many items the slightest gain would win that comparison, so large clusters must also be well
-separated to stay apart, as under the integrated classification likelihood.
 """
 
 from __future__ import annotations
@@ -33,8 +31,6 @@ _LARGEST_LOG_ODDS = 8.0
 _OUTSIDE = 2
 # The share of warm-up in which a chain may shed the surplus clusters of its start.
 _SETTLING = 0.5
-# While settling, two clusters with more members than this get less credit for their overlap.
-_LARGE = 500
 
 
 class Items(Protocol):
@@ -99,9 +95,7 @@ def _propose(
     start = anchored, anchored, jnp.zeros(len(labels), state.log_u.dtype)
     inputs = jnp.arange(_SCANS + 2), jax.random.split(scan_key, _SCANS + 2)
     (_, split, chance), scores = lax.scan(scan, start, inputs)
-    credit = jnp.where(settling & ~splitting, jnp.minimum(_LARGE / members.sum(), 1), 1)
-    credit = credit.astype(scores.dtype)
-    log_ratio = scores[-2] - scores[-1] - credit * log_allocation(chance, split, free)
+    log_ratio = scores[-2] - scores[-1] - log_allocation(chance, split, free)
 
     rate = acceptance_probability(jnp.where(splitting, log_ratio, -log_ratio))
     rate *= ~(splitting & used.all())
