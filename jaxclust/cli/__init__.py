@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,10 @@ from jaxclust.errors import InputError, SamplingError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for bad input, 1 for a failure and 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Redirected output on Windows has a code page, which lacks most letters.
+            stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():

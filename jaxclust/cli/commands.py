@@ -14,13 +14,14 @@ from jaxclust.cli.shared import (
     RESULTS,
     claim,
     claim_folder,
+    finish,
     given_options,
     sampling_options,
     write_results,
 )
 from jaxclust.data.files import read_table
 from jaxclust.data.settings import refuse_unknown
-from jaxclust.data.spreadsheet import to_csv, write_csv
+from jaxclust.data.spreadsheet import encoded, to_csv, write_csv
 from jaxclust.errors import InputError
 from jaxclust.fit import load
 from jaxclust.inference.sample import sample
@@ -56,13 +57,14 @@ def fit(options: Namespace) -> None:
         if "n_clusters" in grid and model.exact_components:
             choice.setdefault("criterion", "loo")
         ranking = sweep(model, **grid, **choice, **sampling_options(options))
-        result = ranking.best
-        write_csv(ranking.table, folder / "sweep.csv", index=False)
+        write_results(ranking.best, folder, frame, options.describe, ranking.table)
         print(ranking, end="\n\n")
+        result = ranking.best
     else:
         result = sample(model, **sampling_options(options))
+        write_results(result, folder, frame, options.describe)
     print(result)
-    write_results(result, folder, frame, options.describe)
+    finish(result, folder)
 
 
 def report(options: Namespace) -> None:
@@ -79,7 +81,17 @@ def predict(options: Namespace) -> None:
         write_csv(table, options.out)
         print(f"Wrote {options.out}")
     else:
-        sys.stdout.write(to_csv(table))
+        _print_data(to_csv(table))
+
+
+def _print_data(text: str) -> None:
+    """An id must arrive as it is: where the output's encoding lacks a letter, as UTF-8."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        sys.stdout.buffer.write(encoded(text))
+    else:
+        sys.stdout.write(text)
 
 
 def _read(options: Namespace) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from jaxclust.cli.shared import (
     add_output,
     add_sampling,
     claim_folder,
+    finish,
     sampling_options,
     write_results,
 )
@@ -86,9 +87,10 @@ def demo(options: Namespace) -> None:
 
     frame = read_table(file)
     fit = _sample(chosen.from_frame(frame, **study.options), options)
+    write_results(fit, folder, frame)
     print(fit, "\nThe simulated groups, and the clusters that were found:", sep="\n")
     print(pd.crosstab(study.groups, fit.partition()))
-    write_results(fit, folder, frame)
+    finish(fit, folder)
 
 
 def _sample(model: Model, options: Namespace) -> Fit:

@@ -120,9 +120,18 @@ def _with_verdict(table: pd.DataFrame | None) -> pd.DataFrame | None:
     return table.assign(measure=table.attrs["description"], trusted=not table.attrs["doubt"])
 
 
-def write_results(result: Fit, folder: Path, frame: pd.DataFrame, columns: Names = None) -> None:
+def write_results(
+    result: Fit,
+    folder: Path,
+    frame: pd.DataFrame,
+    columns: Names = None,
+    ranking: pd.DataFrame | None = None,
+) -> None:
+    """Write every file, the draws first. Call it before printing, which can fail."""
     saved, page, *files = (folder / name for name in RESULTS)
     result.save(saved)
+    if ranking is not None:
+        write_csv(ranking, folder / "sweep.csv", index=False)
     effects = answers.effects(result), answers.membership_effects(result)
     tables = label_table(result), table_one(result, frame, columns), *map(_with_verdict, effects)
     for table, file in zip(tables, files, strict=True):
@@ -132,6 +141,11 @@ def write_results(result: Fit, folder: Path, frame: pd.DataFrame, columns: Names
         else:
             write_csv(table, file)
     result.report(page, overwrite=True)
+
+
+def finish(result: Fit, folder: Path) -> None:
+    """Say what was written. A run that Ctrl-C cut short then ends as an interrupted one."""
+    saved, page, *files = (folder / name for name in RESULTS)
     written = ", ".join(file.name for file in (saved, *files) if file.exists())
     print(f"\nWrote {written} in {folder}. The report is {page}")
     if result.settings.get("stopped_by") == "interrupt":

@@ -16,7 +16,9 @@ def show(value: object) -> str:
     """A value as its owner would write it: 3 and 'a', not np.int64(3) and np.str_('a')."""
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
-    return repr(value) if isinstance(value, str) else str(value)
+    if not isinstance(value, str):
+        return str(value)
+    return repr(value if len(value) <= 80 else one_line(value, 80))
 
 
 def listing(values: Iterable[object], limit: int = 6) -> str:

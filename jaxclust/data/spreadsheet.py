@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxclust.data.writing import write_bytes
+
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
@@ -27,7 +29,10 @@ def to_csv(table: pd.DataFrame, *, index: bool = True) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
+def encoded(text: str) -> bytes:
+    """Without a byte-order mark, Excel reads UTF-8 as a legacy code page."""
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
+
+
 def write_csv(table: pd.DataFrame, path: Path, *, index: bool = True) -> None:
-    text = to_csv(table, index=index)
-    # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
-    path.write_text(text, encoding="ascii" if text.isascii() else "utf-8-sig", newline="")
+    write_bytes(path, encoded(to_csv(table, index=index)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +19,41 @@ from jaxclust.models.blocks import Phase
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics.rules import own_rules
 
+# A field with more values would bury the others in a printed summary.
+_MOST_PRINTED = 100
+
+
+@jax.tree_util.register_pytree_node_class
+class Position(dict[str, None]):
+    """The model's `state`, whose fields it also offers as its own.
+
+    It is a dictionary because `MCMC.print_summary` then shows only the samples that it names.
+    """
+
+    def __init__(self, state: State, printed: Iterable[str]) -> None:
+        super().__init__(dict.fromkeys(printed))
+        self.state = state
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "state" or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.state, name)
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self.state, name)
+
+    def tree_flatten(self) -> tuple[tuple[State], tuple[str, ...]]:
+        return (self.state,), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, printed: tuple[str, ...], children: tuple[State]) -> Position:
+        return cls(children[0], printed)
+
 
 class KernelState(NamedTuple):
-    """A chain as NumPyro carries it; `z` is the model's own state."""
+    """A chain as NumPyro carries it."""
 
-    z: State
+    z: Position
     phase: Phase
     acceptance: dict[str, Array]
     failed_block: Array
@@ -50,14 +80,19 @@ class Kernel(MCMCKernel):
         """`init_params` is a state, or some of its fields by name."""
         if model_args or model_kwargs:
             raise InputError("The model holds its data already: call mcmc.run(key) without any.")
+        if isinstance(init_params, Position):
+            init_params = init_params.state
         return _each_chain(_start, rng_key)(self._model, num_warmup, (rng_key, init_params))
 
     @own_rules()
     def sample(self, state: KernelState, model_args: object, model_kwargs: object) -> KernelState:
         return _each_chain(_step, state.rng_key)(self._model, None, state)
 
-    def postprocess_fn(self, model_args: object, model_kwargs: object) -> Callable[[State], Any]:
-        return self._model.record
+    def postprocess_fn(self, model_args: object, model_kwargs: object) -> Callable[[Position], Any]:
+        return self._record
+
+    def _record(self, position: Position) -> Mapping[str, Array]:
+        return self._model.record(position.state)
 
 
 def _each_chain(function: Callable[..., KernelState], key: Array) -> Callable[..., KernelState]:
@@ -71,17 +106,23 @@ def _start(model: Model, warmup: Array, chain: tuple[Array, Any]) -> KernelState
     state = model.algorithm().init({} if chain[1] is None else chain[1], start_key)
     rates = jax.eval_shape(model.transition, key, state)[1].acceptance
     phase = Phase(jnp.int32(0), jnp.int32(warmup))
-    return KernelState(state, phase, jax.tree.map(jnp.zeros_like, rates), jnp.int32(-1), key)
+    recorded = jax.eval_shape(model.record, state)
+    of_items = recorded["labels"].shape
+    printed = (
+        n for n, v in recorded.items() if v.shape[:1] != of_items and v.size <= _MOST_PRINTED
+    )
+    rates = jax.tree.map(jnp.zeros_like, rates)
+    return KernelState(Position(state, printed), phase, rates, jnp.int32(-1), key)
 
 
 @jax.jit
 def _step(model: Model, _: None, chain: KernelState) -> KernelState:
     key, sweep_key = jax.random.split(chain.rng_key)
-    state, info = model.transition(sweep_key, chain.z, chain.phase)
+    state, info = model.transition(sweep_key, chain.z.state, chain.phase)
     phase = chain.phase._replace(iteration=chain.phase.iteration + 1)
     # The first failure stays, or one in warm-up would go unseen.
     failed = jnp.where(chain.failed_block >= 0, chain.failed_block, info.failed_block)
-    return KernelState(state, phase, info.acceptance, failed, key)
+    return KernelState(Position(state, chain.z), phase, info.acceptance, failed, key)
 
 
 class _Carried(Distribution):

@@ -11,15 +11,13 @@ import io
 import json
 import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
+from jaxclust.data.writing import replacing
 from jaxclust.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,19 +55,6 @@ class _DeferringFile(io.FileIO):
             raise self.error
 
 
-@contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """A path to write, which takes the place of `target` in one step if nothing fails."""
-    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
-    try:
-        yield temporary
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def write_archive(
     path: str | os.PathLike[str],
     groups: Mapping[str, Mapping[str, np.ndarray]],
@@ -100,7 +85,7 @@ def write_archive(
         raise InputError(f"Cannot save to {path}: it is a folder. Add a file name.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot save to {path}: there is no folder {target.parent}. Create it.")
-    with replacing(target) as temporary, _DeferringFile(temporary, "x+") as stream:
+    with replacing(target) as temporary, _DeferringFile(temporary, "w+") as stream:
         with h5netcdf.File(stream, "w") as file:
             file.attrs["jaxclust_content"] = content
             file.attrs["format_version"] = version
@@ -114,7 +99,6 @@ def write_archive(
             file.attrs["layout"] = json.dumps(layout)
         stream.write(_seal(stream, stream.seek(0, os.SEEK_END)))
         os.fsync(stream.fileno())
-    _sync_folder(target.parent)
 
 
 def read_archive(
@@ -226,13 +210,3 @@ def _verify(stream: BinaryIO, path: object, content: str) -> None:
     else:
         raise InputError(f"{path} is not a {content} saved by jaxclust. Check the path.")
     raise InputError(f"{path} is damaged: {cause}. Use another copy, or make the {content} again.")
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make the rename survive a power cut, on the systems that allow it."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.messages import one_line
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.posterior.mixing import MIN_DRAWS, mixing, plain_r_hat, split_chains
 from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
@@ -118,7 +119,7 @@ def _too_slow(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _list(table: pd.DataFrame) -> str:
-    names = list(table.index)
+    names = [one_line(name, 60) for name in table.index]
     if len(names) > 4:
         names[3:] = [f"{len(names) - 3} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

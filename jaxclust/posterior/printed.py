@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxclust.data.messages import count
+from jaxclust.data.messages import count, one_line
 from jaxclust.models.results import Results
 from jaxclust.partitions.components import describe_pools
 from jaxclust.posterior import ending, verdicts
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_ROWS = 8
+_LONGEST_NAME = 56
 
 
 def text(
@@ -61,7 +62,10 @@ def text(
 
 def _effects(table: pd.DataFrame, more_covariates: int) -> str:
     shown = table.iloc[: 2 * MOST_ROWS].rename_axis(index=[None] * table.index.nlevels)
-    lines = [_wrapped([f"Average effects, as {table.attrs['description']}:"]), _intervals(shown)]
+    lines = [
+        _wrapped([f"Average effects, as {one_line(table.attrs['description'], 160)}:"]),
+        _intervals(shown),
+    ]
     if more_covariates or len(shown) < len(table):
         lines.append("and more in fit.effects()")
     return "\n".join(lines)
@@ -76,6 +80,8 @@ def _headline(variables: list[xr.DataArray]) -> str:
 
 
 def _intervals(table: pd.DataFrame) -> str:
+    width = _LONGEST_NAME // table.index.nlevels
+    table = table.rename(index=lambda name: one_line(name, width))
     return table[["mean", "lower", "upper"]].to_string(
         header=["mean", "2.5%", "97.5%"], float_format="{:.4g}".format
     )

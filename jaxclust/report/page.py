@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 
 from jaxclust.data.messages import count
 from jaxclust.data.settings import flag
+from jaxclust.data.writing import replacing, write_durably
 from jaxclust.errors import InputError
 from jaxclust.partitions.components import describe_pools
 from jaxclust.posterior import ending, verdicts
-from jaxclust.posterior.archive import replacing
 from jaxclust.posterior.draws import Posterior
 from jaxclust.report import answers, style, tables
 from jaxclust.report.forest import forest
@@ -81,10 +81,7 @@ def write_report(
     _require_free(target, overwrite)
     page = render(fit, plots)
     with replacing(target) as temporary:
-        with temporary.open("x", encoding="utf-8", errors="replace") as stream:
-            stream.write(page)
-            stream.flush()
-            os.fsync(stream.fileno())
+        write_durably(temporary, page.encode(errors="replace"))
         # Drawing takes long enough for a file to have appeared.
         _require_free(target, overwrite)
     return target

@@ -1,4 +1,5 @@
 import io
+import sys
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,39 @@ def test_effects_and_table_1_are_written_as_text_and_no_stale_table_stays(tmp_pa
     write_results(fit, tmp_path, pd.DataFrame(index=fit.model.ids))
     assert "cluster 0 (pool)" in pd.read_csv("table1.csv")
     assert not list(tmp_path.glob("*effects.csv"))
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """A command line whose fit, of hand-made draws, has a Greek letter in its names and its ids."""
+    frame = fits.people().rename(columns={fits.MATH: "ΔBMI"}).assign(y=np.cos(np.arange(20)))
+    frame.assign(id=[f"Ω{i}" for i in range(20)]).to_csv("trial.csv", index=False)
+    values = {"beta": np.ones((3, 2)), "sigma2": np.ones(3), "log_u": 1.0}
+    monkeypatch.setattr(commands, "sample", lambda m, **_: fits.fit_of(m, fits.GROUPS, **values))
+    monkeypatch.setattr(jc.Fit, "report", lambda _, path, **__: path.touch())
+    model = "--covariates ΔBMI --set similarity=C --set max_clusters=3"
+    return f"fit ppmx trial.csv --response y --id id {model}".split()
+
+
+def test_any_encoding_can_be_printed_in_and_predictions_keep_their_ids(sampled, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert cli.main(sampled) == 0
+    out.flush()
+    assert rb"\u0394BMI" in out.buffer.getvalue()
+    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert cli.main(["predict", "trial-fit/fit.nc", "trial.csv"]) == 0
+    assert pd.read_csv(io.BytesIO(out.buffer.getvalue()))["id"][0] == "Ω0"
+
+
+def test_every_file_is_written_though_printing_fails(sampled, monkeypatch, tmp_path):
+    class Full(io.StringIO):
+        def write(self, text):
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(sys, "stdout", Full())
+    assert cli.main(sampled) == 1
+    written = {path.name for path in (tmp_path / "trial-fit").iterdir()}
+    assert written == {"fit.nc", "labels.csv", "table1.csv", "effects.csv", "report.html"}
 
 
 def test_nothing_is_overwritten_unasked(tmp_path, monkeypatch, capsys):

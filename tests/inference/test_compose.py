@@ -1,10 +1,12 @@
 import itertools
+import pickle
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -131,7 +133,7 @@ def test_blackjax_runs_the_algorithm():
 
 @pytest.mark.versions
 @pytest.mark.parametrize("method", ["sequential", "vectorized"])
-def test_numpyro_runs_the_kernel(method):
+def test_numpyro_runs_the_kernel(method, capsys):
     from numpyro.infer import MCMC
 
     model = two_groups()
@@ -145,6 +147,47 @@ def test_numpyro_runs_the_kernel(method):
     assert_tuned_then_fixed(samples["step_size"])
     assert 0.1 < extra["acceptance"]["means"].mean() < 0.6
     assert np.all(extra["failed_block"] == -1)
+    mcmc.print_summary()
+    printed = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line][1:]
+    assert printed == ["means[0]", "means[1]", "step_size"]
+    np.testing.assert_array_equal(mcmc.last_state.z.means, samples["means"][:, -1])
+
+
+@pytest.mark.versions
+def test_numpyro_goes_on_from_its_last_state_and_takes_fields_of_it():
+    from numpyro.infer import MCMC
+
+    kernel = jc.compose.numpyro_kernel(two_groups())
+    mcmc = MCMC(kernel, num_warmup=2, num_samples=3, progress_bar=False)
+    mcmc.run(KEY)
+    start = pickle.loads(pickle.dumps(mcmc.last_state.z))
+    mcmc.run(KEY, init_params=start, extra_fields=["~z.labels", "z.means"])
+    assert "labels" not in mcmc.get_samples()
+    np.testing.assert_array_equal(mcmc.get_extra_fields()["z.means"], mcmc.get_samples()["means"])
+
+
+@pytest.mark.versions
+def test_the_documented_changing_response_gives_least_squares_for_one_cluster(capsys):
+    from numpyro.infer import MCMC
+
+    namespace, page = {}, examples(ROOT / "docs/composition.md")
+    exec(next(e for e in page if "def residual_kernel" in e.source).compile(), namespace)
+    x, other, noise = np.random.default_rng(0).normal(size=(3, 200))
+    # Since w follows x, a sweep that saw the whole response would take the shift for a slope.
+    w = 0.6 * x + other
+    frame = pd.DataFrame({"x": x, "y": 5 + x + 2 * w + noise})
+    model = jc.PPMx.from_frame(frame, response="y", covariates=["x"], max_clusters=1, split_merge=0)
+    kernel = namespace["residual_kernel"](model, w)
+    mcmc = MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False)
+    mcmc.run(KEY, extra_fields=["~z.clusters"])
+
+    design = np.column_stack([w, x, np.ones(200)])
+    estimate, squares, *_ = np.linalg.lstsq(design, frame["y"])
+    error = np.sqrt(squares[0] / 197 * np.linalg.inv(design.T @ design)[0, 0])
+    shift = mcmc.get_samples()["shift"]
+    assert abs(shift.mean() - estimate[0]) < 0.5 * error and abs(shift.std() / error - 1) < 0.2
+    mcmc.print_summary()
+    assert len(capsys.readouterr().out.splitlines()) < 8
 
 
 def exact_means(answers, outcome, *, feedback):

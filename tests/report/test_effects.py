@@ -116,3 +116,16 @@ def test_the_methods_admit_failed_checks_pools_and_rows_left_out():
     assert "40 patients. A further 20 patients had a weight of 0" in fits.masked_fit().methods()
     text = fits.ppmx_fit().methods()
     assert "We left out 1 item" in text and "None" not in text and "4711" not in text
+
+
+def test_long_names_are_shortened_in_print_and_on_the_figure(monkeypatch):
+    name = "How often " + "in the last twelve months " * 20 + "did you smoke?"
+    frame = fits.trial()
+    frame["arm"] = frame["arm"].cat.rename_categories(["control", name])
+    monkeypatch.setattr(fits, "trial", lambda: frame)
+    fit = fits.effects_fit()
+    assert max(map(len, repr(fit).splitlines())) <= 100 and "smoke?]" in repr(fit)
+    assert max(map(len, words(fit.plot.effects()))) < 120
+    with pytest.raises(InputError, match="How often.{60,75}smoke") as raised:
+        fit.describe(frame, [name])
+    assert len(str(raised.value)) < 200
