@@ -15,7 +15,7 @@ from jax import lax
 from scipy import special
 
 from jaxclust.models.rpc.model import RPC
-from jaxclust.models.rpc.sampler import conditionals, ridge, split_merge
+from jaxclust.models.rpc.sampler import conditionals, split_merge
 from jaxclust.numerics import allocation
 from tests import geweke
 from tests.models.rpc import reference
@@ -32,7 +32,6 @@ FAULTS = {
     "Jacobian of nu": "location of nu[0]",
     "Jacobian of beta": "location of beta[0]",
 }
-OTHER_FAULTS = "evidence of the sides", "Jacobian of the ridge"
 
 
 @contextlib.contextmanager
@@ -55,11 +54,7 @@ def dropping(dropped):
     def faulty_evidence(*arguments, whole=allocation.log_evidence):
         return (1 - dropped["evidence of the sides"]) * whole(*arguments)
 
-    def faulty_jacobian(*arguments, whole=ridge.log_jacobian):
-        return (1 - dropped["Jacobian of the ridge"]) * whole(*arguments)
-
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ridge, "log_jacobian", faulty_jacobian)
         patch.setattr(allocation, "log_evidence", faulty_evidence)
         patch.setattr(split_merge, "log_opening_ratio", faulty_opening)
         patch.setattr(conditionals, "log_nu_prior", faulty_nu_prior)
@@ -91,7 +86,7 @@ def split_in_turn(model, keys, states, _, dropped):
 
 
 def run(program, model, states, answers, sweeps, fault=None):
-    dropped = {name: np.float64(name == fault) for name in [*FAULTS, *OTHER_FAULTS]}
+    dropped = {name: np.float64(name == fault) for name in [*FAULTS, "evidence of the sides"]}
 
     def step(keys, states, answers, _):
         return program(model, keys, jax.tree.map(np.asarray, states), answers, dropped)
@@ -202,7 +197,8 @@ def test_sweeps_with_many_slots_and_a_mask_keep_the_joint_distribution():
     assert not geweke.stuck(before, after)
 
 
-@pytest.mark.parametrize("fault", ["mask", "Jacobian of the ridge", "Jacobian of nu"])
+# The conjugate blocks hide a fault in the ridge move, so test_ridge.py runs that move alone.
+@pytest.mark.parametrize("fault", ["mask", "Jacobian of nu"])
 def test_a_fault_makes_sweeps_with_many_slots_drift(fault):
     assert geweke.drifts(*with_many_slots(2, fault))
 
