@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # The smallest IBM float, 16**-65, which pandas.read_sas gives for zero; text may round it.
 _SAS_ZERO = 5.39e-79, 5.41e-79
+_R_INTEGER_NA = np.iinfo(np.int32).min
 
 
 def is_sas_zero(numbers: ArrayLike) -> Any:
@@ -21,8 +22,13 @@ def is_sas_zero(numbers: ArrayLike) -> Any:
     return (size > _SAS_ZERO[0]) & (size < _SAS_ZERO[1])
 
 
+def quiet_nans(numbers: np.ndarray) -> np.ndarray:
+    """A copy with ordinary NaN. R's NA is a signalling NaN, at which NumPy's arithmetic warns."""
+    return np.where(np.isnan(numbers), numbers.dtype.type(np.nan), numbers)
+
+
 def plain_column(column: pd.Series) -> pd.Series:
-    """A column in NumPy's types or as a categorical, and with SAS's zero as 0.
+    """A column in NumPy's types or as a categorical, with SAS's zero as 0 and R's NA as missing.
 
     Integers and booleans with a gap stay nullable, since floats would round long ids. A column
     that needs no change is returned itself.
@@ -39,8 +45,12 @@ def plain_column(column: pd.Series) -> pd.Series:
         if not isinstance(column.dtype, np.dtype):
             # A nullable float tells NaN from NA, and would count NaN as a value.
             column = pd.Series(column.to_numpy(np.float64, na_value=np.nan), column.index)
+        if column.hasnans:
+            column = pd.Series(quiet_nans(column.to_numpy()), column.index, name=column.name)
         if (zero := is_sas_zero(column)).any():
             return column.mask(zero, 0.0)
+    elif column.dtype == np.int32 and (absent := column == _R_INTEGER_NA).any():
+        return column.astype("Int32").mask(absent)
     return column
 
 

@@ -1,8 +1,10 @@
 """Finding covariates whose effects cannot be told apart."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxclust.data.messages import count, listing, show
 from jaxclust.errors import InputError
@@ -55,3 +57,22 @@ def require_independent(
             f"The {what} {show(names[last])} is collinear with {listing(others, 12)}, "
             "so their effects cannot be told apart. Leave one of them out."
         )
+
+
+def independent_columns(table: pd.DataFrame) -> list[Any]:
+    """The columns that vary, without the numbers that follow from earlier ones and an intercept.
+
+    The table is as `read_covariates` gives it.
+    """
+    basis, kept = np.full((len(table), 1), len(table) ** -0.5), []
+    for name, column in table.items():
+        if column.nunique() < 2:
+            continue
+        if column.dtype.kind == "f":
+            values = (column - column.mean()).fillna(0).to_numpy()
+            rest = values - basis @ (basis.T @ values)
+            if np.linalg.norm(rest) < _TOLERANCE * np.linalg.norm(values):
+                continue
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        kept.append(name)
+    return kept

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.backends import is_sas_zero
+from jaxclust.data.backends import is_sas_zero, quiet_nans
 from jaxclust.data.frames import require_columns
 from jaxclust.data.labels import sort_labels, spelling_key
 from jaxclust.data.messages import first_row, show, warn_about_data
@@ -113,7 +113,7 @@ def numeric_column(
     require_columns(frame, [column])
     series = frame[column]
     if series.dtype.kind in "biuf":
-        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan).copy()
+        numbers = quiet_nans(series.to_numpy(dtype=np.float64, na_value=np.nan))
     else:
         codes, values = distinct_values(series)
         parsed = [*map(_as_number, values), np.nan]  # Code -1 picks the last.

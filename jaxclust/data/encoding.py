@@ -19,7 +19,7 @@ from jaxclust.data.columns import (
 )
 from jaxclust.data.frames import require_columns, to_pandas
 from jaxclust.data.labels import label_from_json, label_to_json, spelling_key
-from jaxclust.data.messages import first_row, listing, show
+from jaxclust.data.messages import first_row, listing, show, warn_about_data
 from jaxclust.data.mixed import as_text
 from jaxclust.data.scales import check_scale
 from jaxclust.data.terms import Product, split_terms
@@ -28,6 +28,7 @@ from jaxclust.errors import InputError
 
 Kind = Literal["numeric", "boolean", "categorical"]
 
+_MANY_LEVELS = 100
 _TIMES = {"datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period"}
 
 
@@ -139,6 +140,12 @@ class Encoder:
             if kind != "numeric" and len(found) < 2:
                 state = f"constant: it is always {show(found[0])}" if found else "always missing"
                 raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
+            if len(found) >= _MANY_LEVELS:
+                warn_about_data(
+                    f"Covariate {show(column)} has {len(found):,} levels, each with parameters of "
+                    "its own, so the fit will be slow and may need much memory. Pool the rare "
+                    "levels, or leave it out. If it holds ids, it is no covariate."
+                )
         encoder = cls(columns, kinds, levels, products)
         names = pd.Index(encoder.names)
         if names.has_duplicates:

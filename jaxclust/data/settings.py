@@ -39,8 +39,13 @@ def positive_number(value: object, name: str) -> float:
 
 
 def integer_in_range(value: object, name: str, low: int = 1, high: int | None = None) -> int:
-    """The argument `name` as an integer from `low` to `high`, both included."""
+    """The argument `name` as an integer from `low` to `high`, both included.
+
+    A whole number may come as a float, as all of R's do.
+    """
     value = _plain(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)
         if number >= low and (high is None or number <= high):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxclust.data.encoding import Encoder
-from jaxclust.errors import InputError
+from jaxclust.errors import DataWarning, InputError
 
 pytestmark = pytest.mark.versions
 
@@ -113,3 +113,8 @@ def test_a_column_whose_name_holds_a_colon_is_that_column():
 def test_bad_terms(terms, message):
     with pytest.raises(InputError, match=message):
         Encoder.fit(TRIAL, terms)
+
+
+def test_a_factor_with_very_many_levels_gets_a_warning():
+    with pytest.warns(DataWarning, match="'site' has 300 levels.*Pool the rare"):
+        Encoder.fit(pd.DataFrame({"site": [f"s{k}" for k in range(300)]}), "site")

@@ -34,3 +34,7 @@ def test_not_a_choice():
         one_of("univeral", "numbering", ("universal", "fdi"))
     with pytest.raises(InputError, match="spatial must be True or False"):
         flag("False", "spatial")
+
+
+def test_a_whole_number_may_be_a_float():
+    assert repr([integer_in_range(v, "chains") for v in (4.0, np.float32(4))]) == "[4, 4]"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.backends import quiet_nans
 from jaxclust.data.files.source import choose
 from jaxclust.data.messages import show
 from jaxclust.errors import InputError
@@ -107,7 +108,9 @@ class Reader:
             )
             return values.mask(np.ma.getmaskarray(node.value))
         if kind in ("REAL", "CPLX"):
-            return pd.Series(np.array(node.value))
+            return pd.Series(quiet_nans(np.array(node.value)))
+        if kind == "S4" and isinstance(node.value, bytes):  # A raw vector; see `r_parser`.
+            return pd.Series(np.frombuffer(node.value, np.uint8), dtype="Int32")
         if kind == "VEC":
             cells = [self._cell(_resolved(member)) for member in node.value]
             return pd.Series(cells, dtype=object).infer_objects()
@@ -146,7 +149,7 @@ class Reader:
             codes = np.append(-1, recode)[values.fillna(0).to_numpy(int)]
             return pd.Series(pd.Categorical.from_codes(codes, levels, "ordered" in classes))
         if "integer64" in classes:
-            bits = values.to_numpy(np.float64).view(np.int64)
+            bits = np.array(node.value, np.float64).view(np.int64)
             absent = bits == _INTEGER64_NA
             return pd.Series(pd.arrays.IntegerArray(bits, absent) if absent.any() else bits)
         if "Date" in classes:

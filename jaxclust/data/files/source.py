@@ -71,8 +71,8 @@ def choose(names: list[str], sheet: str | int | None, noun: str) -> str:
             f"The file has more than one {noun}: {listing(names, 12)}. "
             f"Choose one, as in sheet={show(names[0])}."
         )
-    if isinstance(sheet, int) and 1 <= sheet <= len(names):
-        return names[sheet - 1]
+    if not isinstance(sheet, str) and sheet in range(1, len(names) + 1):
+        return names[int(sheet) - 1]
     wanted = str(sheet).strip().casefold()
     found = [name for name in names if name.strip().casefold() == wanted]
     if sheet in names or len(found) == 1:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.backends import plain_column
-from jaxclust.data.files import r_data
+from jaxclust.data.files import r_data, r_parser
 from jaxclust.data.files.cells import clean
 from jaxclust.data.files.marks import Marks
 from jaxclust.data.files.source import require_bytes, require_cells
@@ -35,9 +35,8 @@ def read_typed(
 ) -> pd.DataFrame:
     """The table in a file of one of these formats, with its text trimmed."""
     if kind in ("RData", "RDS"):
-        parser = _library("rdata.parser", "r", "R")
-        parsed = parser.parse_data(data, extension=".rds" if kind == "RDS" else ".rda")
-        found = r_data.Reader(encoding, notes).table(parsed.object, sheet)
+        root = r_parser.parse(_library("rdata.parser", "r", "R"), data, kind)
+        found = r_data.Reader(encoding, notes).table(root, sheet)
     else:
         value_labels: dict[str, dict] = {}
         if kind == "Parquet":

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxclust.data.messages import one_line
@@ -114,9 +115,19 @@ class PPMxPlots(PartitionPlots):
         figure, (panel,) = style.panels(checks.TITLE, 1, columns=1, height=3)
         checks.histogram(panel, observed, replicated, one_line(self.results.study.response))
         if levels := self.results.study.levels:
-            style.name_ticks(panel.xaxis, levels)
+            _name_levels(panel, levels, room=70)
         checks.key(figure, len(replicated))
         return figure
+
+
+def _name_levels(panel: Axes, levels: tuple[object, ...], *, room: int) -> None:
+    """Slanted, if the names side by side would need more than `room` characters."""
+    names = [one_line(level, 24) for level in levels]
+    if len(names) * (max(map(len, names)) + 1) <= room:
+        style.name_ticks(panel.xaxis, names)
+    else:
+        slant = 40 if len(names) <= room / 3 else 90
+        style.name_ticks(panel.xaxis, names, rotation=slant, ha="right", rotation_mode="anchor")
 
 
 def _level_probabilities(results: PPMxResults, new: NewData, titles: list[str]) -> Figure:
@@ -124,7 +135,7 @@ def _level_probabilities(results: PPMxResults, new: NewData, titles: list[str]) 
     figure, axes = style.panels(title, len(titles), columns=3, height=2.7, sharey=True)
     for panel, name, chances in zip(axes, titles, results.predict(new).to_numpy(), strict=True):
         panel.bar(range(len(chances)), chances, color=style.NEUTRAL)
-        style.name_ticks(panel.xaxis, study.levels)
+        _name_levels(panel, study.levels, room=24)
         panel.set_title(name, fontsize=9)
         panel.set(xlabel=one_line(study.response), ylim=(0, 1))
     figure.supylabel("Probability")

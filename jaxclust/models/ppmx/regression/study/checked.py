@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from jaxclust.data.settings import flag
 from jaxclust.data.subjects import reasons_by_id, row_ids, subject_ids, warn_dropped
 from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names, NewData, Values
+from jaxclust.data.unseen import declared_but_unseen, without_unseen
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.study.response import (
     find_levels,
@@ -33,6 +34,9 @@ from jaxclust.models.ppmx.study.imputation import Filled, Imputer, require_infor
 
 INTERCEPT = "intercept"
 _FEWEST_ROWS = 3
+_RESPONSE_REMEDY = (
+    'drop_incomplete="response". With drop_incomplete=True, rows that lack a covariate go too'
+)
 
 
 class NewItems(NamedTuple):
@@ -65,6 +69,8 @@ class Study:
         Whether the study was made from arrays, so that new items may be arrays too.
     whole_x
         In a subset, the `x` of all the items.
+    unseen
+        By column, the levels that a categorical covariate declared and no fitted item had.
     """
 
     ids: pd.Index
@@ -78,6 +84,7 @@ class Study:
     positional: bool = False
     levels: tuple[Any, ...] = ()
     whole_x: np.ndarray | None = None
+    unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
 
     @cached_property
     def imputer(self) -> Imputer:
@@ -117,14 +124,14 @@ class Study:
         covariates: Names = (),
         similarity_covariates: Names = None,
         id: Hashable = None,
-        drop_incomplete: bool = False,
+        drop_incomplete: bool | Literal["response"] = False,
         ordinal: bool = False,
         levels: Sequence[Hashable] | None = None,
         gaps: bool = False,
     ) -> Self:
         """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
 
-        With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete`.
+        With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete` is True.
         """
         table = to_pandas(frame)
         terms = column_names(covariates, "covariates")
@@ -141,7 +148,11 @@ class Study:
         ids = row_ids(table, id)
 
         reasons = np.full(len(table), "", object)
-        dropping = flag(drop_incomplete, "drop_incomplete")
+        only_response = isinstance(drop_incomplete, str) and drop_incomplete == "response"
+        dropping = not only_response and flag(
+            drop_incomplete, 'drop_incomplete, if not "response",'
+        )
+        drops_response = dropping or only_response
         if levels is not None and not ordinal:
             raise InputError('levels= orders the response of family="ordinal". Add that option.')
         levels = find_levels(table, response, levels) if ordinal else ()
@@ -149,12 +160,14 @@ class Study:
         needed = read_covariates(table, () if gaps and not dropping else used)
         masks = {column: values.isna().to_numpy() for column, values in needed.items()}
         for column, missing in ({response: np.isnan(y)} | masks).items():
-            if missing.any() and not dropping:
+            missing = missing & (reasons == "")
+            if missing.any() and not (drops_response if column == response else dropping):
+                remedy = _RESPONSE_REMEDY if column == response else "drop_incomplete=True"
                 raise InputError(
                     f"Column {show(column)} is missing in {first_row(table.index, missing)}. Fill "
-                    "it in, or leave out such rows, as from_frame does with drop_incomplete=True."
+                    f"it in, or leave out such rows, as from_frame does with {remedy}."
                 )
-            reasons[missing & (reasons == "")] = f"{show(column)} is missing"
+            reasons[missing] = f"{show(column)} is missing"
         kept = reasons == ""
         dropped = reasons_by_id(reasons[~kept], ids[~kept])
         warn_dropped(dropped, len(table), "row", "model.study.dropped lists them all.")
@@ -183,7 +196,12 @@ class Study:
             )
         guide = Guide.from_frame(table, guiding, gaps=gaps)
         ids = ids if kept.all() else ids[kept]
-        return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels)
+        unseen = declared_but_unseen(table, used)
+        return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels, unseen=unseen)
+
+    def without_unused_levels(self) -> Self:
+        """As earlier versions read it, so that their checkpoints still match the data."""
+        return replace(self, unseen={}) if self.unseen else self
 
     @classmethod
     def from_arrays(
@@ -223,6 +241,7 @@ class Study:
         if not len(table):
             raise InputError("new has no rows. Give at least one item.")
         match_columns(table, [self.id_column, self.response])
+        table = without_unseen(table, self.unseen, allow_missing=gaps)
         has_ids = self.id_column is not None and self.id_column in table.columns
         has_response = response and self.response in table.columns
         items = NewItems(
@@ -290,6 +309,7 @@ class Study:
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Numeric arrays, and the rest as a dictionary that JSON can hold."""
         guide_values, guide = self.guide.to_saved()
+        unseen = [list(map(label_to_json, (c, *levels))) for c, levels in self.unseen.items()]
         return {"y": self.y, "x": self.x, "guide": guide_values}, {
             "ids": index_to_json(self.ids),
             "response": label_to_json(self.response),
@@ -300,11 +320,13 @@ class Study:
             "id_column": label_to_json(self.id_column),
             "positional": self.positional,
             **({"levels": list(map(label_to_json, self.levels))} if self.levels else {}),
+            **({"unseen": unseen} if unseen else {}),
         }
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
         """The inverse of `to_saved`."""
+        unseen = [tuple(map(label_from_json, entry)) for entry in saved.get("unseen", ())]
         return cls(
             index_from_json(saved["ids"]),
             np.asarray(arrays["y"], float),
@@ -316,6 +338,7 @@ class Study:
             label_from_json(saved["id_column"]),
             saved["positional"],
             tuple(map(label_from_json, saved.get("levels", ()))),
+            unseen={entry[0]: entry[1:] for entry in unseen},
         )
 
 
