@@ -39,6 +39,7 @@ nav:
       - Table 1 and the methods paragraph: paper.md
       - Sweeps, devices and long runs: scaling.md
       - Command line: command-line.md
+      - From scikit-learn: sklearn.md
       - Composition: composition.md
   - API:
       - Overview: api.md
