@@ -63,8 +63,8 @@ class _Tolerant:
             self._header = _NULL
             reference_list.append(read())
         self._header = header
-        # With `info_int`, rdata would misread a function among the constants of byte code.
-        found = read(reference_list, bytecode_rep_list)
+        # A function among the constants of byte code is written afresh, outside that context.
+        found = read(reference_list)
         if content is not None:
             found.value = content
         return found
