@@ -41,7 +41,9 @@ def make_model():
     gaps = pd.DataFrame({"id": SUBJECT, "number": NUMBER, "w": W[:, 0]})
     gaps = gaps.assign(gap=np.exp(np.append(LOG_COMPLETE, LOG_WAITED)), event=gaps.index < COMPLETE)
     model = GapTimes.from_frame(
-        gaps.join(learned.FRAME, on="id").sort_values(["id", "number"]),
+        gaps.join(learned.FRAME.assign(a=np.roll(learned.FRAME["a"], -1)), on="id").sort_values(
+            ["id", "number"]
+        ),
         subject="id",
         gap="gap",
         event="event",
@@ -199,7 +201,7 @@ def statistics(state, complete):
         "tau2": np.log(state.membership.tau2),
         "xi2": np.log(state.xi2),
         "size of beta_gap": np.sum(state.parameters.beta_gap**2, axis=1) / state.xi2,
-        "imputed": state.imputed[:, 1, 0],
+        "imputed": state.imputed[:, 0, 0],
         "errors": np.arcsinh(errors),
         "errors by skew": np.tanh(errors * slant)[:, :COMPLETE].sum(axis=1),
     }
