@@ -12,6 +12,11 @@ from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.ppmx.study.imputation import Imputer
 from jaxclust.numerics.chunks import chunks
 
+REFERENCES = (
+    "Jacobs, R. A., Jordan, M. I., Nowlan, S. J. and Hinton, G. E. (1991). Adaptive mixtures of "
+    "local experts. Neural Computation 3, 79-87.",
+)
+
 
 class LogitCovariates(NamedTuple):
     """The covariates of the logit. A missing one takes its mean given the item's other ones."""

@@ -37,6 +37,9 @@ from jaxclust.numerics.segments import segment_sum
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
+# Padding rounds the gaps that have their own coefficients up to a multiple of this.
+_NUMBERS_STEP = 7
+
 
 class GapTimesOptions(PartitionOptions, total=False):
     """The keyword options that `GapTimes` documents."""
@@ -227,8 +230,15 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         return settings.lay_out_part(self.data, study, positions, self.options.gap_numbers), study
 
     def padded(self, n_items: int) -> Self:
-        data = settings.pad_subjects(self.data, n_items)
-        return self.assemble(data, self.priors, self.options, self.source)
+        data, numbers = settings.pad(self.data, n_items), self.options.gap_numbers
+        if not data.w.shape[1]:
+            # No coefficient depends on a gap's number, so the longest history shapes nothing.
+            data, numbers = data._replace(number=0 * data.number), 1
+        elif numbers > _NUMBERS_STEP:
+            # The coefficients of gaps that no one has follow their prior. The results drop them.
+            numbers += -numbers % _NUMBERS_STEP
+        options = self.options._replace(gap_numbers=numbers)
+        return self.assemble(data, self.priors, options, self.source)
 
     def initial_state(self, key: Array) -> State:
         data, priors, slots = self.data, self.priors, self.options.slots

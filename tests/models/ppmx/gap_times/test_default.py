@@ -93,6 +93,14 @@ def test_folds_of_any_size_share_a_program():
     assert folds[0].padded(14).mask.tolist() == [True] * 13 + [False]
 
 
+@pytest.mark.parametrize("time_varying", [[], ["dose"]])
+def test_like_studies_share_a_few_programs(time_varying):
+    frames = (jc.GapTimes.simulate(seed=seed, n_subjects=300).frame for seed in range(25))
+    columns = COLUMNS | {"covariates": ["age"], "time_varying": time_varying}
+    models = {n: jc.GapTimes.from_frame(frame, **columns) for n, frame in enumerate(frames)}
+    assert len(group_by_program(models, 320)) <= 3
+
+
 def test_an_interaction_is_a_product_of_fixed_covariates():
     frame, terms = jc.GapTimes.simulate(n_subjects=20).frame, ["age", "female", "age:female"]
     model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=terms)

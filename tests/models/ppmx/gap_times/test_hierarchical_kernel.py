@@ -11,6 +11,7 @@ from jax import lax
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.sampler import censoring, hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.state import State
+from jaxclust.models.ppmx.gap_times.study import settings
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.numerics import fusion, newton
 from jaxclust.numerics.metropolis import select
@@ -149,16 +150,27 @@ def sweep_padded(model, keys, states, complete, faulty):
 
 
 @pytest.mark.parametrize("faulty", [False, True])
-def test_on_complete_data_padded_sweeps_keep_the_joint_distribution_of_the_unpadded(faulty):
+def test_on_complete_data_padded_sweeps_keep_the_joint_distribution_of_the_unpadded(
+    faulty, monkeypatch
+):
+    monkeypatch.setattr(settings, "_padded_count", lambda count: count + 2)
     model, (start, complete) = make_model(False).padded(9), joint_draws(False)
-    by_subject = "labels", "log_predictive"
+    real = model.data.real
+    counted = {"labels": model.mask, "log_predictive": model.mask, "eta": real}
+    counted["log_censored"] = real[COMPLETE + 2 :]
+
+    def padded(values, mask):
+        rows = np.ones((len(values), len(mask)), values.dtype)
+        rows[:, mask] = values
+        return rows
 
     def step(keys, states, complete, _):
-        more = {name: np.pad(getattr(states, name), ((0, 0), (0, 3))) for name in by_subject}
+        more = {name: padded(getattr(states, name), mask) for name, mask in counted.items()}
         states = jax.tree.map(np.asarray, states._replace(**more))
-        end, info = sweep_padded(model, keys, states, complete, np.bool_(faulty))
-        assert not np.any(end.log_predictive[:, 6:])
-        return end._replace(**{name: getattr(end, name)[:, :6] for name in by_subject}), info
+        complete = padded(complete, real[: COMPLETE + 2])
+        end, info = jax.device_get(sweep_padded(model, keys, states, complete, np.bool_(faulty)))
+        assert not np.any(end.log_predictive[:, ~model.mask])
+        return end._replace(**{n: getattr(end, n)[:, mask] for n, mask in counted.items()}), info
 
     end, info = geweke.advance(step, start, complete, sweeps=3, batch=BATCH)
     before, after = statistics(start, complete), statistics(end, complete)

@@ -280,6 +280,13 @@ def test_the_verdict_watches_the_survival_of_new_subjects(fit):
     )
 
 
+def test_the_coefficients_of_padded_gap_numbers_are_dropped(fit):
+    beta_gap = np.pad(fit.draws["beta_gap"], ((0, 0), (0, 0), (0, 4), (0, 0)), constant_values=9)
+    padded = Fit(fit.model, {**fit.draws, "beta_gap": beta_gap}, {}, {})
+    pd.testing.assert_frame_equal(padded.summary(), fit.summary())
+    pd.testing.assert_frame_equal(*(one.predict(NEW, gap_number=6) for one in (padded, fit)))
+
+
 def test_the_methods_state_the_priors_in_force():
     text = " ".join(make_fit(sigma2_prior=(3, 0.25), beta_prior=(0, 7)).results.methods())
     for part in (

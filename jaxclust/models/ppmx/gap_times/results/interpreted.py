@@ -52,6 +52,10 @@ class GapTimesResults(PartitionResults):
     study: Study
     headline = ("n_clusters", "beta", "alpha")
 
+    def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
+        unpadded = draws["beta_gap"][:, :, : model.options.gap_numbers]
+        super().__init__(model, {**draws, "beta_gap": unpadded}, partition)
+
     def posterior(self) -> xr.Dataset:
         """The shared parameters, and those of the clusters of the estimated partition.
 

@@ -20,6 +20,7 @@ from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
 from jaxclust.models.ppmx.sampler.prior import PartitionSettings, regression_priors
 from jaxclust.models.ppmx.study.missing_priors import missing_priors
+from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
 
@@ -49,6 +50,8 @@ PRIOR_OPTIONS = (
 )
 # The prior mean of the variance of a gap's own coefficient, as a share of that of the log gaps.
 GAP_COEFFICIENT_SHARE = 0.1
+# Below so many gaps, compiling a further program takes longer than sampling more padding does.
+_FEW_GAPS = 2048
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
@@ -177,12 +180,28 @@ def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int)
     )
 
 
-def pad_subjects(data: Data, n_subjects: int) -> Data:
-    """The data with masked subjects appended, who have no gaps."""
+def pad(data: Data, n_subjects: int) -> Data:
+    """The data with masked subjects appended, and with gaps that are not `real` after each kind."""
     x, covariates, missing = masking.pad_rows((data.x, data.covariates, data.missing), n_subjects)
-    real: Any = np.ones(len(data.subject), bool) if data.real is None else data.real
+    real = np.ones(len(data.subject), bool) if data.real is None else data.real
+    counts = len(data.log_complete), len(data.log_waited)
+    places = np.repeat(np.cumsum(counts), [_padded_count(count) - count for count in counts])
+    log_gaps = np.concatenate([data.log_complete, data.log_waited])
+    # A typical length keeps the padding's latents out of the far tails.
+    log_gaps = np.insert(log_gaps, places, log_gaps.mean())
+    by_gap = (np.insert(a, places, 0, axis=0) for a in (data.subject, data.number, data.w, real))
+    *indexed, real = by_gap
     mask = masking.padded_mask(data.mask, len(data.x), n_subjects)
-    return data._replace(x=x, covariates=covariates, real=real, missing=missing, mask=mask)
+    kinds = np.split(log_gaps, [_padded_count(counts[0])])
+    parts: tuple[Any, ...] = *kinds, *indexed, x, data.x_centre, covariates, real, missing, mask
+    return Data(*parts)
+
+
+def _padded_count(n_gaps: int) -> int:
+    """Like studies vary in their gaps, so few gaps are padded to just two sizes in a doubling."""
+    size = padded_size(n_gaps) if n_gaps else 0
+    step = 1 << max(size.bit_length() - 2, 0)
+    return -(-size // step) * step if size < _FEW_GAPS else size
 
 
 def _location(value: object, name: str) -> tuple[float, float]:

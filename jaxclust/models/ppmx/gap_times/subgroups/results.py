@@ -13,15 +13,11 @@ from jaxclust.models import membership
 from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 from jaxclust.models.ppmx.gap_times.results.methods import describe_likelihood
 from jaxclust.models.ppmx.gap_times.subgroups import density
-from jaxclust.models.ppmx.logit import LogitAllocation, LogitCovariates
+from jaxclust.models.ppmx.logit import REFERENCES, LogitAllocation, LogitCovariates
 from jaxclust.models.ppmx.methods import in_words, numbers
 from jaxclust.models.ppmx.study.imputation import describe_gaps
 from jaxclust.models.response import Kept
 
-_REFERENCES = (
-    "Jacobs, R. A., Jordan, M. I., Nowlan, S. J. and Hinton, G. E. (1991). Adaptive mixtures of "
-    "local experts. Neural Computation 3, 79-87.",
-)
 # With fewer events than this, a cluster's own parameters follow their priors more than the data.
 _FEW_EVENTS = 10
 
@@ -91,7 +87,7 @@ class SubgroupResults(GapTimesResults):
 
     @property
     def references(self) -> tuple[str, ...]:  # type: ignore[override]
-        return _REFERENCES
+        return REFERENCES
 
     def methods(self) -> list[str]:
         model, study, priors = self.model, self.study, self.model.priors
