@@ -244,6 +244,13 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
             kept["log_likelihood"] += masking.zeroed(self, self.data.log_jacobian)
         return kept | hierarchical.record(state)
 
+    def joined_duplicates(
+        self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
+    ) -> np.ndarray:
+        from jaxclust.models.ppmx.regression.results.duplicates import joined_duplicates
+
+        return joined_duplicates(self, draws, pools, components)
+
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:
         from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
         from jaxclust.models.ppmx.regression.results.ordinal import OrdinalResults
