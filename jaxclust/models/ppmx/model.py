@@ -144,7 +144,7 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        kind, given = settings["settings"]["similarity"], settings["given"]
+        kind, given = settings["settings"].get("similarity", "model"), settings["given"]
         if kind != "model":
             # It may have been the default of its day, and must stay through `replace`.
             settings = {**settings, "given": given | {"similarity": kind}}

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models import membership, multistart
+from jaxclust.models.ppmx.regression.sampler import ordinal
 from jaxclust.models.ppmx.regression.subgroups import density, kernel
 from jaxclust.models.ppmx.regression.subgroups.density import Parameters, State, SubgroupModel
 from jaxclust.models.ppmx.sampler import hierarchy, masking
+from jaxclust.models.protocol import present
+from jaxclust.numerics import intervals
 from jaxclust.numerics.dense import solve_gaussian
 
 # The search takes the variance of the smooth terms' coefficients as fixed.
@@ -20,6 +23,31 @@ _HIGHEST = lax.Precision.HIGHEST
 
 def _times(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=_HIGHEST)
+
+
+def _with_better_cutpoints(model: SubgroupModel, old: Parameters, shares: Array) -> Parameters:
+    """A cautious step on each cutpoint, and then a change of the latent response's scale.
+
+    The second is parameter-expanded EM (Liu, Rubin and Wu, 1998). Without it, the cutpoints and the
+    coefficients would take hundreds of steps to grow together.
+    """
+    y, mean, log_steps = model.data.y, density.means(model, old), present(old.log_steps)
+
+    def log_density(log_steps: Array) -> Array:
+        terms = density.log_densities_at(model, old._replace(log_steps=log_steps), mean)
+        return jnp.sum(shares * terms) + present(model.priors.log_steps).log_density(log_steps)
+
+    levels = jnp.arange(1, len(log_steps) + 1)[:, None]
+    information = shares.sum(axis=0) * (
+        (y == levels) + (y > levels) * jnp.exp(2 * log_steps)[:, None]
+    )
+    log_steps += jnp.clip(jax.grad(log_density)(log_steps) / (information.sum(axis=1) + 1), -1, 1)
+
+    errors = intervals.moments(*(end - mean for end in ordinal.bounds(y, log_steps)))
+    sd = jnp.sqrt(jnp.sum(shares * (1 - errors.shrinkage + errors.mean**2)) / shares.sum())
+    centre = model.priors.y_centre * (jnp.arange(len(old.common)) == 0)
+    own = (old.own + centre) / sd - centre
+    return Parameters(own, old.common / sd, old.curves / sd, None, log_steps - jnp.log(sd))
 
 
 def _improver(model: SubgroupModel) -> multistart.Improve:
@@ -70,6 +98,7 @@ def _improver(model: SubgroupModel) -> multistart.Improve:
             curves=values[size:].reshape(parameters.curves.shape),
         )
         if parameters.log_steps is not None:
+            parameters = _with_better_cutpoints(model, parameters, shares)
             return parameters, density.log_densities(model, parameters, None)
 
         weights *= sigma2
