@@ -24,6 +24,7 @@ nav:
       - My chains disagree: notebooks/disagreement.md
       - In your own JAX program: notebooks/composition.md
   - Coming from other packages: coming-from.md
+  - From R: r.md
   - Models:
       - BAREB: bareb.md
       - PPMx: ppmx.md
