@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxclust.data.settings import known_options
 from jaxclust.data.types import NewData
 from jaxclust.fit import Fit
+from jaxclust.posterior.diagnostics import Diagnostics
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.report.plots import BAREBPlots
@@ -194,3 +196,9 @@ class BAREBFit(Fit):
         from jaxclust.models.bareb.report.plots import BAREBPlots
 
         return BAREBPlots(self)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        from jaxclust.models.bareb.results import verdict
+
+        return verdict.diagnose(self.results, self._posterior)

@@ -209,7 +209,12 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         # The first release took teeth that nobody had examined for lost ones.
         by_default = self.source.given.get("missingness") is None
         differs = settings.get("missingness") and not self.options.missingness
-        return self.replace(missingness=True) if by_default and differs else self
+        model = self.replace(missingness=True) if by_default and differs else self
+        # Earlier releases chose the rounds by the exact number of patients.
+        rounds = settings.get("site_rounds", self.options.site_rounds)
+        if self.source.given.get("site_rounds") is None and rounds != self.options.site_rounds:
+            return model.replace(site_rounds=rounds)
+        return model
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)

@@ -91,8 +91,25 @@ def test_the_number_of_site_clusters_condemns_only_the_clusters(rng):
     model, draws = handmade(rng, HALVES, rng.normal([[0.0, 2.0]], 0.1, (*SHAPE, 1, 2)))
     assert all(Fit(model, draws, {}, {"seed": 0}).diagnose().trusted.values())
     draws["n_site_clusters"] = 2 + rng.poisson([[[0.1]], [[0.1]], [[0.1]], [[3.0]]], (*SHAPE, 1))
-    trusted = Fit(model, draws, {}, {"seed": 0}).diagnose().trusted
-    assert trusted == {"predictions": True, "parameters": True, "clusters": False}
+    checks = Fit(model, draws, {}, {"seed": 0}).diagnose()
+    assert checks.trusted == {"predictions": True, "parameters": True, "clusters": False}
+    assert not checks.converged and checks.table.loc["n_site_clusters[0]", "r_hat"] > 1.2
+    assert repr(checks).count("n_site_clusters") == 1
+
+
+@pytest.mark.parametrize("level", ["Patient", "Site"])
+def test_the_verdict_says_which_level_is_in_doubt(rng, level):
+    labels = np.tile(np.arange(N_PATIENTS) // 6, (*SHAPE, 1))
+    atoms = rng.normal([[0.0, 2.0], [5.0, 9.0]], 0.1, (*SHAPE, 2, 2))
+    if level == "Patient":
+        labels[0] = np.arange(N_PATIENTS) % 2
+    model, draws = handmade(rng, HALVES, atoms, labels)
+    draws["n_site_clusters"][0] += level == "Site"
+    checks = Fit(model, draws, {}, {"seed": 0}).diagnose()
+    doubt = checks.doubts["clusters"]
+    assert doubt.startswith("Patient clusters: trusted. Site clusters: ") == (level == "Site")
+    assert doubt.endswith("share that doubt.") == (level == "Patient")
+    assert checks.problems.count(doubt) == 1
 
 
 def test_chains_that_partition_the_sites_differently_are_in_doubt(rng):

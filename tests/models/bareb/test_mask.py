@@ -85,6 +85,15 @@ def test_a_padded_chain_follows_the_unpadded_one(variant, options):
     assert "[1].sigma2" in differences(counted, expected)
 
 
+def test_similar_studies_share_a_program_and_older_checkpoints_keep_their_rounds():
+    study = jc.BAREB.simulate(n_patients=125)
+    models = {n: jc.BAREB(study.y[:n], study.x[:n], n_clusters=2) for n in (115, 125)}
+    assert len(group_by_program(models, 128)) == 1
+    released = models[115].settings | {"site_rounds": 4}
+    assert models[115].options.site_rounds == 5
+    assert models[115].as_checkpointed(released).settings == released
+
+
 @pytest.mark.parametrize("robust", [False, True])
 def test_folds_of_any_size_share_a_program(robust):
     study = jc.BAREB.simulate(n_patients=14)

@@ -47,12 +47,7 @@ class BAREBResults(Results):
     study: Study
     headline = ("sigma2", "sigma2_spatial", "rho", "df", "c", "n_site_clusters")
     # The last two trade off against the number of site clusters, as a concentration does.
-    partition_variables = (
-        *Results.partition_variables,
-        "n_site_clusters",
-        "theta_gamma",
-        "sigma2_site",
-    )
+    partition_variables = ("n_site_clusters", "theta_gamma", "sigma2_site")
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         super().__init__(model, draws, partition)
@@ -271,7 +266,7 @@ class BAREBResults(Results):
         return profiles
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
-        """An average patient's mean at each site, and each draw's likeness to `site_partition`."""
+        """An average patient's mean at each site, which needs no labels."""
         study, draws = self.study, self.draws
         levels = draws["beta"] @ study.x.mean(axis=0) if study.x_names else 0 * draws["weights"]
         # An empty cluster's parameters are the prior's, so the weights are those of the members.
@@ -284,11 +279,8 @@ class BAREBResults(Results):
             )
             means += shares[..., slot, None] * own
         coords = {"site": study.sites.to_flat_index()[sites].to_numpy()}
-        likeness = np.stack([own.agreement() for own in self.biclusters], axis=2)
-        by_cluster = {"cluster": self._clusters.to_numpy()}, ("chain", "draw", "cluster")
         return {
-            "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")],
-            "clusters": [xr.DataArray(likeness, *by_cluster, "site partition")],
+            "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]
         }
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:

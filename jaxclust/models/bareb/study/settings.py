@@ -16,6 +16,7 @@ from jaxclust.models.bareb.study.robust_settings import RobustSettings, fill_in
 from jaxclust.models.bareb.study.unexamined import unexamined
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
@@ -122,7 +123,9 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
     site_slots = integer_in_range(given.max_site_clusters, "max_site_clusters", 1, 100)
     repulsive = flag(given.repulsive, "repulsive")
     # The rounds' cost does not grow with the patients; this gives them about a third of a sweep.
-    rounds = int(np.clip(n_patients // (12 * slots), 1, 12)) if spatial and n_patients > 100 else 1
+    # They follow the padded size, so that studies of similar sizes share a program.
+    size = padded_size(n_patients)
+    rounds = int(np.clip(size // (12 * slots), 1, 12)) if spatial and size > 100 else 1
     if given.site_rounds is not None:
         rounds = integer_in_range(given.site_rounds, "site_rounds")
     return n_clusters, Options(slots, site_slots, spatial, missingness, repulsive, rounds)
