@@ -97,6 +97,7 @@ def hardware() -> str:
 
 
 def _set_up(cache: str | None, cores: int | None) -> None:
+    os.environ["JAXCLUST_CACHE"] = cache or "0"
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if cores and hasattr(os, "sched_setaffinity"):
