@@ -28,7 +28,7 @@ formula <- as.formula(paste0("cbind(", paste(names(frame)[1:12], collapse = ",")
 seconds <- system.time(fit <- poLCA(formula, frame, nclass = 3, nrep = 10, verbose = FALSE))[[3]]
 write.csv(cbind(frame, class = fit$predclass - 1), "election.csv", row.names = FALSE)
 write.csv(data.frame(share = fit$P, seconds = seconds,
-                     Intercept = c(0, fit$coeff[1, ]), Intercept_se = c(0, fit$coeff.se[1, ]),
+                     intercept = c(0, fit$coeff[1, ]), intercept_se = c(0, fit$coeff.se[1, ]),
                      PARTY = c(0, fit$coeff[2, ]), PARTY_se = c(0, fit$coeff.se[2, ])),
           "classes.csv", row.names = FALSE)
 """
@@ -63,7 +63,7 @@ def main() -> None:
 
     effects, rows = fit.membership_effects(reference=int(ours[0])), {}
     for k in theirs.index[1:]:
-        for term in ("Intercept", "PARTY"):
+        for term in ("intercept", "PARTY"):
             own, (value, error) = effects.loc[(ours[k], term)], theirs.loc[k, [term, f"{term}_se"]]
             rows[k, term] = value, error, own["mean"], own["sd"], (own["mean"] - value) / error
     odds = pd.DataFrame(rows, ["poLCA", "se", "jaxclust", "sd", "difference in se"]).T

@@ -262,7 +262,7 @@ class Scaling(NamedTuple):
         values = np.concatenate([gamma[..., :1] - slopes @ self.centres[:, None], slopes], axis=-1)
         return xr.DataArray(
             values,
-            {"cluster": range(gamma.shape[2]), "membership_term": ["Intercept", *self.names]},
+            {"cluster": range(gamma.shape[2]), "membership_term": ["intercept", *self.names]},
             ("chain", "draw", "cluster", "membership_term"),
             name="membership",
             attrs={"steps": self.steps.tolist()},

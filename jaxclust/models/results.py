@@ -17,7 +17,6 @@ from jaxclust.models.protocol import counted_items
 from jaxclust.models.response import MeanResponse
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.partitions.components import ClusterMap
-from jaxclust.partitions.matching import dominant_slots
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,7 +91,8 @@ class Results(ABC):
         """The components that stand for each cluster of `partition` in each draw."""
         if self.model.exact_components:
             return ClusterMap.one_to_one(self.draws["labels"].shape[:2], self.model.n_slots)
-        return ClusterMap.of(*map(self.of_counted, (self.draws["labels"], self.partition)))
+        weights = None if self.item_weights is None else self.of_counted(self.item_weights)
+        return ClusterMap.of(*map(self.of_counted, (self.draws["labels"], self.partition)), weights)
 
     @abstractmethod
     def posterior(self) -> xr.Dataset:
@@ -168,11 +168,6 @@ class Results(ABC):
         The keys are among "predictions", "parameters" and "clusters".
         """
         return {}
-
-    @cached_property
-    def _dominant(self) -> np.ndarray:
-        labels = self.draws["labels"]
-        return np.stack([dominant_slots(chain, self.partition) for chain in labels])
 
     def by_cluster(self, name: str) -> np.ndarray:
         """A cluster variable for each estimated cluster. A pool gets its members' average."""

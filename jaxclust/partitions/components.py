@@ -32,14 +32,20 @@ class ClusterMap:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, labels: np.ndarray, partition: np.ndarray) -> ClusterMap:
-        """From labels (chain, draw, item) in which component k is matched to cluster k."""
+    def of(
+        cls, labels: np.ndarray, partition: np.ndarray, weights: np.ndarray | None = None
+    ) -> ClusterMap:
+        """From labels (chain, draw, item) in which component k is matched to cluster k.
+
+        Members count by their positive survey `weights`, if there are any.
+        """
+        weights = None if weights is None else weights / weights.min()
         n_clusters = int(partition.max()) + 1
         width = max(int(labels.max()) + 1, n_clusters)
         counts = np.empty((*labels.shape[:2], n_clusters, width), np.float32)
         own = np.eye(n_clusters, width, dtype=bool)
         for chain, table in zip(labels, counts, strict=True):
-            table[:] = list(overlaps(chain, partition, width))
+            table[:] = list(overlaps(chain, partition, width, weights))
             matched = (table * own).any(axis=1, keepdims=True)
             others = table * (matched & ~own)
             merged = others.sum(axis=2) > _MERGED_SHARE * table.sum(axis=2)

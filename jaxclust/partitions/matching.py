@@ -7,12 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 
-def overlaps(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> Iterator[np.ndarray]:
-    """For each draw, the items that each reference cluster has in each slot: (clusters, slots)."""
+def overlaps(
+    labels: np.ndarray, reference: np.ndarray, n_slots: int, weights: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """For each draw, the items that each reference cluster has in each slot: (clusters, slots).
+
+    With `weights`, the items' weights are added up in place of their number.
+    """
     offsets = np.asarray(reference, dtype=np.intp) * n_slots
     n_clusters = int(np.max(reference)) + 1
     for draw in labels:
-        yield np.bincount(offsets + draw, minlength=n_clusters * n_slots).reshape(-1, n_slots)
+        yield np.bincount(offsets + draw, weights, n_clusters * n_slots).reshape(-1, n_slots)
 
 
 def match_slots(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
@@ -45,15 +50,6 @@ def cluster_of_each_slot(overlap: np.ndarray) -> np.ndarray:
     clusters, matched = overlap.argmax(axis=0), np.flatnonzero(overlap.diagonal())
     clusters[matched] = matched
     return clusters
-
-
-def dominant_slots(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The slot that holds most of each reference cluster's members, shaped (draws, clusters).
-
-    Two clusters share a slot in a draw that merges them.
-    """
-    tables = overlaps(labels, reference, int(np.max(labels)) + 1)
-    return np.stack([overlap.argmax(axis=1) for overlap in tables])
 
 
 def membership(

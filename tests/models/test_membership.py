@@ -98,7 +98,7 @@ def test_a_fit_reports_its_components_and_their_log_odds(two_groups):
     assert adjusted_rand_index(fit.partition(), groups) > 0.9
     np.testing.assert_allclose(fit.membership().sum(axis=1), 1)
     table = fit.membership_effects()
-    assert list(table.index) == [(1, "Intercept"), (1, "x")]
+    assert list(table.index) == [(1, "intercept"), (1, "x")]
     assert (abs(table["mean"] - [-0.7, 1.0]) < 4 * table["sd"]).all()
     np.testing.assert_allclose(table["odds_ratio_upper"], np.exp(table["upper"]))
     np.testing.assert_allclose(fit.membership_effects(reference=1)["mean"], -table["mean"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust.partitions import search as partition_search
-from jaxclust.partitions.matching import dominant_slots, match_slots
+from jaxclust.partitions.matching import match_slots
 from jaxclust.partitions.overlap import (
     adjusted_rand_index,
     coclustering,
@@ -120,11 +120,6 @@ def test_match_slots_is_the_best_assignment():
         assert (np.diff(np.bincount(draw, minlength=6)[order[3:]]) <= 0).all()
     with pytest.raises(ValueError, match="3 clusters"):
         match_slots(labels % 2, reference, 2)
-
-
-def test_dominant_slots_may_coincide():
-    labels = np.array([[3, 3, 1, 3, 3], [0, 2, 2, 1, 1]], dtype=np.int8)
-    assert dominant_slots(labels, np.array([0, 0, 0, 1, 1])).tolist() == [[3, 3], [2, 1]]
 
 
 def test_an_item_is_left_alone_only_if_most_draws_leave_it_so():

@@ -292,7 +292,7 @@ def test_the_command_line_chooses_the_number_of_classes(tmp_path):
     )
     fit = jc.load(out / "fit.nc")
     assert list(fit.model.study.items) == ITEMS
-    assert fit.membership_effects().index.tolist() == [(1, "Intercept"), (1, "age")]
+    assert fit.membership_effects().index.tolist() == [(1, "intercept"), (1, "age")]
 
 
 @pytest.mark.parametrize(
