@@ -222,6 +222,12 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
         """The same data under each set of options, for `sweep`."""
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")
 
+    def joined_duplicates(
+        self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
+    ) -> np.ndarray:
+        """The partition `components`, with those of a pool joined if they predict the same."""
+        return components
+
     def with_common_slopes(self) -> Self | None:
         """The model whose clusters share all slopes, if this one's have some of their own."""
         return None

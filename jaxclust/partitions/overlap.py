@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
@@ -65,19 +67,28 @@ def point_estimate(
     return _number_by_size(search(_thinned(labels), loss, max_clusters))
 
 
-def default_estimate(labels: np.ndarray, n_slots: int, *, keep_classes: bool = False) -> np.ndarray:
+def default_estimate(
+    labels: np.ndarray,
+    n_slots: int,
+    *,
+    keep_classes: bool = False,
+    join: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda _, components: components,
+) -> np.ndarray:
     """Each item's likeliest component, where the variation of information would pool steady ones.
 
     Components are steady if nearly every draw has so many, and each keeps much the same members.
-    With `keep_classes`, the first is enough when all slots are in use.
+    With `keep_classes`, the first is enough when all slots are in use. `join` gets the pooled
+    partition and the components, and may join those that differ in nothing that is reported.
     """
     best = without_strays(labels, point_estimate(labels, max_clusters=n_slots))
     draws, least = _thinned(labels), _least_size(len(best))
     lasting = int(np.sum(np.quantile(_ranked_sizes(draws), _RARELY, axis=0) >= least))
-    for count in range(lasting, int(np.sum(np.bincount(best) >= least)), -1)[:3]:
+    pooled = int(np.sum(np.bincount(best) >= least))
+    for count in range(lasting, pooled, -1)[:3]:
         found, identity = _likeliest_components(draws, count)
         if (keep_classes and count == n_slots) or identity >= _LEAST_IDENTITY:
-            return found
+            joined = _number_by_size(join(best, found))
+            return best if joined.max() < min(found.max(), pooled) else joined
     return best
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -364,7 +364,8 @@ class Posterior:
             elif self.model.exact_components:
                 found = overlap.likeliest_components(labels, slots)
             else:
-                found = overlap.default_estimate(labels, slots, keep_classes=classes)
+                join = partial(self.model.joined_duplicates, self.draws)
+                found = overlap.default_estimate(labels, slots, keep_classes=classes, join=join)
             self._partitions[loss] = found
         return self._partitions[loss]
 
