@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -181,7 +181,12 @@ class GapTimesFit(Fit):
         """
         from jaxclust.models.ppmx.gap_times.results.response import Survival
 
-        options = {"by": by, "reference": reference, "probability": probability, "draws": draws}
+        options: dict[str, Any] = {
+            "by": by,
+            "reference": reference,
+            "probability": probability,
+            "draws": draws,
+        }
         if times is None:
             return self._effects(self.results.mean_response(), covariates, **options)
         if not (distinct := pd.unique(durations(times, "times"))).all():

@@ -101,6 +101,17 @@ def test_like_studies_share_a_few_programs(time_varying):
     assert len(group_by_program(models, 320)) <= 3
 
 
+def test_a_declared_level_that_no_subject_had_is_missing_in_new_subjects():
+    frame = jc.GapTimes.simulate(n_subjects=20).frame
+    frame["site"] = pd.Categorical.from_codes(frame["female"], ["a", "b", "c"])
+    model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=["site"])
+    study = jc.GapTimes.from_saved(*model.to_saved()).study
+    with pytest.warns(jc.DataWarning, match="no fitted row had"):
+        x = study.read_new(pd.DataFrame({"site": ["b", "c"]}), gaps=True).x
+    np.testing.assert_array_equal(x, [[1], [np.nan]])
+    assert "unseen" not in model.as_first_read().to_saved()[1]["study"]
+
+
 def test_an_interaction_is_a_product_of_fixed_covariates():
     frame, terms = jc.GapTimes.simulate(n_subjects=20).frame, ["age", "female", "age:female"]
     model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=terms)

@@ -165,7 +165,7 @@ class GapTimesResults(PartitionResults):
     ) -> pd.DataFrame:
         """With a `probability`, the long table with intervals of that mass."""
         x, w = typical_covariates(self.study, self.partition, len(self.sizes))
-        kept = thinning(self.draws, INTERVAL_DRAWS if draws is None else draws)
+        kept = self._kept(draws, INTERVAL_DRAWS)
         shares, predictor = self.clusters.weights[kept].transpose(1, 2, 0), Predictor(self, kept)
         if times is None:
             # Each step of this ladder is 5% longer than the last.
@@ -183,7 +183,7 @@ class GapTimesResults(PartitionResults):
     def classify(self, new: Frame, draws: int) -> pd.DataFrame:
         if new is None:
             raise InputError("classify needs new subjects. fit.membership() has the fitted ones.")
-        subjects, kept = self._read(new), thinning(self.draws, draws)
+        subjects, kept = self._read(new), self._kept(draws)
         names, owners = self._owners(kept)
         table = Predictor(self, kept).classify(subjects, np.eye(len(names))[owners.T])
         return pd.DataFrame(table, subjects.ids, pd.Index(names, name="cluster"))
@@ -275,9 +275,12 @@ class GapTimesResults(PartitionResults):
         papers = self.model.settings.get("similarity", "model") != "model"
         return self.study.read_new(new, gaps=not papers)
 
-    def _predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
+    def _kept(self, draws: int | None, default: int = DRAWS) -> Kept:
         chain, draw = thinning(self.draws, default if draws is None else draws)
-        return Predictor(self, (chain, draw))
+        return chain, draw
+
+    def _predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
+        return Predictor(self, self._kept(draws, default))
 
     def _next_gaps(
         self, new: Frame | None, waited: Values | None, gap_number: int | None

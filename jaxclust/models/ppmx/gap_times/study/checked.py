@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -25,6 +25,7 @@ from jaxclust.data.subjects import (
 )
 from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names
+from jaxclust.data.unseen import declared_but_unseen, without_unseen
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps
 from jaxclust.models.ppmx.gap_times.study.reading import (
@@ -92,8 +93,8 @@ class Subjects:
 
     def without_gaps(self) -> Subjects:
         """New subjects with the same covariates, and no history."""
-        history = (values[:0] for values in (self.gap, self.censored, self.subject, self.w))
-        return Subjects(self.ids, *(*history, self.next_w, self.x, self.guide))
+        history = self.gap[:0], self.censored[:0], self.subject[:0], self.w[:0]
+        return Subjects(self.ids, *history, self.next_w, self.x, self.guide)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,8 @@ class Study(Subjects):
         How the table was read, for new subjects. The ids' name is the column of subjects.
     dropped
         Why each subject who was left out was, indexed by id.
+    unseen
+        The levels that a fixed categorical column declares and no subject has.
     """
 
     fixed: Guide
@@ -115,6 +118,7 @@ class Study(Subjects):
     columns: Columns
     drop_incomplete: bool
     dropped: pd.Series
+    unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
 
     @cached_property
     def imputer(self) -> Imputer:
@@ -195,9 +199,14 @@ class Study(Subjects):
         )
         guide = Guide.from_frame(read.baseline, guiding, gaps=gaps)
         fields = read.encode(fixed.encoder, varying, guide)
-        study = cls(*fields + (fixed, varying, columns, dropping, read.dropped))
+        unseen = declared_but_unseen(table, (column for column in used if column not in changing))
+        study = cls(*fields + (fixed, varying, columns, dropping, read.dropped, unseen))
         require_informative(study.x, study.x_names, "subject")
         return study
+
+    def without_unused_levels(self) -> Self:
+        """The study as earlier releases read it."""
+        return replace(self, unseen={}) if self.unseen else self
 
     def read_new(self, new: Frame, *, gaps: bool = False) -> Subjects:
         """New subjects, encoded as the fitted ones are.
@@ -214,6 +223,7 @@ class Study(Subjects):
         if not len(table):
             raise InputError("new has no rows. Give at least one subject.")
         match_columns(table, [subject, *self.columns.given.values()])
+        table = without_unseen(table, self.unseen, allow_missing=gaps)
         encoders = self.fixed.encoder, self.guide.encoder, self.varying
         kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
         values = read_covariates(table, kinds, kinds.values())
@@ -261,7 +271,7 @@ class Study(Subjects):
         """Numeric arrays, and the rest as a dictionary that JSON can hold."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays["censored"] = self.censored.astype(np.int8)
-        saved = {
+        saved: dict[str, Any] = {
             "ids": index_to_json(self.ids),
             "varying": self.varying.to_json(),
             "columns": {part: label_to_json(name) for part, name in self.columns.given.items()},
@@ -269,6 +279,8 @@ class Study(Subjects):
             "dropped": index_to_json(self.dropped.index),
             "reasons": self.dropped.tolist(),
         }
+        if self.unseen:
+            saved["unseen"] = [[*map(label_to_json, (c, *k))] for c, k in self.unseen.items()]
         arrays["guide"], saved["guide"] = self.guide.to_saved()
         arrays["fixed"], saved["fixed"] = self.fixed.to_saved()
         return arrays, saved
@@ -280,7 +292,9 @@ class Study(Subjects):
         for name in ("guide", "fixed"):
             fields[name] = Guide.from_saved(np.asarray(arrays[name], float), saved[name])
         columns = {part: label_from_json(name) for part, name in saved["columns"].items()}
+        unseen = [tuple(map(label_from_json, entry)) for entry in saved.get("unseen", ())]
         return cls(
+            unseen={entry[0]: entry[1:] for entry in unseen},
             ids=index_from_json(saved["ids"]),
             varying=Encoder.from_json(saved["varying"]),
             columns=Columns(**columns),

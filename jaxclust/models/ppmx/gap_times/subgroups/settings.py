@@ -75,7 +75,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     sds = scale * _LEVEL_SD, _LOG_SD_SD, _SKEW_SD, scale * _BETA_SD, spread * _DEVIATION_SD
     xi2: Any = map(np.asarray, (2.0, usual.GAP_COEFFICIENT_SHARE))
     parts: Any = map(np.asarray, (np.int32(n_clusters), specific, mean, sd, *units, *sds))
-    priors = Priors(*(*parts, VariancePrior(*xi2)))
+    priors = Priors._make([*parts, VariancePrior(*xi2)])
     most = None if settings.max_clusters is None else slots
     filled = Settings(n_clusters, most, names, distinct, (mean, sd), scale, spread)
     return Prepared(data, priors, Options(slots, distinct), filled)
