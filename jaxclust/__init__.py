@@ -11,9 +11,12 @@ from jaxclust.models.bareb.fit import BAREBFit
 from jaxclust.models.bareb.model import BAREB
 from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
 from jaxclust.models.ppmx.gap_times.model import GapTimes
+from jaxclust.models.ppmx.gap_times.subgroups import model as _gap_time_subgroups  # noqa: F401
 from jaxclust.models.ppmx.regression.fit import PPMxFit
 from jaxclust.models.ppmx.regression.model import PPMx
+from jaxclust.models.ppmx.regression.subgroups import model as _regression_subgroups  # noqa: F401
 from jaxclust.models.protocol import Model
+from jaxclust.models.rpc.classes import model as _latent_classes  # noqa: F401
 from jaxclust.models.rpc.fit import RPCFit
 from jaxclust.models.rpc.model import RPC
 from jaxclust.numerics.fusion import jit

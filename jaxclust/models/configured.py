@@ -41,10 +41,24 @@ class Source(NamedTuple):
 class _WithVariants:
     """Lets options select a subclass. As the last base, it leaves the signatures to `__init__`."""
 
+    # The model's own class, and its direct subclass with `exact_components`.
+    _variants: ClassVar[tuple[Any, Any] | None] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        usual: Any = cls.__base__
+        if vars(cls).get("exact_components") and "kind" not in vars(cls):
+            usual._variants = usual, cls
+
     @classmethod
     def variant_for(cls, given: Mapping[str, Any]) -> type[Self]:
-        """The class that these options select. A variant is a subclass of the model's own."""
-        return cls
+        """The class that these options select: `n_clusters` selects the mixture of that size."""
+        if cls._variants is None:
+            return cls
+        usual, sized = cls._variants
+        if given.get("n_clusters") is None:
+            return usual if issubclass(cls, sized) else cls
+        return cls if issubclass(cls, sized) else sized
 
     def __new__(cls, *data: Any, **given: Any) -> Self:
         # Pickle and copy pass nothing, and must get the class that they name.

@@ -184,13 +184,6 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         )
         return cls._from_study(survey, options)
 
-    @classmethod
-    def variant_for(cls, given: Mapping[str, Any]) -> Any:
-        if given.get("n_clusters") is None:
-            return RPC if cls.exact_components else cls
-        # By name, because the variant is built on this class.
-        return late_import("jaxclust.models.rpc.classes.model").LatentClassRegression
-
     @property
     def ids(self) -> pd.Index:
         return self.study.ids

@@ -1,9 +1,9 @@
-"""The gap-time model as users make it, and its variant with `n_clusters`."""
+"""The gap-time model as users make it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,9 @@ from jaxclust.data.frames import column_names
 from jaxclust.data.messages import warn_about_data
 from jaxclust.data.types import Frame
 from jaxclust.errors import InputError
-from jaxclust.models import membership
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.hyperparameters import NormalPrior, Pair
+from jaxclust.models.ppmx.duplicates import joined_duplicates
 from jaxclust.models.ppmx.gap_times import kernel, simulate
 from jaxclust.models.ppmx.gap_times.command import COMMAND
 from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
@@ -27,21 +26,17 @@ from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
 from jaxclust.models.ppmx.gap_times.study.censored import plain_moments
 from jaxclust.models.ppmx.gap_times.study.checked import Study
-from jaxclust.models.ppmx.gap_times.subgroups import density, start
-from jaxclust.models.ppmx.gap_times.subgroups import kernel as subgroup_kernel
-from jaxclust.models.ppmx.gap_times.subgroups import settings as subgroup_settings
 from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
-from jaxclust.models.protocol import compact_labels, occupied
+from jaxclust.models.protocol import counted_items, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
-    from jaxclust.models.ppmx.gap_times.subgroups.results import SubgroupResults
 
 # Padding rounds the gaps that have their own coefficients up to a multiple of this.
 _NUMBERS_STEP = 7
@@ -180,12 +175,6 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         )
         return cls._from_study(study, options)
 
-    @classmethod
-    def variant_for(cls, given: Mapping[str, Any]) -> type[Any]:
-        if given.get("n_clusters") is None:
-            return GapTimes if cls.exact_components else cls
-        return GapTimesSubgroups
-
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         given = dict(given)
         if column_names(given.pop("cluster_specific", None), "cluster_specific"):
@@ -305,83 +294,19 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         kept["alpha"] = state.alpha - jnp.sum(state.beta * self.data.x_centre)
         return self._record_partition(state) | kept
 
+    def joined_duplicates(
+        self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
+    ) -> np.ndarray:
+        # The slopes are common, so components can differ only in their skew-normal errors.
+        means = draws["alpha"] + HALF_NORMAL_MEAN * draws["psi"]
+        variances = draws["sigma2"] + (1 - HALF_NORMAL_MEAN**2) * draws["psi"] ** 2
+        labels, design = draws["labels"][..., counted_items(self)], np.ones((len(pools), 1))
+        return joined_duplicates(labels, design, means[..., None], variances, pools, components)
+
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> GapTimesResults:
         from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
         return GapTimesResults(self, draws, partition)
-
-
-class GapTimesSubgroups(GapTimes):
-    """A mixture of experts for log gaps. `GapTimes.from_frame(..., n_clusters=k)` makes one."""
-
-    blocks = subgroup_kernel.BLOCKS  # type: ignore[assignment]
-    cluster_variables = (*GapTimes.cluster_variables, "beta_cluster", membership.RECORDED)  # type: ignore[assignment]
-    fixed_clusters = exact_components = True
-    settings_type = subgroup_settings.Settings  # type: ignore[assignment]
-    prepare = staticmethod(subgroup_settings.prepare)  # type: ignore[assignment]
-    priors: Any
-    options: Any
-
-    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
-        ConfiguredModel._configure(self, study, subgroup_settings.without_contradictions(given))
-
-    __repr__ = ConfiguredModel.__repr__
-
-    def beside(self, others: Sequence[Self]) -> Self:
-        return self
-
-    def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
-        return False
-
-    def with_common_slopes(self) -> Self | None:
-        return self.replace(cluster_specific=[]) if self.settings["cluster_specific"] else None
-
-    @property
-    def n_slots(self) -> int:
-        return int(self.priors.n_clusters)
-
-    def initial_state(self, key: Array) -> Any:
-        return start.initial_state(key, cast(Any, self.as_jax()))
-
-    def sweep(self, run: Sweep) -> None:
-        subgroup_kernel.sweep(run)
-
-    def log_joint(self, state: Any) -> Array:
-        """As a density of `state.parameters`, of which those of unused slots count too."""
-        model: Any = self.as_jax()
-        items, priors = density.items(model), model.priors
-        table = density.log_densities(model, state.parameters, state.imputed)
-        table += membership.log_probabilities(state.membership.contrasts, items)
-        terms = jnp.take_along_axis(table, state.labels[None], axis=0)[0]
-        total = jnp.sum(terms, where=items.weights > 0)
-        total += membership.log_prior(state.membership, priors.n_clusters)
-        total += density.log_prior(priors, state.parameters, state.xi2)
-        shape = priors.xi2.shape + 1 + model.options.gap_numbers / 2
-        total -= jnp.sum(shape * jnp.log(state.xi2) + priors.xi2.scale / state.xi2)
-        return total + hierarchical.log_missing_prior(model.data, state.imputed)
-
-    def record(self, state: Any) -> dict[str, Array]:
-        model, parameters = cast(Any, self.as_jax()), state.parameters
-        priors, table = model.priors, density.log_densities(model, parameters, state.imputed)
-        (alpha, psi, sigma2), slopes = (
-            density.shapes(priors, parameters),
-            density.slopes(priors, parameters),
-        )
-        return membership.record(state.membership, density.items(model), table) | {
-            "labels": compact_labels(state.labels, model.options.slots),
-            "alpha": alpha - jnp.sum(slopes * model.data.x_centre, axis=1),
-            "psi": psi,
-            "sigma2": sigma2,
-            "beta": parameters.beta * priors.x_unit,
-            "beta_cluster": slopes,
-            "beta_gap": parameters.beta_gap * priors.w_unit,
-            "xi2": state.xi2 * priors.w_unit**2,
-        }
-
-    def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> SubgroupResults:
-        from jaxclust.models.ppmx.gap_times.subgroups.results import SubgroupResults
-
-        return SubgroupResults(self, draws, partition)
 
 
 def _earlier_moments(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from jaxclust.data.types import Frame, Values
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.hyperparameters import Pair
+from jaxclust.models.ppmx.duplicates import joined_duplicates
 from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.regression import kernel, simulate
 from jaxclust.models.ppmx.regression.command import COMMAND
@@ -26,6 +27,7 @@ from jaxclust.models.ppmx.regression.study.checked import Study
 from jaxclust.models.ppmx.regression.study.response import check_family, is_ordinal
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
+from jaxclust.models.protocol import counted_items
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
@@ -133,14 +135,6 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         gaps = cls.variant_for(options)._keeps_gaps(options)
         return {"ordinal": ordinal, "levels": levels, "gaps": gaps}
 
-    @classmethod
-    def variant_for(cls, given: Mapping[str, Any]) -> type[Any]:
-        if given.get("n_clusters") is None:
-            return PPMx if cls.exact_components else cls
-        from jaxclust.models.ppmx.regression.subgroups.model import PPMxSubgroups
-
-        return PPMxSubgroups
-
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         given = dict(given)
         for name in ("common", "smooth"):
@@ -247,9 +241,9 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     def joined_duplicates(
         self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
     ) -> np.ndarray:
-        from jaxclust.models.ppmx.regression.results.duplicates import joined_duplicates
-
-        return joined_duplicates(self, draws, pools, components)
+        counted = counted_items(self)
+        labels, design = draws["labels"][..., counted], np.asarray(self.data.design)[counted]
+        return joined_duplicates(labels, design, draws["beta"], draws["sigma2"], pools, components)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:
         from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults

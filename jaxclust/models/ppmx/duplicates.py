@@ -6,12 +6,8 @@ covariates. They may be steady, but reporting them apart would say nothing about
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from jaxclust.models.protocol import counted_items
 from jaxclust.models.results import thinning
 
 _DRAWS = 50
@@ -21,19 +17,23 @@ _NEGLIGIBLE = 0.2
 
 
 def joined_duplicates(
-    model: Any, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
+    labels: np.ndarray,
+    design: np.ndarray,
+    beta: np.ndarray,
+    variances: np.ndarray,
+    pools: np.ndarray,
+    components: np.ndarray,
 ) -> np.ndarray:
     """`components`, with those of a pool joined if all of them have the same regression.
 
-    Both partitions are of the items that count. The labels of the result may have holes.
+    The draws of `labels`, the `design` and both partitions are of the items that count. `beta` and
+    `variances` are the draws of each component's regression. The result's labels may have holes.
     """
-    counted = counted_items(model)
-    design, (means, log_sds) = np.asarray(model.data.design)[counted], np.zeros((2, len(pools)))
-    kept = list(zip(*thinning(draws, _DRAWS), strict=True))
+    means, log_sds = np.zeros((2, len(pools)))
+    kept = list(zip(*thinning({"labels": labels}, _DRAWS), strict=True))
     for draw in kept:
-        labels = draws["labels"][draw][counted]
-        means += np.einsum("ip,ip->i", design, draws["beta"][draw][labels]) / len(kept)
-        log_sds += np.log(draws["sigma2"][draw][labels]) / (2 * len(kept))
+        means += np.einsum("ip,ip->i", design, beta[draw][labels[draw]]) / len(kept)
+        log_sds += np.log(variances[draw][labels[draw]]) / (2 * len(kept))
     homes = np.array([np.bincount(pools[components == k]).argmax() for k in np.unique(components)])
     found = components.copy()
     for pool in np.unique(homes):
