@@ -22,7 +22,10 @@ pytestmark = pytest.mark.filterwarnings(
 
 SHORT = {"chains": 1, "warmup": 40, "draws": 20, "max_clusters": 4}
 EXCEPTIONS = {
-    LatentClasses: {"check_clustering": "Its blobs are continuous, and items are categories."},
+    LatentClasses: dict.fromkeys(
+        ("check_clustering", "check_positive_only_tag_during_fit"),
+        "The check's data are continuous, and items are categories.",
+    ),
 }
 
 
@@ -34,7 +37,7 @@ def table():
 
 
 @pytest.mark.parametrize("kind", [PPMxRegressor, PPMxClassifier, LatentClasses])
-def test_scikit_learns_own_checks(kind):
+def test_scikit_learns_own_checks(kind, quick_compile):
     known = EXCEPTIONS.get(kind, {})
     found = check_estimator(kind(**SHORT), expected_failed_checks=known, on_fail=None, on_skip=None)
     assert {r["check_name"]: str(r["exception"]) for r in found if r["status"] == "failed"} == {}
