@@ -102,7 +102,9 @@ def cross_validate(
     require_model(model)
     refuse_goal(given := dict(options), "cross_validate")
     plan = fold_plan(given | {"seed": seed})
-    split = Folds.of(model, folds, plan.seed, trimmed=predates_padding(plan, 0))
+    if earlier := predates_padding(plan, 0):
+        model = model.before_masks()
+    split = Folds.of(model, folds, plan.seed, trimmed=earlier)
     (scored,) = validate([model], split, plan)
     if not scored.stable:
         warnings.warn(

@@ -8,16 +8,25 @@ import warnings
 from collections.abc import Iterable
 from typing import Literal, TypedDict, TypeVar, Unpack, cast
 
+import jax
+
 from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
 from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.goal import Goal, refuse_goal
-from jaxclust.inference.job import UNCHECKED, Job, bytes_per_draw, group_by_program, require_model
+from jaxclust.inference.job import (
+    UNCHECKED,
+    Job,
+    bytes_per_draw,
+    for_kernel,
+    group_by_program,
+    require_model,
+)
 from jaxclust.inference.plan import Plan
-from jaxclust.inference.run import Progress
-from jaxclust.models.protocol import Model
+from jaxclust.inference.run import Progress, shapes
+from jaxclust.models.protocol import Model, field_name, present
 from jaxclust.posterior import ending
 
 SameFit = TypeVar("SameFit", bound=Fit)
@@ -154,6 +163,15 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     return [cast(OwnFit, fits[cell]) for cell in sorted(fits)]
 
 
+def _padding(fit: Fit, plan: Plan) -> int:
+    """The items in the fit's states. A fit that was rebuilt from `final_state` has no padding."""
+    if not (n_items := fit.settings.get("padded_to", 0)):
+        return 0
+    wanted = jax.tree.leaves_with_path(shapes(for_kernel(fit.model, n_items), plan)[0])
+    held = {name: values.shape[1:] for name, values in present(fit._states).items()}
+    return n_items * all(held.get(field_name(path)) == leaf.shape for path, leaf in wanted)
+
+
 def extend(
     fit: SameFit,
     *,
@@ -187,6 +205,6 @@ def extend(
     goal = Goal.of(target_ess, max_seconds)
     if goal and draws is None:
         plan = open_ended(fit.model, plan, goal, settings["draws"])
-    job = Job({settings["cell"]: fit.model}, plan, goal=goal, n_items=settings.get("padded_to", 0))
+    job = Job({settings["cell"]: fit.model}, plan, goal=goal, n_items=_padding(fit, plan))
     (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()
     return cast(SameFit, diagnosed(longer))

@@ -224,7 +224,9 @@ def _by_folds(
 ) -> SweepResult:
     goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
-    split = Folds.of(model, folds, plan.seed, trimmed=predates_padding(plan, 1))
+    if earlier := predates_padding(plan, 1):
+        model = model.before_masks()
+    split = Folds.of(model, folds, plan.seed, trimmed=earlier)
     models = model.variants([options | cell for cell in grid])
     # With a goal, draws is only a limit, and would be far too many for the folds.
     for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}

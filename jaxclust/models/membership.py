@@ -7,7 +7,7 @@ network of a mixture of experts (Jacobs et al., 1991), and the concomitant-varia
 class regression (Dayton and Macready, 1988).
 
 The number of clusters is an array, so that models padded to one size share a program. The first
-k − 1 Helmert contrasts span the first k clusters, and the coefficients of the others are zero.
+k − 1 Helmert contrasts span the first k clusters. The others are standard normal, and have no effect.
 """
 
 from __future__ import annotations
@@ -200,7 +200,9 @@ def update(
     moved, walk, _ = adaptive_step(
         walk_key, jnp.log(state.tau2)[None], log_density, state.walk, adapting=adapting
     )
-    contrasts = standard * jnp.exp(moved[0] / 2)
+    # The unused contrasts were part of the trajectory, so resetting them would bias the others.
+    scaled = standard * jnp.exp(moved[0] / 2)
+    contrasts = jnp.where(_in_use(contrasts, items.n_clusters), scaled, contrasts)
     shape, scale = _scale_posterior(contrasts, items.n_clusters)
     return (
         Membership(contrasts, scale / random.gamma(scale_key, shape), hmc, walk),

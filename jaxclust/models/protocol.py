@@ -210,6 +210,10 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
         """The model that the first release made of the same input, for its checkpoints."""
         return self
 
+    def before_masks(self) -> Self:
+        """The model that release 0.1 made of the same input, for the checkpoints of its folds."""
+        return self
+
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
         """The model that this call meant in the release that wrote a checkpoint's `settings`."""
         return self

@@ -149,6 +149,9 @@ def test_similar_sizes_share_a_program_and_show_no_padding(own_programs):
     longer = jc.extend(fits[0], draws=2, progress=False)
     assert longer.draws["labels"].shape == (1, 7, 57) == longer.draws["log_likelihood"].shape
     assert longer.final_state["labels"].shape == (1, 57)
+    fit = fits[0]
+    rebuilt = jc.Fit(fit.model, fit.draws, fit.stats, fit.settings, fit.final_state)
+    assert jc.extend(rebuilt, draws=2, progress=False).draws["labels"].shape == (1, 7, 57)
 
 
 def test_sample_takes_the_accelerators_branch(monkeypatch, own_programs):

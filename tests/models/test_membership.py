@@ -27,7 +27,7 @@ def joint_draws(n_clusters):
     rng = np.random.default_rng(geweke.SEED)
     tau2 = 1 / rng.gamma(2, size=REPLICATES)
     contrasts = rng.normal(size=(REPLICATES, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, n_clusters - 1 :] = 0
+    contrasts[:, n_clusters - 1 :] = rng.normal(size=(REPLICATES, SLOTS - n_clusters, 2))
     logits = (membership.helmert(SLOTS) @ contrasts @ DESIGN.T)[:, :n_clusters]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     means = rng.normal(size=(REPLICATES, SLOTS))
@@ -56,7 +56,7 @@ def drifts(n_clusters=3):
         contrasts, tau2, means, labels = state
         own = np.take_along_axis(means, labels, 1)[:, :-1]
         return {
-            "contrasts": contrasts[:, : n_clusters - 1],
+            "contrasts": contrasts,
             "standardised": contrasts[:, 0] / tau2[:, None] ** 0.5,
             "tau2": np.log(tau2),
             "means": means,
@@ -68,7 +68,7 @@ def drifts(n_clusters=3):
     run = geweke.quick_jit(lambda keys, states, y, _: jax.vmap(step)(keys, states, y), 1)
     after, _ = geweke.advance(run, before, y, sweeps=8, batch=REPLICATES)
     assert not geweke.stuck(statistics(before), statistics(after))
-    assert not after[0][:, n_clusters - 1 :].any() and after[3].max() < n_clusters
+    assert after[3].max() < n_clusters
     return geweke.drifts(statistics(before), statistics(after))
 
 

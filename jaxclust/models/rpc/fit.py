@@ -137,7 +137,8 @@ class RPCFit(Fit):
     def outcome_table(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The outcome's probability or mean in each cluster; the interval has `probability`.
 
-        It is standardised: that of the whole population, were everyone in that cluster. A
+        It is standardised: that of the whole weighted sample, were everyone in that cluster. The
+        sample's confounders are taken as fixed, so the interval omits their sampling variation. A
         probability is of the outcome's second level, such as 1 or True, which the heading names.
         """
         return self.results.outcome_table(probability)

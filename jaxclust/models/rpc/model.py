@@ -218,6 +218,9 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             padded.append(cls.assemble(model.data, priors, options, model.source))
         return padded
 
+    def before_masks(self) -> Self:
+        return self if self.study.former is None else self.as_first_read()
+
     def as_first_read(self) -> Self:
         former = self.study.former
         return (

@@ -147,3 +147,8 @@ def test_files_of_the_second_release_keep_their_levels_and_scales(tmp_path):
     resumed = jc.sample(model, draws=make_rpc.DRAWS, checkpoint=path, **make_rpc.RUN)
     np.testing.assert_array_equal(resumed.draws["gamma"][:, :2], fit.draws["gamma"][:, :2])
     assert resumed.model.study.levels == fit.model.study.levels
+    # The checkpoint of a fold knows its data by these arrays.
+    old, now = (
+        one.subset(np.arange(32)).to_saved()[0] for one in (fit.model, model.before_masks())
+    )
+    np.testing.assert_equal(now, old)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxclust.data.frames import column_names
-from jaxclust.data.messages import warn_about_data
+from jaxclust.data.messages import show, warn_about_data
 from jaxclust.data.types import Frame
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
@@ -40,6 +40,9 @@ if TYPE_CHECKING:
 
 # Padding rounds the gaps that have their own coefficients up to a multiple of this.
 _NUMBERS_STEP = 7
+
+# In standard deviations. Beyond it, a covariate and the intercept have a correlation above 0.98.
+_FAR_FROM_ZERO = 5.0
 
 
 class GapTimesOptions(PartitionOptions, total=False):
@@ -173,7 +176,9 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             drop_incomplete=drop_incomplete,
             gaps=cls._keeps_gaps(options),
         )
-        return cls._from_study(study, options)
+        model = cls._from_study(study, options)
+        _warn_if_far_from_zero(study)
+        return model
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         given = dict(given)
@@ -307,6 +312,17 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 
         return GapTimesResults(self, draws, partition)
+
+
+def _warn_if_far_from_zero(study: Study) -> None:
+    distances = np.abs(study.w.mean(axis=0)) / settings.spreads(study.w)
+    for name, distance, centre in zip(study.w_names, distances, study.w.mean(axis=0), strict=True):
+        if distance > _FAR_FROM_ZERO:
+            warn_about_data(
+                f"The time-varying covariate {show(name)} lies {distance:.0f} standard deviations "
+                "from 0. Each gap has its own coefficient but no intercept of its own, so those "
+                f"coefficients depend on the origin, and mix slowly. Subtract {centre:.3g} from it."
+            )
 
 
 def _earlier_moments(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:

@@ -86,6 +86,11 @@ def of_outcome(study: Survey) -> list[str]:
         f"the classes' intercepts had N(0, {outcome.LEVEL_SD:g}²) priors and the coefficients "
         f"N(0, {outcome.COEFFICIENT_SD:g}²).",
     ]
+    if terms:
+        found.append(
+            "Each class's outcome was standardised to the sample's confounders, which were taken "
+            "as fixed, so its interval does not include their sampling variation."
+        )
     if not own.levels:
         found.append(
             f"The residual variance had an inverse gamma ({outcome.VARIANCE_SHAPE:g}, "

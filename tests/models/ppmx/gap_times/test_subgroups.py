@@ -141,3 +141,18 @@ def test_the_command_line_chooses_by_cross_validation_despite_missing_values(tmp
 def test_bad_input(changes, message):
     with pytest.raises(jc.InputError, match=message):
         make_model(**changes)
+
+
+def test_the_origin_of_a_time_varying_covariate_does_not_shrink_its_coefficient():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=400)
+    gaps = np.exp(3 + 0.3 * z + rng.normal(size=400))
+    frame = pd.DataFrame({"id": range(400), "gap": gaps, "event": 1, "sodium": 140 + 3 * z})
+    columns = {"subject": "id", "gap": "gap", "event": "event", "time_varying": ["sodium"]}
+    with pytest.warns(jc.DataWarning, match="'sodium' lies 4. standard deviations from 0"):
+        model = jc.GapTimes.from_frame(frame, n_clusters=1, **columns)
+        default = jc.GapTimes.from_frame(frame, **columns)
+    slope, intercept = np.polyfit(frame["sodium"], np.log(gaps), 1)
+    row = jc.sample(model, chains=2, warmup=300, draws=300).summary("beta_gap").iloc[0]
+    assert abs(row["mean"] - slope) < row["sd"]
+    assert abs(intercept - default.priors.location.centre[0]) < default.priors.hyperprior.mean_sd[0]

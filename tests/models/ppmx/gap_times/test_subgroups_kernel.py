@@ -66,6 +66,7 @@ def laws(state):
     slopes = (own.beta[:, None] + own.deviations * [1, 0]) * priors.x_unit
     mean = np.einsum("dkp,dgp->dkg", slopes, (model.data.x + state.imputed)[:, SUBJECT])
     mean += (own.beta_gap[:, ROW, 0] * priors.w_unit * W[:, 0])[:, None]
+    mean -= (own.beta_gap[:, 0, 0] * priors.w_unit * W[:, 0].mean())[:, None, None]
     mean += priors.mean + priors.sd * own.level[..., None]
     sd, skewness = priors.sd * (0.01 + np.exp(own.log_sd - 0.5)), 0.95 * np.tanh(own.skew)
     slants = np.sinh(np.linspace(-3, 3, 200_001))
@@ -87,8 +88,8 @@ def joint_draws():
     rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 6 * BATCH
     tau2, xi2 = 1 / rng.gamma(2, size=tries), 0.1 / rng.gamma(2, size=(tries, 1))
     contrasts = rng.normal(size=(tries, SLOTS - 1, 2)) * np.sqrt(tau2[:, None, None] * [4, 1])
-    contrasts[:, CLUSTERS - 1 :] = 0
-    logits = (membership.helmert(SLOTS) @ contrasts @ model.data.covariates.T)[:, :CLUSTERS]
+    contrasts[:, CLUSTERS - 1 :] = rng.normal(size=(tries, SLOTS - CLUSTERS, 2))
+    logits = membership.helmert(CLUSTERS) @ contrasts[:, : CLUSTERS - 1] @ model.data.covariates.T
     shapes = [(SLOTS,)] * 3 + [(2,), (SLOTS, 2), (2, 1)]
     sds = 2, 1, 0.5, 1, 0.5, np.sqrt(xi2)[:, None]
     parameters = (rng.normal(0, sd, (tries, *shape)) for sd, shape in zip(sds, shapes, strict=True))

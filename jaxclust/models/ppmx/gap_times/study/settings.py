@@ -20,6 +20,7 @@ from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
 from jaxclust.models.ppmx.sampler.prior import PartitionSettings, regression_priors
 from jaxclust.models.ppmx.study.missing_priors import missing_priors
+from jaxclust.models.protocol import present
 from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
@@ -65,6 +66,12 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     if options.learned:
         filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
         priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd)
+        # The intercept is that at w = 0, so its prior must allow for the way from there to the data.
+        reach = np.array([sd * np.linalg.norm(study.w.mean(axis=0) / w_sd), 0])
+        shared = present(priors.hyperprior)
+        priors = priors._replace(
+            hyperprior=shared._replace(mean_sd=np.hypot(shared.mean_sd, 2 * reach))
+        )
         return Prepared(data, priors, options, Settings(**filled))
 
     alpha = (mean * standardise, 5.0)

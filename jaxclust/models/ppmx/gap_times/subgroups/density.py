@@ -64,6 +64,7 @@ class Priors(NamedTuple):
     sd: Float[Array, ""]
     x_unit: Float[Array, " fixed"]
     w_unit: Float[Array, " varying"]
+    w_centre: Float[Array, " varying"]
     level_sd: Float[Array, ""]
     log_sd_sd: Float[Array, ""]
     skew_sd: Float[Array, ""]
@@ -115,6 +116,11 @@ def slopes(priors: Priors, parameters: Parameters) -> Float[Array, "slots fixed"
     return (parameters.beta + jnp.where(priors.specific, parameters.deviations, 0)) * priors.x_unit
 
 
+def varying_origin(priors: Priors, parameters: Parameters) -> Array:
+    """What the means of the time-varying covariates add to a first gap. `level` includes it."""
+    return jnp.sum(priors.w_centre * priors.w_unit * parameters.beta_gap[0])
+
+
 def log_densities(
     model: SubgroupModel, parameters: Parameters, imputed: Array | None
 ) -> Float[Array, "slots subjects"]:
@@ -127,6 +133,7 @@ def log_densities(
     own = jnp.matmul((parameters.beta_gap * priors.w_unit).T, numbers, precision=_HIGHEST)
     log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
     residuals = log_gaps - jnp.sum(own * data.w.T, axis=0) - fixed
+    residuals += varying_origin(priors, parameters)
     complete, waited = jnp.split(residuals, [len(data.log_complete)], axis=1)
     laws = Shapes.of(*(values[:, None] for values in shapes(priors, parameters)))
     terms = jnp.hstack([laws.log_density(complete), laws.log_survival(waited)])

@@ -80,7 +80,9 @@ class GapTimesSubgroups(GapTimes):
         )
         return membership.record(state.membership, density.items(model), table) | {
             "labels": compact_labels(state.labels, model.options.slots),
-            "alpha": alpha - jnp.sum(slopes * model.data.x_centre, axis=1),
+            "alpha": alpha
+            - jnp.sum(slopes * model.data.x_centre, axis=1)
+            - density.varying_origin(priors, parameters),
             "psi": psi,
             "sigma2": sigma2,
             "beta": parameters.beta * priors.x_unit,

@@ -74,7 +74,8 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     units = (sd / usual.spreads(values) for values in (data.x, study.w))
     sds = scale * _LEVEL_SD, _LOG_SD_SD, _SKEW_SD, scale * _BETA_SD, spread * _DEVIATION_SD
     xi2: Any = map(np.asarray, (2.0, usual.GAP_COEFFICIENT_SHARE))
-    parts: Any = map(np.asarray, (np.int32(n_clusters), specific, mean, sd, *units, *sds))
+    scales = mean, sd, *units, study.w.mean(axis=0), *sds
+    parts: Any = map(np.asarray, (np.int32(n_clusters), specific, *scales))
     priors = Priors._make([*parts, VariancePrior(*xi2)])
     most = None if settings.max_clusters is None else slots
     filled = Settings(n_clusters, most, names, distinct, (mean, sd), scale, spread)

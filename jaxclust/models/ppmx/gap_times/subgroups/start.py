@@ -31,7 +31,7 @@ def initial_state(key: Array, model: SubgroupModel) -> State:
     y = (jnp.concatenate([data.log_complete, data.log_waited]) - priors.mean) / priors.sd
     x = data.x * priors.x_unit / priors.sd
     design = jnp.column_stack(
-        [jnp.ones_like(y), x[data.subject], data.w * priors.w_unit / priors.sd]
+        [jnp.ones_like(y), x[data.subject], (data.w - priors.w_centre) * priors.w_unit / priors.sd]
     )
     censored = jnp.arange(len(y)) >= len(data.log_complete)
     xi2 = jnp.full_like(priors.w_unit, priors.xi2.scale / priors.xi2.shape)

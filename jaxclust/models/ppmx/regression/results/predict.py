@@ -230,7 +230,7 @@ class Predictor:
         draw would outweigh all others. So its mean is at most the largest fitted response.
         """
         allocation, y = self._allocation, self._model.study.y[self._counted]
-        small = allocation.sizes < min(self._beta.shape[2] + _FEW_MEMBERS, len(y) / 2)
+        small = allocation.sizes < min(self._draws["beta"].shape[-1] + _FEW_MEMBERS, len(y) / 2)
         ceilings = np.full(self._occupied.shape, np.inf)
         ceilings[allocation.draw[small], allocation.slot[small]] = np.log(y.max())
         return ceilings

@@ -59,7 +59,7 @@ def sds(state):
 
 
 def log_shares(model, contrasts):
-    logits = (membership.helmert(SLOTS) @ contrasts @ model.data.covariates.T)[:, :K]
+    logits = membership.helmert(K) @ contrasts[:, : K - 1] @ model.data.covariates.T
     return special.log_softmax(logits, axis=1)
 
 
@@ -86,7 +86,7 @@ def joint_draws(family):
     )
     tau2 = 1 / rng.gamma(2, size=COUNT)
     contrasts = rng.normal(size=(COUNT, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, K - 1 :] = 0
+    contrasts[:, K - 1 :] = rng.normal(size=(COUNT, SLOTS - K, 2))
     shares = log_shares(model, contrasts)
     labels = (shares + rng.gumbel(size=shares.shape)).argmax(axis=1).astype(np.int32)
 
