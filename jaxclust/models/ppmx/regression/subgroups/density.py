@@ -120,8 +120,19 @@ def means(
     mean += jnp.matmul(basis, parameters.curves.ravel(), precision=_HIGHEST)
     if offsets is not None:
         mean += jnp.matmul(missing_slopes(model, parameters), offsets.T, precision=_HIGHEST)
-    # An ordinal response keeps its levels, so the centre belongs to its latent values.
-    return mean if parameters.log_steps is None else mean + model.priors.y_centre
+    return mean + origin(model)
+
+
+def origin(model: SubgroupModel) -> Array | float:
+    """An ordinal response keeps its levels, so the centre belongs to its latent values."""
+    return 0.0 if model.priors.log_steps is None else model.priors.y_centre
+
+
+def completed_design(model: SubgroupModel, offsets: Array | None) -> Array:
+    if offsets is None:
+        return model.data.design
+    columns = present(model.priors.incomplete_columns)
+    return model.data.design + jnp.matmul(offsets, columns, precision=_HIGHEST)
 
 
 @jax.custom_jvp

@@ -6,9 +6,11 @@ draws that mean first, and `update_labels` the labels.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxclust.models import membership
 from jaxclust.models.blocks import Moved, Phase, Sweep
@@ -19,14 +21,65 @@ from jaxclust.models.ppmx.regression.subgroups.density import State, SubgroupMod
 from jaxclust.models.ppmx.sampler import hierarchy, masking, missing
 from jaxclust.models.protocol import present
 from jaxclust.numerics import random
+from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.metropolis import acceptance_probability, select
 
-BLOCKS = ("membership", "hierarchy", "labels")
+BLOCKS = ("curves", "membership", "hierarchy", "labels")
+_CURVE_STEPS, _CURVE_STEP = 2, 1.5
 
 
 def sweep(run: Sweep) -> None:
+    if run.model.options.n_curves:
+        run("curves", rescale_curves)
     run("membership", update_membership, phase=run.phase)
     run("hierarchy", update_hierarchy)
     run("labels", update_labels)
+
+
+def log_curve_prior(log_variance: Array) -> Array:
+    """Of log λ."""
+    return -density.CURVE_SHAPE * log_variance - density.CURVE_SCALE * jnp.exp(-log_variance)
+
+
+@fused
+def rescale_curves(key: Array, model: SubgroupModel, state: State) -> Moved:
+    """Random walks that scale each curve and its λ together, given the labels.
+
+    Given a weak curve, λ can hardly move. With the curve over √λ held instead, only the likelihood
+    restrains it.
+    """
+    parameters, labels, n_curves = state.parameters, state.labels, model.options.n_curves
+    size, design = len(parameters.common), density.completed_design(model, state.offsets)
+    basis = design[:, size:].reshape(len(labels), *parameters.curves.shape)
+    shapes = jnp.sum(basis * parameters.curves, axis=-1).T
+    lines = jnp.sum(design[:, :size] * density.linear(model, parameters)[labels], axis=1)
+    mean = lines + shapes.sum(axis=0) + density.origin(model)
+    precision = 1 / density.variances(parameters)[labels]
+
+    def log_likelihood(mean: Array) -> Array:
+        if parameters.log_steps is None:
+            return -jnp.sum((model.data.y - mean) ** 2 * precision, where=model.mask) / 2
+        return density.log_densities_at(model, parameters, mean).sum(where=model.mask)
+
+    def walk(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[Any, Any]:
+        (mean, present), (shape, log_variance, steps, uniforms) = carry, inputs
+        moved, rates = 0 * log_variance, []
+        for step, uniform in zip(steps, uniforms, strict=True):
+            proposed = mean + shape * (jnp.exp((moved + step) / 2) - jnp.exp(moved / 2))
+            found, start = log_likelihood(proposed), log_variance + moved
+            gain = found - present + log_curve_prior(start + step) - log_curve_prior(start)
+            rates.append(acceptance_probability(gain))
+            new = proposed, found, moved + step
+            mean, present, moved = select(uniform < rates[-1], new, (mean, present, moved))
+        return (mean, present), (moved, sum(rates) / len(rates))
+
+    step_key, accept_key = jax.random.split(key)
+    steps = _CURVE_STEP * random.normal(step_key, (n_curves, _CURVE_STEPS))
+    inputs = shapes, jnp.log(state.curve_variances), steps, random.uniform(accept_key, steps.shape)
+    _, (moved, rates) = lax.scan(walk, (mean, log_likelihood(mean)), inputs)
+    parameters = parameters._replace(curves=parameters.curves * jnp.exp(moved / 2)[:, None])
+    variances = state.curve_variances * jnp.exp(moved)
+    return Moved(state._replace(parameters=parameters, curve_variances=variances), rates.mean())
 
 
 def update_membership(

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxclust as jc
 from jaxclust.models import membership
-from jaxclust.models.ppmx.regression.subgroups import density
+from jaxclust.models.ppmx.regression.subgroups import density, kernel
 from jaxclust.models.ppmx.regression.subgroups.density import Parameters, State
 from jaxclust.models.ppmx.sampler import hierarchy, missing
 from jaxclust.numerics import hamiltonian
@@ -26,6 +26,7 @@ COUNT, N, K, SLOTS = 2500, 22, 2, 3
 FAULTS = {
     "prior of the own coefficients": (density, "log_own_prior"),
     "prior of the variances": (density, "log_variance_prior"),
+    "prior of a curve's scale": (kernel, "log_curve_prior"),
     "likelihood of the incomplete rows": (missing, "log_likelihoods"),
 }
 
