@@ -167,7 +167,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         covariates: Sequence[str] = (),
         similarity_covariates: Sequence[str] | None = None,
         id: str | None = None,
-        drop_incomplete: bool = False,
+        drop_incomplete: bool | Literal["response"] = False,
         levels: Sequence[Any] | None = None,
         **options: Unpack[PPMxOptions],
     ) -> Self:
@@ -183,7 +183,8 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
             The column that names the items; by default the frame's index does.
         drop_incomplete
             Leave out, with a warning, rows with a missing value. Otherwise a missing response is
-            an error, and a missing covariate is modelled.
+            an error, and a missing covariate is modelled. "response" leaves out only the rows
+            without a response.
         levels, **options
             As for `PPMx`.
         """

@@ -44,7 +44,7 @@ class Missing(NamedTuple):
     centres: Float[Array, "items components columns"]
     sds: Float[Array, "items components columns"]
     owner: Int[Array, "items columns"]
-    count: Int[Array, " items"]
+    count: Int[Array, " items"]  # type: ignore[assignment]
 
     def members(self) -> Bool[Array, "items values columns"]:
         return self.owner[:, None] == jnp.arange(self.weights.shape[1])[:, None]

@@ -22,7 +22,7 @@ from jaxclust.models.ppmx.sampler import hierarchy, masking, missing
 from jaxclust.models.protocol import present
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
-from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.numerics.metropolis import independence_step
 
 BLOCKS = ("curves", "membership", "hierarchy", "labels")
 _CURVE_STEPS, _CURVE_STEP = 2, 1.5
@@ -61,21 +61,23 @@ def rescale_curves(key: Array, model: SubgroupModel, state: State) -> Moved:
             return -jnp.sum((model.data.y - mean) ** 2 * precision, where=model.mask) / 2
         return density.log_densities_at(model, parameters, mean).sum(where=model.mask)
 
-    def walk(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[Any, Any]:
-        (mean, present), (shape, log_variance, steps, uniforms) = carry, inputs
-        moved, rates = 0 * log_variance, []
-        for step, uniform in zip(steps, uniforms, strict=True):
-            proposed = mean + shape * (jnp.exp((moved + step) / 2) - jnp.exp(moved / 2))
-            found, start = log_likelihood(proposed), log_variance + moved
-            gain = found - present + log_curve_prior(start + step) - log_curve_prior(start)
-            rates.append(acceptance_probability(gain))
-            new = proposed, found, moved + step
-            mean, present, moved = select(uniform < rates[-1], new, (mean, present, moved))
-        return (mean, present), (moved, sum(rates) / len(rates))
+    def walk(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, Any]:
+        shape, log_variance, steps, keys = inputs
+        point, rates = (*carry, log_variance), []
+        for step, key in zip(steps, keys, strict=True):
+            old, new = (jnp.exp((point[2] + part - log_variance) / 2) for part in (0, step))
+            mean = point[0] + shape * (new - old)
+            proposal = mean, log_likelihood(mean), point[2] + step
+            point, rate = independence_step(
+                key, point, proposal, lambda at: at[1] + log_curve_prior(at[2])
+            )
+            rates.append(rate)
+        return point[:2], (point[2] - log_variance, sum(rates) / len(rates))
 
     step_key, accept_key = jax.random.split(key)
     steps = _CURVE_STEP * random.normal(step_key, (n_curves, _CURVE_STEPS))
-    inputs = shapes, jnp.log(state.curve_variances), steps, random.uniform(accept_key, steps.shape)
+    keys = jax.random.split(accept_key, steps.shape)
+    inputs = shapes, jnp.log(state.curve_variances), steps, keys
     _, (moved, rates) = lax.scan(walk, (mean, log_likelihood(mean)), inputs)
     parameters = parameters._replace(curves=parameters.curves * jnp.exp(moved / 2)[:, None])
     variances = state.curve_variances * jnp.exp(moved)

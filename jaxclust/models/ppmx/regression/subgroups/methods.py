@@ -12,11 +12,6 @@ from jaxclust.models.ppmx.regression.results import methods as usual
 from jaxclust.models.ppmx.regression.subgroups.density import CURVE_SCALE, CURVE_SHAPE
 from jaxclust.models.ppmx.regression.subgroups.design import BASIS_SIZE
 
-REFERENCES = (
-    "Jacobs, R. A., Jordan, M. I., Nowlan, S. J. and Hinton, G. E. (1991). Adaptive mixtures of "
-    "local experts. Neural Computation 3, 79-87.",
-)
-
 
 def describe_subgroups(model: Any) -> list[str]:
     """The regressions, their priors as numbers, the membership model and the missing values."""

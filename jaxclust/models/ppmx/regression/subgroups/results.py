@@ -12,7 +12,8 @@ import xarray as xr
 
 from jaxclust.data.types import NewData
 from jaxclust.models import membership
-from jaxclust.models.ppmx.logit import LogitCovariates
+from jaxclust.models.ppmx.logit import REFERENCES, LogitCovariates
+from jaxclust.models.ppmx.methods import in_words
 from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
 from jaxclust.models.ppmx.regression.results.ordinal import OrdinalResults
 from jaxclust.models.ppmx.regression.study.checked import INTERCEPT
@@ -63,8 +64,8 @@ class SubgroupResults(PPMxResults):
         found, levels = {}, ((1 - probability) / 2, (1 + probability) / 2)
         for place, spline in enumerate(self.design.splines):
             grid = spline.values[evenly_spaced(len(spline.values), 100)]
-            grid = np.union1d(grid, np.linspace(*spline.values[[0, -1]], 50))
-            values = np.vstack(self.draws["curves"][:, :, place]) @ spline.basis(grid).T
+            grid = np.union1d(grid, np.linspace(spline.values[0], spline.values[-1], 50))
+            values = np.concatenate(self.draws["curves"][:, :, place]) @ spline.basis(grid).T
             table = np.column_stack([values.mean(axis=0), *np.quantile(values, levels, axis=0)])
             found[str(spline.name)] = pd.DataFrame(table, grid, ["mean", "lower", "upper"])
         return found
@@ -103,7 +104,7 @@ class SubgroupResults(PPMxResults):
         found = describe_gaps(self.study.covariate_table()[self.counted], self.model.item_dim)
         if smooth := self.model.settings["smooth"]:
             found.append(
-                f"All clusters share a curve in {methods.in_words(smooth)}, so beta holds only the "
+                f"All clusters share a curve in {in_words(smooth)}, so beta holds only the "
                 "linear trend there. fit.plot.curves() shows the rest."
             )
         return found
@@ -116,10 +117,10 @@ class SubgroupResults(PPMxResults):
 
     @property
     def references(self) -> tuple[str, ...]:  # type: ignore[override]
-        return methods.REFERENCES
+        return REFERENCES
 
 
 class OrdinalSubgroupResults(OrdinalResults, SubgroupResults):
     """The subgroup model of a binary or ordered response."""
 
-    headline = ("beta",)
+    headline = ("beta",)  # type: ignore[assignment]

@@ -72,7 +72,7 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     centre = origin if study.levels else centre
 
     incomplete = columns = None
-    if (lacking := spread.any(axis=0)).any():
+    if (lacking := np.asarray(spread.any(axis=0))).any():
         curves = {
             spline.column: spline.basis(study.x[:, spline.column]) for spline in design.splines
         }
