@@ -66,7 +66,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     if options.learned:
         filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
         priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd)
-        # The intercept is that at w = 0, so its prior must allow for the way from there to the data.
+        # The intercept is that at w = 0, so its prior must allow for the distance to the data.
         reach = np.array([sd * np.linalg.norm(study.w.mean(axis=0) / w_sd), 0])
         shared = present(priors.hyperprior)
         priors = priors._replace(
