@@ -28,6 +28,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.blocks import Phase
 from jaxclust.numerics import hamiltonian, random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
+from jaxclust.numerics.softmax import log_mixture
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,11 +108,15 @@ def coefficients(contrasts: Array, n_clusters: Array) -> Float[Array, "slots col
     return jnp.matmul(basis, contrasts * _in_use(contrasts, n_clusters), precision=_HIGHEST)
 
 
+def logits(gamma: Array, items: Items) -> Float[Array, "slots items"]:
+    """Each item's linear predictor of each cluster; −inf for an unused component."""
+    used = (jnp.arange(len(gamma)) < items.n_clusters)[:, None]
+    return jnp.where(used, jnp.matmul(gamma, items.design.T, precision=_HIGHEST), -jnp.inf)
+
+
 def log_softmax(gamma: Array, items: Items) -> Float[Array, "slots items"]:
     """The log prior probability of each cluster for each item; −inf for an unused component."""
-    logits = jnp.matmul(gamma, items.design.T, precision=_HIGHEST)
-    used = (jnp.arange(len(gamma)) < items.n_clusters)[:, None]
-    return jax.nn.log_softmax(jnp.where(used, logits, -jnp.inf), axis=0)
+    return jax.nn.log_softmax(logits(gamma, items), axis=0)
 
 
 def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "slots items"]:
@@ -121,7 +126,7 @@ def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "slots ite
 
 def log_likelihood(contrasts: Array, items: Items, log_densities: Array) -> Float[Array, " items"]:
     """Each item's log density with its label summed out, before any weight; 0 if it is masked."""
-    terms = jax.nn.logsumexp(log_probabilities(contrasts, items) + log_densities, axis=0)
+    terms = log_mixture(logits(coefficients(contrasts, items.n_clusters), items), log_densities)
     return jnp.where(items.weights > 0, terms, 0)
 
 
@@ -213,7 +218,8 @@ def update(
 
 def draw_labels(key: Array, state: Membership, items: Items, log_densities: Array) -> Array:
     """All items' labels at once, from their full conditional."""
-    return random.categorical(key, (log_probabilities(state.contrasts, items) + log_densities).T)
+    gamma = coefficients(state.contrasts, items.n_clusters)
+    return random.categorical(key, (logits(gamma, items) + log_densities).T)
 
 
 def record(state: Membership, items: Items, log_densities: Array) -> dict[str, Array]:
