@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -68,8 +67,9 @@ class _Estimator(BaseEstimator):
         return {name: v for name, v in own.items() if v is not None} | dict(self.options or {})
 
     def _sample(self, model: Any, categories: pd.DataFrame) -> None:
-        seed = self.random_state
-        seed = seed if isinstance(seed, Real) else check_random_state(seed).randint(2**31 - 1)
+        seed: Any = self.random_state
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31 - 1)
         run: dict[str, Any] = {"chains": self.chains, "warmup": self.warmup, "draws": self.draws}
         self.fit_: Any = sample(model, seed=seed, progress=False, **run)
         self.categories_ = {name: values.dropna().unique() for name, values in categories.items()}
