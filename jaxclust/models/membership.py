@@ -7,7 +7,7 @@ network of a mixture of experts (Jacobs et al., 1991), and the concomitant-varia
 class regression (Dayton and Macready, 1988).
 
 The number of clusters is an array, so that models padded to one size share a program. The first
-k − 1 Helmert contrasts span the first k clusters. The others follow N(0, 1) and have no effect.
+k − 1 Helmert contrasts span the first k clusters. The others have τ = 1 and no effect.
 """
 
 from __future__ import annotations

@@ -27,7 +27,7 @@ def joint_draws(n_clusters):
     rng = np.random.default_rng(geweke.SEED)
     tau2 = 1 / rng.gamma(2, size=REPLICATES)
     contrasts = rng.normal(size=(REPLICATES, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, n_clusters - 1 :] = rng.normal(size=(REPLICATES, SLOTS - n_clusters, 2))
+    contrasts[:, n_clusters - 1 :] = rng.normal(size=(REPLICATES, SLOTS - n_clusters, 2)) * [2, 1]
     logits = (membership.helmert(SLOTS) @ contrasts @ DESIGN.T)[:, :n_clusters]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     means = rng.normal(size=(REPLICATES, SLOTS))

@@ -56,7 +56,7 @@ def joint_draws(model, count):
     state = reference.draw_joint(rng, SEVEN, model, count)[0]
     tau2 = 1 / rng.gamma(2, size=count)
     contrasts = rng.normal(size=(count, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, CLASSES - 1 :] = rng.normal(size=(count, SLOTS - CLASSES, 2))
+    contrasts[:, CLASSES - 1 :] = rng.normal(size=(count, SLOTS - CLASSES, 2)) * [2, 1]
     logits = (membership.helmert(SLOTS) @ contrasts @ design.T)[:, :CLASSES]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1).astype(np.int32)
     local, nu = state.local, special.expit(state.local.logit_nu)[:, SEVEN.groups, :, None]

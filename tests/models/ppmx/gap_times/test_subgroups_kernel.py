@@ -88,7 +88,7 @@ def joint_draws():
     rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 6 * BATCH
     tau2, xi2 = 1 / rng.gamma(2, size=tries), 0.1 / rng.gamma(2, size=(tries, 1))
     contrasts = rng.normal(size=(tries, SLOTS - 1, 2)) * np.sqrt(tau2[:, None, None] * [4, 1])
-    contrasts[:, CLUSTERS - 1 :] = rng.normal(size=(tries, SLOTS - CLUSTERS, 2))
+    contrasts[:, CLUSTERS - 1 :] = rng.normal(size=(tries, SLOTS - CLUSTERS, 2)) * [2, 1]
     logits = membership.helmert(CLUSTERS) @ contrasts[:, : CLUSTERS - 1] @ model.data.covariates.T
     shapes = [(SLOTS,)] * 3 + [(2,), (SLOTS, 2), (2, 1)]
     sds = 2, 1, 0.5, 1, 0.5, np.sqrt(xi2)[:, None]

@@ -87,7 +87,7 @@ def joint_draws(family):
     )
     tau2 = 1 / rng.gamma(2, size=COUNT)
     contrasts = rng.normal(size=(COUNT, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, K - 1 :] = rng.normal(size=(COUNT, SLOTS - K, 2))
+    contrasts[:, K - 1 :] = rng.normal(size=(COUNT, SLOTS - K, 2)) * [2, 1]
     shares = log_shares(model, contrasts)
     labels = (shares + rng.gumbel(size=shares.shape)).argmax(axis=1).astype(np.int32)
 
