@@ -44,7 +44,9 @@ class Scores(NamedTuple):
         if guide not in _ENCODINGS:
             _ENCODINGS[guide] = _Encoding.of(guide)
         categorical, known, whitening = _ENCODINGS[guide]
-        levels = [new[:, None] == old for old, new in zip(known, values.T[categorical], strict=True)]
+        levels = [
+            new[:, None] == old for old, new in zip(known, values.T[categorical], strict=True)
+        ]
         members = np.repeat(np.eye(len(levels)), [part.shape[1] for part in levels], axis=1)
         indicators = np.hstack([np.empty((len(values), 0)), *levels], dtype=float)
         powers = np.empty((len(values), 3, 0))
