@@ -42,6 +42,7 @@ VARIANTS = {
     "BAREB, robust": partial(bareb, robust=True),
     "PPMx, ordinal": partial(regression, family="ordinal"),
     "GapTimes, n_clusters": partial(gap_times, n_clusters=3, cluster_specific=["female"]),
+    "PPMx, n_clusters": partial(regression, n_clusters=3),
     "RPC, by subject": partial(survey, local_clusters="subject"),
     "RPC, n_clusters": partial(survey, n_clusters=3, membership_covariates=["weight"]),
     "RPC, weighted": partial(survey, weights="weight", max_clusters=5),

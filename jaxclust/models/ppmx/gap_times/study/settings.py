@@ -68,6 +68,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
         priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd)
         # The intercept is that at w = 0, so its prior must allow for the distance to the data.
         reach = np.array([sd * np.linalg.norm(study.w.mean(axis=0) / w_sd), 0])
+        reach *= regression_priors(settings)["beta_scale"]
         shared = present(priors.hyperprior)
         priors = priors._replace(
             hyperprior=shared._replace(mean_sd=np.hypot(shared.mean_sd, 2 * reach))
