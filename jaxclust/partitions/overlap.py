@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
+from jaxclust.partitions.components import ClusterMap
 from jaxclust.partitions.matching import match_slots, membership, overlaps, renamed
 from jaxclust.partitions.search import search
 from jaxclust.partitions.sized import search_sized
@@ -16,6 +17,8 @@ _LASTING_SHARE, _RARELY = 0.01, 0.05
 # A component keeps its identity if its members' mean probability of it is this far along the way
 # from chance to certainty.
 _LEAST_IDENTITY = 0.2
+# In this share of the draws, it must hold more of its members than the surplus components do.
+_LEAST_HELD = 0.9
 _RELABELLING_ROUNDS = 5
 
 
@@ -145,7 +148,11 @@ def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, fl
     chance, sizes = probabilities.mean(axis=0), np.bincount(found)
     certainty = np.bincount(found, probabilities.max(axis=1)) / sizes
     identity = np.min((certainty - chance) / np.maximum(1 - chance, 1e-12))
-    return _number_by_size(found), float(identity) * (sizes.min() >= _least_size(len(found)))
+    # A few items that some surplus component or other always holds are no component of their own.
+    shares = ClusterMap.of(renamed(draws, orders)[None], found).weights[0]
+    held = np.mean(shares.diagonal(axis1=1, axis2=2) > 0.5, axis=0).min()
+    steady = sizes.min() >= _least_size(len(found)) and held >= _LEAST_HELD
+    return _number_by_size(found), float(identity) * steady
 
 
 def _thinned(labels: np.ndarray) -> np.ndarray:

@@ -77,7 +77,8 @@ class PartitionResults(Results):
                 "These clusters follow the covariates as well as the response. Covariates that "
                 "are grouped, or depend on each other nonlinearly, make clusters even if the "
                 "response is noise, so a cluster is no evidence of a subgroup that responds "
-                "differently."
+                "differently. A coefficient can also take up its covariate's association with "
+                "membership. Report fit.effects(), or use n_clusters= for effects within subgroups."
             )
         if settings["max_clusters"] and (share := self._share_at_capacity()):
             found.append(
