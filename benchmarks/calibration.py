@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import stats
+from tqdm import tqdm
 
 import jaxclust as jc
 from tests.models.bareb import reference as bareb
@@ -142,7 +143,8 @@ def calibrate(case: str, replicates: int, thin: int, seed: int) -> None:
         # All replicates have one shape, and so share one compilation.
         run = jc.jit(functools.partial(jc.compose.sample, warmup=WARMUP, draws=DRAWS, thin=thin))
         keys = jax.random.split(jax.random.key(seed), replicates)
-        draws = _stacked([run(key, model).draws for key, model in zip(keys, models, strict=True)])
+        pairs = zip(keys, tqdm(models, case, leave=False, mininterval=5), strict=True)
+        draws = _stacked([jax.device_get(run(key, model).draws) for key, model in pairs])
         truth = jc.jit(jax.vmap(kind.record))(_stacked(models), states)
     truth = jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], truth)
     truth, draws = (quantities(part, kind.cluster_variables) for part in (truth, draws))
@@ -163,7 +165,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Simulation-based calibration of the samplers.")
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
     parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--thin", type=int, default=15, help="sweeps for each ranked draw")
+    parser.add_argument("--thin", type=int, default=10, help="sweeps for each ranked draw")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
