@@ -231,8 +231,8 @@ def sweep_each(model, keys, states, complete, off):
         return lambda *arguments: jnp.where(off[name], 0, term(*arguments))
 
     def holding(block):
-        def held(key, model, state):
-            outcome = block(key, model, state)
+        def held(key, model, state, **settings):
+            outcome = block(key, model, state, **settings)
             same = outcome._replace(state=state) if isinstance(outcome, Moved) else state
             return select(off["conjugate blocks"], same, outcome)
 
