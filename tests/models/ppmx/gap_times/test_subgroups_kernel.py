@@ -145,7 +145,9 @@ def test_the_derivatives_of_the_survival_function_are_its_slopes():
 def test_the_target_of_hmc_is_log_joint_with_the_labels_summed_out():
     model, states = make_model().as_jax(), geweke.take(joint_draws()[0], slice(FEW))
     first = geweke.take(states, np.zeros(FEW, int))
-    logit = first.membership._replace(contrasts=states.membership.contrasts)
+    # log_joint leaves out the contrasts that are not in use.
+    used = np.arange(1, SLOTS)[:, None] < CLUSTERS
+    logit = first.membership._replace(contrasts=used * states.membership.contrasts)
     states = first._replace(parameters=states.parameters, membership=logit)
     every = np.array(list(itertools.product(range(CLUSTERS), repeat=6)), np.int32)
     joints = [log_joints(states._replace(labels=np.tile(labels, (FEW, 1)))) for labels in every]
