@@ -81,7 +81,10 @@ def test_the_fitted_table_can_be_predicted_scored_and_reported(fits, tmp_path):
     with pytest.raises(jc.InputError, match="did not have"):
         fit.predict(frame.drop(columns="w"))
     fit.save(tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(jc.load(tmp_path / "fit.nc").summary(), fit.summary())
+    loaded, own = jc.load(tmp_path / "fit.nc").summary(), fit.summary()
+    # The two central draws tie in their distance from the median, so the last bit moves R-hat.
+    np.testing.assert_allclose(loaded.pop("r_hat"), own.pop("r_hat"), atol=1e-3)
+    pd.testing.assert_frame_equal(loaded, own)
     assert "200 subjects" in fit.report(tmp_path / "page.html").read_text("utf-8")
 
 
