@@ -105,7 +105,7 @@ class Checkpoint:
     def due(self) -> bool:
         return time.perf_counter() >= self._next_save
 
-    def save(self, progress: Progress, growths: int, padded_to: int) -> None:
+    def save(self, progress: Progress, growths: int, padded_to: int = 0) -> None:
         """Write the file. A failure warns once, since the run is worth more than its copy."""
         began = time.perf_counter()
         groups = progress._asdict()

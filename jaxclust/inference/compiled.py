@@ -141,8 +141,9 @@ class _Specialised:
                 from jax.experimental.serialize_executable import deserialize_and_load
 
                 _link_lapack()
-                device = self._device
-                return deserialize_and_load(*entry[0], device.client, [device]), _shapes(*entry[1])
+                ((code, inputs, outputs), results), device = entry, self._device
+                executable = deserialize_and_load(code, inputs, outputs, device.client, [device])
+                return executable, _shapes(*results)
         return None
 
     def _compile(self) -> tuple[Any, Any]:

@@ -108,4 +108,4 @@ def record_chain(model: Model, state: State) -> dict[str, Array]:
     return model.record(state)
 
 
-START, ADVANCE, RECORD = map(Program, (start_batch, advance_batch, record_chain))
+START, ADVANCE, RECORD = Program(start_batch), Program(advance_batch), Program(record_chain)

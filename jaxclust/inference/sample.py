@@ -158,7 +158,8 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     plan = Plan.from_options(given)
     fits: dict[int, Fit] = {}
     n_items = 0 if predates_padding(plan, 0) else None
-    for part, cells in enumerate(group_by_program(dict(enumerate(models)), n_items)):
+    checked = dict(enumerate(map(require_model, models)))
+    for part, cells in enumerate(group_by_program(checked, n_items)):
         fits |= Job(cells, plan, part=part, n_items=n_items).run(partial=False)
     return [cast(OwnFit, fits[cell]) for cell in sorted(fits)]
 

@@ -92,7 +92,8 @@ class Results(ABC):
         if self.model.exact_components:
             return ClusterMap.one_to_one(self.draws["labels"].shape[:2], self.model.n_slots)
         weights = None if self.item_weights is None else self.of_counted(self.item_weights)
-        return ClusterMap.of(*map(self.of_counted, (self.draws["labels"], self.partition)), weights)
+        labels, partition = map(self.of_counted, (self.draws["labels"], self.partition))
+        return ClusterMap.of(labels, partition, weights)
 
     @abstractmethod
     def posterior(self) -> xr.Dataset:

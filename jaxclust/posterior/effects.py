@@ -209,7 +209,9 @@ def _cluster_means(components: Components, shares: np.ndarray | None) -> np.ndar
     width = min(shares.shape[2], components.means.shape[2])
     shares = shares[..., :width]
     # An empty component holds a draw from the prior, which need not be finite.
-    return shares @ np.where(shares.any(axis=1)[..., None], components.means[:, :, :width], 0)
+    return shares @ np.where(
+        np.sum(shares, axis=1)[..., None] > 0, components.means[:, :, :width], 0
+    )
 
 
 def _averages(predictor: _Predictor, kept: Kept) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,14 +74,14 @@ class PPMxSubgroups(PPMx):
         return int(self.priors.n_clusters)
 
     def initial_state(self, key: Array) -> State:
-        return start.initial_state(key, self.as_jax())
+        return start.initial_state(key, cast(Any, self.as_jax()))
 
     def sweep(self, run: Sweep) -> None:
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
         """As a density of `state.parameters`, with their shared mean integrated out."""
-        return density.log_joint(self.as_jax(), state)
+        return density.log_joint(cast(Any, self.as_jax()), state)
 
     def record(self, state: State) -> dict[str, Array]:
         model: Any = self.as_jax()
