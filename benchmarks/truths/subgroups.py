@@ -46,7 +46,7 @@ def report(rows: pd.DataFrame) -> None:
             f"{scenario}: slopes are said to differ in {own['slopes_differ'].sum()} of {len(own)}"
         )
     if len(ones := sweeps.loc[sweeps["scenario"].isin(NULLS), "clusters"] == 1):
-        target("k = 1 in 19 of 20 nulls", f"{ones.sum()} of {len(ones)}", ones.mean() >= 0.95)
+        target("k = 1 in 19 of 20 nulls", f"{ones.sum()} of {len(ones)}", ones.sum() >= 19)
     for scenario, own in rows[rows["scenario"].isin(GROUPS)].groupby("scenario"):
         twos = own.groupby("study")["clusters"].first() == 2
         target(f"k = 2 for {scenario}", f"{twos.sum()} of {len(twos)}", twos.all())
