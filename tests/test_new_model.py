@@ -48,7 +48,7 @@ def test_the_recipe_gives_a_fit_plots_a_report_scores_and_a_command(follow, monk
     page = Path("counts.html").read_text(encoding="utf-8")
     own = "should form one hump", f"{counts.sum():,} in all", f"{counts[60:].mean():.3g}"
     assert all(text in page for text in own)
-    assert page.count("<img") == 6
+    assert page.count("<img") == 7
 
     true_scores = np.log(stats.poisson.pmf(counts, [[2], [40]]).mean(axis=0))
     np.testing.assert_allclose(made["scores"].total, true_scores.sum(), rtol=0.03)
@@ -64,4 +64,4 @@ def test_the_recipe_of_the_first_release_still_works(follow):
     fit = follow("tests/fixtures/release1/new-model.md")["fit"]
     assert type(fit) is jc.Fit and fit.partition().tolist() == TRUTH
     assert jc.extend(fit, draws=200, progress=False).draws["labels"].shape == (4, 400, 100)
-    assert fit.report("counts.html").read_text(encoding="utf-8").count("<img") == 5
+    assert fit.report("counts.html").read_text(encoding="utf-8").count("<img") == 6
