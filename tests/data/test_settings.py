@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxclust as jc
 from jaxclust.data.settings import flag, integer_in_range, one_of, positive_number
 from jaxclust.errors import InputError
 
@@ -38,3 +39,12 @@ def test_not_a_choice():
 
 def test_a_whole_number_may_be_a_float():
     assert repr([integer_in_range(v, "chains") for v in (4.0, np.float32(4))]) == "[4, 4]"
+
+
+@pytest.mark.parametrize(
+    ("model", "size"),
+    [("BAREB", "n_patients"), ("PPMx", "n"), ("GapTimes", "n_subjects"), ("RPC", "n_subjects")],
+)
+def test_simulations_take_whole_numbers_as_floats(model, size):
+    floats, whole = (getattr(jc, model).simulate(seed=n, **{size: n}) for n in (20.0, 20))
+    assert repr(floats) == repr(whole)

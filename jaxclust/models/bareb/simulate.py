@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxclust.data.settings import generator, integer_in_range
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.study import mouth
 
@@ -63,7 +64,7 @@ def simulate(
     x, z
         Covariates; by default three of each, drawn as in the paper.
     """
-    rng = np.random.default_rng(seed)
+    rng, n_patients = generator(seed), integer_in_range(n_patients, "n_patients")
     adjacency = mouth.adjacency()
     n_sites = len(adjacency)
     if x is None:
