@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxclust.data.messages import warn_about_data
 from jaxclust.data.spreadsheet import write_csv
 from jaxclust.data.types import Names
 from jaxclust.errors import InputError
@@ -106,9 +107,14 @@ def label_table(result: Fit) -> pd.DataFrame:
     return table.rename_axis(partition.index.name or result.model.item_dim)
 
 
-def table_one(result: Fit, frame: pd.DataFrame, columns: Names) -> pd.DataFrame:
+def table_one(result: Fit, frame: pd.DataFrame, columns: Names) -> pd.DataFrame | None:
     """`fit.describe`, with what a file cannot keep in `attrs` in its header and its last row."""
-    table, pools = result.describe(frame, columns), result.results.clusters.pools
+    try:
+        table, pools = result.describe(frame, columns), result.results.clusters.pools
+    except InputError as error:
+        # A user's own model may keep no ids. Columns that were asked for are checked beforehand.
+        warn_about_data(f"Table 1 was not written. {error}")
+        return None
     names = [f"cluster {k}{' (pool)' * (k in pools)}" for k in table.columns[:-1]]
     note = pd.DataFrame(index=pd.MultiIndex.from_tuples([("note", table.attrs["note"])]))
     return pd.concat([table.set_axis([*names, "all"], axis=1), note]).rename_axis(table.index.names)
