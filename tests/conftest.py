@@ -36,10 +36,10 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory, worker_id):
+def compilation_cache(tmp_path_factory):
     """One folder for all workers of this run, in place of the user's."""
     base = tmp_path_factory.getbasetemp()
-    shared = base if worker_id == "master" else base.parent
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("JAXCLUST_CACHE", str(shared / "cache"))
 
 
