@@ -48,6 +48,8 @@ def test_the_typed_options_are_the_models_options(model):
     hints = get_type_hints(model.from_frame, {**vars(inspect.getmodule(model)), "Frame": object})
     (options,) = get_args(hints["options"])
     settings = {field.name for field in dataclasses.fields(model.settings_type)}
+    variant = model.variant_for({"n_clusters": 2})
+    settings |= {field.name for field in dataclasses.fields(variant.settings_type)}
     assert set(options.__annotations__) == settings - set(hints)
 
 
