@@ -26,7 +26,7 @@ from benchmarks.common import (
 from jaxclust.models.bareb.results.predict import CATEGORIES
 from jaxclust.models.bareb.results.thinned import site_means
 from jaxclust.models.bareb.study import mouth
-from jaxclust.partitions.overlap import adjusted_rand_index, slot_sizes
+from jaxclust.partitions.overlap import adjusted_rand_index, component_sizes
 
 # A held-out score needs few draws, and each chain starts from its own search.
 SHORT = {"chains": 1, "warmup": 100, "draws": 60, "progress": False}
@@ -110,7 +110,7 @@ def moves() -> None:
         fit = jc.extend(fit, draws=900, progress=False)
         seconds, draws = time.process_time() - began, fit.results.draws
         quantities = {
-            "cluster sizes": slot_sizes(draws["labels"][0], 2),
+            "cluster sizes": component_sizes(draws["labels"][0], 2),
             "site clusters": draws["n_site_clusters"][0],
             "link_weights": draws["link_weights"][0],
             "sigma2_site": draws["sigma2_site"][0],

@@ -97,7 +97,7 @@ def is_missing_word(value: object) -> bool:
     )
 
 
-def question_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None = None) -> None:
+def warn_if_missing_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None = None) -> None:
     """Give one warning for the columns that seem to hold such codes.
 
     Parameters
@@ -127,10 +127,10 @@ def question_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None = None)
         )
 
 
-def question_matrix(
+def warn_if_missing_codes_in_matrix(
     matrix: np.ndarray, rows: pd.Index, columns: pd.Index, fitted: np.ndarray | None = None
 ) -> None:
-    """`question_codes` for columns that measure one thing, and so are judged together."""
+    """`warn_if_missing_codes` for columns that measure one thing, and so are judged together."""
     codes = numeric_codes(np.append(matrix, () if fitted is None else fitted))
     if (cells := np.isin(matrix, codes)).any():
         warn_about_data(
@@ -140,7 +140,7 @@ def question_matrix(
         )
 
 
-def question_dates(days: Mapping[Hashable, np.ndarray], index: pd.Index) -> None:
+def warn_if_placeholder_dates(days: Mapping[Hashable, np.ndarray], index: pd.Index) -> None:
     """The same for columns of days since 1970, which are judged together."""
     whole = {name: np.round(values) for name, values in days.items()}
     pooled = np.concatenate([np.empty(0), *whole.values()])

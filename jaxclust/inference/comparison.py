@@ -61,7 +61,7 @@ def _differences(
 
 def choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
     """Add the comparison to the table, and give the chosen row."""
-    variance, slots = table.pop("_variance").to_numpy(), table.pop("_slots")
+    variance, n_components = table.pop("_variance").to_numpy(), table.pop("_slots")
     eligible = np.ones(len(table), bool)
     if "agree" in table:
         table["agree"] = table["agree"].ne(False)
@@ -73,7 +73,7 @@ def choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
     table.insert(place + 2, "se_difference", errors)
     table["within_noise"] = np.abs(differences) <= noise
     passed_over = ~(table["within_noise"] & eligible)
-    order = np.lexsort((table["difference"], table["occupied"].round(), slots, passed_over))
+    order = np.lexsort((table["difference"], table["occupied"].round(), n_components, passed_over))
     table["chosen"] = table.index == order[0]
     return int(order[0])
 

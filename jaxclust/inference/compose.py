@@ -110,9 +110,9 @@ def _relabel(labels: Array, reference: Array, *, n_slots: int) -> tuple[Array, A
 
     def one_draw(labels: Array) -> tuple[Array, Array]:
         overlap = jnp.zeros((n_slots, n_slots)).at[reference, labels].add(1)
-        clusters, slots = assign(-overlap)
+        clusters, n_components = assign(-overlap)
         # Optax returns the pairs in no particular order.
-        order = slots[jnp.argsort(clusters)]
+        order = n_components[jnp.argsort(clusters)]
         return jnp.argsort(order)[labels].astype(labels.dtype), order
 
     return jnp.vectorize(one_draw, signature="(items)->(items),(slots)")(labels)

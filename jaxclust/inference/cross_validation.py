@@ -15,10 +15,10 @@ from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
 from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.folds import FoldChoice, Folds
-from jaxclust.inference.goal import refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import ChainOptions
+from jaxclust.inference.stopping import refuse_stopping_rule
 from jaxclust.models.protocol import Model, counted_items
 from jaxclust.models.results import Results
 from jaxclust.partitions.overlap import mean_occupied
@@ -100,7 +100,7 @@ def cross_validate(
     45
     """
     require_model(model)
-    refuse_goal(given := dict(options), "cross_validate")
+    refuse_stopping_rule(given := dict(options), "cross_validate")
     plan = fold_plan(given | {"seed": seed})
     if earlier := predates_padding(plan, 0):
         model = model.before_masks()

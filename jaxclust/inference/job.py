@@ -16,9 +16,9 @@ from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit
 from jaxclust.inference import devices, hosts, memory
 from jaxclust.inference.checkpoint import Checkpoint, path_of
-from jaxclust.inference.goal import FEWEST_DRAWS, Goal
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, Run, shapes
+from jaxclust.inference.stopping import FEWEST_DRAWS, StoppingRule
 from jaxclust.inference.store import trim
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.sizes import padded_size
@@ -70,7 +70,7 @@ class Job:
         *,
         part: int = 0,
         stacked: bool = False,
-        goal: Goal | None = None,
+        goal: StoppingRule | None = None,
         n_items: int | None = None,
     ) -> None:
         if n_items is None:
@@ -222,7 +222,7 @@ class Job:
         self._checkpoint, self._ending["warmup_asked"] = None, self.plan.warmup
         self.plan = run.plan = dataclasses.replace(self.plan, warmup=run.iteration)
 
-    def _pursue(self, goal: Goal, run: Run, after_chunk: Callable[[], None]) -> str:
+    def _pursue(self, goal: StoppingRule, run: Run, after_chunk: Callable[[], None]) -> str:
         """Sample until the goal or the plan's last draw, and say which ended the run."""
         plan = self.plan
         run.advance(plan.warmup + min(FEWEST_DRAWS, plan.draws) * plan.thin, after_chunk)

@@ -15,7 +15,6 @@ from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
 from jaxclust.inference.checkpoint import predates_padding
-from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import (
     UNCHECKED,
     Job,
@@ -26,6 +25,7 @@ from jaxclust.inference.job import (
 )
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, shapes
+from jaxclust.inference.stopping import StoppingRule, refuse_stopping_rule
 from jaxclust.models.protocol import Model, field_name, present
 from jaxclust.posterior import ending
 
@@ -116,13 +116,13 @@ def sample(
     checked = require_model(model)
     length = Plan.draws if draws is None else draws
     plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint, device)
-    goal = Goal.of(target_ess, max_seconds)
+    goal = StoppingRule.of(target_ess, max_seconds)
     if goal and draws is None:
         plan = open_ended(checked, plan, goal)
     return cast(OwnFit, diagnosed(Job({0: checked}, plan, goal=goal).run()[0]))
 
 
-def open_ended(model: Model, plan: Plan, goal: Goal, done: int = 0) -> Plan:
+def open_ended(model: Model, plan: Plan, goal: StoppingRule, done: int = 0) -> Plan:
     """The plan with as many draws as the goal may take, where the user set no limit."""
     return dataclasses.replace(plan, draws=goal.most_draws(plan, bytes_per_draw(model, plan), done))
 
@@ -154,7 +154,7 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     """
     if isinstance(models, Model):
         raise InputError("sample_many needs a list of models. For one model, use sample.")
-    refuse_goal(given := dict(options), "sample_many")
+    refuse_stopping_rule(given := dict(options), "sample_many")
     plan = Plan.from_options(given)
     fits: dict[int, Fit] = {}
     n_items = 0 if predates_padding(plan, 0) else None
@@ -203,7 +203,7 @@ def extend(
         device = earlier
     plan = Plan.from_options(given | {"draws": total, "progress": progress, "device": device})
     done = Progress(settings["sweeps"], fit._states, fit.draws, fit.stats)
-    goal = Goal.of(target_ess, max_seconds)
+    goal = StoppingRule.of(target_ess, max_seconds)
     if goal and draws is None:
         plan = open_ended(fit.model, plan, goal, settings["draws"])
     job = Job({settings["cell"]: fit.model}, plan, goal=goal, n_items=_padding(fit, plan))

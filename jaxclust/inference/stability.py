@@ -16,7 +16,7 @@ from jaxclust.inference.cross_validation import fold_fits, held_out_scores
 from jaxclust.inference.folds import FoldChoice, Folds
 from jaxclust.inference.plan import Plan
 from jaxclust.models.protocol import Model, counted_items
-from jaxclust.partitions.matching import match_slots, matched_jaccard, modal_labels
+from jaxclust.partitions.matching import match_components, matched_jaccard, modal_labels
 from jaxclust.posterior.relabel import relabel
 
 # Each fit is judged by its modal labels alone, which need few draws.
@@ -44,7 +44,7 @@ class Stability(NamedTuple):
 def _renumbered(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
     """Like `reference`. Both are -1 for the items that their fit has not seen."""
     shared = (labels >= 0) & (reference >= 0)
-    (order,) = match_slots(labels[None, shared], reference[shared], n_slots)
+    (order,) = match_components(labels[None, shared], reference[shared], n_slots)
     return np.where(labels < 0, -1, np.argsort(order)[labels])
 
 

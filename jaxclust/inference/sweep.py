@@ -20,10 +20,10 @@ from jaxclust.inference import comparison, memory, stability
 from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import FoldChoice, Folds
-from jaxclust.inference.goal import Goal, refuse_goal
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import diagnosed, open_ended
+from jaxclust.inference.stopping import StoppingRule, refuse_stopping_rule
 from jaxclust.models.protocol import Model, counted_items
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def sweep(
         return _by_folds(base, criterion, 5 if folds is None else folds, sampling, options)
     if folds is not None:
         raise InputError(f'folds is for criterion="cv", but the criterion is "{criterion}".')
-    refuse_goal(options, f'A sweep by "{criterion}"')
+    refuse_stopping_rule(options, f'A sweep by "{criterion}"')
     plan, grid = Plan(**sampling), _grid(options)
     models = dict(enumerate(base.variants([options | cell for cell in grid])))
     waves, keep = _waves(models, plan)
@@ -222,7 +222,7 @@ def _by_folds(
     sampling: Mapping[str, Any],
     options: dict[str, Any],
 ) -> SweepResult:
-    goal = Goal.of(options.pop("target_ess", None), options.pop("max_seconds", None))
+    goal = StoppingRule.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
     if earlier := predates_padding(plan, 1):
         model = model.before_masks()

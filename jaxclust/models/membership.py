@@ -78,7 +78,7 @@ class Joined(NamedTuple):
         Their log prior density, with the Jacobian of any transformation. It must be proper.
     """
 
-    log_densities: Callable[[Any], Float[Array, "slots items"]]
+    log_densities: Callable[[Any], Float[Array, "components items"]]
     parameters: Any = ()
     log_prior: Callable[[Any], Array | float] = lambda _: 0.0
 
@@ -86,15 +86,15 @@ class Joined(NamedTuple):
 class Membership(NamedTuple):
     """The part of a model's state that this module updates."""
 
-    contrasts: Float[Array, "slots-1 columns"]
+    contrasts: Float[Array, "components-1 columns"]
     tau2: Float[Array, ""]
     hmc: hamiltonian.Tuning
     walk: Tuning
 
 
-def helmert(slots: int) -> np.ndarray:
+def helmert(n_components: int) -> np.ndarray:
     """Orthonormal contrasts, shaped (slots, slots − 1). Column j: j + 1 against 0…j."""
-    rows, columns = np.arange(slots)[:, None], np.arange(1, slots)
+    rows, columns = np.arange(n_components)[:, None], np.arange(1, n_components)
     return ((rows < columns) - columns * (rows == columns)) / np.sqrt(columns * (columns + 1))
 
 
@@ -102,24 +102,24 @@ def _in_use(contrasts: Array, n_clusters: Array) -> Array:
     return (jnp.arange(1, len(contrasts) + 1) < n_clusters)[:, None]
 
 
-def coefficients(contrasts: Array, n_clusters: Array) -> Float[Array, "slots columns"]:
+def coefficients(contrasts: Array, n_clusters: Array) -> Float[Array, "components columns"]:
     """γ for each cluster. It sums to zero over the clusters."""
     basis = jnp.asarray(helmert(len(contrasts) + 1), contrasts.dtype)
     return jnp.matmul(basis, contrasts * _in_use(contrasts, n_clusters), precision=_HIGHEST)
 
 
-def logits(gamma: Array, items: Items) -> Float[Array, "slots items"]:
+def logits(gamma: Array, items: Items) -> Float[Array, "components items"]:
     """Each item's linear predictor of each cluster; −inf for an unused component."""
     used = (jnp.arange(len(gamma)) < items.n_clusters)[:, None]
     return jnp.where(used, jnp.matmul(gamma, items.design.T, precision=_HIGHEST), -jnp.inf)
 
 
-def log_softmax(gamma: Array, items: Items) -> Float[Array, "slots items"]:
+def log_softmax(gamma: Array, items: Items) -> Float[Array, "components items"]:
     """The log prior probability of each cluster for each item; −inf for an unused component."""
     return jax.nn.log_softmax(logits(gamma, items), axis=0)
 
 
-def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "slots items"]:
+def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "components items"]:
     """`log_softmax` of the coefficients that these contrasts stand for."""
     return log_softmax(coefficients(contrasts, items.n_clusters), items)
 
@@ -165,7 +165,7 @@ def _target(items: Items, joined: Joined, contrasts: Array, tau2: Array) -> hami
     return hamiltonian.Target(position, unravel, terms, items.weights, prior, least_mass)
 
 
-def start(gamma: Float[Array, "slots columns"], items: Items, joined: Joined) -> Membership:
+def start(gamma: Float[Array, "components columns"], items: Items, joined: Joined) -> Membership:
     """The state at the coefficients `gamma`, with a mass matrix that suits that point."""
     contrasts = jnp.matmul(helmert(len(gamma)).T.astype(gamma.dtype), gamma, precision=_HIGHEST)
     contrasts *= _in_use(contrasts, items.n_clusters)

@@ -29,7 +29,9 @@ _RIDGE = 0.1
 _SHARED = 0.05
 _HIGHEST = lax.Precision.HIGHEST
 
-Improve = Callable[[Any, Float[Array, "slots items"]], tuple[Any, Float[Array, "slots items"]]]
+Improve = Callable[
+    [Any, Float[Array, "components items"]], tuple[Any, Float[Array, "components items"]]
+]
 """An M step: from parameters and weighted responsibilities, to better parameters and each item's
 finite log density in each component. It should take posterior modes, so that an empty or tiny
 component stays proper."""
@@ -39,15 +41,15 @@ class Mixture(NamedTuple):
     """One run of EM."""
 
     parameters: Any
-    gamma: Float[Array, "slots columns"]
-    responsibilities: Float[Array, "slots items"]
+    gamma: Float[Array, "components columns"]
+    responsibilities: Float[Array, "components items"]
     log_likelihood: Float[Array, ""]
 
 
 def search(
     key: Array,
     items: Items,
-    slots: int,
+    n_components: int,
     features: Float[Array, "items features"],
     improve: Improve,
     parameters: Any = (),
@@ -63,8 +65,8 @@ def search(
         The M step, and the parameters from which every run starts.
     """
     dtype = items.design.dtype
-    gamma = jnp.zeros((slots, items.design.shape[1]), dtype)
-    whole = jnp.zeros((slots, len(features)), dtype).at[0].set(1)
+    gamma = jnp.zeros((n_components, items.design.shape[1]), dtype)
+    whole = jnp.zeros((n_components, len(features)), dtype).at[0].set(1)
     blank = Mixture(jax.tree.map(jnp.asarray, parameters), gamma, whole, jnp.array(-jnp.inf, dtype))
 
     def of_size(size: Array, smaller: Mixture) -> Mixture:
@@ -127,21 +129,26 @@ def improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
 
 def _random_partition(
     key: Array, items: Items, features: Array, smaller: Array, splitting: Array
-) -> Float[Array, "slots items"]:
+) -> Float[Array, "components items"]:
     """Each item goes to the nearest of some random items, or one of `smaller` is cut in two."""
-    keys, slots = jax.random.split(key, 3), jnp.arange(len(smaller))
+    keys, n_components = jax.random.split(key, 3), jnp.arange(len(smaller))
     # Heavy-tailed weights let a few features decide.
     features *= random.normal(keys[0], features.shape[1:]).astype(features.dtype) ** 2
-    parent = random.choose_weighted(random.uniform(keys[1]), (slots < items.n_clusters - 1) * 1.0)
+    parent = random.choose_weighted(
+        random.uniform(keys[1]), (n_components < items.n_clusters - 1) * 1.0
+    )
     members = (items.weights > 0) * jnp.where(splitting, smaller[parent] + 1e-9, 1)
     running = jnp.cumsum(members)
-    targets = random.uniform(keys[2], slots.shape).astype(running.dtype) * running[-1]
+    targets = random.uniform(keys[2], n_components.shape).astype(running.dtype) * running[-1]
     centres = features[jnp.minimum(jnp.sum(running <= targets[:, None], axis=1), len(running) - 1)]
     distances = jnp.sum(centres**2, axis=1, keepdims=True)
     distances -= 2 * jnp.matmul(centres, features.T, precision=_HIGHEST)
-    used = (slots < items.n_clusters)[:, None]
-    open_ = used & (~splitting | (slots == parent) | (slots == items.n_clusters - 1))[:, None]
-    nearest = slots[:, None] == jnp.argmin(jnp.where(open_, distances, jnp.inf), axis=0)
+    used = (n_components < items.n_clusters)[:, None]
+    open_ = (
+        used
+        & (~splitting | (n_components == parent) | (n_components == items.n_clusters - 1))[:, None]
+    )
+    nearest = n_components[:, None] == jnp.argmin(jnp.where(open_, distances, jnp.inf), axis=0)
     split = jnp.where(open_, nearest * smaller[parent], smaller)
     shares = jnp.where(splitting, split, nearest)
     return (1 - _SHARED) * shares + _SHARED * used / items.n_clusters.astype(shares.dtype)

@@ -347,8 +347,8 @@ def present(part: PartT | None) -> PartT:
 
 
 def occupied(model: Model, labels: Array) -> Array:
-    """A mask over `model.options.slots`: those that hold an item that counts."""
-    members = labels[:, None] == jnp.arange(model.options.slots)
+    """A mask over `model.options.n_components`: those that hold an item that counts."""
+    members = labels[:, None] == jnp.arange(model.options.n_components)
     return jnp.any(members if model.mask is None else members & model.mask[:, None], axis=0)
 
 

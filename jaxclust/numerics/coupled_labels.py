@@ -26,7 +26,7 @@ _COLOURS = 12
 class Coupling(NamedTuple):
     """The quadratic."""
 
-    shifts: Float[Array, "items slots"]
+    shifts: Float[Array, "items components"]
     score: Float[Array, " items"]
     precision: Float[Array, "blocks rows rows"]
 
@@ -40,21 +40,21 @@ def draw_in_turn(
     labels: Labels,
     coupling: Coupling,
     prior_weights: Callable[[Array], Array],
-    allowed: Bool[Array, " slots"] | None = None,
+    allowed: Bool[Array, " components"] | None = None,
 ) -> Labels:
     """A Gibbs scan. `prior_weights` gives each slot's odds, from the sizes without the item."""
-    rows, slots = coupling.precision.shape[1], jnp.arange(coupling.shifts.shape[1])
+    rows, n_components = coupling.precision.shape[1], jnp.arange(coupling.shifts.shape[1])
 
     def visit(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         sizes, moved = carry
         item, label, shift, score, precision, uniform = inputs
-        sizes -= slots == label
+        sizes -= n_components == label
         score -= jnp.sum(precision * lax.dynamic_slice_in_dim(moved, item - item % rows, rows))
         fit = shift * (score - 0.5 * precision[item % rows] * shift)
         label = random.choose(uniform, jnp.log(prior_weights(sizes)) + fit, allowed)
-        taken = jnp.sum(shift, where=slots == label)
+        taken = jnp.sum(shift, where=n_components == label)
         moved = lax.dynamic_update_index_in_dim(moved, taken, item, 0)
-        return (sizes + (slots == label), moved), label
+        return (sizes + (n_components == label), moved), label
 
     inputs = (
         jnp.arange(len(labels)),
@@ -120,7 +120,7 @@ def draw_under_dirichlet(
     labels: Labels,
     coupling: Coupling,
     concentration: Float[Array, ""],
-    active: Bool[Array, " slots"],
+    active: Bool[Array, " components"],
 ) -> Labels:
     """New labels, if the `active` slots' weights have a symmetric Dirichlet prior."""
     return draw_in_turn(key, labels, coupling, lambda sizes: sizes + concentration, active)

@@ -23,15 +23,21 @@ def kmeans(
 
     `most` is a static bound on `count`. Items outside the `mask` move no centre.
     """
-    uniforms, slots = random.uniform(key, (most,)), jnp.arange(most)
+    uniforms, n_components = random.uniform(key, (most,)), jnp.arange(most)
     counts = jnp.ones(len(values), values.dtype) if mask is None else mask.astype(values.dtype)
 
     def distances(centres: Array, used: Array | int) -> Array:
-        return jnp.where(slots < used, jnp.sum((values[:, None] - centres) ** 2, axis=-1), jnp.inf)
+        return jnp.where(
+            n_components < used, jnp.sum((values[:, None] - centres) ** 2, axis=-1), jnp.inf
+        )
 
-    def seed(slot: Array, centres: Array) -> Array:
-        weights = jnp.cumsum(counts * jnp.where(slot == 0, 1, distances(centres, slot).min(axis=1)))
-        return centres.at[slot].set(values[jnp.sum(weights[:-1] < uniforms[slot] * weights[-1])])
+    def seed(component: Array, centres: Array) -> Array:
+        weights = jnp.cumsum(
+            counts * jnp.where(component == 0, 1, distances(centres, component).min(axis=1))
+        )
+        return centres.at[component].set(
+            values[jnp.sum(weights[:-1] < uniforms[component] * weights[-1])]
+        )
 
     def nearest(centres: Array) -> Array:
         return distances(centres, count).argmin(axis=1).astype(jnp.int32)

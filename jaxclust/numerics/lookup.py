@@ -15,7 +15,7 @@ _CHUNK = 64
 _ITEMS_PER_PASS = 8
 
 
-def _draw(uniforms: Array, scores: Float[Array, "slots subjects"]) -> tuple[Array, Array]:
+def _draw(uniforms: Array, scores: Float[Array, "components subjects"]) -> tuple[Array, Array]:
     top = scores.max(axis=0)
     labels, total = random.choose_in_columns(uniforms, jnp.exp(scores - top))
     return labels, top + positive_log(total)
@@ -31,10 +31,10 @@ def _draw_all(
 @on_accelerator(_draw_all)
 def draw_labels(
     cells: Int[Array, "items subjects"],
-    table: Float[Array, "cells slots"],
-    log_weights: Float[Array, " slots"],
+    table: Float[Array, "cells components"],
+    log_weights: Float[Array, " components"],
     uniforms: Float[Array, " subjects"],
-    more: Float[Array, "slots subjects"] | None = None,
+    more: Float[Array, "components subjects"] | None = None,
 ) -> tuple[Array, ...]:
     """The labels and their log normalisers. The table's last row is 0; `more` adds to scores."""
     n_items, n_subjects = cells.shape

@@ -27,7 +27,7 @@ _GROUP = 32
 # Beyond this bound, a uniform times the normal tail mass nears underflow in float32.
 _FAR_TAIL = 10.0
 # Up to this many slots, a triangular product beats XLA's cumulative sum on the CPU.
-_FEW_SLOTS = 64
+_FEW_COMPONENTS = 64
 
 # (attempt, positions, parameters) -> candidates, with NaN for those rejected.
 _Proposal = Callable[[Array, Array, Array], Array]
@@ -83,7 +83,7 @@ def gamma(key: Array, shape_parameter: ArrayLike) -> Float[Array, "..."]:
 @jax.jit
 def log_dirichlet(
     key: Array, concentration: ArrayLike, mask: ArrayLike | None = None
-) -> Float[Array, "*batch slots"]:
+) -> Float[Array, "*batch components"]:
     """Draw the logarithms of Dirichlet weights over the last axis, as normalised gammas.
 
     Parameters
@@ -239,7 +239,7 @@ def _running_sums(rows: Array) -> Array:
     return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows)[1]
 
 
-def choose_in_columns(u: Array, weights: Float[Array, "slots columns"]) -> tuple[Array, Array]:
+def choose_in_columns(u: Array, weights: Float[Array, "components columns"]) -> tuple[Array, Array]:
     """`choose_weighted` for many columns at once, in O(slots) each; and the columns' totals."""
     sums = _running_sums(weights)
     totals = sums[-1]
@@ -247,13 +247,15 @@ def choose_in_columns(u: Array, weights: Float[Array, "slots columns"]) -> tuple
     return jnp.sum(sums < u * totals, axis=0, dtype=jnp.int32), totals
 
 
-def choose_in_rows(u: Array, weights: Float[Array, "rows slots"], rows: Array) -> Array:
+def choose_in_rows(u: Array, weights: Float[Array, "rows components"], rows: Array) -> Array:
     """For each uniform, a slot by the weights of its own row, in O(log slots) by bisection."""
-    slots = weights.shape[1]
-    width = 1 << (slots - 1).bit_length()
+    n_components = weights.shape[1]
+    width = 1 << (n_components - 1).bit_length()
     sums = _running_sums(weights.T).T
     shares = sums / jnp.maximum(sums[:, -1:], jnp.finfo(sums.dtype).tiny)
-    shares = jnp.pad(shares[:, :-1], ((0, 0), (0, width - slots + 1)), constant_values=1).ravel()
+    shares = jnp.pad(
+        shares[:, :-1], ((0, 0), (0, width - n_components + 1)), constant_values=1
+    ).ravel()
 
     # As a loop, each level is one pass. Written out, XLA would redo the earlier ones in each.
     def halve(place: Array, step: Array) -> tuple[Array, None]:
@@ -287,11 +289,11 @@ def _with_mask(values: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]
 
 def _sum_before(weights: Array) -> Array:
     """Sum the weights that precede each slot of the last axis."""
-    slots = weights.shape[-1]
-    if slots > _FEW_SLOTS:
+    n_components = weights.shape[-1]
+    if n_components > _FEW_COMPONENTS:
         leading_zero = jnp.zeros_like(weights[..., :1])
         return jnp.concatenate([leading_zero, jnp.cumsum(weights[..., :-1], axis=-1)], axis=-1)
-    precedes = np.triu(np.ones((slots, slots), weights.dtype), 1)
+    precedes = np.triu(np.ones((n_components, n_components), weights.dtype), 1)
     if weights.ndim == 1:
         # One row at a time, as in a scan, a fused sum costs less than the call to a product.
         return jnp.where(precedes > 0, weights[:, None], 0).sum(axis=0)

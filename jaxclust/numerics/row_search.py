@@ -28,7 +28,7 @@ _PASSES = 8
 _HOTTEST = 12.0
 # Comparisons of one entry with one cluster: a second or two.
 _WORK = 10**9
-_HOPS_PER_SLOT = 4, 50
+_HOPS_PER_COMPONENT = 4, 50
 
 
 def _totals(values: Rows, observed: Rows, labels: Array, n_slots: int) -> tuple[Array, ...]:
@@ -45,12 +45,12 @@ def _anneal(
     key: Array, values: Rows, observed: Rows, mask: Array, labels: Array, heat: Array
 ) -> tuple[Array, Array, Array]:
     """Move one row at a time while cooling. Gives the labels, their score and each row's misfit."""
-    slots = jnp.arange(len(mask))
+    n_components = jnp.arange(len(mask))
 
     def visit(totals: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], Any]:
         row, seen, label, uniform, temperature = inputs
         counted = seen.max()
-        own = counted * (slots == label)
+        own = counted * (n_components == label)
         sums, counts, sizes = totals
         precision = counts - own[:, None] * seen + _SHRINKAGE
         error = row * precision - (sums - own[:, None] * row)
@@ -58,9 +58,9 @@ def _anneal(
         misfit = seen * (error**2 + precision + 0.25) / (precision * (precision + 1))
         misfit = misfit.sum(axis=1) / 2
         label = random.choose(uniform, (jnp.log(sizes - own + 1) - misfit) / temperature, mask)
-        change = counted * (slots == label) - own
+        change = counted * (n_components == label) - own
         totals = sums + change[:, None] * row, counts + change[:, None] * seen, sizes + change
-        return totals, (label, jnp.sum(misfit, where=slots == label))
+        return totals, (label, jnp.sum(misfit, where=n_components == label))
 
     def one_pass(carry: tuple[Any, ...], inputs: tuple[Array, Array]) -> tuple[Any, None]:
         totals, labels, _ = carry
@@ -79,7 +79,7 @@ def _anneal(
 
 @fused
 def search_rows(
-    key: Array, values: Rows, observed: Rows, mask: Bool[Array, " slots"]
+    key: Array, values: Rows, observed: Rows, mask: Bool[Array, " components"]
 ) -> Int[Array, " items"]:
     """Iterated local search: give one cluster to a badly fitted row, anneal, and keep the better.
 
@@ -91,14 +91,14 @@ def search_rows(
         labels, score, misfits = best
         pick_key, anneal_key = jax.random.split(key)
         uniforms = random.uniform(pick_key, (4,))
-        slot, heir = random.choose(uniforms[:2], jnp.zeros((2, len(mask))), mask)
+        component, heir = random.choose(uniforms[:2], jnp.zeros((2, len(mask))), mask)
         seed = random.choose(uniforms[2], 2 * jnp.log(misfits + 1e-6), observed.max(axis=1) > 0)
-        labels = jnp.where(labels == slot, heir, labels)
-        labels = jnp.where(jnp.arange(len(labels)) == seed, slot, labels)
+        labels = jnp.where(labels == component, heir, labels)
+        labels = jnp.where(jnp.arange(len(labels)) == seed, component, labels)
         found = _anneal(anneal_key, values, observed, mask, labels, _HOTTEST * uniforms[3])
         return select(found[1] > score, found, best), None
 
     hops = _WORK // (_PASSES * values.size * len(mask))
-    hops = min(max(hops, _HOPS_PER_SLOT[0] * len(mask)), _HOPS_PER_SLOT[1] * len(mask))
+    hops = min(max(hops, _HOPS_PER_COMPONENT[0] * len(mask)), _HOPS_PER_COMPONENT[1] * len(mask))
     start = jnp.zeros(len(values), jnp.int32), jnp.full((), -jnp.inf), jnp.sum(values**2, axis=1)
     return lax.scan(hop, start, jax.random.split(key, hops))[0][0]

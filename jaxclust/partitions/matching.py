@@ -20,7 +20,7 @@ def overlaps(
         yield np.bincount(offsets + draw, weights, n_clusters * n_slots).reshape(-1, n_slots)
 
 
-def match_slots(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
+def match_components(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
     """For each draw, the order of slots that agrees with `reference` on the most items.
 
     Returns
@@ -45,7 +45,7 @@ def match_slots(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.n
     return orders
 
 
-def cluster_of_each_slot(overlap: np.ndarray) -> np.ndarray:
+def cluster_of_each_component(overlap: np.ndarray) -> np.ndarray:
     """In a relabelled draw. A slot without a match counts for most of its members' cluster."""
     clusters, matched = overlap.argmax(axis=0), np.flatnonzero(overlap.diagonal())
     clusters[matched] = matched
@@ -63,7 +63,7 @@ def membership(
     starts = np.arange(len(counts)) * counts.shape[1]
     tables = overlaps(labels[:, counted], reference, max(int(labels.max()) + 1, counts.shape[1]))
     for draw, overlap in zip(labels, tables, strict=True):
-        counts.reshape(-1)[starts + cluster_of_each_slot(overlap).take(draw)] += 1
+        counts.reshape(-1)[starts + cluster_of_each_component(overlap).take(draw)] += 1
     return counts / len(labels)
 
 
@@ -77,7 +77,7 @@ def renamed(labels: np.ndarray, orders: np.ndarray) -> np.ndarray:
 
 def modal_labels(labels: np.ndarray, n_slots: int) -> np.ndarray:
     """Each item's most frequent slot in one chain's draws, once they are numbered like the last."""
-    names = np.argsort(match_slots(labels, labels[-1].astype(np.intp), n_slots))
+    names = np.argsort(match_components(labels, labels[-1].astype(np.intp), n_slots))
     counts = np.zeros((labels.shape[1], n_slots), np.int32)
     for draw, own in zip(labels, names, strict=True):
         counts[np.arange(len(draw)), own[draw]] += 1

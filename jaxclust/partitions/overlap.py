@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxclust.numerics.chunks import chunks, evenly_spaced
 from jaxclust.partitions.components import ClusterMap
-from jaxclust.partitions.matching import match_slots, membership, overlaps, renamed
+from jaxclust.partitions.fixed_size import search_fixed_size
+from jaxclust.partitions.matching import match_components, membership, overlaps, renamed
 from jaxclust.partitions.search import search
-from jaxclust.partitions.sized import search_sized
 
 # A slot is a lasting cluster if it has this share of the items in nearly all draws.
 _LASTING_SHARE, _RARELY = 0.01, 0.05
@@ -29,8 +29,8 @@ def coclustering(labels: np.ndarray) -> np.ndarray:
     together = np.zeros((n_items, n_items))
     for part in chunks(n_draws, n_items, budget=16_000_000):
         block = labels[part]
-        for slot in range(int(block.max()) + 1):
-            members = block == slot
+        for component in range(int(block.max()) + 1):
+            members = block == component
             # Single precision is twice as fast, and exact for counts of this size.
             members = members[members.any(axis=1)].astype(np.float32)
             if len(members):
@@ -101,14 +101,14 @@ def likeliest_components(labels: np.ndarray, n_components: int) -> np.ndarray:
     return _likeliest_components(draws, min(n_components, int(draws.max()) + 1))[0]
 
 
-def sized_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
+def fixed_size_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
     """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
-    return _number_by_size(search_sized(_thinned(np.asarray(labels)), loss, n_clusters))
+    return _number_by_size(search_fixed_size(_thinned(np.asarray(labels)), loss, n_clusters))
 
 
 def estimate_of_size(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
-    """`sized_estimate`, unless that splits off a few items where most draws have so many groups."""
-    best, draws = sized_estimate(labels, n_clusters, loss), _thinned(labels)
+    """`fixed_size_estimate`, unless it splits off a few items while most draws have that size."""
+    best, draws = fixed_size_estimate(labels, n_clusters, loss), _thinned(labels)
     least = _least_size(len(best))
     sampled = np.median(np.sum(_ranked_sizes(draws) >= least, axis=1))
     if np.bincount(best)[-1] >= least or sampled < n_clusters:
@@ -116,7 +116,7 @@ def estimate_of_size(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> n
     found = _likeliest_components(draws, n_clusters)[0]
     if np.bincount(found, minlength=n_clusters)[-1] < least:
         # A small component may be no item's likeliest. Least squares still finds its members.
-        found = sized_estimate(labels, n_clusters, "squares")
+        found = fixed_size_estimate(labels, n_clusters, "squares")
     return found if np.bincount(found)[-1] >= least else best
 
 
@@ -125,7 +125,7 @@ def _least_size(n_items: int) -> float:
 
 
 def _ranked_sizes(draws: np.ndarray) -> np.ndarray:
-    return -np.sort(-slot_sizes(draws, int(draws.max()) + 1))
+    return -np.sort(-component_sizes(draws, int(draws.max()) + 1))
 
 
 def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, float]:
@@ -138,7 +138,7 @@ def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, fl
     pivot = draws[np.argsort(smallest, kind="stable")[3 * len(draws) // 4]]
     found = np.minimum(_number_by_size(pivot), count - 1)
     for _ in range(_RELABELLING_ROUNDS):
-        orders = match_slots(draws, found, int(draws.max()) + 1)
+        orders = match_components(draws, found, int(draws.max()) + 1)
         probabilities = membership(renamed(draws, orders), found)
         found, before = probabilities.argmax(axis=1), found
         if len(np.unique(found)) < count:
@@ -193,7 +193,7 @@ def adjusted_rand_index(a: np.ndarray, b: np.ndarray) -> float:
     return (both - chance) / ((in_a + in_b) / 2 - chance)
 
 
-def slot_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
+def component_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
     """The number of items in each slot, shaped (draws, n_slots)."""
     return np.stack([np.bincount(draw, minlength=n_slots) for draw in labels])
 

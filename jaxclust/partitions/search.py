@@ -109,9 +109,9 @@ def collapse(labels: np.ndarray, loss: str) -> tuple[Problem, np.ndarray]:
 
 def starting_labels(problem: Problem, draw: int, capacity: int) -> np.ndarray:
     """One draw, with its smallest clusters pooled if it has more than `capacity`."""
-    slots = problem.cells[:, draw] - problem.cells[:, draw].min()
-    rank = np.argsort(np.argsort(-np.bincount(slots, problem.weights), kind="stable"))
-    return np.minimum(rank, capacity - 1)[slots]
+    n_components = problem.cells[:, draw] - problem.cells[:, draw].min()
+    rank = np.argsort(np.argsort(-np.bincount(n_components, problem.weights), kind="stable"))
+    return np.minimum(rank, capacity - 1)[n_components]
 
 
 def _descend(estimate: Estimate) -> Estimate:

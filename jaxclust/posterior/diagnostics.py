@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.errors import ConvergenceWarning
-from jaxclust.partitions.overlap import slot_sizes
+from jaxclust.partitions.overlap import component_sizes
 from jaxclust.posterior import convergence, verdicts
 from jaxclust.posterior.agreement import check_agreement
 
@@ -99,7 +99,7 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
     """Run every check on relabelled draws."""
     sizes, labels = results.sizes, results.of_counted(results.draws["labels"])
     # Sorted, so that one partition has one entropy to the last bit.
-    shares = np.sort([slot_sizes(chain, model.n_slots) for chain in labels]) / sizes.sum()
+    shares = np.sort([component_sizes(chain, model.n_slots) for chain in labels]) / sizes.sum()
     total, *of_partition = _label_free(results, shares)
     groups: tuple[list[xr.DataArray], ...] = [total], of_partition, []
     for variable in _parameters(model, posterior, sizes):

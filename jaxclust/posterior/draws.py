@@ -337,8 +337,8 @@ class Posterior:
         return slice(None) if counted.all() else counted
 
     def _relabelled(self, partition: np.ndarray) -> dict[str, np.ndarray]:
-        variables, slots = self.model.cluster_variables, self._n_slots
-        return relabel.relabel(self.draws, partition, slots, variables, self._counted)
+        variables, n_components = self.model.cluster_variables, self._n_slots
+        return relabel.relabel(self.draws, partition, n_components, variables, self._counted)
 
     def _for_all_items(
         self, partition: np.ndarray, relabelled: Mapping[str, np.ndarray] | None = None
@@ -347,8 +347,8 @@ class Posterior:
         if isinstance(counted := self._counted, slice):
             return partition
         if relabelled is None:
-            slots = max(self._n_slots, int(partition.max()) + 1)
-            relabelled = relabel.relabel(self.draws, partition, slots, (), counted)
+            n_components = max(self._n_slots, int(partition.max()) + 1)
+            relabelled = relabel.relabel(self.draws, partition, n_components, (), counted)
         labels = relabelled["labels"].reshape(self._pooled_labels.shape)
         found = matching.membership(labels, partition, counted).argmax(axis=1)
         found[counted] = partition
@@ -357,15 +357,17 @@ class Posterior:
     def _point_estimate(self, loss: str) -> np.ndarray:
         """The estimated partition of the items that count."""
         if loss not in self._partitions:
-            labels, slots = self._pooled_labels[:, self._counted], self._n_slots
-            classes = self.model.latent_classes and slots == self.model.n_slots
+            labels, n_components = self._pooled_labels[:, self._counted], self._n_slots
+            classes = self.model.latent_classes and n_components == self.model.n_slots
             if loss != "vi":
-                found = overlap.point_estimate(labels, loss, max_clusters=slots)
+                found = overlap.point_estimate(labels, loss, max_clusters=n_components)
             elif self.model.exact_components:
-                found = overlap.likeliest_components(labels, slots)
+                found = overlap.likeliest_components(labels, n_components)
             else:
                 join = partial(self.model.joined_duplicates, self.draws)
-                found = overlap.default_estimate(labels, slots, keep_classes=classes, join=join)
+                found = overlap.default_estimate(
+                    labels, n_components, keep_classes=classes, join=join
+                )
             self._partitions[loss] = found
         return self._partitions[loss]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxclust.partitions.matching import match_slots, renamed
+from jaxclust.partitions.matching import match_components, renamed
 
 
 def relabel(
@@ -22,7 +22,7 @@ def relabel(
     """
     labels = draws["labels"]
     flat = labels.reshape(-1, labels.shape[-1])
-    orders = match_slots(flat[:, counted], partition, n_slots)
+    orders = match_components(flat[:, counted], partition, n_slots)
     relabelled = {**draws, "labels": renamed(flat, orders).reshape(labels.shape)}
     chain, draw, _ = np.indices((*labels.shape[:2], 1), sparse=True)
     for name in variables:

@@ -15,7 +15,9 @@ from jaxclust.numerics import dense
 
 
 def log_determinant(
-    atoms: Float[Array, "slots size"], active: Bool[Array, " slots"], theta: Float[Array, ""]
+    atoms: Float[Array, "components size"],
+    active: Bool[Array, " components"],
+    theta: Float[Array, ""],
 ) -> Float[Array, ""]:
     """log det C of the active atoms; -inf where rounding has swamped it."""
     squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
@@ -61,15 +63,15 @@ def log_symmetric_polynomials(
 
 
 def log_normaliser(
-    scales: Float[Array, " size"], theta: Float[Array, ""], slots: int
+    scales: Float[Array, " size"], theta: Float[Array, ""], n_components: int
 ) -> Float[Array, ""]:
     """Of a set of 1…`slots` atoms whose number is free."""
-    return logsumexp(log_symmetric_polynomials(scales, theta, slots)[1:])
+    return logsumexp(log_symmetric_polynomials(scales, theta, n_components)[1:])
 
 
 def log_repulsion(
-    atoms: Float[Array, "slots size"],
-    active: Bool[Array, " slots"],
+    atoms: Float[Array, "components size"],
+    active: Bool[Array, " components"],
     theta: Float[Array, ""],
     scales: Float[Array, " size"],
     *,

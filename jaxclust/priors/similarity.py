@@ -31,11 +31,11 @@ class Covariates(NamedTuple):
 class Geometry(NamedTuple):
     """The running statistics of every cluster slot."""
 
-    sizes: Float[Array, " slots"]
-    sums: Float[Array, "continuous slots"]
-    counts: Float[Array, "categorical levels slots"]
-    distances: Float[Array, " slots"]
-    mismatches: Float[Array, " slots"]
+    sizes: Float[Array, " components"]
+    sums: Float[Array, "continuous components"]
+    counts: Float[Array, "categorical levels components"]
+    distances: Float[Array, " components"]
+    mismatches: Float[Array, " components"]
 
 
 class Similarity(NamedTuple):
@@ -88,7 +88,9 @@ class Similarity(NamedTuple):
         mismatches = jnp.sum(sizes - counts.max(axis=1), axis=0)
         return Geometry(sizes, sums, counts, segment_sum(distances, labels, n_slots), mismatches)
 
-    def to_centres(self, covariates: Covariates, geometry: Geometry) -> Float[Array, "slots items"]:
+    def to_centres(
+        self, covariates: Covariates, geometry: Geometry
+    ) -> Float[Array, "components items"]:
         """Each item's distance to each cluster's centre."""
         centres = (geometry.sums / jnp.maximum(geometry.sizes, 1)).T
         squares = jnp.sum((covariates.points.T - centres[:, :, None]) ** 2, axis=1)
@@ -100,7 +102,7 @@ class Similarity(NamedTuple):
         self,
         geometry: Geometry,
         item: Covariates,
-        own: Bool[Array, " slots"],
+        own: Bool[Array, " components"],
         others: tuple[Covariates, Array, Array],
     ) -> tuple[Array, Array]:
         """Every slot's distances and mismatches if the item left its `own` and joined the rest.

@@ -194,8 +194,10 @@ def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def _occupied(fit: Posterior) -> np.ndarray:
     labels = fit.results.of_counted(fit.draws["labels"])
-    slots = int(labels.max()) + 1
-    return np.count_nonzero([overlap.slot_sizes(chain, slots) for chain in labels], axis=-1)
+    n_components = int(labels.max()) + 1
+    return np.count_nonzero(
+        [overlap.component_sizes(chain, n_components) for chain in labels], axis=-1
+    )
 
 
 def _scalars(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:

@@ -11,7 +11,7 @@ from jaxclust.posterior.effect_tables import membership_table
 from tests import geweke
 from tests.models.experts import planted
 
-SLOTS, ITEMS, REPLICATES = 4, 7, 6_000
+N_COMPONENTS, ITEMS, REPLICATES = 4, 7, 6_000
 DESIGN = np.column_stack([np.ones(ITEMS), np.linspace(-1.5, 1.5, ITEMS)])
 # The last item is masked, and has an absurd response.
 WEIGHTS = np.r_[np.ones(ITEMS - 1), 0]
@@ -26,11 +26,16 @@ def test_the_prior_treats_all_clusters_alike():
 def joint_draws(n_clusters):
     rng = np.random.default_rng(geweke.SEED)
     tau2 = 1 / rng.gamma(2, size=REPLICATES)
-    contrasts = rng.normal(size=(REPLICATES, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, n_clusters - 1 :] = rng.normal(size=(REPLICATES, SLOTS - n_clusters, 2)) * [2, 1]
-    logits = (membership.helmert(SLOTS) @ contrasts @ DESIGN.T)[:, :n_clusters]
+    contrasts = (
+        rng.normal(size=(REPLICATES, N_COMPONENTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
+    )
+    contrasts[:, n_clusters - 1 :] = rng.normal(size=(REPLICATES, N_COMPONENTS - n_clusters, 2)) * [
+        2,
+        1,
+    ]
+    logits = (membership.helmert(N_COMPONENTS) @ contrasts @ DESIGN.T)[:, :n_clusters]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
-    means = rng.normal(size=(REPLICATES, SLOTS))
+    means = rng.normal(size=(REPLICATES, N_COMPONENTS))
     y = np.take_along_axis(means, labels, 1) + 0.5 * rng.normal(size=labels.shape)
     y[:, -1] = 50
     return (contrasts, tau2, means, labels), y
@@ -46,7 +51,9 @@ def drifts(n_clusters=3):
 
     def step(key, state, y):
         # After warm-up the tuning does not follow the state, so here it comes from a fixed point.
-        gate = membership.start(jnp.zeros((SLOTS, 2)), items, joined(jnp.zeros(SLOTS), y))
+        gate = membership.start(
+            jnp.zeros((N_COMPONENTS, 2)), items, joined(jnp.zeros(N_COMPONENTS), y)
+        )
         gate, keys = gate._replace(contrasts=state[0], tau2=state[1]), jax.random.split(key)
         gate, means, rate = membership.update(keys[0], gate, items, joined(state[2], y))
         labels = membership.draw_labels(keys[1], gate, items, joined(means, y).log_densities(means))

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 import jaxclust as jc
 from jaxclust.models.bareb.study import exams, mouth
-from jaxclust.models.bareb.study.checked import Study as Chart
-from jaxclust.models.ppmx.gap_times.study.checked import Study as Histories
-from jaxclust.models.ppmx.regression.study.checked import Study as Regression
-from jaxclust.models.rpc.study.checked import Study as Survey
+from jaxclust.models.bareb.study.dataset import Study as Chart
+from jaxclust.models.ppmx.gap_times.study.dataset import Study as Histories
+from jaxclust.models.ppmx.regression.study.dataset import Study as Regression
+from jaxclust.models.rpc.study.dataset import Study as Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclust.DataWarning")
 N = 6

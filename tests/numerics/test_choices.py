@@ -13,29 +13,34 @@ from tests import geweke
 BINS = 8
 
 
-def inversion_cases(slots, dtype):
+def inversion_cases(n_components, dtype):
     """Weights of many scales with zeros among them, and uniforms with the slots that they pick.
 
     The uniforms are the two extremes and the middle of each slot's interval.
     """
     rng = np.random.default_rng(geweke.SEED)
-    weights = rng.uniform(0.1, 1, (200, slots)) * (rng.random((200, slots)) < 0.6)
-    weights[np.arange(200), rng.integers(slots, size=200)] = 0.7
+    weights = rng.uniform(0.1, 1, (200, n_components)) * (rng.random((200, n_components)) < 0.6)
+    weights[np.arange(200), rng.integers(n_components, size=200)] = 0.7
     weights = (weights * 10 ** rng.uniform(-20, 20, (200, 1))).astype(dtype)
     shares = weights / weights.sum(axis=1, keepdims=True, dtype=float)
     rows, expected = np.nonzero(weights)
     middles = (shares.cumsum(axis=1) - shares / 2)[rows, expected]
     edge, every = np.full(200, np.finfo(dtype).eps / 2), np.arange(200)
-    first, last = (weights > 0).argmax(axis=1), slots - 1 - (weights[:, ::-1] > 0).argmax(axis=1)
+    first, last = (
+        (weights > 0).argmax(axis=1),
+        n_components - 1 - (weights[:, ::-1] > 0).argmax(axis=1),
+    )
     uniforms = np.concatenate([middles, edge, 1 - edge]).astype(dtype)
     return weights, np.r_[rows, every, every], uniforms, np.r_[expected, first, last]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("slots", [1, 8, 50])
+@pytest.mark.parametrize("n_components", [1, 8, 50])
 @geweke.each_platform
-def test_choices_invert_the_distribution_function_and_skip_zero_weights(slots, dtype, platform):
-    weights, rows, uniforms, expected = inversion_cases(slots, dtype)
+def test_choices_invert_the_distribution_function_and_skip_zero_weights(
+    n_components, dtype, platform
+):
+    weights, rows, uniforms, expected = inversion_cases(n_components, dtype)
 
     @functools.partial(geweke.by_platform, cpu=geweke.quick_jit)
     def choose(uniforms, weights, rows):
@@ -46,7 +51,9 @@ def test_choices_invert_the_distribution_function_and_skip_zero_weights(slots, d
         in_rows, in_columns, totals = choose[platform](uniforms, weights, rows)
     np.testing.assert_array_equal(in_rows, expected)
     np.testing.assert_array_equal(in_columns, expected)
-    np.testing.assert_allclose(totals, weights.sum(axis=1)[rows], rtol=slots * np.finfo(dtype).eps)
+    np.testing.assert_allclose(
+        totals, weights.sum(axis=1)[rows], rtol=n_components * np.finfo(dtype).eps
+    )
     assert in_rows.dtype == in_columns.dtype == np.int32
 
 

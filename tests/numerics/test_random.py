@@ -159,13 +159,13 @@ def test_log_dirichlet(key, dtype):
     draws = np.asarray(random.log_dirichlet(key, concentration, mask))
     assert (draws[~mask] == -np.inf).all()
     np.testing.assert_allclose(np.exp(draws[1:]).sum(axis=1), 1, rtol=16 * np.finfo(dtype).eps)
-    for slot, a in [(0, 0.02), (2, 0.5)]:
+    for component, a in [(0, 0.02), (2, 0.5)]:
         # Near zero the distribution function is a power, which avoids underflow.
         def cdf(x, a=a):
             floor = np.maximum(x, -100)
             return stats.beta(a, 3.52 - a).cdf(np.exp(floor)) * np.exp(a * (x - floor))
 
-        assert_follows(draws[1:, slot], cdf)
+        assert_follows(draws[1:, component], cdf)
 
 
 @pytest.mark.parametrize("lower", [-np.inf, -40, -3, 0, 1, 4, 8, 10, 10.01, 15, 40, 200])
@@ -183,15 +183,15 @@ def test_truncated_normal_at_extreme_bounds(key, dtype):
     np.testing.assert_array_equal(random.truncated_normal(key, lower), lower)
 
 
-@pytest.mark.parametrize("slots", [2, 7, 64, 100])
-def test_categorical(key, dtype, slots):
+@pytest.mark.parametrize("n_components", [2, 7, 64, 100])
+def test_categorical(key, dtype, n_components):
     rng = np.random.default_rng(SEED)
-    logits = (1000 + 2 * rng.normal(size=slots)).astype(dtype)
-    mask = np.arange(slots) % 3 != 2
+    logits = (1000 + 2 * rng.normal(size=n_components)).astype(dtype)
+    mask = np.arange(n_components) % 3 != 2
     draws = random.categorical(key, np.tile(logits, (30_000, 1)), mask)
     assert draws.dtype == np.int32
     expected = special.softmax(np.where(mask, logits.astype(float), -np.inf))
-    assert_counts(np.bincount(draws, minlength=slots), draws.size, expected)
+    assert_counts(np.bincount(draws, minlength=n_components), draws.size, expected)
 
 
 def test_choose_in_a_scan_inverts_the_distribution_function(dtype):
@@ -203,10 +203,10 @@ def test_choose_in_a_scan_inverts_the_distribution_function(dtype):
     np.testing.assert_array_equal(jax.lax.map(lambda row: random.choose(*row), rows), expected)
 
 
-@pytest.mark.parametrize("slots", [13, 100])
-def test_an_excluded_slot_never_wins(dtype, slots):
+@pytest.mark.parametrize("n_components", [13, 100])
+def test_an_excluded_slot_never_wins(dtype, n_components):
     rng = np.random.default_rng(SEED)
-    logits = (5 * rng.normal(size=(2000, slots))).astype(dtype)
+    logits = (5 * rng.normal(size=(2000, n_components))).astype(dtype)
     logits[rng.random(logits.shape) < 0.3] = -np.inf
     logits[rng.random(logits.shape) < 0.1] = np.nan
     mask = rng.random(logits.shape) < 0.6

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust.partitions import search as partition_search
-from jaxclust.partitions.matching import match_slots
+from jaxclust.partitions.matching import match_components
 from jaxclust.partitions.overlap import (
     adjusted_rand_index,
     coclustering,
@@ -113,13 +113,13 @@ def test_adjusted_rand_index_follows_its_definition():
 def test_match_slots_is_the_best_assignment():
     rng = np.random.default_rng(5)
     reference, labels = np.repeat([0, 1, 2], 5), rng.integers(5, size=(30, 15), dtype=np.int8)
-    for draw, order in zip(labels, match_slots(labels, reference, 6), strict=True):
+    for draw, order in zip(labels, match_components(labels, reference, 6), strict=True):
         best = max((np.take(way, reference) == draw).sum() for way in permutations(range(6), 3))
         assert (order[reference] == draw).sum() == best
         assert sorted(order) == list(range(6))
         assert (np.diff(np.bincount(draw, minlength=6)[order[3:]]) <= 0).all()
     with pytest.raises(ValueError, match="3 clusters"):
-        match_slots(labels % 2, reference, 2)
+        match_components(labels % 2, reference, 2)
 
 
 def test_an_item_is_left_alone_only_if_most_draws_leave_it_so():

@@ -95,11 +95,11 @@ def toy_fit(
     sigma = np.exp(rng.normal(0, 0.08, (chains, draws)))
     scale = sigma[..., None]
     log_likelihood = -0.5 * ((y - beta[:, :, truth, 0]) / scale) ** 2 - np.log(scale)
-    slots = rng.random((chains, draws, n_slots)).argsort()
+    n_components = rng.random((chains, draws, n_slots)).argsort()
     recorded = {
-        "labels": np.take_along_axis(slots, labels, axis=2).astype(np.int8),
+        "labels": np.take_along_axis(n_components, labels, axis=2).astype(np.int8),
         "log_likelihood": log_likelihood.astype(np.float32),
-        "beta": np.take_along_axis(beta, slots.argsort()[..., None], axis=2),
+        "beta": np.take_along_axis(beta, n_components.argsort()[..., None], axis=2),
         "sigma": sigma,
     }
     stats = {"sigma": rng.random((chains, draws))}

@@ -28,19 +28,21 @@ def exact_spreads(members, distance):
 
 @every_distance
 def test_spreads_of_every_partition_and_of_every_move_from_it(distance):
-    similarity, slots, item = Similarity("C", distance, 2, 2, 3), np.arange(N), 2
+    similarity, n_components, item = Similarity("C", distance, 2, 2, 3), np.arange(N), 2
 
     def spreads(labels):
         geometry = similarity.measure(COVARIATES, labels, N)
-        place, own = geweke.take(COVARIATES, item), labels[item] == slots
-        toggled = similarity.toggle(geometry, place, own, (COVARIATES, labels, slots != item))
-        moved = similarity.move(geometry, place, 1.0 * (slots == 1) - own, toggled)
+        place, own = geweke.take(COVARIATES, item), labels[item] == n_components
+        toggled = similarity.toggle(
+            geometry, place, own, (COVARIATES, labels, n_components != item)
+        )
+        moved = similarity.move(geometry, place, 1.0 * (n_components == 1) - own, toggled)
         afresh = similarity.measure(COVARIATES, labels.at[item].set(1), N)
         present = similarity.spread(geometry.distances, geometry.mismatches)
         return present, similarity.spread(*toggled), moved, afresh
 
     present, toggled, moved, afresh = geweke.quick_jit(jax.vmap(spreads))(PARTITIONS)
-    members = PARTITIONS[:, None] == slots[:, None]
+    members = PARTITIONS[:, None] == n_components[:, None]
     np.testing.assert_allclose(present, exact_spreads(members, distance), atol=1e-7)
     members ^= np.arange(N) == item
     np.testing.assert_allclose(toggled, exact_spreads(members, distance), atol=1e-7)

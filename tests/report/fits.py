@@ -96,16 +96,16 @@ def gap_times_fit():
 
 def rpc_fit(labels=GROUPS, items=(MATH, MARKUP, "c"), levels=(HIDDEN, MATH), local=True):
     """Cluster k favours level (j + k) % 2 of item j, in the order of `levels`."""
-    n, slots = len(labels), labels.max() + 2
+    n, n_components = len(labels), labels.max() + 2
     codes = (np.arange(n)[:, None] // (1 + np.arange(len(items)) % 3)) % 2
     frame = pd.DataFrame(
         {item: pd.Categorical.from_codes(codes[:, j], levels) for j, item in enumerate(items)}
     )
     frame["site"] = pd.Categorical.from_codes(np.arange(n) % 2, [HIDDEN, MARKUP])
-    options = {"max_clusters": slots, "local": local}
+    options = {"max_clusters": n_components, "local": local}
     model = jc.RPC.from_frame(frame, items=list(items), subpopulation="site", **options)
-    theta = 0.1 + 0.8 * np.eye(2)[np.add.outer(np.arange(slots), np.arange(len(items))) % 2]
-    values = {"pi": np.full(slots, 1 / slots), "theta_global": theta}
+    theta = 0.1 + 0.8 * np.eye(2)[np.add.outer(np.arange(n_components), np.arange(len(items))) % 2]
+    values = {"pi": np.full(n_components, 1 / n_components), "theta_global": theta}
     if local:
         nu = np.linspace(0.1, 0.9, 2 * len(items)).reshape(2, -1)
         values |= {"nu": nu, "beta": np.ones(2), "theta_local": np.full((2, len(items), 2), 0.5)}

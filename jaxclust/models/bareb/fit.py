@@ -15,7 +15,7 @@ from jaxclust.posterior.diagnostics import Diagnostics
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.report.plots import BAREBPlots
-    from jaxclust.models.bareb.results.interpreted import BAREBResults
+    from jaxclust.models.bareb.results.results import BAREBResults
 
 
 class BAREBFit(Fit):

@@ -68,7 +68,7 @@ def sweep(run: Sweep) -> None:
     else:
         _update_clusters(factor, run)
     noise.update_before_labels(run, factor)
-    if options.slots > 1:
+    if options.n_components > 1:
         run("patient_labels", conditionals.update_patient_labels, factor)
         run("weights", conditionals.update_weights)
 
@@ -102,7 +102,7 @@ def _update_clusters(factor: Factor, run: Sweep) -> None:
         run("site_labels", site_clusters.update_site_labels, evidence)
         if not overlapping:
             run("site_split_merge", split_merge.split_or_merge, evidence)
-        if model.data.z.shape[1] > 1 and options.site_slots > 1:
+        if model.data.z.shape[1] > 1 and options.n_site_components > 1:
             run("site_crossover", crossover.cross_over, evidence)
         if options.repulsive:
             run("site_birth_death", site_clusters.birth_or_death, evidence)

@@ -18,16 +18,16 @@ from jaxclust.models.bareb.sampler import density, marginal, start
 from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, Options, Priors, State
 from jaxclust.models.bareb.study import exams, layout, settings
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
-from jaxclust.models.bareb.study.unexamined import question_unexamined
+from jaxclust.models.bareb.study.unexamined import warn_if_unexamined
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
 
 if TYPE_CHECKING:
-    from jaxclust.models.bareb.results.interpreted import BAREBResults
+    from jaxclust.models.bareb.results.results import BAREBResults
 
 
 class BAREBOptions(TypedDict, total=False):
@@ -188,7 +188,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     ) -> None:
         study = Study.from_arrays(y, x, z, adjacency=adjacency, groups=groups)
         self._configure(study, _with_tooth_ends(options, tooth_ends))
-        question_unexamined(study.y, study, options.get("missingness"))
+        warn_if_unexamined(study.y, study, options.get("missingness"))
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         asked = RobustSettings(
@@ -299,7 +299,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     @classmethod
     def _from_exam(cls, exam: exams.Exam, options: Mapping[str, Any]) -> Self:
         study = Study.from_exam(exam)
-        question_unexamined(study.y, study, options.get("missingness"))
+        warn_if_unexamined(study.y, study, options.get("missingness"))
         return cls._from_study(study, options)
 
     @property
@@ -322,10 +322,10 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
 
     def record(self, state: State) -> dict[str, Array]:
         kept = {
-            "labels": compact_labels(state.patient_labels, self.options.slots),
+            "labels": compact_labels(state.patient_labels, self.options.n_components),
             "log_likelihood": marginal.pointwise_log_likelihood(self.as_jax().data, state),
             "weights": jnp.exp(state.log_weights),
-            "site_labels": compact_labels(state.site_labels, self.options.site_slots),
+            "site_labels": compact_labels(state.site_labels, self.options.n_site_components),
             "n_site_clusters": state.site_active.sum(axis=1, dtype=jnp.int32),
         }
         names = "beta", "gamma", "site_effects", "sigma2_site", "theta_beta", "theta_gamma"
@@ -336,6 +336,6 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         return kept
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> BAREBResults:
-        from jaxclust.models.bareb.results.interpreted import BAREBResults
+        from jaxclust.models.bareb.results.results import BAREBResults
 
         return BAREBResults(self, draws, partition)

@@ -47,8 +47,8 @@ class Allocation(ABC):
         self._labels, self._cohesion = labels[:, self._counted], cohesion.astype(float)
         sizes = np.stack([np.bincount(row, minlength=model.n_slots) for row in self._labels])
         self.occupied = sizes > 0
-        self.draw, self.slot = np.nonzero(self.occupied)
-        self.width, self.sizes = int(self.slot.max()) + 1, sizes[self.occupied]
+        self.draw, self.component = np.nonzero(self.occupied)
+        self.width, self.sizes = int(self.component.max()) + 1, sizes[self.occupied]
 
     def blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows and their probabilities (rows, draws, slots), for `Guide.read` values.
@@ -65,7 +65,7 @@ class Allocation(ABC):
             total = np.add.reduceat(old, starts, axis=1) + new
             weights = np.empty((len(old), *self.occupied.shape))
             weights[:] = (new / total / np.maximum(n_empty, 1))[..., None]
-            weights[:, self.draw, self.slot] = old / total[:, self.draw]
+            weights[:, self.draw, self.component] = old / total[:, self.draw]
             yield rows, weights
 
     def drawn(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -136,12 +136,12 @@ class Allocation(ABC):
         ones, starts = np.ones(len(features)), np.arange(len(features) + 1)
         shape, features = (self.width, len(features)), np.ascontiguousarray(features, float)
         sums = [csc_array((ones, row, starts), shape) @ features for row in self._labels]
-        return np.stack(sums)[self.draw, self.slot]
+        return np.stack(sums)[self.draw, self.component]
 
     def _laid_out(self, values: np.ndarray, empty: float) -> np.ndarray:
         """Values (components, ...) as (draws, width, ...)."""
         table = np.full((len(self.occupied), self.width, *values.shape[1:]), empty, np.float32)
-        table[self.draw, self.slot] = values
+        table[self.draw, self.component] = values
         return table
 
     @abstractmethod
@@ -307,8 +307,8 @@ class _Spread(Allocation):
     def _member_distances(self, centres: np.ndarray) -> np.ndarray:
         """The members' summed distances to centres shaped (rows, components, continuous)."""
         form, sums = self._model.options.similarity, np.empty(centres.shape[:2])
-        for place, (draw, slot) in enumerate(zip(self.draw, self.slot, strict=True)):
-            members = self._points[self._labels[draw] == slot]
+        for place, (draw, component) in enumerate(zip(self.draw, self.component, strict=True)):
+            members = self._points[self._labels[draw] == component]
             for rows in chunks(len(centres), len(members)):
                 squares = cdist(centres[rows, place], members, "sqeuclidean")
                 sums[rows, place] = form.transform(squares, np).sum(axis=1)

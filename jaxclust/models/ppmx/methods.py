@@ -66,11 +66,11 @@ def describe_partition_prior(model: Any) -> list[str]:
 
 
 def _learned(model: Any, columns: tuple[Any, ...]) -> list[str]:
-    slots, (_, strength, shape, scale) = model.n_slots, marginal.NORMAL
+    n_components, (_, strength, shape, scale) = model.n_slots, marginal.NORMAL
     kappa = model.settings["kappa_prior"]
     found = [
         "The partition had a product partition prior (Müller et al., 2011), with the cohesion of "
-        f"Dirichlet(κ/{slots}) weights on {slots} components and "
+        f"Dirichlet(κ/{n_components}) weights on {n_components} components and "
         f"κ ~ Gamma({kappa[0]:g}, rate {kappa[1]:g})."
     ]
     if not columns:

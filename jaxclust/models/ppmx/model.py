@@ -22,7 +22,7 @@ from jaxclust.models.hyperparameters import Pair
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.prior import (
     LEARNED_REMEDY,
-    MOST_SLOTS,
+    MOST_COMPONENTS,
     Options,
     checked_sigma,
     chosen_similarity,
@@ -209,16 +209,16 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     @property
     def n_slots(self) -> int:
-        return self.options.slots
+        return self.options.n_components
 
     def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
-        if self.settings["max_clusters"] or self.n_slots >= min(len(self.ids), MOST_SLOTS):
+        if self.settings["max_clusters"] or self.n_slots >= min(len(self.ids), MOST_COMPONENTS):
             return False
         used = max(len(np.unique(labels)) for labels in states["labels"])
         return used > _CROWDED_SHARE * self.n_slots
 
     def with_more_room(self) -> Self:
-        return self.replace(initial_slots=min(2 * self.n_slots, MOST_SLOTS))
+        return self.replace(initial_slots=min(2 * self.n_slots, MOST_COMPONENTS))
 
     @property
     def cohesion(self) -> str:
@@ -241,7 +241,7 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     def _record_partition(self, state: State) -> dict[str, Array]:
         return {
-            "labels": compact_labels(state.labels, self.options.slots),
+            "labels": compact_labels(state.labels, self.options.n_components),
             "log_likelihood": state.log_predictive,
             "n_clusters": occupied(self, state.labels).sum(dtype=jnp.int32),
             "log_u": state.log_u,

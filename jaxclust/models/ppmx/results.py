@@ -91,10 +91,11 @@ class PartitionResults(Results):
         # A limit that the user or a sweep chose is a part of the model.
         if self.model.settings["max_clusters"] or not (share := self._share_at_capacity()):
             return []
-        slots = self.model.n_slots
+        n_components = self.model.n_slots
         return [
-            f"The clusters fill the capacity of {slots} in {100 * share:.3g}% of the draws, so "
-            f"the posterior is cut off there. Fit again with max_clusters={2 * slots}."
+            f"The clusters fill the capacity of {n_components} in {100 * share:.3g}% "
+            "of the draws, so "
+            f"the posterior is cut off there. Fit again with max_clusters={2 * n_components}."
         ]
 
     def _share_at_capacity(self) -> float:

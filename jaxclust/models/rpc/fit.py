@@ -13,7 +13,7 @@ from jaxclust.fit import Fit
 
 if TYPE_CHECKING:
     from jaxclust.models.rpc.report.plots import RPCPlots
-    from jaxclust.models.rpc.results.interpreted import RPCResults
+    from jaxclust.models.rpc.results.results import RPCResults
 
 
 class RPCFit(Fit):

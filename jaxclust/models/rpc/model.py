@@ -24,13 +24,13 @@ from jaxclust.models.rpc.sampler import outcome, start
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, Options, Priors, State
 from jaxclust.models.rpc.study import settings
-from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.survey import Survey, columns_of
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
 
 if TYPE_CHECKING:
-    from jaxclust.models.rpc.results.interpreted import RPCResults
+    from jaxclust.models.rpc.results.results import RPCResults
 
 Family = Literal["binary", "binomial", "gaussian"]
 
@@ -190,7 +190,11 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     @property
     def n_slots(self) -> int:
-        return self.options.slots if self.priors.active is None else int(self.priors.active.sum())
+        return (
+            self.options.n_components
+            if self.priors.active is None
+            else int(self.priors.active.sum())
+        )
 
     @property
     def corrects_draws(self) -> bool:  # type: ignore[override]
@@ -204,12 +208,16 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     @classmethod
     def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
         """Padded with masked slots. With few clusters all are in use, so splits are left out."""
-        slots, local_slots = np.max([model.options[:2] for model in models], axis=0).tolist()
-        if slots > FEW_CLUSTERS:
+        n_components, n_local_components = np.max(
+            [model.options[:2] for model in models], axis=0
+        ).tolist()
+        if n_components > FEW_CLUSTERS:
             return list(models)
         padded = []
         for model in models:
-            options = model.options._replace(slots=slots, local_slots=local_slots, split_merge=0)
+            options = model.options._replace(
+                n_components=n_components, n_local_components=n_local_components, split_merge=0
+            )
             masks: Iterator[Any] = (
                 1.0 * (np.arange(most) < own)
                 for most, own in zip(options[:2], model.options[:2], strict=True)
@@ -271,7 +279,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def record(self, state: State) -> dict[str, Array]:
         """Clusters are put in order of size, so that the empty ones can be cut off."""
-        slots, (order, sizes) = self.options.slots, self._by_size(state)
+        n_components, (order, sizes) = self.options.n_components, self._by_size(state)
         kept = (sizes[order] > 0) | self.options.keep_empty
         theta = kept[:, None, None] * jnp.moveaxis(state.theta, -1, 0)[order]
         labels = jnp.argsort(order)[state.labels]
@@ -279,7 +287,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             # A subject who does not count may be alone in a cluster, which is not kept.
             labels = jnp.where(kept[labels], labels, 0)
         draw = {
-            "labels": compact_labels(labels, slots),
+            "labels": compact_labels(labels, n_components),
             "n_clusters": jnp.sum(sizes > 0, dtype=jnp.int32),
             "pi": kept * jnp.exp(state.log_weights[order]),
             # The two large arrays, for which single precision is ample.
@@ -290,7 +298,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             draw["nu"], draw["beta"] = jax.nn.sigmoid(local.logit_nu), local.beta
             draw["theta_local"] = local.profiles().astype(jnp.float32)
             if local.labels is not None:
-                draw["local_labels"] = compact_labels(local.labels, self.options.local_slots)
+                draw["local_labels"] = compact_labels(local.labels, self.options.n_local_components)
                 draw["local_pi"] = jnp.exp(local.log_weights)
                 draw["theta_local_cluster"] = jnp.moveaxis(local.theta, -1, 1).astype(jnp.float32)
         if (effects := state.effects) is not None:
@@ -301,11 +309,11 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def _by_size(self, state: State) -> tuple[Array, Array]:
         """The slots from the largest, with ties in their own order; and the size of each slot."""
-        sizes = self.data.head_count(state.labels, self.options.slots)
+        sizes = self.data.head_count(state.labels, self.options.n_components)
         return jnp.argsort(-sizes, stable=True), sizes
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:
-        from jaxclust.models.rpc.results.interpreted import RPCResults
         from jaxclust.models.rpc.results.outcome import OutcomeResults
+        from jaxclust.models.rpc.results.results import RPCResults
 
         return (OutcomeResults if self.options.outcome else RPCResults)(self, draws, partition)

@@ -13,7 +13,7 @@ def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalar
     effects.
     """
     rng = np.random.default_rng(seed)
-    slots, site_slots = model.options.slots, model.options.site_slots
+    n_components, n_site_components = model.options.n_components, model.options.n_site_components
     (n_clusters, p), (n_sites, q) = truth.beta.shape, model.study.z.shape
     shares = np.asarray(scalars.pop("weights", np.full(n_clusters, 1 / n_clusters)))
     site_effects = scalars.pop("site_effects", None)
@@ -27,29 +27,31 @@ def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalar
 
     records = []
     for _ in range(chains * draws):
-        slot_of = rng.permutation(n_clusters)
+        component_of = rng.permutation(n_clusters)
         record = {
-            "labels": slot_of[truth.patient_labels].astype(np.int8),
+            "labels": component_of[truth.patient_labels].astype(np.int8),
             "log_likelihood": rng.normal(-100, 0.1, len(truth.patient_labels)),
-            "weights": np.zeros(slots),
-            "beta": np.full((slots, p), np.nan),
-            "gamma": np.full((slots, site_slots, q), np.nan),
-            "site_labels": np.zeros((slots, n_sites), np.int8),
-            "n_site_clusters": np.ones(slots, np.int32),
+            "weights": np.zeros(n_components),
+            "beta": np.full((n_components, p), np.nan),
+            "gamma": np.full((n_components, n_site_components, q), np.nan),
+            "site_labels": np.zeros((n_components, n_sites), np.int8),
+            "n_site_clusters": np.ones(n_components, np.int32),
         }
         if model.options.repulsive:
-            record["theta_gamma"] = np.full(slots, np.nan)
-            record["theta_gamma"][slot_of] = 1.0 + np.arange(n_clusters)
+            record["theta_gamma"] = np.full(n_components, np.nan)
+            record["theta_gamma"][component_of] = 1.0 + np.arange(n_clusters)
         if site_effects is not None:
-            record["site_effects"] = np.zeros((slots, n_sites))
-            record["site_effects"][slot_of] = site_effects
-        record["weights"][slot_of] = shares
-        record["beta"][slot_of] = rng.normal(truth.beta, jitter)
-        for slot, atoms, labels in zip(slot_of, truth.gamma, truth.site_labels, strict=True):
-            places = rng.permutation(site_slots)[: len(atoms)]
-            record["gamma"][slot, places] = rng.normal(atoms, jitter)
-            record["site_labels"][slot] = places[labels]
-            record["n_site_clusters"][slot] = len(atoms)
+            record["site_effects"] = np.zeros((n_components, n_sites))
+            record["site_effects"][component_of] = site_effects
+        record["weights"][component_of] = shares
+        record["beta"][component_of] = rng.normal(truth.beta, jitter)
+        for component, atoms, labels in zip(
+            component_of, truth.gamma, truth.site_labels, strict=True
+        ):
+            places = rng.permutation(n_site_components)[: len(atoms)]
+            record["gamma"][component, places] = rng.normal(atoms, jitter)
+            record["site_labels"][component] = places[labels]
+            record["n_site_clusters"][component] = len(atoms)
         records.append(record | scalars)
     stacked = {name: np.array([record[name] for record in records]) for name in records[0]}
     shaped = {name: v.reshape(chains, draws, *v.shape[1:]) for name, v in stacked.items()}

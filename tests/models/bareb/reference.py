@@ -127,15 +127,15 @@ def expected_determinant(mean, covariance, theta):
     return np.sum(np.linalg.det(shuffles) * terms / np.sqrt(np.linalg.det(spread)))
 
 
-def prior_of_count(site_slots, n_sites, theta):
+def prior_of_count(n_site_components, n_sites, theta):
     """P(D = 0), …, P(D = site_slots) under the DPP, or under the urn if `theta` is None."""
     if theta is None:
         # The coefficients of the rising factorial are Stirling numbers of the first kind.
-        weights = np.poly(-np.arange(n_sites))[::-1][: site_slots + 1]
-        weights = weights * PRIORS["site_concentration"] ** np.arange(site_slots + 1)
+        weights = np.poly(-np.arange(n_sites))[::-1][: n_site_components + 1]
+        weights = weights * PRIORS["site_concentration"] ** np.arange(n_site_components + 1)
     else:
-        variances, weights = PRIORS["gamma_prior"][1] ** 2, np.zeros(site_slots + 1)
-        for count in range(1, site_slots + 1):
+        variances, weights = PRIORS["gamma_prior"][1] ** 2, np.zeros(n_site_components + 1)
+        for count in range(1, n_site_components + 1):
             covariance = np.diag(np.tile(variances, count))
             weights[count] = expected_determinant(np.zeros((count, 2)), covariance, theta)
             weights[count] /= special.factorial(count)
@@ -159,14 +159,16 @@ def _categorical(rng, weights, size):
     return np.argmax(weights[:, None] / scores, axis=-1).astype(np.int32)
 
 
-def _draw_site_clusters(rng, count, n_sites, slots, theta):
+def _draw_site_clusters(rng, count, n_sites, n_components, theta):
     alpha = PRIORS["site_concentration"]
 
     def repulsive(rows):
         # Proposing D in proportion to 1 / D! leaves p(D) ∝ Z_D / D!, with no Z_D to compute.
-        weights = 1 / special.factorial(np.arange(1, slots + 1))
-        active = np.arange(slots) <= rng.choice(slots, (len(rows), 1), p=weights / weights.sum())
-        atoms = rng.normal(*PRIORS["gamma_prior"], (len(rows), slots, 2))
+        weights = 1 / special.factorial(np.arange(1, n_components + 1))
+        active = np.arange(n_components) <= rng.choice(
+            n_components, (len(rows), 1), p=weights / weights.sum()
+        )
+        atoms = rng.normal(*PRIORS["gamma_prior"], (len(rows), n_components, 2))
         labels = _categorical(rng, active * rng.gamma(alpha, size=active.shape), n_sites)
         return determinant(atoms, active, theta[rows]), labels, active, atoms
 
@@ -176,8 +178,8 @@ def _draw_site_clusters(rng, count, n_sites, slots, theta):
             new = np.arange(n_sites) == np.count_nonzero(sizes, axis=1, keepdims=True)
             labels.append(_categorical(rng, sizes + alpha * new, 1))
             sizes += np.arange(n_sites) == labels[-1]
-        atoms = rng.normal(*PRIORS["gamma_prior"], (len(rows), slots, 2))
-        return sizes[:, slots] == 0, np.hstack(labels), sizes[:, :slots] > 0, atoms
+        atoms = rng.normal(*PRIORS["gamma_prior"], (len(rows), n_components, 2))
+        return sizes[:, n_components] == 0, np.hstack(labels), sizes[:, :n_components] > 0, atoms
 
     labels, active, atoms = by_rejection(rng, count, urn if theta is None else repulsive)
     # Any slots may be the active ones.
@@ -200,35 +202,42 @@ def _tunings(options, count):
         variances=tuning([-0.3, -0.7, 0.2], [0.4, 0.5, 1.4]) if options.spatial else None,
         c=tuning([-0.7, 0.4], [0.3, 0.3]) if options.missingness else None,
         theta_beta=tuning([0.0], [1.0]) if options.repulsive else None,
-        theta_gamma=tuning([0.0], [1.0], options.slots) if options.repulsive else None,
+        theta_gamma=tuning([0.0], [1.0], options.n_components) if options.repulsive else None,
     )
 
 
 def draw_joint(rng, design, model, count):
     """Independent states from the prior, and the measurements that go with each."""
     options, used = model.options, model.n_slots
-    slots, mask = options.slots, np.arange(options.slots) < used
+    n_components, mask = options.n_components, np.arange(options.n_components) < used
     fields = dict.fromkeys(State._fields) | {"tuning": _tunings(options, count)}
 
     def inverse_gamma(shape, scale):
         return scale / rng.gamma(shape, size=count)
 
     def propose_beta(rows):
-        beta, theta = rng.normal(*PRIORS["beta_prior"], (len(rows), slots, 2)), fields["theta_beta"]
+        beta, theta = (
+            rng.normal(*PRIORS["beta_prior"], (len(rows), n_components, 2)),
+            fields["theta_beta"],
+        )
         return 1.0 if theta is None else determinant(beta, mask, theta[rows]), beta
 
     theta = None
     if options.repulsive:
         fields["theta_beta"] = abs(rng.normal(0, PRIORS["theta_beta_scale"], count))
-        theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], count * slots))
-        fields["theta_gamma"] = theta.reshape(count, slots)
-    clusters = _draw_site_clusters(rng, count * slots, design.n_sites, options.site_slots, theta)
+        theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], count * n_components))
+        fields["theta_gamma"] = theta.reshape(count, n_components)
+    clusters = _draw_site_clusters(
+        rng, count * n_components, design.n_sites, options.n_site_components, theta
+    )
     for name, values in zip(("site_labels", "site_active", "gamma"), clusters, strict=True):
-        fields[name] = values.reshape(count, slots, *values.shape[1:])
+        fields[name] = values.reshape(count, n_components, *values.shape[1:])
     weights = rng.dirichlet(np.full(used, PRIORS["patient_concentration"]), count)
     state = State(**fields)._replace(
         patient_labels=_categorical(rng, weights, len(X)),
-        log_weights=np.pad(np.log(weights), ((0, 0), (0, slots - used)), constant_values=-np.inf),
+        log_weights=np.pad(
+            np.log(weights), ((0, 0), (0, n_components - used)), constant_values=-np.inf
+        ),
         beta=by_rejection(rng, count, propose_beta)[0],
         sigma2=inverse_gamma(*PRIORS["sigma2_prior"]),
     )

@@ -102,10 +102,14 @@ def deviation_covariance(state):
 def draw_joint(rng, model, count):
     """Independent states from the prior, and the measurements that go with each."""
     state, _ = reference.draw_joint(rng, DESIGN, model, count)
-    slots, n_patients, rounded = model.options.slots, len(X), model.options.robust.rounded
+    n_components, n_patients, rounded = (
+        model.options.n_components,
+        len(X),
+        model.options.robust.rounded,
+    )
     df = 2 + rng.gamma(PRIORS["df_prior"][0], 1 / PRIORS["df_prior"][1], count)
     scales = df[:, None] / rng.chisquare(df[:, None], (count, n_patients))
-    sigma2_site = rng.gamma(3, PRIORS["site_effect_scale"] ** 2 / 3, (count, slots))
+    sigma2_site = rng.gamma(3, PRIORS["site_effect_scale"] ** 2 / 3, (count, n_components))
     sigma2_frailty = rng.normal(0, PRIORS["frailty_scale"], (count, 2)) ** 2
 
     def tuning(mean, scale, *shape):
@@ -126,7 +130,7 @@ def draw_joint(rng, model, count):
             variances=None,
             df=tuning([1.4, 0.1], [0.6, 0.3]),
             sigma2_patient=tuning([-1.7, -1.7], [1.8, 1.8]),
-            sigma2_site=tuning([-1.7], [0.7], slots),
+            sigma2_site=tuning([-1.7], [0.7], n_components),
         ),
     )
     spreads = np.sqrt(scales)[..., None]

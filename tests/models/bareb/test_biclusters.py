@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxclust as jc
 from jaxclust.fit import Fit
-from jaxclust.models.bareb.results.interpreted import BAREBResults
+from jaxclust.models.bareb.results.results import BAREBResults
 from jaxclust.partitions.overlap import adjusted_rand_index, point_estimate
 from tests.geweke import SEED
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from jaxclust.errors import DataWarning, InputError
 from jaxclust.models.bareb.study import exams, mouth
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 
 pytestmark = pytest.mark.versions
 

@@ -21,7 +21,7 @@ from tests.models.bareb.reference import PRIORS, X
 pytestmark = pytest.mark.usefixtures("x64")
 both_models = pytest.mark.parametrize("full", [True, False], ids=["all on", "all off"])
 
-USED, SITE_SLOTS, BATCH = 2, 3, 1000
+USED, N_SITE_COMPONENTS, BATCH = 2, 3, 1000
 # Each fault, a statistic that it disturbs, and enough batches for a z score of about 12 or more.
 FAULTS = {
     "normaliser of the DPP": ("location of theta_beta[0]", 8),
@@ -82,7 +82,9 @@ def run(model, states, y, sweeps, fault=None, platform="cpu"):
 @functools.cache
 def joint_draws(full):
     switches = dict.fromkeys(("spatial", "missingness", "repulsive"), full)
-    model = DESIGN.model(n_clusters=USED, max_clusters=3, max_site_clusters=SITE_SLOTS, **switches)
+    model = DESIGN.model(
+        n_clusters=USED, max_clusters=3, max_site_clusters=N_SITE_COMPONENTS, **switches
+    )
     rng = np.random.default_rng(geweke.SEED)
     return model, *reference.draw_joint(rng, DESIGN, model, 8 * BATCH)
 
@@ -91,7 +93,7 @@ def statistics(state, y):
     """Functions of the state and the data, blind to the slots in which site clusters are kept."""
     active, labels = state.site_active[:, :USED], state.site_labels[:, :USED]
     gamma, beta = state.gamma[:, :USED], state.beta[:, :USED]
-    sizes = np.sum(labels[..., None] == np.arange(SITE_SLOTS), axis=2)
+    sizes = np.sum(labels[..., None] == np.arange(N_SITE_COMPONENTS), axis=2)
     means = DESIGN.means(state)
     full_means = means if state.rho is None else means + state.spatial_effects
     errors = np.nan_to_num(y - full_means) / np.sqrt(state.sigma2)[:, None, None]
@@ -188,7 +190,7 @@ def test_without_a_likelihood_the_number_of_site_clusters_returns_to_its_prior(f
     start, y = geweke.take(draws, slice(BATCH))
     start = start._replace(
         site_labels=np.zeros_like(start.site_labels),
-        site_active=np.broadcast_to(np.arange(SITE_SLOTS) == 0, start.site_active.shape),
+        site_active=np.broadcast_to(np.arange(N_SITE_COMPONENTS) == 0, start.site_active.shape),
     )
     if full:
         # Lost teeth are data too, unless the slope of the probit is held at 0.
@@ -198,7 +200,9 @@ def test_without_a_likelihood_the_number_of_site_clusters_returns_to_its_prior(f
         thetas = stats.halfnorm.ppf(quantiles, scale=PRIORS["theta_gamma_scale"])
     else:
         thetas = [None]
-    prior = np.mean([reference.prior_of_count(SITE_SLOTS, DESIGN.n_sites, t) for t in thetas], 0)
+    prior = np.mean(
+        [reference.prior_of_count(N_SITE_COMPONENTS, DESIGN.n_sites, t) for t in thetas], 0
+    )
 
     end, info = run(model, start, np.full_like(y, np.nan), sweeps=20)
     assert (info.failed_block == -1).all()

@@ -82,15 +82,15 @@ def test_evidence_is_the_gradient_and_curvature_in_each_cluster(case, name, poin
     p, means = X.shape[1], DESIGN.means(state)
     scores = np.zeros((len(state.beta), p + order.size))
     precisions = np.zeros((*scores.shape, p + order.size))
-    for patient, slot in enumerate(state.patient_labels):
+    for patient, component in enumerate(state.patient_labels):
         response, design, covariance = DESIGN.marginal_regression(state, case.y, patient)
         slopes = np.hstack([np.outer(design.sum(axis=1), X[patient]), design[:, order.ravel()]])
         weighted = np.linalg.solve(covariance, slopes).T
-        scores[slot] += weighted @ (response - design @ means[patient])
-        precisions[slot] += weighted @ slopes
+        scores[component] += weighted @ (response - design @ means[patient])
+        precisions[component] += weighted @ slopes
 
-    for slot, (score, precision) in enumerate(zip(scores, precisions, strict=True)):
-        found = take(getattr(case, name), slot)
+    for component, (score, precision) in enumerate(zip(scores, precisions, strict=True)):
+        found = take(getattr(case, name), component)
         sites = np.einsum("ab,arc->arbc", np.eye(len(order)), found.site_precision)
         assert_allclose(np.append(found.beta_score, found.site_score), score, atol=1e-9)
         assert_allclose(found.beta_precision, precision[:p, :p], atol=1e-9)

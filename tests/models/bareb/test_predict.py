@@ -179,9 +179,9 @@ def test_a_mouth_matches_dense_gaussian_conditioning_over_differing_draws(tooth_
         seen = ~np.isnan(y)
         for at in np.ndindex(2, 2):
             draw = {name: values[at] for name, values in draws.items()}
-            slot = draw["labels"][patient]
-            mean = (truth.z * draw["gamma"][slot, draw["site_labels"][slot]]).sum(axis=1)
-            mean += truth.x[patient] @ draw["beta"][slot]
+            component = draw["labels"][patient]
+            mean = (truth.z * draw["gamma"][component, draw["site_labels"][component]]).sum(axis=1)
+            mean += truth.x[patient] @ draw["beta"][component]
             precision = np.diag(adjacency.sum(axis=1)) - draw["rho"] * adjacency
             total = draw["sigma2_spatial"] * np.linalg.inv(precision) + draw["sigma2"] * np.eye(168)
             gain = np.linalg.solve(total[seen][:, seen], total[seen][:, ~seen]).T

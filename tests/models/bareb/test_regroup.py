@@ -21,7 +21,7 @@ from tests.models.bareb.reference import PRIORS
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SLOTS, SCALE, COUNT = 3, 0.5, 12_000
+N_COMPONENTS, SCALE, COUNT = 3, 0.5, 12_000
 Z = np.column_stack([np.ones(4), [-0.8, 0.3, 0.9, -0.2]])
 # What the patients say of the sites' means: these values, with correlated errors.
 VALUES = np.array([-0.6, 1.3, -0.4, 1.6])
@@ -32,7 +32,7 @@ FAULTS = "density of the candidates", "ratio to the surrogate"
 
 def codes(labels, count):
     return (labels[..., PAIRS[0]] == labels[..., PAIRS[1]]) @ 2 ** np.arange(6) * (
-        SLOTS + 1
+        N_COMPONENTS + 1
     ) + count
 
 
@@ -42,7 +42,7 @@ def normaliser(theta):
     return sum(
         reference.expected_determinant(np.zeros((d, 2)), np.diag(np.tile(variances, d)), theta)
         / special.factorial(d)
-        for d in range(1, SLOTS + 1)
+        for d in range(1, N_COMPONENTS + 1)
     )
 
 
@@ -58,7 +58,7 @@ def enumerate_posterior():
         return np.tile(centre, count), np.diag(np.tile(scale**2, count))
 
     normalisers = list(map(normaliser, thetas))
-    for count in range(1, SLOTS + 1):
+    for count in range(1, N_COMPONENTS + 1):
         for labels in map(np.array, product(range(count), repeat=4)):
             if (code := codes(labels, count)) in found:
                 continue
@@ -83,15 +83,17 @@ def exact_draws():
     """By rejection from the prior without repulsion: first on the likelihood, which is cheap."""
     rng, tries = np.random.default_rng(geweke.SEED), 200_000
     noises, axes = np.linalg.eigh(ERRORS)
-    counts = 1 / special.factorial(np.arange(1, SLOTS + 1))
+    counts = 1 / special.factorial(np.arange(1, N_COMPONENTS + 1))
     grid = np.geomspace(1e-4, 10, 500) * PRIORS["theta_gamma_scale"]
     normalisers, kept = list(map(normaliser, grid)), []
     while sum(len(part[0]) for part in kept) < COUNT:
-        active = np.arange(SLOTS) <= rng.choice(SLOTS, (tries, 1), p=counts / counts.sum())
+        active = np.arange(N_COMPONENTS) <= rng.choice(
+            N_COMPONENTS, (tries, 1), p=counts / counts.sum()
+        )
         sums = np.cumsum(active * rng.gamma(PRIORS["site_concentration"], size=active.shape), 1)
         uniforms = rng.random((tries, 4)) * sums[:, -1:]
-        labels = sum(uniforms > sums[:, [k]] for k in range(SLOTS - 1)).astype(np.int32)
-        gamma = rng.normal(*PRIORS["gamma_prior"], (tries, SLOTS, 2))
+        labels = sum(uniforms > sums[:, [k]] for k in range(N_COMPONENTS - 1)).astype(np.int32)
+        gamma = rng.normal(*PRIORS["gamma_prior"], (tries, N_COMPONENTS, 2))
         variance = rng.gamma(3, SCALE**2 / 3, (tries, 1))
         errors = (VALUES - np.take_along_axis(gamma @ Z.T, labels[:, None], 1)[:, 0]) @ axes
         surprise = np.sum(errors**2 / (noises + variance) + np.log1p(variance / noises), axis=1)
@@ -141,7 +143,7 @@ def run(fault=None):
         np.eye(4),
         z=Z,
         n_clusters=1,
-        max_site_clusters=SLOTS,
+        max_site_clusters=N_COMPONENTS,
         site_effects=True,
         site_effect_scale=SCALE,
         **known,

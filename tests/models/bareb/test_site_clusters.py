@@ -19,14 +19,14 @@ from tests.models.bareb.reference import PRIORS, X
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SLOTS, THETA, BATCH = 4, 0.8, 2000
+N_COMPONENTS, THETA, BATCH = 4, 0.8, 2000
 MOVES = ("labels", "split or merge", "birth or death")
 BLOCKS = ("crossover", *MOVES)
 FAULTS = ("allocation", "proposal of atoms", "choice of the empty atom")
 PAIRS = np.triu_indices(DESIGN.n_sites, 1)
 PARTITIONS = [
     labels
-    for labels in product(range(SLOTS), repeat=DESIGN.n_sites)
+    for labels in product(range(N_COMPONENTS), repeat=DESIGN.n_sites)
     if all(label <= max(labels[:site], default=-1) + 1 for site, label in enumerate(labels))
 ]
 
@@ -44,7 +44,7 @@ class Cell(NamedTuple):
 def problem(repulsive):
     """One patient cluster, with data that leave many partitions plausible and sites dependent."""
     options = {"spatial": True, "missingness": True, "repulsive": repulsive}
-    model = DESIGN.model(n_clusters=1, max_site_clusters=SLOTS, **options)
+    model = DESIGN.model(n_clusters=1, max_site_clusters=N_COMPONENTS, **options)
     state, _ = geweke.take(reference.draw_joint(np.random.default_rng(0), DESIGN, model, 1), 0)
     latents = -abs(np.sin(np.arange(12.0) + 1)).reshape(4, 3)
     latents[1, 0] = 0.6
@@ -75,7 +75,7 @@ def enumerate_posterior(repulsive):
     cells = []
     for labels in map(np.array, PARTITIONS):
         sizes = np.bincount(labels)
-        for count in range(len(sizes), (SLOTS if repulsive else len(sizes)) + 1):
+        for count in range(len(sizes), (N_COMPONENTS if repulsive else len(sizes)) + 1):
             design = (np.eye(count)[labels][..., None] * DESIGN.z[:, None]).reshape(len(labels), -1)
             centre, scale = (np.tile(part, count) for part in PRIORS["gamma_prior"])
             covariance = np.linalg.inv(design.T @ precision @ design + np.diag(scale**-2))
@@ -99,17 +99,19 @@ def posterior_draws(repulsive, count=10 * BATCH):
     rng = np.random.default_rng(geweke.SEED)
     cells, probabilities = enumerate_posterior(repulsive)
     chosen = rng.choice(len(cells), count, p=probabilities)
-    active = np.array([np.arange(SLOTS) < len(cell.mean) for cell in cells])[chosen]
-    means = np.array([np.resize(cell.mean, (SLOTS, 2)) for cell in cells])[chosen]
+    active = np.array([np.arange(N_COMPONENTS) < len(cell.mean) for cell in cells])[chosen]
+    means = np.array([np.resize(cell.mean, (N_COMPONENTS, 2)) for cell in cells])[chosen]
     roots = [
-        linalg.block_diag(np.linalg.cholesky(cell.covariance), np.eye(2 * SLOTS - cell.mean.size))
+        linalg.block_diag(
+            np.linalg.cholesky(cell.covariance), np.eye(2 * N_COMPONENTS - cell.mean.size)
+        )
         for cell in cells
     ]
     roots = np.array(roots)[chosen]
 
     def propose(rows):
-        noise = roots[rows] @ rng.normal(size=(len(rows), 2 * SLOTS, 1))
-        atoms = means[rows] + noise.reshape(-1, SLOTS, 2)
+        noise = roots[rows] @ rng.normal(size=(len(rows), 2 * N_COMPONENTS, 1))
+        atoms = means[rows] + noise.reshape(-1, N_COMPONENTS, 2)
         return reference.determinant(atoms, active[rows], THETA) if repulsive else 1.0, atoms
 
     labels = np.array([cell.labels for cell in cells], np.int32)[chosen]
@@ -119,7 +121,7 @@ def posterior_draws(repulsive, count=10 * BATCH):
 def cell_numbers(cells, labels, active):
     def code(labels, count):
         together = labels[..., PAIRS[0]] == labels[..., PAIRS[1]]
-        return together @ 2 ** np.arange(len(PAIRS[0])) * (SLOTS + 1) + count
+        return together @ 2 ** np.arange(len(PAIRS[0])) * (N_COMPONENTS + 1) + count
 
     numbers = {code(cell.labels, len(cell.mean)): number for number, cell in enumerate(cells)}
     return np.array([numbers[found] for found in code(labels, active.sum(axis=1))])
@@ -127,7 +129,7 @@ def cell_numbers(cells, labels, active):
 
 def statistics(labels, active, gamma):
     own = np.take_along_axis(gamma, labels[..., None], axis=1)
-    sizes = np.sum(labels[..., None] == np.arange(SLOTS), axis=1)
+    sizes = np.sum(labels[..., None] == np.arange(N_COMPONENTS), axis=1)
     return {
         "count": active.sum(axis=1),
         "occupied": np.count_nonzero(sizes, axis=1),
@@ -200,8 +202,10 @@ def run(repulsive, clusters, moves, *, fault=None, likelihood=True, platform="cp
 
 
 def one_cluster(count):
-    atoms = np.random.default_rng(geweke.SEED).normal(*PRIORS["gamma_prior"], (count, SLOTS, 2))
-    active = np.tile(np.arange(SLOTS) == 0, (count, 1))
+    atoms = np.random.default_rng(geweke.SEED).normal(
+        *PRIORS["gamma_prior"], (count, N_COMPONENTS, 2)
+    )
+    active = np.tile(np.arange(N_COMPONENTS) == 0, (count, 1))
     return np.zeros((count, DESIGN.n_sites), np.int32), active, atoms
 
 
@@ -245,5 +249,5 @@ def test_a_dropped_term_is_noticed(fault, move):
 )
 def test_without_a_likelihood_the_count_returns_to_its_prior(repulsive, moves):
     _, active, _ = run(repulsive, one_cluster(BATCH), moves * 40, likelihood=False)
-    prior = reference.prior_of_count(SLOTS, DESIGN.n_sites, THETA if repulsive else None)
+    prior = reference.prior_of_count(N_COMPONENTS, DESIGN.n_sites, THETA if repulsive else None)
     assert not geweke.misfits(active.sum(axis=1), prior)

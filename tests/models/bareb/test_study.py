@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.study import mouth
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 
 pytestmark = pytest.mark.versions
 

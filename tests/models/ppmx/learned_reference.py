@@ -12,13 +12,13 @@ from jaxclust.numerics.metropolis import initial_tuning
 from tests.models.ppmx import reference
 from tests.models.ppmx.reference import N
 
-SLOTS = 4
+N_COMPONENTS = 4
 FRAME = reference.FRAME.assign(
     a=[-1.2, np.nan, 0.1, 0.9, 1.5, 0.1],
     region=["north", "east", "east", "south", None, "north"],
     grade=[0, 1, 2, 3, 1, 2],
 )
-OPTIONS = {"similarity_covariates": reference.GUIDING, "max_clusters": SLOTS}
+OPTIONS = {"similarity_covariates": reference.GUIDING, "max_clusters": N_COMPONENTS}
 _LOG_VARIANCES = np.linspace(-9, 9, 361)[:, None]
 
 
@@ -58,12 +58,12 @@ def log_similarities(model):
 
 def log_cohesions(kappa):
     """Of each partition, under Dirichlet weights."""
-    share = kappa / SLOTS
+    share = kappa / N_COMPONENTS
     total = over_partitions(
         lambda rows: special.gammaln(len(rows) + share) - special.gammaln(share)
     )
     with np.errstate(divide="ignore"):
-        total += np.log(special.perm(SLOTS, reference.N_CLUSTERS))
+        total += np.log(special.perm(N_COMPONENTS, reference.N_CLUSTERS))
     return total + special.gammaln(kappa) - special.gammaln(kappa + N)
 
 
@@ -76,12 +76,12 @@ def draw_shared(rng, model, count, log_weights):
     """The fields that both models' states have. Each partition has further `log_weights`."""
     tries = 25 * count
     kappa = rng.gamma(model.priors.partition.kappa[0], 1 / model.priors.partition.kappa[1], tries)
-    sizes, labels = np.zeros((tries, SLOTS)), np.empty((tries, N), np.int32)
+    sizes, labels = np.zeros((tries, N_COMPONENTS)), np.empty((tries, N), np.int32)
     for item in range(N):
-        odds = np.cumsum(sizes + kappa[:, None] / SLOTS, axis=1)
+        odds = np.cumsum(sizes + kappa[:, None] / N_COMPONENTS, axis=1)
         labels[:, item] = np.sum(odds < rng.random((tries, 1)) * odds[:, -1:], axis=1)
         sizes[np.arange(tries), labels[:, item]] += 1
-    possible = log_weights[reference.N_CLUSTERS <= SLOTS].max()
+    possible = log_weights[reference.N_CLUSTERS <= N_COMPONENTS].max()
     kept = np.flatnonzero(
         np.log(rng.random(tries)) < log_weights[reference.cell(labels)] - possible
     )
@@ -107,7 +107,7 @@ def draw_shared(rng, model, count, log_weights):
 def draw_clusters(rng, shared, unit_variance=False, shape=hierarchy.VARIANCE_SHAPE):
     """Each slot's σ², and its coefficients in standard units."""
     count = len(shared.scale)
-    sigma2 = shared.scale[:, None] / rng.gamma(shape, size=(count, SLOTS))
+    sigma2 = shared.scale[:, None] / rng.gamma(shape, size=(count, N_COMPONENTS))
     sigma2 = np.ones_like(sigma2) if unit_variance else sigma2
     return sigma2, rng.normal(
         shared.mean[:, None], np.sqrt(sigma2[..., None] * shared.spread[:, None])
@@ -115,7 +115,7 @@ def draw_clusters(rng, shared, unit_variance=False, shape=hierarchy.VARIANCE_SHA
 
 
 def shared_statistics(state, theta):
-    used, shared = reference.occupied(state.labels, SLOTS), state.hierarchy
+    used, shared = reference.occupied(state.labels, N_COMPONENTS), state.hierarchy
     size = np.sum((theta - shared.mean[:, None]) ** 2 / shared.spread[:, None], 2) / state.sigma2
     size = stats.chi2.cdf(size, theta.shape[2]) - 0.5
     return {

@@ -146,8 +146,8 @@ class Prior(NamedTuple):
         """Labels in random slots, and log u."""
         cells, uniforms = rng.choice(len(PARTITIONS), count, p=probabilities), rng.random(count)
         log_u = [np.interp(uniforms, row / row[-1], LOG_U) for row in _u_integrals(self)]
-        slots = rng.random((count, self.max_clusters)).argsort(axis=1).astype(np.int32)
-        labels = np.take_along_axis(slots, PARTITIONS[cells], axis=1)
+        n_components = rng.random((count, self.max_clusters)).argsort(axis=1).astype(np.int32)
+        labels = np.take_along_axis(n_components, PARTITIONS[cells], axis=1)
         return labels, np.choose(N_CLUSTERS[cells] - 1, log_u)
 
     def misfits(self, labels, log_u=None):

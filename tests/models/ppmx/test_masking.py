@@ -30,10 +30,14 @@ def with_masked_rows(model):
 def test_the_papers_sweep_keeps_the_enumerated_posterior(name):
     prior = chains.PRIORS[name]
     model, start = with_masked_rows(chains.model_of(prior)), chains.exact_draws(prior, 2)
-    count, slots = len(start.labels), model.options.slots
+    count, n_components = len(start.labels), model.options.n_components
     # At first the masked items hold a slot of their own, where one is free.
-    labels = np.where(MASK, start.labels[:, ROWS], slots - 1).astype(np.int32)
-    blank = np.zeros((count, slots, 2)), np.ones((count, slots)), np.zeros(labels.shape)
+    labels = np.where(MASK, start.labels[:, ROWS], n_components - 1).astype(np.int32)
+    blank = (
+        np.zeros((count, n_components, 2)),
+        np.ones((count, n_components)),
+        np.zeros(labels.shape),
+    )
     states = start._replace(labels=labels, beta=blank[0], sigma2=blank[1], log_predictive=blank[2])
     sweep = geweke.quick_jit(jax.vmap(model.transition), level=1)
     end, info = geweke.advance(

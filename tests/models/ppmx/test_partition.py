@@ -47,12 +47,12 @@ def test_log_predictive_is_the_density_given_the_other_items(prior):
     """This is exact, and so it checks the running statistics after every move of a scan."""
     start = chains.exact_draws(prior, batches=1)
     end, _ = chains.run(prior, start, ["labels"], sweeps=1)
-    slots = np.arange(prior.max_clusters)
+    n_components = np.arange(prior.max_clusters)
     for item in range(N):
         labels = np.where(np.arange(N) < item, end.labels, start.labels)
-        used = reference.occupied(np.delete(labels, item, axis=1), len(slots))
-        candidates = np.where(np.arange(N) == item, slots[:, None], labels[:, None])
-        distinct = used | (slots == used.argmin(axis=1)[:, None])
+        used = reference.occupied(np.delete(labels, item, axis=1), len(n_components))
+        candidates = np.where(np.arange(N) == item, n_components[:, None], labels[:, None])
+        distinct = used | (n_components == used.argmin(axis=1)[:, None])
         log_prior = np.where(distinct, prior.log_density(candidates, start.log_u[:, None]), -np.inf)
         fit = (reference.log_evidence() - reference.log_evidence(item))[reference.cell(candidates)]
         exact = special.logsumexp(special.log_softmax(log_prior, axis=1) + fit, axis=1)

@@ -80,7 +80,11 @@ def local_counts(survey, answers, sources, n_local):
 
 def draw_joint(rng, survey, model, count):
     """States, answers and sources from the model, with the survey's gaps and subpopulations."""
-    priors, slots, n_local = model.priors, model.options.slots, model.options.local_slots
+    priors, n_components, n_local = (
+        model.priors,
+        model.options.n_components,
+        model.options.n_local_components,
+    )
     (n_subjects, n_items), n_groups = survey.answers.shape, survey.groups.max() + 1
     replicate, item = np.arange(count)[:, None, None], np.arange(n_items)
 
@@ -91,8 +95,8 @@ def draw_joint(rng, survey, model, count):
         logs = log_gammas(rng, np.full((count, *shape), concentration))
         return special.softmax(np.where(survey.valid[..., None], logs, -np.inf), axis=-2)
 
-    log_pi = log_weights(priors.concentration, slots)
-    theta = profiles(priors.theta_concentration, *survey.valid.shape, slots)
+    log_pi = log_weights(priors.concentration, n_components)
+    theta = profiles(priors.theta_concentration, *survey.valid.shape, n_components)
     labels = choose(rng, np.repeat(np.exp(log_pi)[:, None], n_subjects, axis=1))
     chances = theta[replicate, item, :, labels[..., None]]
     sources, local = np.full((count, n_subjects, n_items), GLOBAL), None
@@ -130,8 +134,8 @@ def source_chances(survey, state, labels):
 def label_scores(survey, state):
     """log P(label, answers) as (subjects, slots)."""
     columns = []
-    for slot, log_weight in enumerate(state.log_weights):
-        chances = source_chances(survey, state, np.full(len(survey.groups), slot)).sum(axis=-1)
+    for component, log_weight in enumerate(state.log_weights):
+        chances = source_chances(survey, state, np.full(len(survey.groups), component)).sum(axis=-1)
         columns.append(log_weight + np.log(np.where(survey.given, chances, 1)).sum(axis=1))
     return np.transpose(columns)
 
@@ -175,9 +179,11 @@ def partition_numbers(labels):
 
 def labelled_posterior(survey, model, is_global=True):
     """Every labelling, and its probability given G with π and θ₀ integrated out."""
-    priors, slots = model.priors, model.options.slots
-    labels = np.array([*itertools.product(range(slots), repeat=len(survey.groups))], np.int32)
-    members = one_hot(labels, slots)
+    priors, n_components = model.priors, model.options.n_components
+    labels = np.array(
+        [*itertools.product(range(n_components), repeat=len(survey.groups))], np.int32
+    )
+    members = one_hot(labels, n_components)
     levels = one_hot(np.where(is_global, survey.answers, -1), survey.valid.shape[1])
     counts = np.einsum("aik,ijr->akjr", members, levels) + priors.theta_concentration
     logs = special.gammaln(members.sum(axis=1) + priors.concentration).sum(axis=1)

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxclust.ConvergenceWarning", "ignore::jaxclust.DataWarning"
 )
 
-BATCH, SLOTS, CLASSES = 2000, 4, 3
+BATCH, N_COMPONENTS, CLASSES = 2000, 4, 3
 ITEMS = [f"q{j}" for j in range(10)]
 DESIGN = {"weights": "w", "strata": "stratum", "psu": "unit"}
 
@@ -36,7 +36,7 @@ DESIGN = {"weights": "w", "strata": "stratum", "psu": "unit"}
 def tiny(**options):
     return SEVEN.model(
         n_clusters=CLASSES,
-        max_clusters=SLOTS,
+        max_clusters=N_COMPONENTS,
         max_local_clusters=2,
         membership_covariates=np.linspace(-1, 2, 7),
         outcome=[3, 1, 4, np.nan, 5, 9, 2],
@@ -55,21 +55,21 @@ def joint_draws(model, count):
     rng, design = np.random.default_rng(geweke.SEED), model.data.membership
     state = reference.draw_joint(rng, SEVEN, model, count)[0]
     tau2 = 1 / rng.gamma(2, size=count)
-    contrasts = rng.normal(size=(count, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, CLASSES - 1 :] = rng.normal(size=(count, SLOTS - CLASSES, 2)) * [2, 1]
-    logits = (membership.helmert(SLOTS) @ contrasts @ design.T)[:, :CLASSES]
+    contrasts = rng.normal(size=(count, N_COMPONENTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
+    contrasts[:, CLASSES - 1 :] = rng.normal(size=(count, N_COMPONENTS - CLASSES, 2)) * [2, 1]
+    logits = (membership.helmert(N_COMPONENTS) @ contrasts @ design.T)[:, :CLASSES]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1).astype(np.int32)
     local, nu = state.local, special.expit(state.local.logit_nu)[:, SEVEN.groups, :, None]
     profiles = np.einsum("asjrh,ash->asjr", local.theta, np.exp(local.log_weights))
     own = state.theta[np.arange(count)[:, None, None], np.arange(3), :, labels[..., None]]
     answers = reference.choose(rng, nu * own + (1 - nu) * profiles[:, SEVEN.groups])
-    effects = draw_effects(rng, model.data.outcome, SLOTS, count)
-    items, flat = conditionals.membership_items(model.as_jax()), jnp.zeros((SLOTS, 7))
+    effects = draw_effects(rng, model.data.outcome, N_COMPONENTS, count)
+    items, flat = conditionals.membership_items(model.as_jax()), jnp.zeros((N_COMPONENTS, 7))
     start = jax.jit(lambda at: membership.start(at, items, membership.Joined(lambda _: flat)))
     logit = jax.tree.map(lambda leaf: np.repeat(leaf[None], count, 0), start(flat[:, :2]))
     state = state._replace(
         labels=labels,
-        log_weights=np.zeros((count, SLOTS)),
+        log_weights=np.zeros((count, N_COMPONENTS)),
         effects=effects,
         membership=logit._replace(contrasts=contrasts, tau2=tau2),
     )
@@ -78,8 +78,10 @@ def joint_draws(model, count):
 
 
 def statistics(model, state, answers, y):
-    logit, members = state.membership, reference.one_hot(state.labels, SLOTS)
-    logits = (membership.helmert(SLOTS) @ logit.contrasts @ model.data.membership.T)[:, :CLASSES]
+    logit, members = state.membership, reference.one_hot(state.labels, N_COMPONENTS)
+    logits = (membership.helmert(N_COMPONENTS) @ logit.contrasts @ model.data.membership.T)[
+        :, :CLASSES
+    ]
     prior = np.einsum("aki,aik->ai", special.softmax(logits, axis=1), members[..., :CLASSES])
     levels = reference.one_hot(answers, SEVEN.valid.shape[1])
     means = np.take_along_axis(state.effects.levels, state.labels, 1)

@@ -17,20 +17,24 @@ from tests.models.rpc.reference import SEVEN as SURVEY
 pytestmark = pytest.mark.usefixtures("x64")
 both_priors = pytest.mark.parametrize("priors", ["default", "other"])
 
-SLOTS, LOCAL_SLOTS, DRAWS, BINS = 4, 3, 3000, 8
+N_COMPONENTS, N_LOCAL_COMPONENTS, DRAWS, BINS = 4, 3, 3000, 8
 ANSWERS = [tuple(place) for place in np.argwhere(SURVEY.given)]
 
 
 @functools.cache
 def problem(priors, local=True):
     """A model, and two states that differ in their parameters, with the sources they share."""
-    options = {"max_clusters": SLOTS, "max_local_clusters": LOCAL_SLOTS, "local": local}
+    options = {
+        "max_clusters": N_COMPONENTS,
+        "max_local_clusters": N_LOCAL_COMPONENTS,
+        "local": local,
+    }
     tame = SURVEY.model(**options, concentration=2, local_concentration=2, beta_prior=(20, 15))
     rng = np.random.default_rng(geweke.SEED)
     states, _, sources = reference.draw_joint(rng, SURVEY, tame, 2)
     state, other = (geweke.take(states, number) for number in range(2))
     if local:
-        counts = reference.local_counts(SURVEY, SURVEY.answers, sources[0], LOCAL_SLOTS)
+        counts = reference.local_counts(SURVEY, SURVEY.answers, sources[0], N_LOCAL_COMPONENTS)
         state = state._replace(local=state.local._replace(counts=counts))
     model = SURVEY.model(**options, **(PRIORS if priors == "other" else {}))
     return model, state, other, sources[0]
@@ -98,7 +102,7 @@ def dirichlet_gain(start, end, concentration, axis=-1):
 @pytest.mark.parametrize("local", [True, False])
 def test_log_joint_is_the_augmented_density_with_the_indicators_summed_out(priors, local):
     model, *states, sources = problem(priors, local)
-    choices = range(GLOBAL, model.options.local_slots)
+    choices = range(GLOBAL, model.options.n_local_components)
 
     def summed_out(state):
         # The density is a product over answers, so their sources can be summed one at a time.
@@ -120,10 +124,12 @@ def test_labels_and_their_likelihood(local):
     drawn = draw(conditionals.update_labels, model, repeated(state))
     chances = []
     for subject, labels in enumerate(drawn.labels.T):
-        states = [state._replace(labels=changed(state.labels, subject, k)) for k in range(SLOTS)]
+        states = [
+            state._replace(labels=changed(state.labels, subject, k)) for k in range(N_COMPONENTS)
+        ]
         chances.append(special.softmax([log_joint(model, each) for each in states]))
         assert not geweke.misfits(labels, chances[-1])
-    pairs = drawn.labels[:, 0] * SLOTS + drawn.labels[:, 1]
+    pairs = drawn.labels[:, 0] * N_COMPONENTS + drawn.labels[:, 1]
     assert not geweke.misfits(pairs, np.outer(*chances[:2]).ravel())
     expected = special.logsumexp(reference.label_scores(SURVEY, state), axis=1)
     np.testing.assert_allclose(drawn.log_likelihood, np.tile(expected, (DRAWS, 1)))
@@ -137,7 +143,9 @@ def test_indicators():
     expected = np.zeros((*state.local.counts.shape, len(SURVEY.groups) + 1))
     expected[..., 0] = 1
     for subject, item in ANSWERS:
-        choices = [changed(sources, (subject, item), h) for h in (*range(LOCAL_SLOTS), GLOBAL)]
+        choices = [
+            changed(sources, (subject, item), h) for h in (*range(N_LOCAL_COMPONENTS), GLOBAL)
+        ]
         *local, stays = special.softmax([density(choice) for choice in choices])
         assert not geweke.misfits(drawn.is_global[:, item, subject], [1 - stays, stays])
         cell = expected[SURVEY.groups[subject], item, SURVEY.answers[subject, item]]
@@ -153,7 +161,7 @@ def test_indicators():
 @both_priors
 def test_global_weights_and_profiles(priors):
     model, state, other, sources = problem(priors)
-    members = one_hot(state.labels, SLOTS)
+    members = one_hot(state.labels, N_COMPONENTS)
     levels = one_hot(np.where(sources == GLOBAL, SURVEY.answers, -1), SURVEY.valid.shape[1])
     pi = model.priors.concentration + members.sum(axis=0)
     theta = model.priors.theta_concentration * SURVEY.valid[..., None]

@@ -23,7 +23,7 @@ from tests.models.rpc.reference import FIVE, PARTITIONS, PRIORS, SEVEN
 
 pytestmark = pytest.mark.usefixtures("x64")
 both_priors = pytest.mark.parametrize("priors", [{}, PRIORS], ids=["default", "other"])
-both_capacities = pytest.mark.parametrize("slots", [3, 6])
+both_capacities = pytest.mark.parametrize("n_components", [3, 6])
 
 BATCH = 1000
 # Each fault, and a statistic that it disturbs.
@@ -218,22 +218,22 @@ def partition_misfits(program, model, sweeps, is_global=True, fault=None):
 
     first, last = (reference.partition_numbers(state.labels) for state in (start, end))
     assert np.mean(first != last) > 0.3
-    assert end.labels.max() < model.options.slots
+    assert end.labels.max() < model.options.n_components
     exact = np.bincount(reference.partition_numbers(labellings), chances, len(PARTITIONS))
     return geweke.misfits(last, exact)
 
 
-def split_misfits(slots, priors, fault=None, platform="cpu"):
-    model = FIVE.model(max_clusters=slots, max_local_clusters=1, split_merge=3, **priors)
+def split_misfits(n_components, priors, fault=None, platform="cpu"):
+    model = FIVE.model(max_clusters=n_components, max_local_clusters=1, split_merge=3, **priors)
     is_global = np.ones(FIVE.answers.shape, bool)
     is_global[[0, 2, 2, 4], [1, 0, 3, 2]] = False
     return partition_misfits(split_in_turn[platform], model, 2, is_global, fault)
 
 
 @both_priors
-@pytest.mark.parametrize(("slots", "platform"), [(3, "cpu"), (6, "cpu"), (6, "accelerator")])
-def test_splits_and_merges_keep_the_posterior_given_the_indicators(slots, platform, priors):
-    assert not split_misfits(slots, priors, platform=platform)
+@pytest.mark.parametrize(("n_components", "platform"), [(3, "cpu"), (6, "cpu"), (6, "accelerator")])
+def test_splits_and_merges_keep_the_posterior_given_the_indicators(n_components, platform, priors):
+    assert not split_misfits(n_components, priors, platform=platform)
 
 
 def test_an_allocation_in_rounds_leaves_it_without_the_evidence():
@@ -241,12 +241,12 @@ def test_an_allocation_in_rounds_leaves_it_without_the_evidence():
 
 
 @both_capacities
-def test_splits_and_merges_leave_it_without_the_opening_ratio(slots):
-    assert split_misfits(slots, {"concentration": 0.1}, fault="opening ratio")
+def test_splits_and_merges_leave_it_without_the_opening_ratio(n_components):
+    assert split_misfits(n_components, {"concentration": 0.1}, fault="opening ratio")
 
 
 @both_priors
 @both_capacities
-def test_latent_class_sweeps_keep_the_posterior(slots, priors):
-    model = FIVE.model(max_clusters=slots, max_local_clusters=2, local=False, **priors)
+def test_latent_class_sweeps_keep_the_posterior(n_components, priors):
+    model = FIVE.model(max_clusters=n_components, max_local_clusters=2, local=False, **priors)
     assert not partition_misfits(sweep_in_turn, model, sweeps=2)

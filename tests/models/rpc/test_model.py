@@ -16,7 +16,7 @@ from tests import geweke
 from tests.models.rpc import reference
 from tests.models.rpc.reference import SEVEN
 
-FITTED, SLOTS = 450, 10
+FITTED, N_COMPONENTS = 450, 10
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def fit(truth, rows):
         truth.frame.iloc[rows[0]],
         items=truth.items,
         subpopulation="subpopulation",
-        max_clusters=SLOTS,
+        max_clusters=N_COMPONENTS,
         max_local_clusters=3,
     )
     with warnings.catch_warnings():
@@ -67,7 +67,7 @@ def test_the_simulated_truth_is_recovered(fit, truth, rows, true_cluster):
 def test_empty_clusters_are_not_stored(fit):
     draws = fit.draws
     stored = draws["theta_global"].shape[2]
-    assert stored == draws["pi"].shape[2] == draws["n_clusters"].max() < SLOTS
+    assert stored == draws["pi"].shape[2] == draws["n_clusters"].max() < N_COMPONENTS
     occupied = reference.one_hot(draws["labels"], stored).any(axis=2)
     np.testing.assert_array_equal(occupied.sum(axis=2), draws["n_clusters"])
     np.testing.assert_array_equal(draws["pi"] > 0, occupied)

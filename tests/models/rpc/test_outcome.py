@@ -38,10 +38,10 @@ def draw_outcomes(rng, given, effects, labels):
     return rng.normal(means, 1 if effects.variance is None else effects.variance[:, None] ** 0.5)
 
 
-def draw_effects(rng, given, slots, count):
+def draw_effects(rng, given, n_components, count):
     variance = outcome.VARIANCE_SCALE / rng.gamma(outcome.VARIANCE_SHAPE, size=count)
     return Effects(
-        rng.normal(0, outcome.LEVEL_SD, (count, slots)),
+        rng.normal(0, outcome.LEVEL_SD, (count, n_components)),
         rng.normal(0, outcome.COEFFICIENT_SD, (count, given.design.shape[1])),
         None if given.values is None else variance,
     )

@@ -16,7 +16,7 @@ from jaxclust.numerics.chunks import chunks
 LEVELS = {"fruit": ["high", "low"], "fish": [1, 3, 7], "salt": [5]}
 SITES = ["north", "south"]
 TRUTH = np.repeat([0, 1], [8, 4])
-SLOTS, RUN = 4, (2, 6)
+N_COMPONENTS, RUN = 4, (2, 6)
 
 
 def survey():
@@ -34,29 +34,33 @@ def handmade(local=True, keep_empty=False):
         values = rng.random((*shape, 3, 3)) * [[1, 1, 0], [1, 1, 1], [1, 0, 0]]
         return (values / values.sum(axis=-1, keepdims=True)).astype(np.float32)
 
-    slots = rng.random((*RUN, SLOTS)).argsort()
+    n_components = rng.random((*RUN, N_COMPONENTS)).argsort()
     roles = np.tile(TRUTH, (*RUN, 1))
     roles[:, 0, -1] = 2  # A surplus cluster, split from cluster 1.
-    labels = np.take_along_axis(slots, roles, axis=2)
-    occupied = (labels[..., None] == np.arange(SLOTS)).any(axis=2)
+    labels = np.take_along_axis(n_components, roles, axis=2)
+    occupied = (labels[..., None] == np.arange(N_COMPONENTS)).any(axis=2)
     draws = {
         "labels": labels.astype(np.int8),
         "log_likelihood": -rng.random(labels.shape),
         "n_clusters": occupied.sum(axis=2),
-        "pi": rng.dirichlet(np.ones(SLOTS), RUN) * (occupied | keep_empty),
-        "theta_global": profiles(*RUN, SLOTS) * (occupied | keep_empty)[..., None, None],
+        "pi": rng.dirichlet(np.ones(N_COMPONENTS), RUN) * (occupied | keep_empty),
+        "theta_global": profiles(*RUN, N_COMPONENTS) * (occupied | keep_empty)[..., None, None],
     }
     if local:
         draws["nu"], draws["beta"] = rng.random((*RUN, 2, 3)), rng.random((*RUN, 2))
         draws["theta_local"] = profiles(*RUN, 2)
-    options = {"max_clusters": SLOTS, "local": local, "keep_empty": keep_empty}
+    options = {"max_clusters": N_COMPONENTS, "local": local, "keep_empty": keep_empty}
     model = RPC.from_frame(survey(), items=list(LEVELS), subpopulation="site", **options)
-    return Fit(model, draws, {}, {}), slots
+    return Fit(model, draws, {}, {}), n_components
 
 
-def chance(draws, at, slot, site, item, level):
+def chance(draws, at, component, site, item, level):
     j, code = list(LEVELS).index(item), LEVELS[item].index(level)
-    theta = draws["theta_global"][at][slot, j, code] if slot is not None else 1 / len(LEVELS[item])
+    theta = (
+        draws["theta_global"][at][component, j, code]
+        if component is not None
+        else 1 / len(LEVELS[item])
+    )
     if "nu" not in draws:
         return theta
     nu = draws["nu"][at][SITES.index(site), j]
@@ -67,17 +71,17 @@ def chance(draws, at, slot, site, item, level):
 @pytest.mark.parametrize("local", [False, True])
 def test_membership_and_score_equal_brute_force(local, keep_empty, monkeypatch):
     monkeypatch.setattr(predict, "chunks", partial(chunks, budget=20))
-    (fit, slots), frame = handmade(local, keep_empty), survey()
+    (fit, n_components), frame = handmade(local, keep_empty), survey()
     shares, scores = np.zeros((12, 2)), np.zeros(12)
     for i, row in enumerate(frame.to_dict("records")):
         given = [(item, row[item]) for item in LEVELS if pd.notna(row[item])]
         for at in np.ndindex(RUN):
             pi = fit.draws["pi"][at]
             joint = [
-                weight * np.prod([chance(fit.draws, at, slot, row["site"], *a) for a in given])
-                for slot, weight in [*enumerate(pi), (None, 1 - pi.sum())]
+                weight * np.prod([chance(fit.draws, at, component, row["site"], *a) for a in given])
+                for component, weight in [*enumerate(pi), (None, 1 - pi.sum())]
             ]
-            first, second, surplus = (joint[slot] for slot in slots[at][:3])
+            first, second, surplus = (joint[component] for component in n_components[at][:3])
             pooled = np.array([first, second + surplus * (at[1] == 0)])
             shares[i] += pooled / pooled.sum() / 12
             scores[i] += sum(joint) / 12
@@ -90,8 +94,10 @@ def test_membership_and_score_equal_brute_force(local, keep_empty, monkeypatch):
 
 
 def test_tables_follow_the_clusters_in_the_users_labels():
-    fit, slots = handmade()
-    ordered = np.array([fit.draws["theta_global"][at][slots[at][:3]] for at in np.ndindex(RUN)])
+    fit, n_components = handmade()
+    ordered = np.array(
+        [fit.draws["theta_global"][at][n_components[at][:3]] for at in np.ndindex(RUN)]
+    )
     # In each chain's first draw, one of the four members of cluster 1 is in a surplus component.
     followed, split = ordered[:, :2].copy(), [0, RUN[1]]
     followed[split, 1] = 0.75 * ordered[split, 1] + 0.25 * ordered[split, 2]
@@ -110,7 +116,7 @@ def test_tables_follow_the_clusters_in_the_users_labels():
         expected = [levels[code] for code in followed[:, :, j].mean(axis=0).argmax(axis=1)]
         assert fit.modal_patterns()[item].tolist() == expected
     posterior = fit.results.posterior()
-    pi = np.take_along_axis(fit.draws["pi"], slots[..., :3], axis=2)
+    pi = np.take_along_axis(fit.draws["pi"], n_components[..., :3], axis=2)
     assert_allclose(posterior.pi, pi @ [[1, 0], [0, 1], [0, 1]])
     assert posterior.level_name.sel(item="fruit").values.tolist() == ["high", "low", ""]
     assert np.isfinite(fit.summary()["mean"]).all()
@@ -154,13 +160,16 @@ def test_replicates_have_the_right_frequencies(local):
             assert_allclose(found, chances, atol=5 * 0.5 / np.sqrt(200))
 
 
-def two_patterns(n_items, slots, second=(0.2, 0.8)):
+def two_patterns(n_items, n_components, second=(0.2, 0.8)):
     answers = np.tile(np.array([10, 20])[TRUTH, None], n_items)
-    pi, theta = np.zeros((*RUN, slots)), np.zeros((*RUN, slots, n_items, 2), np.float32)
+    pi, theta = (
+        np.zeros((*RUN, n_components)),
+        np.zeros((*RUN, n_components, n_items, 2), np.float32),
+    )
     pi[:, :, :2], theta[:, :, 0], theta[:, :, 1] = 0.5, (0.8, 0.2), second
     draws = {"labels": np.tile(TRUTH, (*RUN, 1)), "n_clusters": np.full(RUN, 2)}
     draws |= {"pi": pi, "theta_global": theta, "log_likelihood": np.zeros((*RUN, 12))}
-    return Fit(RPC(answers, max_clusters=slots), draws, {}, {}), answers
+    return Fit(RPC(answers, max_clusters=n_components), draws, {}, {}), answers
 
 
 def test_a_thousand_items_do_not_underflow():

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.simulate import simulate
-from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.dataset import Study
 
 ORDER = ["never", "weekly", "daily"]
 

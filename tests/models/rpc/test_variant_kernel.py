@@ -21,7 +21,7 @@ from tests.models.rpc.reference import PRIORS, SEVEN
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-BATCH, SLOTS, LOCAL_SLOTS = 2000, 3, 5
+BATCH, N_COMPONENTS, N_LOCAL_COMPONENTS = 2000, 3, 5
 ITEM = np.arange(3)
 FAULTS = {
     "prior of the trajectory": (glide, "log_simplex_prior"),
@@ -33,8 +33,8 @@ FAULTS = {
 @functools.cache
 def make_model():
     return SEVEN.model(
-        max_clusters=SLOTS,
-        max_local_clusters=LOCAL_SLOTS,
+        max_clusters=N_COMPONENTS,
+        max_local_clusters=N_LOCAL_COMPONENTS,
         local_clusters="subject",
         outcome=[0, 1, 1, np.nan, 0, 1, 0],
         covariates=[0.3, -1.0, 2.0, 0.1, 0.7, -0.4, 1.1],
@@ -60,7 +60,7 @@ def joint_draws(count=3 * BATCH):
     rng, model = np.random.default_rng(geweke.SEED), make_model()
     state = reference.draw_joint(rng, SEVEN, model, count)[0]
     own = reference.choose(rng, np.exp(state.local.log_weights)[:, SEVEN.groups])
-    sds = (outcome.LEVEL_SD, SLOTS), (outcome.COEFFICIENT_SD, 3)
+    sds = (outcome.LEVEL_SD, N_COMPONENTS), (outcome.COEFFICIENT_SD, 3)
     effects = Effects(*(rng.normal(0, sd, (count, size)) for sd, size in sds))
     state = state._replace(local=state.local._replace(labels=own), effects=effects)
     answers = np.where(SEVEN.given, reference.choose(rng, chances(state, state.labels, own)), -1)
@@ -149,14 +149,14 @@ def test_a_dropped_term_is_noticed(fault):
 
 def test_labels_follow_the_enumeration_of_all_pairs():
     model, states = make_model(), joint_draws()[0]
-    state = geweke.take(states, np.zeros(SLOTS * LOCAL_SLOTS, int))
-    pairs = np.repeat(np.indices((SLOTS, LOCAL_SLOTS)).reshape(2, -1, 1), 7, axis=2)
+    state = geweke.take(states, np.zeros(N_COMPONENTS * N_LOCAL_COMPONENTS, int))
+    pairs = np.repeat(np.indices((N_COMPONENTS, N_LOCAL_COMPONENTS)).reshape(2, -1, 1), 7, axis=2)
     scores = sum(log_fits(state, *pairs, SEVEN.answers[None], model.data.outcome.sign))
     scores += state.log_weights[0, pairs[0]] + state.local.log_weights[0, SEVEN.groups, pairs[1]]
     one = jax.tree.map(jax.numpy.asarray, geweke.take(state, 0))
     update = jax.vmap(lambda key: by_subject.update_labels(key, model.as_jax(), one))
     ends = geweke.quick_jit(update)(jax.random.split(jax.random.key(geweke.SEED), 5000))
     np.testing.assert_allclose(ends.log_likelihood[0], special.logsumexp(scores, axis=0))
-    drawn = np.asarray(ends.labels * LOCAL_SLOTS + ends.local.labels)
+    drawn = np.asarray(ends.labels * N_LOCAL_COMPONENTS + ends.local.labels)
     for cells, exact in zip(drawn.T, special.softmax(scores, axis=0).T, strict=True):
         assert not geweke.misfits(cells, exact)

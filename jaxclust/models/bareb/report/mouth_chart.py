@@ -17,7 +17,7 @@ from matplotlib.patches import Patch, Rectangle
 from jaxclust.data.messages import count
 from jaxclust.data.settings import integer_in_range, one_of
 from jaxclust.errors import InputError
-from jaxclust.models.bareb.results.interpreted import BAREBResults
+from jaxclust.models.bareb.results.results import BAREBResults
 from jaxclust.models.bareb.study import mouth
 from jaxclust.report import style
 

@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxclust.models.bareb.report.mouth_chart import LEVELS, mouth_chart, site_clusters
-from jaxclust.models.bareb.results.interpreted import BAREBResults
+from jaxclust.models.bareb.results.results import BAREBResults
 from jaxclust.report import checks, style
 from jaxclust.report.coefficients import Subclusters
 from jaxclust.report.general import ordered_items, rows_label

@@ -93,7 +93,7 @@ class Biclusters:
     @cached_property
     def _usual_count(self) -> int:
         """Without this limit, least squares would give each doubtful site a cluster of its own."""
-        sizes = overlap.slot_sizes(self._sampled, self._sampled.max() + 1)
+        sizes = overlap.component_sizes(self._sampled, self._sampled.max() + 1)
         return int(np.bincount(np.count_nonzero(sizes, axis=1)).argmax())
 
     @cached_property
@@ -107,7 +107,7 @@ class Biclusters:
                 tables = matching.overlaps(labels, self.partition, n_atoms)
                 sites = ClusterMap(np.stack(list(tables))[None])
             else:
-                orders = matching.match_slots(labels, self.partition, n_atoms)
+                orders = matching.match_components(labels, self.partition, n_atoms)
                 sites = ClusterMap.of(matching.renamed(labels, orders)[None], self.partition)
                 atoms = np.take_along_axis(atoms, orders[..., None], axis=1)
             found.append((rows, weights, sites, atoms))

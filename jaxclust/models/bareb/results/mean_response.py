@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 
 from jaxclust.models.bareb.results.thinned import Thinned
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.response import Components, Kept, MeanResponse
 from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.components import ClusterMap

@@ -18,7 +18,7 @@ from jaxclust.models.bareb.results.site_graph import Spread
 from jaxclust.models.bareb.results.thinned import Given, Thinned
 from jaxclust.numerics import normal_mixtures
 from jaxclust.numerics.chunks import chunks
-from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
+from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
 CATEGORIES = ("none", "slight", "moderate", "severe")
 
@@ -95,7 +95,7 @@ def classify(
 ) -> np.ndarray:
     """The probability of each cluster of `partition`, shaped (patients, clusters)."""
     tables = np.stack(list(overlaps(draws.labels.T, partition, len(draws.weights))))
-    owners = np.transpose([*map(cluster_of_each_slot, tables)])
+    owners = np.transpose([*map(cluster_of_each_component, tables)])
     shares = np.eye(tables.shape[1])[owners] / draws.count
     weights = draws.weights * tables.any(axis=1).T
     table = np.tile(np.tensordot(weights / weights.sum(axis=0), shares), (len(x), 1))

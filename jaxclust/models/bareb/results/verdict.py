@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.models.bareb.results.interpreted import BAREBResults
+from jaxclust.models.bareb.results.results import BAREBResults
 from jaxclust.posterior import convergence, diagnostics, verdicts
 
 

@@ -33,12 +33,12 @@ from jaxclust.priors.normal import Normal
 
 def patient_mask(model: BAREBModel) -> Array:
     """Which patient cluster slots are in use."""
-    return jnp.arange(model.options.slots) < model.priors.n_clusters
+    return jnp.arange(model.options.n_components) < model.priors.n_clusters
 
 
 def update_weights(key: Array, model: BAREBModel, state: State) -> State:
     """The weights of the patient clusters, from their Dirichlet conditional."""
-    sizes = model.data.members(state.patient_labels, model.options.slots).sum(axis=1)
+    sizes = model.data.members(state.patient_labels, model.options.n_components).sum(axis=1)
     concentration = model.priors.patient_concentration + sizes
     return state._replace(log_weights=random.log_dirichlet(key, concentration, patient_mask(model)))
 
@@ -100,7 +100,7 @@ def update_coefficients(
 @fused
 def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
     def accept(current: Array, inputs: Any) -> tuple[Array, Any]:
-        key, slot, atoms, new_atoms, active, theta = inputs
+        key, component, atoms, new_atoms, active, theta = inputs
 
         def log_weight(position: tuple[Array, Array]) -> Array:
             repulsion = dpp.log_determinant(position[1], active, theta)
@@ -108,12 +108,12 @@ def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, ma
                 return repulsion
             return repulsion + dpp.log_determinant(position[0], mask, state.theta_beta)
 
-        proposal = jnp.where(slot[:, None], beta, current), new_atoms
+        proposal = jnp.where(component[:, None], beta, current), new_atoms
         (current, atoms), rate = independence_step(key, (current, atoms), proposal, log_weight)
         return current, (atoms, rate)
 
-    keys, slots = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
-    inputs = (keys, slots, state.gamma, gamma, state.site_active, state.theta_gamma)
+    keys, n_components = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
+    inputs = (keys, n_components, state.gamma, gamma, state.site_active, state.theta_gamma)
     beta, (gamma, rates) = lax.scan(accept, state.beta, inputs)
     return Moved(state._replace(beta=beta, gamma=gamma), jnp.mean(rates, where=mask))
 
@@ -157,7 +157,7 @@ def update_theta_gamma(
     """The range of repulsion between site clusters, in each patient cluster."""
     priors = model.priors
     step = _theta_step(priors.gamma.scale, priors.theta_gamma_scale, adapting, free_count=True)
-    keys = jax.random.split(key, model.options.slots)
+    keys = jax.random.split(key, model.options.n_components)
     theta, tuning, rates = fused(jax.vmap(step))(
         keys, state.theta_gamma, state.tuning.theta_gamma, state.gamma, state.site_active
     )

@@ -26,9 +26,11 @@ def _cross_over(
 ) -> tuple[SiteClusters, Array]:
     labels, active, gamma = clusters
     uniform_key, normal_key = jax.random.split(key)
-    uniforms, slots = random.uniform(uniform_key, (5,)), jnp.arange(len(active))
-    first = random.choose(uniforms[0], jnp.zeros(len(slots)), active)
-    second = random.choose(uniforms[1], jnp.zeros(len(slots)), active & (slots != first))
+    uniforms, n_components = random.uniform(uniform_key, (5,)), jnp.arange(len(active))
+    first = random.choose(uniforms[0], jnp.zeros(len(n_components)), active)
+    second = random.choose(
+        uniforms[1], jnp.zeros(len(n_components)), active & (n_components != first)
+    )
     varies = z.max(axis=0) > z.min(axis=0)
     values = z[:, random.choose(uniforms[2], jnp.zeros(len(varies)), varies)]
     cut = values[random.choose(uniforms[3], jnp.zeros(len(values)), values < values.max())]
@@ -53,8 +55,10 @@ def _cross_over(
 
     steps, weights = jax.vmap(weigh)(jnp.stack([labels, traded]), jnp.array([False, True]))
     atoms = origin + steps[1].reshape(2, -1)
-    gamma = jnp.where((slots == first)[:, None], atoms[0], gamma)
-    proposal = SiteClusters(traded, active, jnp.where((slots == second)[:, None], atoms[1], gamma))
+    gamma = jnp.where((n_components == first)[:, None], atoms[0], gamma)
+    proposal = SiteClusters(
+        traded, active, jnp.where((n_components == second)[:, None], atoms[1], gamma)
+    )
     rate = acceptance_probability(weights[1] - weights[0] + prior.log_ratio(proposal, clusters))
     # The urn has no empty clusters.
     possible = True if prior.theta is not None else jnp.all(active == (proposal.sizes() > 0))

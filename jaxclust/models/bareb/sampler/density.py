@@ -75,7 +75,9 @@ def _log_site_prior(model: BAREBModel, state: State) -> Array:
     dist = late_import("numpyro.distributions")
     priors, active = model.priors, state.site_active
     alpha = priors.site_concentration
-    sizes = jax.nn.one_hot(state.site_labels, model.options.site_slots, dtype=float).sum(axis=1)
+    sizes = jax.nn.one_hot(state.site_labels, model.options.n_site_components, dtype=float).sum(
+        axis=1
+    )
     total = jnp.sum(
         dist.Normal(*priors.gamma).log_prob(state.gamma), (1, 2), where=active[..., None]
     )

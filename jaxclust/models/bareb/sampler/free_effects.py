@@ -23,7 +23,7 @@ from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import present
 from jaxclust.numerics import lapack, random
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
-from jaxclust.numerics.slots import map_used
+from jaxclust.numerics.padded import map_used
 
 # Of the gamma prior on σ²_site. Above 1 it avoids 0, where the sites would stick together again.
 VARIANCE_SHAPE = 3.0
@@ -166,7 +166,7 @@ def update_sigma2_site(
     positions, tuning, rates = map_used(
         step,
         patient_mask(model),
-        jax.random.split(key, model.options.slots),
+        jax.random.split(key, model.options.n_components),
         *start,
         current_evidence(model, state, evidence),
         keep=(*start, jnp.zeros_like(state.sigma2_site)),

@@ -43,13 +43,13 @@ class Evidence(NamedTuple):
     except inside a vmap over those.
     """
 
-    beta: Float[Array, "*slots covariates"]
-    site_means: Float[Array, "*slots sites"]
-    beta_score: Float[Array, "*slots covariates"]
-    site_score: Float[Array, "*slots sites"]
-    beta_precision: Float[Array, "*slots covariates covariates"]
-    cross_precision: Float[Array, "*slots covariates sites"]
-    site_precision: Float[Array, "*slots blocks rows rows"]
+    beta: Float[Array, "*components covariates"]
+    site_means: Float[Array, "*components sites"]
+    beta_score: Float[Array, "*components covariates"]
+    site_score: Float[Array, "*components sites"]
+    beta_precision: Float[Array, "*components covariates covariates"]
+    cross_precision: Float[Array, "*components covariates sites"]
+    site_precision: Float[Array, "*components blocks rows rows"]
 
     def weigh(self, vectors: Float[Array, "*batch sites"]) -> Float[Array, "*batch sites"]:
         """One cluster's site precision times each vector."""
@@ -70,10 +70,10 @@ class Evidence(NamedTuple):
 def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) -> Evidence:
     """Sum the patients' evidence by cluster, raised to `power`, given their own effects."""
     blocks, rows, n_patients = data.y.shape
-    system, slots = noise_of(data).system(data, state), len(state.beta)
+    system, n_components = noise_of(data).system(data, state), len(state.beta)
     spatial, probit = system.spatial, system.probit
     weights = data.masked(system.per_scale(jnp.full(n_patients, power, data.y.dtype)))
-    members = weights * data.members(state.patient_labels, slots)
+    members = weights * data.members(state.patient_labels, n_components)
     identity = jnp.eye(rows, dtype=data.y.dtype)
     pull, _ = gaussian.residuals(system, patient_means(data, state)[:, :, None])
     # The score of m_i, and P_i times a vector of ones.
@@ -81,7 +81,7 @@ def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) 
 
     if spatial is not None and factor.band is not None:
         sides = spatial.multiply(banded.solve(factor.band, sides).reshape(blocks, rows, -1))
-        inverses = banded.summed_inverses(factor.band, state.patient_labels, slots, weights)
+        inverses = banded.summed_inverses(factor.band, state.patient_labels, n_components, weights)
         sizes = members.sum(axis=1)[:, None, None, None]
         site_precision = spatial.multiply(sizes * identity - spatial.multiply(inverses).mT)
     else:

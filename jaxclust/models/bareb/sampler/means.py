@@ -11,13 +11,13 @@ from jaxclust.models.bareb.sampler.state import Data, SiteValues, State
 Means = Float[Array, "blocks rows candidates patients"]
 
 
-def atom_means(data: Data, state: State) -> Float[Array, "slots sites"]:
+def atom_means(data: Data, state: State) -> Float[Array, "components sites"]:
     """z_j γ for each patient cluster."""
     labels = state.site_labels[:, data.order.ravel(), None]
     return jnp.sum(data.z * jnp.take_along_axis(state.gamma, labels, axis=1), axis=-1)
 
 
-def site_means(data: Data, state: State) -> Float[Array, "slots sites"]:
+def site_means(data: Data, state: State) -> Float[Array, "components sites"]:
     """z_j γ and the sites' own effects."""
     means = atom_means(data, state)
     return (

@@ -32,7 +32,7 @@ from jaxclust.numerics import lapack, random
 from jaxclust.numerics.dense import product, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
-from jaxclust.numerics.slots import map_used
+from jaxclust.numerics.padded import map_used
 from jaxclust.numerics.transforms import positive_log
 from jaxclust.priors import dpp
 
@@ -46,8 +46,8 @@ _DEGREES_OF_FREEDOM = 8
 class Mixture(NamedTuple):
     """The leading slots are in use, in the order of their mean level. `logits[0]` is 0."""
 
-    gamma: Float[Array, "slots site_covariates"]
-    logits: Float[Array, " slots"]
+    gamma: Float[Array, "components site_covariates"]
+    logits: Float[Array, " components"]
     log_variance: Float[Array, ""]
     log_theta: Float[Array, ""]
 
@@ -72,10 +72,12 @@ class Surrogate(NamedTuple):
         total = jnp.exp(log_variance) + self.errors
         return -(positive_log(total) + (self.values - means) ** 2 / total) / 2
 
-    def means(self, gamma: Array) -> Float[Array, "slots sites"]:
+    def means(self, gamma: Array) -> Float[Array, "components sites"]:
         return jnp.asarray(sum(gamma[:, k, None] * self.z[:, k] for k in range(self.z.shape[1])))
 
-    def allocate(self, mixture: Mixture, used: Array) -> tuple[Float[Array, "slots sites"], Array]:
+    def allocate(
+        self, mixture: Mixture, used: Array
+    ) -> tuple[Float[Array, "components sites"], Array]:
         """The probability of each label, and the log likelihood with the labels summed out."""
         log_weights = jax.nn.log_softmax(jnp.where(used, mixture.logits, -jnp.inf))
         terms = log_weights[:, None] + self.log_densities(
@@ -154,7 +156,12 @@ def log_proposal(squares: Array, sizes: np.ndarray, log_roots: Array) -> Array:
 
 
 def _resample(
-    key: Array, surrogate: Surrogate, priors: Priors, present: Mixture, count: Array, slots: int
+    key: Array,
+    surrogate: Surrogate,
+    priors: Priors,
+    present: Mixture,
+    count: Array,
+    n_components: int,
 ) -> tuple[Mixture, Array]:
     """A mixture and its number of clusters, by a kernel that is reversible for the surrogate."""
     most, size = present.gamma.shape
@@ -183,7 +190,9 @@ def _resample(
     candidates = jax.vmap(jax.vmap(Mixture.moved, (None, 1)))(centres, steps)
 
     def log_target(mixture: Mixture, used: Array) -> Array:
-        normaliser = dpp.log_normaliser(priors.gamma.scale, jnp.exp(mixture.log_theta), slots)
+        normaliser = dpp.log_normaliser(
+            priors.gamma.scale, jnp.exp(mixture.log_theta), n_components
+        )
         return log_surrogate(surrogate, priors, mixture, used) - normaliser
 
     log_roots = jnp.log(jnp.diagonal(roots, 0, 1, 2)).sum(axis=1)
@@ -225,17 +234,19 @@ def _jump(
     key: Array, own: _Own, effects: Array, evidence: Evidence, z: Array, priors: Priors
 ) -> tuple[_Own, Array]:
     pin_key, weight_key, choice_key, label_key, verdict_key = jax.random.split(key, 5)
-    (_, active, gamma), slots = own.clusters, len(own.clusters.active)
-    evidence, most = _pinned(pin_key, evidence, z, effects), min(_MOST_CLUSTERS, slots)
+    (_, active, gamma), n_components = own.clusters, len(own.clusters.active)
+    evidence, most = _pinned(pin_key, evidence, z, effects), min(_MOST_CLUSTERS, n_components)
     surrogate = _surrogate(evidence, z, priors)
 
     order = jnp.argsort(jnp.where(active, gamma @ z.mean(axis=0), jnp.inf))[:most]
     logits = random.log_gamma(weight_key, priors.site_concentration + own.clusters.sizes()[order])
     present = Mixture(gamma[order], logits - logits[0], jnp.log(own.variance), jnp.log(own.theta))
-    chosen, count = _resample(choice_key, surrogate, priors, present, active.sum(), slots)
+    chosen, count = _resample(choice_key, surrogate, priors, present, active.sum(), n_components)
     shares = surrogate.allocate(chosen, jnp.arange(most) < count)[0]
     labels = random.choose_weighted(random.uniform(label_key, (len(z),)), shares.T)
-    clusters = SiteClusters(labels, jnp.arange(slots) < count, gamma.at[:most].set(chosen.gamma))
+    clusters = SiteClusters(
+        labels, jnp.arange(n_components) < count, gamma.at[:most].set(chosen.gamma)
+    )
     proposal = _Own(clusters, jnp.exp(chosen.log_variance), jnp.exp(chosen.log_theta))
 
     def log_correction(own: _Own) -> Array:
@@ -265,7 +276,7 @@ def regroup_sites(
     (moved, variance, theta), rates = map_used(
         partial(_jump, z=data.z, priors=model.priors),
         patient_mask(model),
-        jax.random.split(key, model.options.slots),
+        jax.random.split(key, model.options.n_components),
         own,
         state.site_effects[:, places],
         free_effects.current_evidence(model, state, evidence),

@@ -25,7 +25,7 @@ from jaxclust.numerics import coupled_labels, random
 from jaxclust.numerics.dense import product
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import acceptance_probability, select
-from jaxclust.numerics.slots import map_used
+from jaxclust.numerics.padded import map_used
 from jaxclust.priors import dpp
 from jaxclust.priors.normal import Normal
 
@@ -34,10 +34,10 @@ class SiteClusters(NamedTuple):
     """The site clusters of one patient cluster, with sites in block order."""
 
     labels: Int[Array, " sites"]
-    active: Bool[Array, " site_slots"]
-    gamma: Float[Array, "site_slots site_covariates"]
+    active: Bool[Array, " site_components"]
+    gamma: Float[Array, "site_components site_covariates"]
 
-    def sizes(self) -> Float[Array, " site_slots"]:
+    def sizes(self) -> Float[Array, " site_components"]:
         return jax.nn.one_hot(self.labels, len(self.active), dtype=self.gamma.dtype).sum(axis=0)
 
 
@@ -84,7 +84,7 @@ def in_each_cluster(
         return move(key, clusters, prior, data.z, evidence)
 
     inputs = (
-        jax.random.split(key, model.options.slots),
+        jax.random.split(key, model.options.n_components),
         SiteClusters(state.site_labels[:, data.order.ravel()], state.site_active, state.gamma),
         state.theta_gamma,
         marginal.current_evidence(data, state, evidence),
@@ -146,9 +146,13 @@ def _birth_or_death(
     birth = kind < 0.5
     labels, active, gamma = clusters
     candidates = jnp.where(birth, ~active, active & (clusters.sizes() == 0))
-    slot = jnp.arange(len(active)) == random.choose(pick, jnp.zeros(len(active)), candidates)
-    gamma = jnp.where(birth & slot[:, None], prior.draw_atoms(atom_key, gamma.shape[1:]), gamma)
-    more, fewer = (SiteClusters(labels, mask, gamma) for mask in (active | slot, active & ~slot))
+    component = jnp.arange(len(active)) == random.choose(pick, jnp.zeros(len(active)), candidates)
+    gamma = jnp.where(
+        birth & component[:, None], prior.draw_atoms(atom_key, gamma.shape[1:]), gamma
+    )
+    more, fewer = (
+        SiteClusters(labels, mask, gamma) for mask in (active | component, active & ~component)
+    )
     log_ratio = log_birth_ratio(prior, more, fewer)
     rate = acceptance_probability(jnp.where(birth, log_ratio, -log_ratio)) * candidates.any()
     return select(verdict < rate, select(birth, more, fewer), clusters), rate

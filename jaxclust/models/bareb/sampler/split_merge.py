@@ -83,7 +83,7 @@ def _split_or_merge(
     key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, evidence: Evidence
 ) -> tuple[SiteClusters, Array]:
     labels, active, gamma = clusters
-    (n_sites, size), slots = z.shape, jnp.arange(len(active))
+    (n_sites, size), n_components = z.shape, jnp.arange(len(active))
     uniform_key, normal_key = jax.random.split(key)
     tickets, uniforms, verdict = random.uniform(uniform_key, (3, n_sites))
     noise = random.normal(normal_key, (2 * size,))
@@ -120,16 +120,16 @@ def _split_or_merge(
     merged_step = jnp.where(splitting, 0, merged.transform(noise[:size]))
     present_step = jnp.concatenate([jnp.zeros_like(origin), gamma[second] - origin])
     split_step = jnp.where(splitting, split.transform(noise), present_step)
-    is_first, is_second = (slots == first)[:, None], (slots == second)[:, None]
+    is_first, is_second = (n_components == first)[:, None], (n_components == second)[:, None]
     split_atoms = origin + jnp.where(is_first, split_step[:size], split_step[size:])
     joined = jnp.where(members, first, labels)
     apart = SiteClusters(
         jnp.where(moving, second, joined),
-        active | (slots == second),
+        active | (n_components == second),
         jnp.where(is_first | is_second, split_atoms, gamma),
     )
     together = SiteClusters(
-        joined, active & (slots != second), jnp.where(is_first, origin + merged_step, gamma)
+        joined, active & (n_components != second), jnp.where(is_first, origin + merged_step, gamma)
     )
 
     log_ratio = (

@@ -105,7 +105,7 @@ def initial_state(key: Array, model: BAREBModel) -> State:
     label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
 
     labels = search_rows(label_key, _profiles(model, y, observed), observed, mask)
-    members = data.members(labels, options.slots).T
+    members = data.members(labels, options.n_components).T
     levels, sites = _two_way_fit(y, observed, members)
     errors = observed * (y - levels[:, None] - members @ sites)
     variance = (jnp.sum(errors**2) + priors.sigma2.scale) / (observed.sum() + 1)
@@ -118,11 +118,16 @@ def initial_state(key: Array, model: BAREBModel) -> State:
     sites += level_means - jnp.sum(x_means * beta, axis=1, keepdims=True)
 
     weights = members.T @ observed / variance
-    n_lines = min(_SITE_CLUSTERS, options.site_slots, n_sites)
+    n_lines = min(_SITE_CLUSTERS, options.n_site_components, n_sites)
     site_labels, gamma = jax.vmap(_fit_lines, (0, None, 0, 0, None, None))(
-        jax.random.split(line_key, options.slots), data.z, weights, sites, priors.gamma, n_lines
+        jax.random.split(line_key, options.n_components),
+        data.z,
+        weights,
+        sites,
+        priors.gamma,
+        n_lines,
     )
-    gamma = jnp.pad(gamma, ((0, 0), (0, options.site_slots - n_lines), (0, 0)))
+    gamma = jnp.pad(gamma, ((0, 0), (0, options.n_site_components - n_lines), (0, 0)))
 
     # Atoms without data would coincide, which the DPP forbids; so would a wide range of repulsion.
     jitter = 1e-3 * random.normal(jitter_key, (beta.size + gamma.size,))
@@ -134,7 +139,9 @@ def initial_state(key: Array, model: BAREBModel) -> State:
         log_weights=jax.nn.log_softmax(log_weights),
         beta=beta,
         site_labels=site_labels[:, data.rank],
-        site_active=jnp.tile(jnp.arange(options.site_slots) < n_lines, (options.slots, 1)),
+        site_active=jnp.tile(
+            jnp.arange(options.n_site_components) < n_lines, (options.n_components, 1)
+        ),
         gamma=gamma,
         theta_beta=None,
         theta_gamma=None,
@@ -148,7 +155,7 @@ def initial_state(key: Array, model: BAREBModel) -> State:
     )
     tuning = state.tuning
     if options.repulsive:
-        theta = jnp.full(options.slots, 1e-3 * priors.gamma.scale.min())
+        theta = jnp.full(options.n_components, 1e-3 * priors.gamma.scale.min())
         walks = jax.vmap(initial_tuning, (0, None))(jnp.log(theta)[:, None], 1.0)
         state, tuning = state._replace(theta_gamma=theta), tuning._replace(theta_gamma=walks)
     if options.repulsive and beta.size:

@@ -38,8 +38,8 @@ class Options(NamedTuple):
     An `alternating` run updates the coefficients and site clusters in half of its sweeps.
     """
 
-    slots: int
-    site_slots: int
+    n_components: int
+    n_site_components: int
     spatial: bool
     missingness: bool
     repulsive: bool
@@ -126,10 +126,10 @@ class Data(NamedTuple):
         return self.masked(values).sum()
 
     def members(
-        self, labels: Int[Array, " patients"], slots: int
-    ) -> Float[Array, "slots patients"]:
+        self, labels: Int[Array, " patients"], n_components: int
+    ) -> Float[Array, "components patients"]:
         """1 where a patient counts and has that label."""
-        return self.masked((labels == jnp.arange(slots)[:, None]).astype(self.y.dtype))
+        return self.masked((labels == jnp.arange(n_components)[:, None]).astype(self.y.dtype))
 
     def to_columns(self, values: SiteValues) -> Float[Array, "patients sites"]:
         return values.reshape(len(self.rank), -1)[self.rank].T
@@ -208,13 +208,13 @@ class State(NamedTuple):
     """
 
     patient_labels: Int[Array, " patients"]
-    log_weights: Float[Array, " slots"]
-    beta: Float[Array, "slots covariates"]
-    site_labels: Int[Array, "slots sites"]
-    site_active: Bool[Array, "slots site_slots"]
-    gamma: Float[Array, "slots site_slots site_covariates"]
+    log_weights: Float[Array, " components"]
+    beta: Float[Array, "components covariates"]
+    site_labels: Int[Array, "components sites"]
+    site_active: Bool[Array, "components site_components"]
+    gamma: Float[Array, "components site_components site_covariates"]
     theta_beta: Scalar | None
-    theta_gamma: Float[Array, " slots"] | None
+    theta_gamma: Float[Array, " components"] | None
     sigma2: Scalar
     sigma2_spatial: Scalar | None
     rho: Scalar | None
@@ -226,8 +226,8 @@ class State(NamedTuple):
     df: Scalar | None = None
     patient_effects: Float[Array, "patients effects"] | None = None
     sigma2_patient: Float[Array, " kinds"] | None = None
-    site_effects: Float[Array, "slots sites"] | None = None
-    sigma2_site: Float[Array, " slots"] | None = None
+    site_effects: Float[Array, "components sites"] | None = None
+    sigma2_site: Float[Array, " components"] | None = None
     mid_noise_ratio: Scalar | None = None
     link_weights: Float[Array, " kinds"] | None = None
     tooth_effects: Float[Array, " teeth"] | None = None

@@ -16,7 +16,7 @@ from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
 from jaxclust.data.messages import count, first_row, listing, row_name, show, suggestion
 from jaxclust.data.scales import check_scale
-from jaxclust.data.sentinels import question_codes, question_matrix
+from jaxclust.data.sentinels import warn_if_missing_codes, warn_if_missing_codes_in_matrix
 from jaxclust.data.settings import flag, one_of
 from jaxclust.data.subjects import (
     one_row_each,
@@ -146,7 +146,7 @@ def read_new_chart(
         _question(table, layout, chart, covariates, kept, fitted)
         return chart.ids[kept], encoder.transform(by_patient), chart.y[kept]
     x = encoder.transform(covariates)
-    question_codes(covariates.drop_duplicates(), fitted.numbers)
+    warn_if_missing_codes(covariates.drop_duplicates(), fitted.numbers)
     if layout["patient"] not in table and not (is_long and layout["tooth"] in table):
         return table.index, x, None
     ids, row_patients = subject_ids(table, layout["patient"])
@@ -191,15 +191,17 @@ def _question(
     """Look for codes that mean missing, in the table's own rows and columns."""
     rows = kept[chart.row_patients]
     first = rows & ~pd.Index(chart.row_patients).duplicated()
-    question_codes(covariates[first], None if fitted is None else fitted.numbers)
+    warn_if_missing_codes(covariates[first], None if fitted is None else fitted.numbers)
     known = None if fitted is None else fitted.y
     if layout["format"] == "long":
         name = layout["response"]
         values = pd.DataFrame({name: numeric_column(table, name)}, table.index)
-        question_codes(values[rows], None if known is None else {name: known})
+        warn_if_missing_codes(values[rows], None if known is None else {name: known})
     else:
         columns = pd.Index(_nhanes_columns(layout["measure"]))
-        question_matrix(chart.y[chart.row_patients[rows]], table.index[rows], columns, known)
+        warn_if_missing_codes_in_matrix(
+            chart.y[chart.row_patients[rows]], table.index[rows], columns, known
+        )
 
 
 def _read_chart(table: pd.DataFrame, layout: Mapping[str, Any]) -> _Chart:

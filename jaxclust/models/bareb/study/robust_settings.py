@@ -11,8 +11,8 @@ from jaxclust.data.settings import flag, one_of, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.sampler.state import Parts, RobustPriors
 from jaxclust.models.bareb.study import mouth
-from jaxclust.models.bareb.study.checked import Study
 from jaxclust.models.bareb.study.choose_shift import choose_shift
+from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.response import ResponseScale
 from jaxclust.models.hyperparameters import positive_pair
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxclust.data.settings import flag, integer_in_range, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.bareb.sampler.state import Data, InverseGamma, Options, Priors
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.layout import lay_out, missing_teeth
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, fill_in
 from jaxclust.models.bareb.study.unexamined import unexamined
@@ -62,8 +62,8 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     filled = Settings(
         **vars(robust),
         n_clusters=n_clusters,
-        max_clusters=options.slots,
-        max_site_clusters=options.site_slots,
+        max_clusters=options.n_components,
+        max_site_clusters=options.n_site_components,
         spatial=options.spatial,
         missingness=options.missingness,
         repulsive=options.repulsive,
@@ -105,9 +105,9 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
             f"BAREB clusters from 2 to {_MOST_LINKED_SITES:,} sites (columns), but y has "
             f"{n_sites:,}. Check that patients are its rows."
         )
-    slots = n_clusters
+    n_components = n_clusters
     if given.max_clusters is not None:
-        slots = max(slots, integer_in_range(given.max_clusters, "max_clusters"))
+        n_components = max(n_components, integer_in_range(given.max_clusters, "max_clusters"))
 
     has_graph = study.adjacency is not None
     spatial = has_graph if given.spatial is None else flag(given.spatial, "spatial")
@@ -120,15 +120,17 @@ def _options(study: Study, given: Settings) -> tuple[int, Options]:
     has_loss = bool(missing_teeth(~np.isnan(study.y), study.groups).any())
     has_loss = has_loss and not unexamined(study.y, study)
     missingness = has_loss if given.missingness is None else flag(given.missingness, "missingness")
-    site_slots = integer_in_range(given.max_site_clusters, "max_site_clusters", 1, 100)
+    n_site_components = integer_in_range(given.max_site_clusters, "max_site_clusters", 1, 100)
     repulsive = flag(given.repulsive, "repulsive")
     # The rounds' cost does not grow with the patients; this gives them about a third of a sweep.
     # They follow the padded size, so that studies of similar sizes share a program.
     size = padded_size(n_patients)
-    rounds = int(np.clip(size // (12 * slots), 1, 12)) if spatial and size > 100 else 1
+    rounds = int(np.clip(size // (12 * n_components), 1, 12)) if spatial and size > 100 else 1
     if given.site_rounds is not None:
         rounds = integer_in_range(given.site_rounds, "site_rounds")
-    return n_clusters, Options(slots, site_slots, spatial, missingness, repulsive, rounds)
+    return n_clusters, Options(
+        n_components, n_site_components, spatial, missingness, repulsive, rounds
+    )
 
 
 def _priors(study: Study, y: np.ndarray, given: Settings, n_clusters: int) -> Priors:

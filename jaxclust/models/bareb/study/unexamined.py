@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxclust.data.messages import listing, warn_about_data
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 
 # Fewer patients than this may well all have lost one tooth.
 _FEWEST_PATIENTS = 10
@@ -29,7 +29,7 @@ def unexamined(y: np.ndarray, study: Study) -> str:
     return ""
 
 
-def question_unexamined(y: np.ndarray, study: Study, missingness: bool | None) -> None:
+def warn_if_unexamined(y: np.ndarray, study: Study, missingness: bool | None) -> None:
     """Warn of a partial exam, unless tooth loss was turned off. None is the default."""
     if (missingness is None or missingness) and (sign := unexamined(y, study)):
         outcome = (

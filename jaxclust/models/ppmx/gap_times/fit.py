@@ -16,7 +16,7 @@ from jaxclust.models.ppmx.gap_times.results.times import durations, mark_extrapo
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.report.plots import GapTimesPlots
-    from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
+    from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 
 
 class GapTimesFit(Fit):

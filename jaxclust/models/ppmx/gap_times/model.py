@@ -25,7 +25,7 @@ from jaxclust.models.ppmx.gap_times.sampler.conditionals import HALF_NORMAL_MEAN
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
 from jaxclust.models.ppmx.gap_times.study.censored import plain_moments
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
@@ -36,7 +36,7 @@ from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
 if TYPE_CHECKING:
-    from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
+    from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 
 # Padding rounds the gaps that have their own coefficients up to a multiple of this.
 _NUMBERS_STEP = 7
@@ -239,7 +239,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         return self.assemble(data, self.priors, options, self.source)
 
     def initial_state(self, key: Array) -> State:
-        data, priors, slots = self.data, self.priors, self.options.slots
+        data, priors, n_components = self.data, self.priors, self.options.n_components
         log_gaps = jnp.concatenate([data.log_complete, data.log_waited])
         rows = jnp.stack([log_gaps, jnp.ones_like(log_gaps)], axis=1)
         sums = segment_sum(data.masked(rows), data.subject, len(data.x))
@@ -249,10 +249,10 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         if priors.hyperprior is not None:
             shared["hierarchy"] = Hierarchy.start(priors.hyperprior)
             shared["imputed"] = hierarchical.draw_missing(missing_key, data)
-        sums = segment_sum(sums, shared["labels"], slots)
+        sums = segment_sum(sums, shared["labels"], n_components)
         variance = log_gaps.var(where=data.real) + 0.01
         # A skewness can stay on one side of 0 for long, so the chains start on different sides.
-        psi = jnp.full(slots, jnp.sqrt(variance) / 2 * random.normal(skew_key))
+        psi = jnp.full(n_components, jnp.sqrt(variance) / 2 * random.normal(skew_key))
         means = (sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1)
         return State(
             **shared,
@@ -309,7 +309,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         return joined_duplicates(labels, design, means[..., None], variances, pools, components)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> GapTimesResults:
-        from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
+        from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 
         return GapTimesResults(self, draws, partition)
 

@@ -14,7 +14,7 @@ from jaxclust.fit import Fit
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.regression.report.plots import PPMxPlots
-    from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
+    from jaxclust.models.ppmx.regression.results.results import PPMxResults
 
 
 class PPMxFit(Fit):

@@ -23,17 +23,17 @@ from jaxclust.models.ppmx.regression.fit import PPMxFit
 from jaxclust.models.ppmx.regression.sampler import density, hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.study.response import check_family, is_ordinal
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
 from jaxclust.models.protocol import counted_items
 
 if TYPE_CHECKING:
-    from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
+    from jaxclust.models.ppmx.regression.results.results import PPMxResults
 
 
-def _question_binary(study: Study) -> None:
+def _warn_if_binary(study: Study) -> None:
     if not study.levels and len(np.unique(study.y)) == 2:
         warn_about_data(
             f"The response {show(study.response)} has just two values. Under the Gaussian family "
@@ -125,7 +125,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     ) -> None:
         study = Study.from_arrays(y, x, similarity_x, **self._reading(options, levels))
         self._configure(study, options)
-        _question_binary(self.study)
+        _warn_if_binary(self.study)
 
     @classmethod
     def _reading(
@@ -198,7 +198,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
             **cls._reading(options, levels),
         )
         model = cls._from_study(study, options)
-        _question_binary(study)
+        _warn_if_binary(study)
         return model
 
     def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
@@ -218,11 +218,11 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         return self.assemble(data, self.priors, self.options, self.source)
 
     def initial_state(self, key: Array) -> State:
-        slots, priors = self.options.slots, self.priors
+        n_components, priors = self.options.n_components, self.priors
         state = State(
             **partition.own_similarity(self).initial_partition(key, self, self.data.y[:, None]),
-            beta=jnp.tile(priors.beta_mean, (slots, 1)),
-            sigma2=jnp.full(slots, self.data.y.var(where=self.mask)),
+            beta=jnp.tile(priors.beta_mean, (n_components, 1)),
+            sigma2=jnp.full(n_components, self.data.y.var(where=self.mask)),
         )
         return hierarchical.start(self, state) if self.options.learned else state
 
@@ -247,7 +247,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         return joined_duplicates(labels, design, draws["beta"], draws["sigma2"], pools, components)
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> PPMxResults:
-        from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
         from jaxclust.models.ppmx.regression.results.ordinal import OrdinalResults
+        from jaxclust.models.ppmx.regression.results.results import PPMxResults
 
         return (OrdinalResults if self.study.levels else PPMxResults)(self, draws, partition)

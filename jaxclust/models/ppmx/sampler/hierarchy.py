@@ -70,9 +70,9 @@ def update(
     key: Array,
     prior: Hyperprior,
     old: Hierarchy,
-    theta: Float[Array, "slots size"],
-    sigma2: Float[Array, " slots"],
-    used: Bool[Array, " slots"],
+    theta: Float[Array, "components size"],
+    sigma2: Float[Array, " components"],
+    used: Bool[Array, " components"],
 ) -> Hierarchy:
     """Given the `used` slots alone, so the others' parameters must be drawn anew afterwards."""
     normal_key, gamma_key = jax.random.split(key)

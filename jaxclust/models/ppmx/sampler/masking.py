@@ -31,7 +31,9 @@ def count(model: Model, labels: Array) -> Any:
 
 def sizes(model: Model, labels: Array, dtype: Any) -> Array:
     """The number of items that count in each slot."""
-    return segment_sum(zeroed(model, jnp.ones(len(labels), dtype)), labels, model.options.slots)
+    return segment_sum(
+        zeroed(model, jnp.ones(len(labels), dtype)), labels, model.options.n_components
+    )
 
 
 def distinct_pair(key: Array, model: Model, labels: Array) -> tuple[Array, Array]:

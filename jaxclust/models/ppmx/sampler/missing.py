@@ -108,8 +108,8 @@ def _alternatives(missing: Missing, choice: Choice) -> tuple[Array, Array, Array
 
 
 def log_likelihoods(
-    missing: Missing, choice: Choice, slopes: Float[Array, "slots columns"], density: Density
-) -> Float[Array, "slots items"]:
+    missing: Missing, choice: Choice, slopes: Float[Array, "components columns"], density: Density
+) -> Float[Array, "components items"]:
     """Of each item in each slot. `draw_components` and `draw_offsets` must follow a new label."""
     zeros = jnp.zeros_like(slopes[:, 0])
 

@@ -69,8 +69,13 @@ def own_similarity(model: Model) -> Similarity:
 def prepare_partition(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Options, dict]:
     """The covariates, prior and options for the kernel, and the settings with defaults filled."""
     covariates, prior, form, filled = similarity_of(given.similarity).prepare(guide, given)
-    slots, capacity = filled_capacity(given, len(guide.values))
-    return covariates, prior, Options(slots, form, capacity["split_merge"]), filled | capacity
+    n_components, capacity = filled_capacity(given, len(guide.values))
+    return (
+        covariates,
+        prior,
+        Options(n_components, form, capacity["split_merge"]),
+        filled | capacity,
+    )
 
 
 def rounds_for(n_rows: int) -> int:

@@ -15,7 +15,7 @@ from jaxclust.models.hyperparameters import positive_pair, proposal_count
 from jaxclust.priors.ngg import NGG
 from jaxclust.priors.similarity import KINDS, Geometry, Similarity
 
-MOST_SLOTS = 1024
+MOST_COMPONENTS = 1024
 PAPER_OPTIONS = ("distance", "kappa", "sigma", "lam", "epsilon", "similarity_power")
 # The default priors of the regressions; see `hierarchy`.
 REGRESSION_PRIORS = {
@@ -36,7 +36,7 @@ LEARNED_REMEDY = (
 class Options(NamedTuple):
     """What shapes the compiled program."""
 
-    slots: int
+    n_components: int
     similarity: Any
     split_merge: int
     gap_numbers: int = 0
@@ -137,13 +137,20 @@ def paper_remedy(given: Mapping[str, Any], paper_options: Iterable[str]) -> str:
 
 def filled_capacity(given: PartitionSettings, n_items: int) -> tuple[int, dict[str, Any]]:
     """The number of slots, and the settings that do not depend on the similarity."""
-    most = slots = None
+    most = n_components = None
     if given.max_clusters is not None:
-        most = slots = integer_in_range(given.max_clusters, "max_clusters", 1, MOST_SLOTS)
+        most = n_components = integer_in_range(
+            given.max_clusters, "max_clusters", 1, MOST_COMPONENTS
+        )
     elif given.initial_slots is not None:
-        slots = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_SLOTS)
-    slots = min(
-        slots or (16 if n_items <= (150 if given.similarity == "model" else 500) else 32), n_items
+        n_components = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_COMPONENTS)
+    n_components = min(
+        n_components or (16 if n_items <= (150 if given.similarity == "model" else 500) else 32),
+        n_items,
     )
     moves = proposal_count(given.split_merge)
-    return slots, {"max_clusters": most, "initial_slots": max(slots, 2), "split_merge": moves}
+    return n_components, {
+        "max_clusters": most,
+        "initial_slots": max(n_components, 2),
+        "split_merge": moves,
+    }

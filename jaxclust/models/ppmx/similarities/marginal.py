@@ -166,8 +166,11 @@ def _totals(model: Model, labels: Array, n_groups: int) -> tuple[Array, Array]:
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
     """k-means with a random number of clusters, so that R-hat can see a start that sticks."""
     count_key, key = jax.random.split(key)
-    slots, (powers, levels) = model.options.slots, _parts(model, model.data.covariates)
-    most = min(max(slots // 2, 2), slots, _MOST_STARTING_CLUSTERS)
+    n_components, (powers, levels) = (
+        model.options.n_components,
+        _parts(model, model.data.covariates),
+    )
+    most = min(max(n_components // 2, 2), n_components, _MOST_STARTING_CLUSTERS)
     covariates = masking.zeroed(model, jnp.column_stack([powers[:, 1], levels]))
     # The responses count as much as all the covariates.
     weight = max(len(model.priors.partition.weights), 1) ** 0.5
@@ -187,14 +190,18 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 def _draw_gates(key: Array, model: Model, state: State) -> tuple[Array, Array]:
     """Each slot's log weight, up to a constant, and the coefficients of its covariates' models."""
     gamma_key, normal_key, own_key = jax.random.split(key, 3)
-    slots, count = model.options.slots, model.options.similarity.n_continuous
-    sizes, totals = _totals(model, state.labels, slots)
+    n_components, count = model.options.n_components, model.options.similarity.n_continuous
+    sizes, totals = _totals(model, state.labels, n_components)
     sums, counts = _parts(model, totals)
     normal, categories = NORMAL.update(sums), model.priors.partition.categories
-    shapes = (sizes + state.kappa / slots)[:, None], normal.shape, categories.concentration + counts
+    shapes = (
+        (sizes + state.kappa / n_components)[:, None],
+        normal.shape,
+        categories.concentration + counts,
+    )
     logs = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))
     gammas = jnp.exp(jnp.maximum(logs[:, 1:], 0.5 * jnp.log(jnp.finfo(logs.dtype).tiny)))
-    drawn = normal.transform(gammas[:, :count], random.normal(normal_key, (slots, count)))
+    drawn = normal.transform(gammas[:, :count], random.normal(normal_key, (n_components, count)))
     chances = jax.nn.sigmoid(_log_ratios(model, totals))
     own = (random.uniform(own_key, chances.shape) < chances).astype(chances.dtype)
     return logs[:, 0], _coefficients(model, own, drawn, gammas[:, count:])
@@ -224,17 +231,17 @@ def _log_cohesions(sizes: Array, share: Array) -> Array:
     return terms[:-1] - terms[-1]
 
 
-def log_free_slots(model: Model, before: Array, sizes: Array) -> Array:
+def log_free_components(model: Model, before: Array, sizes: Array) -> Array:
     """A cluster could be in any slot that the clusters `before` it leave free."""
-    free = jnp.maximum(model.options.slots - before, 1).astype(sizes.dtype)
+    free = jnp.maximum(model.options.n_components - before, 1).astype(sizes.dtype)
     return jnp.where(sizes > 0, positive_log(free), 0)
 
 
 @fused
 def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
     sizes, totals = (part[:2] for part in _totals(model, sides, 3))
-    factors = _log_cohesions(sizes, state.kappa / model.options.slots) + log_g(model, totals)
-    factors += log_free_slots(model, n_others + jnp.arange(2), sizes)
+    factors = _log_cohesions(sizes, state.kappa / model.options.n_components) + log_g(model, totals)
+    factors += log_free_components(model, n_others + jnp.arange(2), sizes)
     sums, counts = _parts(model, totals)
     normal, chances = NORMAL.update(sums), jax.nn.sigmoid(_log_ratios(model, totals))
     guess: Any = normal.mean, normal.scale / normal.shape
@@ -254,12 +261,14 @@ def log_kappa_prior(model: Model, log_kappa: Array) -> Array:
 def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
     """κ by a random walk on its logarithm with u integrated out, and then u."""
     walk_key, gamma_key = jax.random.split(key)
-    slots, n_items = model.options.slots, masking.count(model, state.labels)
+    n_components, n_items = model.options.n_components, masking.count(model, state.labels)
     sizes = masking.sizes(model, state.labels, state.log_predictive.dtype)
 
     def log_density(position: Array) -> Array:
         kappa = jnp.exp(position[0])
-        total = _log_cohesions(sizes, kappa / slots).sum() + log_kappa_prior(model, position[0])
+        total = _log_cohesions(sizes, kappa / n_components).sum() + log_kappa_prior(
+            model, position[0]
+        )
         return total - _log_cohesions(sizes.sum(keepdims=True), kappa)[0]
 
     start = jnp.log(state.kappa)[None]
@@ -272,17 +281,17 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 
 
 def log_prior(model: Model, state: State) -> Array:
-    slots, kappa = model.options.slots, state.kappa
-    sizes, totals = _totals(model, state.labels, slots)
-    total = _log_cohesions(sizes, kappa / slots) + log_g(model, totals)
-    total += log_free_slots(model, jnp.cumsum(sizes > 0) - 1, sizes)
+    n_components, kappa = model.options.n_components, state.kappa
+    sizes, totals = _totals(model, state.labels, n_components)
+    total = _log_cohesions(sizes, kappa / n_components) + log_g(model, totals)
+    total += log_free_components(model, jnp.cumsum(sizes > 0) - 1, sizes)
     of_u = sizes.sum() * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
     return total.sum() - of_u + log_kappa_prior(model, jnp.log(kappa)) - jnp.log(kappa)
 
 
 @fused
 def allocation_weights(model: Model, labels: Array, kappa: Array, new: Any) -> Array:
-    sizes, totals = _totals(model, labels, model.options.slots)
+    sizes, totals = _totals(model, labels, model.options.n_components)
     (sums, counts), (new_sums, new_levels) = _parts(model, totals), _parts(model, new)
     # What a level adds to log g does not depend on the item that has it.
     categories, _, weights, _ = model.priors.partition

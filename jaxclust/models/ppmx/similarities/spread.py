@@ -87,14 +87,14 @@ def scan_items(
     `log_predictive`, whose harmonic mean over draws is the conditional predictive ordinate.
     """
     covariates, prior = model.data.covariates, model.priors.partition
-    similarity, slots = model.options.similarity, jnp.arange(model.options.slots)
+    similarity, n_components = model.options.similarity, jnp.arange(model.options.n_components)
     positions = jnp.arange(len(state.labels))
     new_mass = jnp.exp(prior.cohesion.log_new_mass(state.log_u))
 
     def visit(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         labels, geometry, log_g, likelihood = carry
         position, label, place, item, uniform = inputs
-        own, staying = slots == label, positions != position
+        own, staying = n_components == label, positions != position
         if model.mask is not None:
             own, staying = own & model.mask[position], staying & model.mask
         others = geometry.sizes - own
@@ -107,7 +107,7 @@ def scan_items(
         weights, tops = zip(before, after, strict=True)
         label = random.choose_weighted(uniform, weights[1])
 
-        change = (slots == label).astype(log_g.dtype) - own
+        change = (n_components == label).astype(log_g.dtype) - own
         if model.mask is not None:
             change *= model.mask[position]
         geometry = similarity.move(geometry, place, change, toggled)
@@ -119,7 +119,7 @@ def scan_items(
         )
         return carry, ([part.sum() for part in weights], tops)
 
-    geometry = similarity.measure(covariates, state.labels, len(slots), model.mask)
+    geometry = similarity.measure(covariates, state.labels, len(n_components), model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     inputs = positions, state.labels, covariates, items, random.uniform(key, positions.shape)
     (labels, *_), (sums, tops) = lax.scan(
@@ -174,8 +174,8 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 def log_prior(model: Model, state: State) -> Array:
     """Of the partition and log u, up to the normaliser that the similarity brings."""
     prior, similarity = model.priors.partition, model.options.similarity
-    slots = model.options.slots
-    geometry = similarity.measure(model.data.covariates, state.labels, slots, model.mask)
+    n_components = model.options.n_components
+    geometry = similarity.measure(model.data.covariates, state.labels, n_components, model.mask)
     factors = prior.log_factors(similarity, geometry, state.log_u).sum()
     return factors + prior.cohesion.log_auxiliary(state.log_u, masking.count(model, state.labels))
 
@@ -184,7 +184,7 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
     """A rough k-means with a few clusters too many."""
     points = masking.zeroed(model, model.data.covariates.points)
     values = jnp.column_stack([points, masking.standardised(model, features)])
-    count = min(_STARTING_CLUSTERS, (model.options.slots + 1) // 2)
+    count = min(_STARTING_CLUSTERS, (model.options.n_components + 1) // 2)
     labels = kmeans(key, values, count, count, model.mask)
     kappa, sigma = model.priors.partition.cohesion
     # Near the mode of log u: where (1 + u)^σ is about σk/κ, and no lower than u = n/κ allows.
@@ -200,7 +200,7 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 
 def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
     covariates, prior = model.data.covariates, model.priors.partition
-    similarity, n_slots = model.options.similarity, model.options.slots
+    similarity, n_slots = model.options.similarity, model.options.n_components
     geometry = similarity.measure(covariates, labels, n_slots, model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     masses = prior.masses(geometry.sizes, jnp.exp(prior.cohesion.log_new_mass(log_u)))

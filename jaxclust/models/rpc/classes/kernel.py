@@ -41,7 +41,7 @@ def initial_state(key: Array, model: RPCModel) -> State:
         shares = jax.nn.softmax(membership.log_softmax(gamma, items) + densities, axis=0)
         return multistart.improve_logit(gamma, shares, items)
 
-    gamma = jnp.zeros((model.options.slots, items.design.shape[1]), densities.dtype)
+    gamma = jnp.zeros((model.options.n_components, items.design.shape[1]), densities.dtype)
     gamma = lax.fori_loop(0, _LOGIT_STEPS, improve, gamma)
     logit = membership.start(gamma, items, membership.Joined(lambda _: densities))
     return state._replace(log_weights=jnp.zeros_like(state.log_weights), membership=logit)

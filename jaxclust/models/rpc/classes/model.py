@@ -18,7 +18,7 @@ from jaxclust.models.rpc.sampler.conditionals import membership_items
 from jaxclust.models.rpc.sampler.state import State
 
 if TYPE_CHECKING:
-    from jaxclust.models.rpc.results.interpreted import RPCResults
+    from jaxclust.models.rpc.results.results import RPCResults
 
 
 class LatentClassRegression(RPC):

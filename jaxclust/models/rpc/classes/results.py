@@ -11,8 +11,8 @@ import xarray as xr
 
 from jaxclust.data.messages import count, listing
 from jaxclust.models import membership
-from jaxclust.models.rpc.results.interpreted import RPCResults
 from jaxclust.models.rpc.results.outcome import OutcomeResults
+from jaxclust.models.rpc.results.results import RPCResults
 
 _REFERENCE = (
     "Dayton, C. M. and Macready, G. B. (1988). Concomitant-variable latent-class models. Journal "

@@ -25,10 +25,10 @@ class Settings(usual.Settings):
 
 def prepare(study: Survey, settings: Settings) -> Prepared:
     size = integer_in_range(settings.n_clusters, "n_clusters", 1, usual.MOST_CLUSTERS)
-    slots = size if settings.max_clusters is None else settings.max_clusters
-    if integer_in_range(slots, "max_clusters", 1, usual.MOST_CLUSTERS) < size:
+    n_components = size if settings.max_clusters is None else settings.max_clusters
+    if integer_in_range(n_components, "max_clusters", 1, usual.MOST_CLUSTERS) < size:
         raise InputError(
-            f"n_clusters={size} contradicts max_clusters={slots}. Leave max_clusters out."
+            f"n_clusters={size} contradicts max_clusters={n_components}. Leave max_clusters out."
         )
     for name in ("concentration", "split_merge"):
         if getattr(settings, name) not in (None, 0):
@@ -40,21 +40,23 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
     # Each subject informs every item, so the widest item stands for all.
     each = design.shape[1] + max(map(len, study.levels)) - 1
     membership.require_rows(size, int(study.counted.sum()), each, "subject")
-    local_slots = settings.max_local_clusters
+    n_local_components = settings.max_local_clusters
     # The concentration serves only the search for a start.
     data, priors, options, filled = usual.prepare_mixture(
         study,
         replace(
             settings,
-            max_clusters=slots,
-            max_local_clusters=usual.FEW_LOCAL_SLOTS if local_slots is None else local_slots,
+            max_clusters=n_components,
+            max_local_clusters=usual.FEW_LOCAL_COMPONENTS
+            if n_local_components is None
+            else n_local_components,
             concentration=1.0,
             split_merge=0,
         ),
     )
     return Prepared(
         data._replace(membership=design),
-        priors._replace(active=1.0 * (np.arange(slots) < size)),
+        priors._replace(active=1.0 * (np.arange(n_components) < size)),
         options._replace(keep_empty=True),
         Settings(**asdict(filled) | {"concentration": None, "n_clusters": size}),
     )

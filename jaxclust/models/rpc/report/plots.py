@@ -17,7 +17,7 @@ from jaxclust.data.messages import listing, one_line, show, suggestion
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.report.check import predictive_check
 from jaxclust.models.rpc.report.profiles import profiles
-from jaxclust.models.rpc.results.interpreted import RPCResults
+from jaxclust.models.rpc.results.results import RPCResults
 from jaxclust.report import style
 from jaxclust.report.plots import Plots
 

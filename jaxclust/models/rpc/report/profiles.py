@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxclust.data.messages import one_line
-from jaxclust.models.rpc.results.interpreted import RPCResults
+from jaxclust.models.rpc.results.results import RPCResults
 from jaxclust.report import style
 
 _MOST_CLUSTERS, _MOST_PANELS, _MOST_ROWS, _MOST_LEVELS = 8, 24, 60, 15

@@ -77,8 +77,10 @@ class ClusterDraws(Results):
     @cached_property
     def _local_clusters(self) -> estimates.LocalClusters | None:
         labels = self.draws.get("local_labels")
-        slots = self.model.options.local_slots
-        return None if labels is None else estimates.LocalClusters.of(labels, self.study, slots)
+        n_components = self.model.options.n_local_components
+        return (
+            None if labels is None else estimates.LocalClusters.of(labels, self.study, n_components)
+        )
 
     @property
     def _local_names(self) -> list[str]:

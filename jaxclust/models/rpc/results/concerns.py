@@ -38,7 +38,7 @@ def unshared_patterns(labels: np.ndarray, partition: np.ndarray, n_slots: int) -
     """Which patterns every chain finds, if some do not. `labels` are relabelled."""
     modal = []
     for chain in labels[:, evenly_spaced(labels.shape[1], 200)]:
-        counts = [np.sum(chain == slot, axis=0) for slot in range(int(chain.max()) + 1)]
+        counts = [np.sum(chain == component, axis=0) for component in range(int(chain.max()) + 1)]
         modal.append(np.argmax(counts, axis=0))
     pairs = [matched_jaccard(a, b, n_slots) for k, a in enumerate(modal) for b in modal[:k]]
     large = np.flatnonzero(np.bincount(partition) >= _LEAST_SHARE * len(partition))

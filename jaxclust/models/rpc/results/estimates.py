@@ -47,7 +47,7 @@ class LocalClusters(NamedTuple):
             rows = study.subpopulation == group
             own, counted = labels[..., rows].reshape(-1, rows.sum()), study.counted[rows]
             best = overlap.default_estimate(own[:, counted], n_slots)
-            orders = matching.match_slots(own[:, counted], best, n_slots)
+            orders = matching.match_components(own[:, counted], best, n_slots)
             own = matching.renamed(own, orders)
             found = matching.membership(own, best, counted).argmax(axis=1)
             found[counted] = best

@@ -16,9 +16,9 @@ from jaxclust.data.settings import one_of, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.models.protocol import present
 from jaxclust.models.rpc.results import methods, predict
-from jaxclust.models.rpc.results.interpreted import RPCResults
 from jaxclust.models.rpc.results.regression import Regression
 from jaxclust.models.rpc.results.response import OutcomeResponse
+from jaxclust.models.rpc.results.results import RPCResults
 from jaxclust.models.rpc.study.outcome import Outcome
 from jaxclust.numerics.chunks import chunks
 

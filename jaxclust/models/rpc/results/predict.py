@@ -12,10 +12,10 @@ from scipy.special import log_softmax, logsumexp, softmax
 from jaxclust.models.membership import RECORDED
 from jaxclust.models.results import thinning
 from jaxclust.models.rpc.results.regression import Regression
-from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.numerics.chunks import chunks
-from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
+from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
 # Stored probabilities can round to 0, and an answer must not be impossible in every cluster.
 _SMALLEST = np.finfo(np.float32).tiny
@@ -50,9 +50,9 @@ class Draw(NamedTuple):
         """Each subject's row of `nu`."""
         return np.maximum(study.subpopulation, 0) * (len(self.nu) > 1)
 
-    def only(self, slots: np.ndarray | np.bool_) -> Draw:
-        xi = None if self.xi is None else self.xi[slots]
-        return self._replace(pi=self.pi[slots], theta=self.theta[slots], xi=xi)
+    def only(self, n_components: np.ndarray | np.bool_) -> Draw:
+        xi = None if self.xi is None else self.xi[n_components]
+        return self._replace(pi=self.pi[n_components], theta=self.theta[n_components], xi=xi)
 
 
 def thin(draws: Mapping[str, np.ndarray], count: int, *, repeat: bool = False) -> list[Draw]:
@@ -127,7 +127,7 @@ def memberships(
         if draw.logit is None:
             (overlap,) = overlaps(draw.labels[None, counted], partition, len(draw.pi))
             occupied = overlap.any(axis=0)
-            draw, pool = draw.only(occupied), clusters[cluster_of_each_slot(overlap)[occupied]]
+            draw, pool = draw.only(occupied), clusters[cluster_of_each_component(overlap)[occupied]]
         else:
             pool = np.eye(len(draw.pi))
         shares = np.vstack([softmax(logits, axis=1) for _, logits in answers.weigh(draw)])
@@ -163,9 +163,11 @@ def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
 
 def replicate(rng: np.random.Generator, study: Survey, draw: Draw) -> np.ndarray:
     """New codes for the fitted subjects in their sampled clusters; -1 where none counts."""
-    slots, labels = np.unique(draw.labels, return_inverse=True)
+    n_components, labels = np.unique(draw.labels, return_inverse=True)
     # Levels first, so that each comparison below gathers whole rows of items.
-    bounds = np.ascontiguousarray(draw.only(slots).chances().cumsum(2).transpose(2, 0, 3, 4, 1))
+    bounds = np.ascontiguousarray(
+        draw.only(n_components).chances().cumsum(2).transpose(2, 0, 3, 4, 1)
+    )
     # A last bound of exactly 1 keeps rounding from ever choosing a padded level.
     bounds = bounds[:-1] / bounds[-1]
     codes, groups = np.zeros_like(study.answers), draw.groups(study)

@@ -65,15 +65,15 @@ def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Arra
     return tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 
-def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels slots"]:
+def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels components"]:
     """The answers that follow each global cluster."""
-    n_slots, slots = model.options.slots, state.labels
+    n_slots, n_components = model.options.n_components, state.labels
     if state.local is not None:
-        slots = jnp.where(state.local.is_global, slots, n_slots)
-    return count_answers(model, slots, n_slots).sum(axis=0)
+        n_components = jnp.where(state.local.is_global, n_components, n_slots)
+    return count_answers(model, n_components, n_slots).sum(axis=0)
 
 
-def label_table(state: State) -> Float[Array, "cells slots"]:
+def label_table(state: State) -> Float[Array, "cells components"]:
     """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
     return by_cell(log_probability(jnp.add(*state.parts())), 0.0)
 
@@ -84,7 +84,7 @@ def membership_items(model: RPCModel) -> membership.Items:
     return membership.Items(design, weights, jnp.sum(active > 0, dtype=jnp.int32))
 
 
-def subject_scores(model: RPCModel, state: State) -> Float[Array, "slots subjects"] | None:
+def subject_scores(model: RPCModel, state: State) -> Float[Array, "components subjects"] | None:
     """What a subject's outcome and membership covariates add to each cluster's log probability."""
     scores = outcome.scores(model, state)
     if state.membership is None:
@@ -93,7 +93,7 @@ def subject_scores(model: RPCModel, state: State) -> Float[Array, "slots subject
     return prior if scores is None else prior + scores
 
 
-def summed_over_items(cells: Array, table: Array) -> Float[Array, "slots subjects"]:
+def summed_over_items(cells: Array, table: Array) -> Float[Array, "components subjects"]:
     """Each subject's total of the rows of a table that their answers point to."""
     return table.at[cells].get(mode="promise_in_bounds").sum(axis=0).T
 
@@ -135,7 +135,9 @@ def from_walk_scale(position: Array) -> Array:
 def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
     """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
     assert state.local is not None
-    counts = count_answers(model, state.labels, model.options.slots).astype(state.theta.dtype)
+    counts = count_answers(model, state.labels, model.options.n_components).astype(
+        state.theta.dtype
+    )
     profiles = state.local.profiles()[..., None]
 
     def log_likelihood(log_rest: Array) -> Array:
@@ -170,11 +172,11 @@ def walk_nu_under(
 def update_indicators(key: Array, model: RPCModel, state: State) -> State:
     """Whether each answer is global (G), and if not, its local cluster (L), kept as counts."""
     assert state.local is not None
-    cells, n_local = model.data.cells(), model.options.local_slots
+    cells, n_local = model.data.cells(), model.options.n_local_components
     uniforms = random.uniform(key, (2, *cells.shape))
     own, local = state.parts()
     chance = by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
-    places = cells * model.options.slots + state.labels
+    places = cells * model.options.n_components + state.labels
     is_global = uniforms[0] < chance.ravel().at[places].get(mode="promise_in_bounds")
     clusters = random.choose_in_rows(uniforms[1], by_cell(state.local.shares(), 1.0), cells)
     counts = count_answers(model, jnp.where(is_global, n_local, clusters), n_local)
@@ -183,10 +185,10 @@ def update_indicators(key: Array, model: RPCModel, state: State) -> State:
 
 def _draw_profiles(key: Array, model: RPCModel, prior: Array, counts: Array) -> Array:
     """Dirichlet draws for counts shaped (..., items, levels, slots)."""
-    by_slot = jnp.swapaxes(counts, -1, -3)
-    rows = by_slot.reshape(-1, *by_slot.shape[-2:])
+    by_component = jnp.swapaxes(counts, -1, -3)
+    rows = by_component.reshape(-1, *by_component.shape[-2:])
     drawn = random.dirichlet_rows(key, prior, rows, model.data.valid.T)
-    return jnp.swapaxes(drawn.reshape(by_slot.shape), -1, -3)
+    return jnp.swapaxes(drawn.reshape(by_component.shape), -1, -3)
 
 
 @fused
@@ -202,7 +204,7 @@ def draw_global(key: Array, model: RPCModel, state: State, counts: Array) -> Sta
     theta = _draw_profiles(theta_key, model, priors.theta_concentration, counts)
     if state.membership is not None:
         return state._replace(theta=theta)
-    shapes = priors.of_slots() + model.data.tally(state.labels, model.options.slots)
+    shapes = priors.of_components() + model.data.tally(state.labels, model.options.n_components)
     log_weights = random.log_dirichlet(weight_key, shapes, shapes > 0)
     return state._replace(log_weights=log_weights, theta=theta)
 
@@ -239,7 +241,7 @@ def update_local(key: Array, model: RPCModel, state: State) -> State:
     shapes = [
         1.0 + jnp.maximum(model.data.answered - n_local, 0),
         local.beta[:, None] + n_local,
-        priors.of_local_slots() + local_sizes(model, local),
+        priors.of_local_components() + local_sizes(model, local),
     ]
     # One call, as each is long to compile.
     gammas = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))

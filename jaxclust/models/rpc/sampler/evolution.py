@@ -26,8 +26,8 @@ _MOST_SUBJECTS = 5000
 class _Run(NamedTuple):
     """Without local clusters, `nu` stays 1."""
 
-    log_weights: Float[Array, " slots"]
-    theta: Float[Array, "items levels slots"]
+    log_weights: Float[Array, " components"]
+    theta: Float[Array, "items levels components"]
     nu: Float[Array, "subpopulations items 1 1"]
     local: Float[Array, "subpopulations items levels 1"]
 
@@ -41,13 +41,13 @@ def _maximise(model: RPCModel, run: _Run, counts: Array) -> _Run:
     def step(_: Array, run: _Run) -> _Run:
         shared = counts * run.nu * run.theta / jnp.maximum(run.chances(), 1e-30)
         run = run._replace(theta=smoothed(model, shared.sum(axis=0)))
-        if not model.options.local_slots:
+        if not model.options.n_local_components:
             return run
         total, own = (part.sum(axis=(2, 3), keepdims=True) for part in (counts, shared))
         local = smoothed(model, jnp.maximum(counts - shared, 0).sum(axis=-1, keepdims=True))
         return run._replace(nu=(own + 1) / (total + 2), local=local)
 
-    return lax.fori_loop(0, _INNER_STEPS if model.options.local_slots else 1, step, run)
+    return lax.fori_loop(0, _INNER_STEPS if model.options.n_local_components else 1, step, run)
 
 
 def _varied(key: Array, model: RPCModel, run: _Run) -> _Run:
@@ -56,10 +56,10 @@ def _varied(key: Array, model: RPCModel, run: _Run) -> _Run:
     active = run.log_weights > -jnp.inf
     uniforms = random.uniform(pair_key, (2, len(active)))
     lost = jnp.argmax(active * uniforms[0])
-    slots = jnp.arange(len(active))
-    split = jnp.argmax(active * (slots != lost) * uniforms[1])
-    tilt = (slots == lost).astype(run.theta.dtype) - (slots == split)
-    source = jnp.where(slots == lost, split, slots)
+    n_components = jnp.arange(len(active))
+    split = jnp.argmax(active * (n_components != lost) * uniforms[1])
+    tilt = (n_components == lost).astype(run.theta.dtype) - (n_components == split)
+    source = jnp.where(n_components == lost, split, n_components)
     theta = run.theta[..., source] * jnp.exp(
         0.3 * tilt * random.normal(noise_key, (*run.theta.shape[:2], 1))
     )
@@ -69,27 +69,31 @@ def _varied(key: Array, model: RPCModel, run: _Run) -> _Run:
 
 def best_mode(key: Array, model: RPCModel, start: State) -> State:
     """The parameters of `start`, which has at most one local cluster, moved to that mode."""
-    data, slots, groups = model.data, model.options.slots, model.options.n_subpopulations
+    data, n_components, groups = (
+        model.data,
+        model.options.n_components,
+        model.options.n_subpopulations,
+    )
     (n_items, n_levels), subjects = data.valid.shape, data.shuffle[:_MOST_SUBJECTS]
     rows = (data.subpopulation * (n_levels + 1) + data.answers)[:, subjects]
     weights = data.weighted(jnp.ones_like(start.log_likelihood))[subjects]
-    active = jnp.broadcast_to(model.priors.of_slots(), slots) > 0
+    active = jnp.broadcast_to(model.priors.of_components(), n_components) > 0
 
     def iterate(runs: _Run, _: None) -> tuple[_Run, Array]:
         # All runs' clusters lie side by side, so that each answer is looked up once.
         tables = log_probability(jax.vmap(_Run.chances)(runs)).transpose(2, 1, 3, 0, 4)
         tables = jnp.pad(tables, [(0, 0), (0, 0), (0, 1), (0, 0), (0, 0)])
-        tables = tables.reshape(n_items, -1, _RUNS * slots)
-        scores = jnp.broadcast_to(runs.log_weights.ravel(), (len(subjects), _RUNS * slots))
+        tables = tables.reshape(n_items, -1, _RUNS * n_components)
+        scores = jnp.broadcast_to(runs.log_weights.ravel(), (len(subjects), _RUNS * n_components))
         scores = lax.scan(lambda total, at: (total + at[0][at[1]], None), scores, (tables, rows))[0]
-        scores = scores.reshape(-1, _RUNS, slots)
+        scores = scores.reshape(-1, _RUNS, n_components)
         top = scores.max(axis=2, keepdims=True)
         shares = jnp.exp(scores - top)
         total = shares.sum(axis=2, keepdims=True)
         shares *= weights[:, None, None] / total
         flat = shares.reshape(len(subjects), -1)
         counts = lax.map(lambda own: segment_sum(flat, own, tables.shape[1]), rows)
-        counts = counts.reshape(n_items, groups, -1, _RUNS, slots)[:, :, :-1].transpose(
+        counts = counts.reshape(n_items, groups, -1, _RUNS, n_components)[:, :, :-1].transpose(
             3, 1, 0, 2, 4
         )
         runs = jax.vmap(lambda *run: _maximise(model, *run))(runs, counts)

@@ -35,10 +35,10 @@ _NEVER = -1e4
 class Profiles(NamedTuple):
     """With `log_weights`, each answer mixes the `local` profiles, and the counts pool them."""
 
-    theta: Float[Array, "items levels slots"]
-    local: Float[Array, "subpopulations items levels local_slots"]
+    theta: Float[Array, "items levels components"]
+    local: Float[Array, "subpopulations items levels local_components"]
     logit_nu: Float[Array, "subpopulations items"]
-    log_weights: Float[Array, "subpopulations local_slots"] | None
+    log_weights: Float[Array, "subpopulations local_components"] | None
 
 
 def log_simplex_prior(concentration: Array, logs: Array) -> Array:
@@ -52,7 +52,7 @@ def glide(
     model: RPCModel,
     start: Profiles,
     beta: Array,
-    counts: Float[Array, "subpopulations items levels slots local_slots"],
+    counts: Float[Array, "subpopulations items levels components local_components"],
 ) -> tuple[Profiles, Array]:
     """The profiles after one trajectory, and its acceptance probability."""
     priors, dtype = model.priors, start.theta.dtype
@@ -74,7 +74,7 @@ def glide(
         total += log_simplex_prior(priors.local_theta_concentration, local_logs)
         if at.log_weights is not None:
             log_weights = jax.nn.log_softmax(at.log_weights)
-            total += log_simplex_prior(priors.of_local_slots(), log_weights)
+            total += log_simplex_prior(priors.of_local_components(), log_weights)
             local = jnp.sum(local * jnp.exp(log_weights)[:, None, :, None], axis=2, keepdims=True)
         log_rest = -jnp.exp(at.logit_nu)[:, None, None, None]
         chances = jnp.exp(log_rest) * local[:, :, None] - jnp.expm1(log_rest) * theta[:, :, None]

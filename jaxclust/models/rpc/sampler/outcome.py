@@ -30,7 +30,9 @@ def start(model: RPCModel) -> Effects | None:
     if (given := model.data.outcome) is None:
         return None
     variance = None if given.values is None else jnp.ones(())
-    return Effects(jnp.zeros(model.options.slots), jnp.zeros(given.design.shape[1]), variance)
+    return Effects(
+        jnp.zeros(model.options.n_components), jnp.zeros(given.design.shape[1]), variance
+    )
 
 
 def _loadings(roots: Array, effects: Effects) -> Float[Array, "subjects missing"]:
@@ -45,7 +47,7 @@ def _spread(given: OutcomeData, effects: Effects) -> Array | float:
     return variance**0.5
 
 
-def log_likelihoods(given: OutcomeData, effects: Effects) -> Float[Array, "slots subjects"]:
+def log_likelihoods(given: OutcomeData, effects: Effects) -> Float[Array, "components subjects"]:
     """The outcome's in each cluster; 0 where it is unknown."""
     means = effects.levels[:, None] + jnp.sum(given.design * effects.coefficients, axis=1)
     spread = _spread(given, effects)
@@ -55,7 +57,7 @@ def log_likelihoods(given: OutcomeData, effects: Effects) -> Float[Array, "slots
     return -given.sign * (squares + jnp.log(2 * jnp.pi * spread**2)) / 2
 
 
-def scores(model: RPCModel, state: State) -> Float[Array, "slots subjects"] | None:
+def scores(model: RPCModel, state: State) -> Float[Array, "components subjects"] | None:
     if state.effects is None:
         return None
     return log_likelihoods(present(model.data.outcome), state.effects)
@@ -83,8 +85,8 @@ def impute(key: Array, given: OutcomeData, effects: Effects, residuals: Array) -
 def update_effects(key: Array, model: RPCModel, state: State) -> State:
     """ξ and γ together, then σ², given latents that are drawn for this update alone."""
     assert state.effects is not None
-    given, slots = present(model.data.outcome), model.options.slots
-    members = jax.nn.one_hot(state.labels, slots, dtype=given.design.dtype)
+    given, n_components = present(model.data.outcome), model.options.n_components
+    members = jax.nn.one_hot(state.labels, n_components, dtype=given.design.dtype)
     weights, prior = model.data.weighted(jnp.abs(given.sign)), _prior_sds(state.effects) ** -2
 
     def products(confounders: Array) -> tuple[Array, Array]:
@@ -109,7 +111,7 @@ def update_effects(key: Array, model: RPCModel, state: State) -> State:
             jnp.sum(weights * latents * design.T, axis=1) / variance,
             random.normal(noise_key, prior.shape),
         )
-        effects = Effects(values[:slots], values[slots:])
+        effects = Effects(values[:n_components], values[n_components:])
         if given.values is None:
             return effects, None
         squares = jnp.sum(weights * (latents - jnp.sum(design * values, axis=1)) ** 2)

@@ -35,7 +35,9 @@ def _slide(key: Array, model: RPCModel, state: State, used: Array) -> tuple[Stat
     n_free, n_clusters = valid.sum(axis=1) - 1, used.sum()
     level = jnp.floor(random.uniform(level_key, n_free.shape) * (n_free + 1))
     target = jnp.arange(valid.shape[1]) == level[:, None]
-    heaviest = jnp.arange(model.options.local_slots) == local.log_weights.argmax(axis=1)[:, None]
+    heaviest = (
+        jnp.arange(model.options.n_local_components) == local.log_weights.argmax(axis=1)[:, None]
+    )
     heaviest, weight = heaviest[:, None, None], jnp.exp(local.log_weights.max(axis=1))
     own = jnp.sum(local.theta, axis=-1, where=heaviest)
     pull = (jnp.sum(local.shares(), axis=-1, where=~heaviest) - target) / weight[:, None, None]

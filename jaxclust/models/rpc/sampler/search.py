@@ -49,7 +49,7 @@ def _divide(state: State, counts: Array) -> tuple[Array, Array]:
 @fused
 def _fit_local(model: RPCModel, fit: _Fit, held: Array) -> _Fit:
     """EM steps for ν and φ, given the labels."""
-    counts = conditionals.count_answers(model, fit[0].labels, model.options.slots)
+    counts = conditionals.count_answers(model, fit[0].labels, model.options.n_components)
 
     def step(_: Array, fit: _Fit) -> _Fit:
         state = fit[0]
@@ -121,7 +121,9 @@ def _score(model: RPCModel, state: State, shared: Array, own: Array) -> Array:
 def search(key: Array, model: RPCModel, start: State) -> State:
     """From `start`, which has one local cluster."""
     groups = model.options.n_subpopulations
-    nested = (start.labels // groups * groups + model.data.subpopulation) % model.options.slots
+    nested = (
+        start.labels // groups * groups + model.data.subpopulation
+    ) % model.options.n_components
 
     def run(inputs: tuple[Array, Array, Array]) -> tuple[State, Array]:
         state = start._replace(labels=jnp.where(inputs[2], nested, start.labels))

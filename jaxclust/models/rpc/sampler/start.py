@@ -21,15 +21,15 @@ def initial_state(key: Array, model: RPCModel, *, all_in_use: bool = False) -> S
     data, priors, options = model.data, model.priors, model.options
     weight_key, label_key, local_key, search_key, mode_key = jax.random.split(quick_key(key), 5)
     uniforms = random.uniform(label_key, data.subpopulation.shape)
-    shapes = jnp.broadcast_to(priors.of_slots(), options.slots)
+    shapes = jnp.broadcast_to(priors.of_components(), options.n_components)
     weights = shapes / priors.concentration
     if options.start == "prior":
         weights = jnp.exp(random.log_dirichlet(weight_key, shapes, shapes > 0))
     labels = random.choose_in_rows(uniforms, weights[None], jnp.zeros_like(data.subpopulation))
-    counts = count_answers(model, labels, options.slots)
-    log_weights = jax.nn.log_softmax(jnp.log(data.tally(labels, options.slots) + shapes))
+    counts = count_answers(model, labels, options.n_components)
+    log_weights = jax.nn.log_softmax(jnp.log(data.tally(labels, options.n_components) + shapes))
     state = State(labels, log_weights, smoothed(model, counts.sum(axis=0)), None, 0 * uniforms)
-    if options.local_slots:
+    if options.n_local_components:
         theta = smoothed(model, counts.sum(axis=-1, keepdims=True))
         local = Local(
             logit_nu=jnp.zeros(data.answered.shape),
@@ -37,18 +37,18 @@ def initial_state(key: Array, model: RPCModel, *, all_in_use: bool = False) -> S
             log_weights=jnp.zeros((len(theta), 1)),
             theta=theta,
             is_global=jnp.ones(data.answers.shape, bool),
-            counts=jnp.zeros((*theta.shape[:-1], options.local_slots), counts.dtype),
+            counts=jnp.zeros((*theta.shape[:-1], options.n_local_components), counts.dtype),
         )
         state = state._replace(local=local)
     if options.start == "spread" and options.by_subject:
         state = search_by_subject(search_key, model, state)
     elif (
         options.start == "spread"
-        and options.slots > 1
-        and (all_in_use or options.slots <= FEW_CLUSTERS)
+        and options.n_components > 1
+        and (all_in_use or options.n_components <= FEW_CLUSTERS)
     ):
         state = update_labels(mode_key, model, best_mode(search_key, model, state))
-    elif options.start == "spread" and options.local_slots:
+    elif options.start == "spread" and options.n_local_components:
         state = search(search_key, model, state)
     if state.local is not None and state.local.labels is None:
         state = state._replace(local=local_model(options).start(local_key, model, state.local))

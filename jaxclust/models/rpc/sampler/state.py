@@ -22,8 +22,8 @@ FEW_CLUSTERS = 12
 class Options(NamedTuple):
     """What shapes the compiled program. Without local clusters, ν is 1."""
 
-    slots: int
-    local_slots: int
+    n_components: int
+    n_local_components: int
     n_subpopulations: int
     start: str
     split_merge: int
@@ -98,13 +98,13 @@ class Priors(NamedTuple):
     local_theta_concentration: Scalar
     beta_shape: Scalar
     beta_rate: Scalar
-    active: Float[Array, " slots"] | None = None
-    local_active: Float[Array, " local_slots"] | None = None
+    active: Float[Array, " components"] | None = None
+    local_active: Float[Array, " local_components"] | None = None
 
-    def of_slots(self) -> Array:
+    def of_components(self) -> Array:
         return self.concentration * (1 if self.active is None else self.active)
 
-    def of_local_slots(self) -> Array:
+    def of_local_components(self) -> Array:
         return self.local_concentration * (1 if self.local_active is None else self.local_active)
 
 
@@ -116,13 +116,13 @@ class Local(NamedTuple):
 
     logit_nu: Float[Array, "subpopulations items"]
     beta: Float[Array, " subpopulations"]
-    log_weights: Float[Array, "subpopulations local_slots"]
-    theta: Float[Array, "subpopulations items levels local_slots"]
+    log_weights: Float[Array, "subpopulations local_components"]
+    theta: Float[Array, "subpopulations items levels local_components"]
     is_global: Bool[Array, "items subjects"]
-    counts: Int[Array, "subpopulations items levels local_slots"]
+    counts: Int[Array, "subpopulations items levels local_components"]
     labels: Int[Array, " subjects"] | None = None
 
-    def shares(self) -> Float[Array, "subpopulations items levels local_slots"]:
+    def shares(self) -> Float[Array, "subpopulations items levels local_components"]:
         return self.theta * jnp.exp(self.log_weights)[:, None, None]
 
     def profiles(self) -> Float[Array, "subpopulations items levels"]:
@@ -133,7 +133,7 @@ class Local(NamedTuple):
 class Effects(NamedTuple):
     """Of the outcome: ξ for each cluster, γ for the predictors, and σ² if it is continuous."""
 
-    levels: Float[Array, " slots"]
+    levels: Float[Array, " components"]
     coefficients: Float[Array, " predictors"]
     variance: Scalar | None = None
 
@@ -145,8 +145,8 @@ class State(NamedTuple):
     """
 
     labels: Int[Array, " subjects"]
-    log_weights: Float[Array, " slots"]
-    theta: Float[Array, "items levels slots"]
+    log_weights: Float[Array, " components"]
+    theta: Float[Array, "items levels components"]
     local: Local | None
     log_likelihood: Float[Array, " subjects"]
     effects: Effects | None = None

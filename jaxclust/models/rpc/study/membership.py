@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.messages import count, listing, warn_about_data
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.models.membership import Scaling
 from jaxclust.models.rpc.study import codes
 from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
@@ -37,7 +37,7 @@ class MembershipCovariates:
         inside = codes.counted_rows(table[list(columns)], counted)
         encoder = Encoder.fit(inside, columns)
         read = read_covariates(inside, columns)
-        question_codes(read)
+        warn_if_missing_codes(read)
         found = cls._of(encoder, codes.encode(encoder, table, counted), weights)
         if (missing := read.isna()).any(axis=None):
             lacking = count(int(missing.any(axis=1).sum()), "subject")

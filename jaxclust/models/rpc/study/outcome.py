@@ -14,11 +14,11 @@ from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.labels import label_from_json, label_to_json
 from jaxclust.data.messages import listing, one_line, show
 from jaxclust.data.scales import check_scale
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import one_of
 from jaxclust.errors import InputError
 from jaxclust.models.rpc.study import codes
-from jaxclust.models.rpc.study.checked import read_item
+from jaxclust.models.rpc.study.dataset import read_item
 from jaxclust.models.rpc.study.imputation import Imputer
 
 # Fewer distinct numbers are more likely a yes or no, with codes for "refused" and "unknown".
@@ -64,7 +64,7 @@ class Outcome:
     ) -> Self:
         inside = codes.counted_rows(table[[column, *covariates]], counted)
         levels, encoder = _levels(inside, column, family), Encoder.fit(inside, covariates)
-        question_codes(read_covariates(inside, covariates))
+        warn_if_missing_codes(read_covariates(inside, covariates))
         return cls(column, levels, encoder, np.empty(0), np.empty(0)).read_new(table, counted)
 
     @property
@@ -124,7 +124,7 @@ def _levels(table: pd.DataFrame, column: Hashable, family: object) -> tuple[Any,
                 "family the clusters would only copy them. Leave family out."
             )
         check_scale(read[column].to_numpy(), f"The outcome {show(column)}")
-        question_codes(read)
+        warn_if_missing_codes(read)
         return ()
     levels = tuple(read_item(table, column).categories.tolist())
     if len(levels) != 2:

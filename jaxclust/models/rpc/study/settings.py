@@ -17,7 +17,7 @@ from jaxclust.models.rpc.study.survey import Survey
 
 MOST_CLUSTERS = 1000
 # A sweep costs in proportion to the local clusters that a subject may be in.
-FEW_LOCAL_SLOTS = 6
+FEW_LOCAL_COMPONENTS = 6
 # The kernel numbers the cells of its tables in 32 bits; memory gives out well before that.
 _MOST_CELLS = 2 * 10**8
 
@@ -50,12 +50,14 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
 
 
 def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
-    slots = local_slots = integer_in_range(settings.max_clusters, "max_clusters", 1, MOST_CLUSTERS)
+    n_components = n_local_components = integer_in_range(
+        settings.max_clusters, "max_clusters", 1, MOST_CLUSTERS
+    )
     owner = one_of(settings.local_clusters, "local_clusters", ("item", "subject"))
     if owner == "subject":
-        local_slots = FEW_LOCAL_SLOTS
+        n_local_components = FEW_LOCAL_COMPONENTS
     if settings.max_local_clusters is not None:
-        local_slots = integer_in_range(
+        n_local_components = integer_in_range(
             settings.max_local_clusters, "max_local_clusters", 1, MOST_CLUSTERS
         )
     n_groups = int(study.subpopulation.max()) + 1
@@ -72,8 +74,8 @@ def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
             "Splits and merges do not hold with weights or an outcome. Leave split_merge out."
         )
     options = Options(
-        slots,
-        local_slots if local else 0,
+        n_components,
+        n_local_components if local else 0,
         n_groups if local else 1,
         one_of(settings.start, "start", ("spread", "prior")),
         moves,
@@ -83,8 +85,8 @@ def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
     )
     concentrations = {}
     for name, default in (
-        ("concentration", 1 / slots),
-        ("local_concentration", 1 / local_slots),
+        ("concentration", 1 / n_components),
+        ("local_concentration", 1 / n_local_components),
         ("theta_concentration", 1.0),
         ("local_theta_concentration", 1.0),
     ):
@@ -93,8 +95,8 @@ def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
     beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
     values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
     filled = Settings(
-        slots,
-        local_slots,
+        n_components,
+        n_local_components,
         local,
         *options[3:6],
         **concentrations,
@@ -161,7 +163,7 @@ def lay_out(study: Survey, options: Options) -> Data:
             f"the limit is {_MOST_CELLS:,}. Pool small subpopulations or rare levels, or lower "
             "max_clusters."
         )
-    groups = study.subpopulation * bool(options.local_slots)
+    groups = study.subpopulation * bool(options.n_local_components)
     given = (study.answers >= 0) & (groups >= 0)[:, None]
     groups, counted = np.maximum(groups, 0), study.counted
     shuffle = np.random.default_rng(0).permutation(np.flatnonzero(counted))

@@ -19,7 +19,7 @@ from jaxclust.data.pairing import is_labelled, pair_rows
 from jaxclust.data.types import Names, NewData, Values
 from jaxclust.errors import InputError
 from jaxclust.models.membership import Scaling
-from jaxclust.models.rpc.study.checked import Study
+from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.design import Design
 from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
 from jaxclust.models.rpc.study.membership import MembershipCovariates

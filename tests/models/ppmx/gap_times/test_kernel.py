@@ -22,8 +22,8 @@ from tests.models.ppmx.reference import N, assert_constant
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SLOTS, BATCH, FEW, DISTINCT = 4, 2000, 40, 2
-PRIOR = reference.Prior(max_clusters=SLOTS)
+N_COMPONENTS, BATCH, FEW, DISTINCT = 4, 2000, 40, 2
+PRIOR = reference.Prior(max_clusters=N_COMPONENTS)
 CENTRE, FACTOR = np.array([0.5, 0.4]), np.array([1.5, 3.0])
 SIGMA2, XI2, BETA = (3.0, 1.5), (3.0, 0.8), (np.array([0.2, -0.3]), np.array([0.5, 0.8]))
 
@@ -78,7 +78,7 @@ def joint_draws(count):
     """States and complete log gaps, given that the censored gaps outlast their waits."""
     rng, tries = np.random.default_rng(geweke.SEED), 6 * count + 500
     labels, log_u = PRIOR.draw(rng, special.softmax(PRIOR.log_masses()), tries)
-    sigma2 = SIGMA2[1] / rng.gamma(SIGMA2[0], size=(tries, SLOTS))
+    sigma2 = SIGMA2[1] / rng.gamma(SIGMA2[0], size=(tries, N_COMPONENTS))
     alpha, psi = rng.normal(CENTRE, np.sqrt(sigma2[..., None] * FACTOR)).transpose(2, 0, 1)
     xi2 = XI2[1] / rng.gamma(XI2[0], size=(tries, 2))
     state = State(
@@ -153,7 +153,7 @@ def test_the_likelihood_of_the_labels_is_that_of_log_joint():
     base = stats.invgamma.logpdf(states.sigma2, SIGMA2[0], scale=SIGMA2[1])
     for values, centre, factor in zip((states.alpha, states.psi), CENTRE, FACTOR, strict=True):
         base += stats.norm.logpdf(values, centre, np.sqrt(factor * states.sigma2))
-    found += np.sum(base, axis=1, where=reference.occupied(states.labels, SLOTS))
+    found += np.sum(base, axis=1, where=reference.occupied(states.labels, N_COMPONENTS))
     assert_constant(log_joints_without_latents(states) - found, atol=1e-5)
 
 
@@ -187,7 +187,7 @@ def test_coefficients_are_drawn_from_their_conditional(monkeypatch, stage):
     """The draw is a map of gamma and normal variates, so its density follows from theirs."""
     rng, used = np.random.default_rng(geweke.SEED), np.unique(LABELS)
     state = jax.device_put(geweke.take(varying(), 0))
-    gammas, own = rng.gamma(3, size=(FEW, SLOTS)), rng.normal(size=(FEW, SLOTS, 2))
+    gammas, own = rng.gamma(3, size=(FEW, N_COMPONENTS)), rng.normal(size=(FEW, N_COMPONENTS, 2))
     shared = rng.normal(size=(FEW, state.beta.size + state.beta_gap.size))
     if stage == "variances":
         # σ² is drawn given β, so β is held.
@@ -265,7 +265,7 @@ def run(batches, *switched_off):
 
 def statistics(state, complete):
     """Functions of the state and the data, blind to the slots in which clusters are kept."""
-    used, (location, psi, sigma) = reference.occupied(state.labels, SLOTS), of_gaps(state)
+    used, (location, psi, sigma) = reference.occupied(state.labels, N_COMPONENTS), of_gaps(state)
     errors = (np.hstack([complete, state.log_censored]) - location - psi * state.eta) / sigma
     shapes = np.stack([state.alpha, state.psi], axis=2)
     size = np.sum((shapes - CENTRE) ** 2 / FACTOR, axis=2) / state.sigma2

@@ -14,7 +14,7 @@ from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture
 
 GROUPS = np.repeat([0, 1], [7, 5])
 # (alpha, psi, sigma2) of two clusters, of a surplus one and of an empty slot.
-SLOTS = np.array([[4.0, 0.5, 0.04], [5.5, -0.6, 0.09], [4.8, 0.1, 0.2], [5.0, -1.0, 1.5]])
+N_COMPONENTS = np.array([[4.0, 0.5, 0.04], [5.5, -0.6, 0.09], [4.8, 0.1, 0.2], [5.0, -1.0, 1.5]])
 # Subject i has i % 4 events, and then a censored gap unless i is 3 or 7.
 ROWS = [(i, t) for i in range(12) for t in range(i % 4 + (i not in (3, 7)))]
 FRAME = pd.DataFrame(
@@ -44,7 +44,7 @@ def make_fit(n_draws=4, **options):
     for draw in range(2 * n_draws):
         order, groups = rng.permutation(4), GROUPS.copy()
         groups[-1] += draw % 4 == 0
-        values = SLOTS[np.argsort(order)] * rng.uniform(0.99, 1.01, SLOTS.shape)
+        values = N_COMPONENTS[np.argsort(order)] * rng.uniform(0.99, 1.01, N_COMPONENTS.shape)
         draws.append(
             {
                 **dict(zip(("alpha", "psi", "sigma2"), values.T, strict=True)),

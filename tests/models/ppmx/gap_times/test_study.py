@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxclust.errors import DataWarning, InputError
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 
 # Ann's last gap is censored, Bob has no event, and Cy's follow-up ends at an event.
 TABLE = pd.DataFrame(

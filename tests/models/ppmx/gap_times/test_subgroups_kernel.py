@@ -32,7 +32,7 @@ from tests.models.ppmx.reference import assert_constant
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SLOTS, CLUSTERS, BATCH, FEW = 3, 2, 4000, 20
+N_COMPONENTS, CLUSTERS, BATCH, FEW = 3, 2, 4000, 20
 
 
 @functools.cache
@@ -52,7 +52,7 @@ def make_model():
         similarity_covariates=["grade"],
         distinct_gaps=2,
         n_clusters=1,
-        max_clusters=SLOTS,
+        max_clusters=N_COMPONENTS,
         cluster_specific=["a"],
     )
     priors = model.priors._replace(n_clusters=np.int32(CLUSTERS))
@@ -87,10 +87,12 @@ def joint_draws():
     """States and complete log gaps, given that the censored gaps outlast their waits."""
     rng, model, tries = np.random.default_rng(geweke.SEED), make_model(), 6 * BATCH
     tau2, xi2 = 1 / rng.gamma(2, size=tries), 0.1 / rng.gamma(2, size=(tries, 1))
-    contrasts = rng.normal(size=(tries, SLOTS - 1, 2)) * np.sqrt(tau2[:, None, None] * [4, 1])
-    contrasts[:, CLUSTERS - 1 :] = rng.normal(size=(tries, SLOTS - CLUSTERS, 2)) * [2, 1]
+    contrasts = rng.normal(size=(tries, N_COMPONENTS - 1, 2)) * np.sqrt(
+        tau2[:, None, None] * [4, 1]
+    )
+    contrasts[:, CLUSTERS - 1 :] = rng.normal(size=(tries, N_COMPONENTS - CLUSTERS, 2)) * [2, 1]
     logits = membership.helmert(CLUSTERS) @ contrasts[:, : CLUSTERS - 1] @ model.data.covariates.T
-    shapes = [(SLOTS,)] * 3 + [(2,), (SLOTS, 2), (2, 1)]
+    shapes = [(N_COMPONENTS,)] * 3 + [(2,), (N_COMPONENTS, 2), (2, 1)]
     sds = 2, 1, 0.5, 1, 0.5, np.sqrt(xi2)[:, None]
     parameters = (rng.normal(0, sd, (tries, *shape)) for sd, shape in zip(sds, shapes, strict=True))
     size = contrasts[0].size + sum(map(np.prod, shapes))
@@ -146,7 +148,7 @@ def test_the_target_of_hmc_is_log_joint_with_the_labels_summed_out():
     model, states = make_model().as_jax(), geweke.take(joint_draws()[0], slice(FEW))
     first = geweke.take(states, np.zeros(FEW, int))
     # log_joint leaves out the contrasts that are not in use.
-    used = np.arange(1, SLOTS)[:, None] < CLUSTERS
+    used = np.arange(1, N_COMPONENTS)[:, None] < CLUSTERS
     logit = first.membership._replace(contrasts=used * states.membership.contrasts)
     states = first._replace(parameters=states.parameters, membership=logit)
     every = np.array(list(itertools.product(range(CLUSTERS), repeat=6)), np.int32)

@@ -16,7 +16,7 @@ from jaxclust.models.ppmx.similarities import marginal
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
 from tests.models.ppmx import reference
-from tests.models.ppmx.learned_reference import FRAME, SLOTS
+from tests.models.ppmx.learned_reference import FRAME, N_COMPONENTS
 from tests.models.ppmx.regression.test_kernel import own
 from tests.models.ppmx.test_masking import MASK, ROWS, with_masked_rows
 
@@ -27,7 +27,7 @@ CASES = ("gaussian", "ordinal", "complete", "masked")
 # Each fault: the case that shows it, and the function whose result is dropped.
 FAULTS = {
     "allocation": ("gaussian", split_merge, "log_allocation"),
-    "free slots": ("gaussian", marginal, "log_free_slots"),
+    "free slots": ("gaussian", marginal, "log_free_components"),
     "prior of kappa": ("complete", marginal, "log_kappa_prior"),
     "covariates' pull": ("complete", marginal, "_coefficients"),
     "slopes of the missing values": ("gaussian", hierarchical, "_slopes"),
@@ -141,7 +141,7 @@ def run(case, states, y, fault=None, only_split_merge=False, sweeps=2, platform=
     dropped, model = {name: np.float64(name == fault) for name in FAULTS}, model_of(case)
     if case == "masked":
         model, states, y = with_masked_rows(model), of_rows(states, ROWS), y[:, ROWS]
-        states.labels[:, ~MASK] = SLOTS - 1
+        states.labels[:, ~MASK] = N_COMPONENTS - 1
 
     def step(keys, states, y, _):
         states = jax.tree.map(np.asarray, states)
@@ -216,7 +216,7 @@ def test_log_joint_is_the_density_of_the_joint_draws():
     base = stats.norm.logpdf(theta, shared.mean[:, None], sd).sum(axis=2)
     base -= np.linalg.slogdet(priors.beta_root)[1]
     base += stats.invgamma.logpdf(sigma2, priors.sigma2.shape, scale=shared.scale[:, None])
-    total = np.sum(base, axis=1, where=reference.occupied(labels, SLOTS))
+    total = np.sum(base, axis=1, where=reference.occupied(labels, N_COMPONENTS))
     total += stats.norm.logpdf(model.data.y, means(model, states), own(sigma2, labels) ** 0.5).sum(
         1
     )
@@ -239,9 +239,9 @@ def test_a_new_item_joins_by_the_ratio_of_similarities():
     values = model.study.guide.read(new, gaps=True)
     found = model.allocation_weights(labels[None], np.array([kappa]), values)[0]
     for item, weights in zip(marginal.encode(model, values), found, strict=True):
-        members = [model.data.covariates[labels == slot] for slot in range(SLOTS)]
+        members = [model.data.covariates[labels == component] for component in range(N_COMPONENTS)]
         gains = [
             learned.log_g(model, np.vstack([m, item])) - learned.log_g(model, m) for m in members
         ]
-        odds = (np.bincount(labels, minlength=SLOTS) + kappa / SLOTS) * np.exp(gains)
+        odds = (np.bincount(labels, minlength=N_COMPONENTS) + kappa / N_COMPONENTS) * np.exp(gains)
         np.testing.assert_allclose(weights, odds / odds.sum(), atol=1e-5)

@@ -19,8 +19,8 @@ from tests.models.ppmx.reference import BETA_MEAN, BETA_VARIANCE, DESIGN, SCALE,
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SLOTS, BATCH, FEW = 4, 2000, 40
-PRIOR = reference.Prior(max_clusters=SLOTS)
+N_COMPONENTS, BATCH, FEW = 4, 2000, 40
+PRIOR = reference.Prior(max_clusters=N_COMPONENTS)
 MODEL = chains.model_of(PRIOR)
 
 
@@ -36,8 +36,8 @@ def means(state):
 def joint_draws(count):
     rng = np.random.default_rng(geweke.SEED)
     labels, log_u = PRIOR.draw(rng, special.softmax(PRIOR.log_masses()), count)
-    sigma2 = SCALE / rng.gamma(SHAPE, size=(count, SLOTS))
-    noise = rng.multivariate_normal([0, 0], BETA_VARIANCE, (count, SLOTS))
+    sigma2 = SCALE / rng.gamma(SHAPE, size=(count, N_COMPONENTS))
+    noise = rng.multivariate_normal([0, 0], BETA_VARIANCE, (count, N_COMPONENTS))
     beta = BETA_MEAN + np.sqrt(sigma2)[..., None] * noise
     state = State(labels, log_u, beta, sigma2, np.zeros(labels.shape), chains.tunings(count))
     return state, rng.normal(means(state), np.sqrt(own(sigma2, labels)))
@@ -50,15 +50,17 @@ def test_log_joint_without_the_parameters_is_the_exact_posterior():
     """This ties to `log_joint` the moves of the partition, which are tested by enumeration."""
     states, _ = joint_draws(FEW)
     y, log_conditional = reference.FRAME["y"].to_numpy(), np.zeros(FEW)
-    for draw, slot in zip(*np.nonzero(reference.occupied(states.labels, SLOTS)), strict=True):
-        rows, sigma2 = states.labels[draw] == slot, states.sigma2[draw, slot]
+    for draw, component in zip(
+        *np.nonzero(reference.occupied(states.labels, N_COMPONENTS)), strict=True
+    ):
+        rows, sigma2 = states.labels[draw] == component, states.sigma2[draw, component]
         x, errors = DESIGN[rows], (y - DESIGN @ BETA_MEAN)[rows]
         covariance = np.linalg.inv(np.linalg.inv(BETA_VARIANCE) + x.T @ x)
         shift = covariance @ x.T @ errors
         scale = SCALE + errors @ (errors - x @ shift) / 2
         log_conditional[draw] += stats.invgamma.logpdf(sigma2, SHAPE + len(x) / 2, scale=scale)
         log_conditional[draw] += stats.multivariate_normal.logpdf(
-            states.beta[draw, slot], BETA_MEAN + shift, sigma2 * covariance
+            states.beta[draw, component], BETA_MEAN + shift, sigma2 * covariance
         )
     exact = PRIOR.log_density(states.labels, states.log_u)
     exact += reference.log_evidence()[reference.cell(states.labels)]
@@ -69,7 +71,7 @@ def test_parameters_are_drawn_from_their_conditional(monkeypatch):
     """The draw is a map of gamma and normal variates, so its density follows from theirs."""
     rng, labels = np.random.default_rng(geweke.SEED), np.array([3, 0, 0, 3, 1, 0], np.int32)
     state = geweke.take(joint_draws(FEW)[0], 0)._replace(labels=labels)
-    gammas, noise = rng.gamma(3, size=(FEW, SLOTS)), rng.normal(size=(FEW, SLOTS, 2))
+    gammas, noise = rng.gamma(3, size=(FEW, N_COMPONENTS)), rng.normal(size=(FEW, N_COMPONENTS, 2))
 
     def draw(log_gamma, noise):
         shapes = []
@@ -99,7 +101,7 @@ def test_the_walk_of_u_aims_at_its_conditional(monkeypatch):
 
 def statistics(state, y):
     """Functions of the state and the data, blind to the slots in which clusters are kept."""
-    used, sigma2 = reference.occupied(state.labels, SLOTS), own(state.sigma2, state.labels)
+    used, sigma2 = reference.occupied(state.labels, N_COMPONENTS), own(state.sigma2, state.labels)
     errors = (y - means(state)) / np.sqrt(sigma2)
     standard = (state.beta - BETA_MEAN) / np.sqrt(state.sigma2)[..., None]
     size = np.sum(standard @ np.linalg.inv(BETA_VARIANCE) * standard, axis=2)

@@ -14,7 +14,7 @@ from jaxclust.models.ppmx.regression.results import predict
 GROUPS = np.repeat([0, 1], [12, 8])
 BETA = np.array([[1.0, 2.0], [-6.0, -1.0], [3.0, 0.0]])
 SIGMA2 = np.array([0.25, 1.0, 0.5])
-SLOTS, KAPPA, SIGMA, LAM = 4, 2.0, 0.2, 0.3
+N_COMPONENTS, KAPPA, SIGMA, LAM = 4, 2.0, 0.2, 0.3
 MEAN, VARIANCE, SHAPE, SCALE = np.array([4.0, -2.0]), np.array([[9.0, 1], [1, 2]]), 1.5, 2.0
 NEW = pd.DataFrame({"a": [-1, 0.3, 2], "s": [0, 2, 25], "out": [-1, -5, 3]}, list("pqr"))
 NO_COVARIATES = {"covariates": (), "similarity_covariates": (), "beta_mean": 0, "beta_variance": 9}
@@ -32,21 +32,21 @@ def make_model(*, apart=4, **options):
         index=range(100, 120),
     )
     priors = {"beta_mean": MEAN, "beta_variance": VARIANCE, "sigma2_prior": (SHAPE, SCALE)}
-    partition = {"kappa": KAPPA, "sigma": SIGMA, "lam": LAM, "max_clusters": SLOTS}
+    partition = {"kappa": KAPPA, "sigma": SIGMA, "lam": LAM, "max_clusters": N_COMPONENTS}
     options = {"covariates": "a", "similarity_covariates": "s", **priors, **partition, **options}
     return PPMx.from_frame(frame, response="out", **options)
 
 
 def make_fit(model, beta=BETA, sigma2=SIGMA2):
     """Slots are shuffled in each draw. In every fourth, the last item has a cluster of its own."""
-    rng, size, slots = np.random.default_rng(), len(model.study.x_names) + 1, model.n_slots
+    rng, size, n_components = np.random.default_rng(), len(model.study.x_names) + 1, model.n_slots
     draws = []
     for draw in range(24):
-        order, groups = rng.permutation(slots), GROUPS.copy()
-        groups[-1] += draw % 4 == 0 and slots > 2
+        order, groups = rng.permutation(n_components), GROUPS.copy()
+        groups[-1] += draw % 4 == 0 and n_components > 2
         used = order[: groups.max() + 1]
         # Nothing may read the empty slots.
-        values = {"beta": np.full((slots, size), 1e6), "sigma2": np.full(slots, 1e6)}
+        values = {"beta": np.full((n_components, size), 1e6), "sigma2": np.full(n_components, 1e6)}
         values["beta"][used] = beta[: len(used), :size] + rng.uniform(-0.05, 0.05, size)
         values["sigma2"][used] = sigma2[: len(used)] * rng.uniform(0.9, 1.1)
         draws.append(
@@ -82,11 +82,11 @@ def components(fit, row):
 
     for draw, (labels, beta, sigma2, log_u) in enumerate(each_draw(fit)):
         own = []
-        for slot in np.unique(labels):
-            members = s[labels == slot]
+        for component in np.unique(labels):
+            members = s[labels == component]
             odds = (len(members) - SIGMA) * g(np.append(members, row.s)) / g(members)
-            cluster = GROUPS[labels == slot][0]
-            own.append([draw, cluster, odds, x @ beta[slot], sigma2[slot] ** 0.5, np.inf])
+            cluster = GROUPS[labels == component][0]
+            own.append([draw, cluster, odds, x @ beta[component], sigma2[component] ** 0.5, np.inf])
         scale = np.sqrt(SCALE / SHAPE * (1 + x @ VARIANCE @ x))
         own.append([draw, 2, KAPPA * (1 + np.exp(log_u)) ** SIGMA, x @ MEAN, scale, 2 * SHAPE])
         own = np.array(own)
@@ -172,7 +172,7 @@ def test_blocks_do_not_change_the_answers(fit, monkeypatch):
     calls.append(lambda rows: fit.predict_density(rows, grid=[0, 1]))
     whole = [call(NEW).to_numpy() for call in calls]
     for module in (predict, allocation):
-        monkeypatch.setattr(module, "_BUDGET", 2 * 24 * SLOTS)
+        monkeypatch.setattr(module, "_BUDGET", 2 * 24 * N_COMPONENTS)
     for call, expected in zip(calls, whole, strict=True):
         found = call(new).to_numpy()
         np.testing.assert_allclose(found, np.resize(expected, found.shape), atol=1e-9)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxclust.errors import DataWarning, InputError
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 
 Y = np.array([1.0, 4, 2, 8, 5, 7])
 X = np.array([[1.0, 0], [2, 1], [4, 1], [3, 0], [9, 1], [5, 0]])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxclust.data.messages import one_line
 from jaxclust.data.settings import probability_between
-from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
+from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 from jaxclust.models.ppmx.gap_times.results.times import is_beyond
 from jaxclust.models.ppmx.gap_times.study.censored import kaplan_meier
 from jaxclust.models.ppmx.report import PartitionPlots

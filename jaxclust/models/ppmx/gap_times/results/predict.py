@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture, log_time
-from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
+from jaxclust.models.ppmx.gap_times.study.dataset import Study, Subjects
 from jaxclust.models.response import Kept
 from jaxclust.numerics.chunks import chunks
 
@@ -46,15 +46,15 @@ class Predictor:
         self._study: Study = results.study
         self._draws = np.arange(len(kept[0]))
         alpha, psi, sigma2 = (draws[n][kept].astype(float).T for n in ("alpha", "psi", "sigma2"))
-        self.slots = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
+        self.n_components = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
         self._slopes = results.slopes()[kept].astype(float).T
         self._beta_gap = draws["beta_gap"][kept].astype(float)
 
     def mixtures(self, gaps: NextGaps) -> Iterator[Mixture]:
         """The predictive distributions. The study's own subjects keep their sampled clusters."""
         for rows, log_weights, parts in self._next(gaps, drawn=False):
-            weights, slot, draw = _condense(softmax(log_weights, axis=(1, 2)))
-            chosen = np.arange(len(weights))[:, None], slot, draw
+            weights, component, draw = _condense(softmax(log_weights, axis=(1, 2)))
+            chosen = np.arange(len(weights))[:, None], component, draw
             yield Mixture(weights, parts.take(chosen), gaps.waited[rows])
 
     def by_draw(
@@ -99,7 +99,7 @@ class Predictor:
             values = x + spread * rng.standard_normal(x.shape) if spread.any() else x
             offsets = np.sum(values * slopes, axis=1)[study.subject]
             offsets += np.sum(study.w * self._beta_gap[draw, number], axis=1)
-            location, scale, slant = self.slots.take((labels[study.subject], draw))
+            location, scale, slant = self.n_components.take((labels[study.subject], draw))
             eta, noise = rng.standard_normal((2, len(number)))
             yield np.exp(
                 offsets + location + scale * (slant * np.abs(eta) + noise) / np.hypot(1, slant)
@@ -121,7 +121,7 @@ class Predictor:
 
     def _components(self, offsets: np.ndarray) -> Components:
         """Those of all slots, shaped (rows, slots, draws)."""
-        location, *rest = self.slots
+        location, *rest = self.n_components
         return Components(*np.broadcast_arrays(location + offsets, *rest))
 
     def _next(
@@ -133,9 +133,11 @@ class Predictor:
         for rows, log_weights in self._sampled() if fitted else self._weighed(subjects, drawn):
             offsets = self.offsets(subjects.x[rows], subjects.next_w[rows], number[rows])
             if fitted:
-                slots = self._results.draws["labels"][..., rows][self._kept].T[:, None]
-                own = np.take_along_axis(offsets, np.minimum(slots, offsets.shape[1] - 1), axis=1)
-                parts = self.slots.take((slots, self._draws))
+                n_components = self._results.draws["labels"][..., rows][self._kept].T[:, None]
+                own = np.take_along_axis(
+                    offsets, np.minimum(n_components, offsets.shape[1] - 1), axis=1
+                )
+                parts = self.n_components.take((n_components, self._draws))
                 parts = parts._replace(location=parts.location + own)
             else:
                 parts = self._components(offsets).take(np.s_[:, : log_weights.shape[1]])
@@ -177,7 +179,7 @@ class Predictor:
         """Of some gaps in the first `width` slots, shaped (gaps, slots, draws)."""
         offsets = self.offsets(subjects.x[subjects.subject[gaps]], subjects.w[gaps], number)
         residuals = np.log(subjects.gap[gaps])[:, None, None] - offsets[:, :width]
-        parts, censored = self.slots.take(np.s_[:width]), subjects.censored[gaps]
+        parts, censored = self.n_components.take(np.s_[:width]), subjects.censored[gaps]
         terms = np.empty((len(number), width, len(self._draws)))
         terms[~censored] = parts.log_density(residuals[~censored])
         terms[censored] = parts.log_survival(residuals[censored])
@@ -188,12 +190,12 @@ def _average(
     shares: np.ndarray, parts: Components, waited: np.ndarray, statistic: Statistic
 ) -> np.ndarray:
     """The statistic in each draw, as (rows, draws, values), from shares (rows, slots, draws)."""
-    row, draw, slot = np.nonzero(shares.transpose(0, 2, 1) > _NEGLIGIBLE)
-    cells, weights = row * shares.shape[2] + draw, shares[row, slot, draw].astype(float)
+    row, draw, component = np.nonzero(shares.transpose(0, 2, 1) > _NEGLIGIBLE)
+    cells, weights = row * shares.shape[2] + draw, shares[row, component, draw].astype(float)
     weights /= np.bincount(cells, weights)[cells]
     totals = None
     for some in chunks(len(cells), 1, budget=_BUDGET):
-        single = parts.take((row[some, None], slot[some, None], draw[some, None]))
+        single = parts.take((row[some, None], component[some, None], draw[some, None]))
         values = statistic(Mixture(np.ones_like(single.scale), single, waited[row[some]]))
         if totals is None:
             totals = np.zeros((len(shares) * shares.shape[2], values.shape[1]))
@@ -212,12 +214,12 @@ def _condense(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n_rows, n_slots, n_draws = weights.shape
     size = max(n_draws, _FEWEST_COMPONENTS)
     if n_slots * n_draws <= size:
-        slot, draw = np.divmod(np.arange(n_slots * n_draws)[None], n_draws)
-        return weights.reshape(n_rows, -1), slot, draw
+        component, draw = np.divmod(np.arange(n_slots * n_draws)[None], n_draws)
+        return weights.reshape(n_rows, -1), component, draw
     totals = weights.sum(axis=2)
     ladder = (weights / np.sqrt(totals + 1e-300)[..., None]).reshape(n_rows, -1).cumsum(axis=1)
     rungs = (np.arange(size) + 0.5) / size
-    slot, draw = np.divmod([np.searchsorted(row, rungs * row[-1]) for row in ladder], n_draws)
-    cells = slot + n_slots * np.arange(n_rows)[:, None]
+    component, draw = np.divmod([np.searchsorted(row, rungs * row[-1]) for row in ladder], n_draws)
+    cells = component + n_slots * np.arange(n_rows)[:, None]
     kept = totals.ravel()[cells] / np.bincount(cells.ravel())[cells]
-    return kept / kept.sum(axis=1, keepdims=True), slot, draw
+    return kept / kept.sum(axis=1, keepdims=True), component, draw

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxclust.models.ppmx.gap_times.results.mixture import Components as Shapes
 from jaxclust.models.ppmx.gap_times.results.mixture import log_time
 from jaxclust.models.ppmx.gap_times.results.predict import Predictor
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.response import Components, Kept, MeanResponse
 
 
@@ -75,7 +75,7 @@ class MeanLogGap(MeanResponse):
         x = np.where(np.isnan(x), self._filled[rows], x)
         leading = np.s_[: probabilities.shape[1]]
         offsets = predictor.offsets(x, w, np.zeros(len(x), int))[:, leading].T
-        shapes = Shapes(*(values[leading].T[..., None] for values in predictor.slots))
+        shapes = Shapes(*(values[leading].T[..., None] for values in predictor.n_components))
         return Components(probabilities, self._means(shapes, np.ascontiguousarray(offsets), kept))
 
     def _means(self, shapes: Shapes, offsets: np.ndarray, kept: Kept) -> np.ndarray:

@@ -46,7 +46,7 @@ def shift_coefficients(key: Array, model: GapModel, state: State) -> State:
     start = jnp.concatenate([state.beta - priors.beta.centre, state.beta_gap[0]]) / units
     design = jnp.hstack([data.x[data.subject], data.w * (data.number == 0)[:, None]]) * units
     rows = data.masked(jnp.column_stack([design, jnp.ones_like(state.eta)]))[:n_complete]
-    sums = segment_sum(rows, labels[:n_complete], model.options.slots)
+    sums = segment_sum(rows, labels[:n_complete], model.options.n_components)
     centres = sums[:, :-1] / jnp.maximum(sums[:, -1:], 1)
     design = data.masked(design - centres[labels])
     shapes = Shapes.of(state.alpha, state.psi, state.sigma2).take(labels)

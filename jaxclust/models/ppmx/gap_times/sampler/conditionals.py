@@ -100,7 +100,7 @@ def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
     that time, in standard deviations.
     """
     model = conjugate_model(model, state)
-    data, priors, n_slots = model.data, model.priors, model.options.slots
+    data, priors, n_slots = model.data, model.priors, model.options.n_components
     labels = state.labels[data.subject]
     (complete, waited), owners = _residuals(data, state), _split_gaps(data, labels)
     ones = jnp.ones_like(state.eta)
@@ -180,7 +180,7 @@ def split_or_merge(
 
 def _shared_system(model: GapModel, state: State, rows: Array, sigma2: Array) -> tuple[Array, ...]:
     """For the step of (β, β_gap): precision and score given α = ψ = 0, and XᵀΖ for each slot."""
-    data, prior, n_slots = model.data, model.priors.beta, model.options.slots
+    data, prior, n_slots = model.data, model.priors.beta, model.options.n_components
     (n_numbers, n_varying), n_fixed = state.beta_gap.shape, len(state.beta)
     labels = state.labels[data.subject]
     by_subject = segment_sum(rows, data.subject, len(data.x))
@@ -213,7 +213,7 @@ def update_coefficients(key: Array, model: GapModel, state: State) -> State:
     """
     variance_key, noise_key = jax.random.split(key)
     model = conjugate_model(model, state)
-    priors, n_slots = model.priors, model.options.slots
+    priors, n_slots = model.priors, model.options.n_components
     rows = whitened_rows(model, state)
     moments = _moments(model.data, rows).grouped(state.labels[model.data.subject], n_slots)
     posterior = priors.sigma2.update(moments)

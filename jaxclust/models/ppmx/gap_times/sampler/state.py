@@ -83,9 +83,9 @@ class State(NamedTuple):
 
     labels: Int[Array, " subjects"]
     log_u: Float[Array, ""]
-    alpha: Float[Array, " slots"]
-    psi: Float[Array, " slots"]
-    sigma2: Float[Array, " slots"]
+    alpha: Float[Array, " components"]
+    psi: Float[Array, " components"]
+    sigma2: Float[Array, " components"]
     beta: Float[Array, " fixed"]
     beta_gap: Float[Array, "numbers varying"]
     xi2: Float[Array, " varying"]

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxclust.data.columns import distinct_values
 from jaxclust.data.encoding import Encoder
 from jaxclust.data.messages import count, first_row, show
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.subjects import (
     one_row_each,
     reasons_by_id,
@@ -131,18 +131,18 @@ def read_subjects(
     warn_dropped(dropped, len(kept), more="model.study.dropped lists them all." * need_gaps)
     ids, covariates = everyone[kept], covariates.loc[rows]
     first = ~pd.Index(positions).duplicated()
-    question_codes(covariates.drop(columns=list(changing))[first], fitted)
+    warn_if_missing_codes(covariates.drop(columns=list(changing))[first], fitted)
     by_row = covariates[list(changing)].copy()
     if columns.gap is not None:
         by_row[columns.gap] = parts["gap"].to_numpy()[rows]
-    question_codes(by_row, fitted)
-    _question_changes(covariates[list(changing)], gaps.continuing)
+    warn_if_missing_codes(by_row, fitted)
+    _warn_if_changing(covariates[list(changing)], gaps.continuing)
     return Read(
         ids, gaps, _baseline(covariates, changing, ids, positions, gaps), covariates, dropped
     )
 
 
-def _question_changes(varying: pd.DataFrame, continuing: np.ndarray) -> None:
+def _warn_if_changing(varying: pd.DataFrame, continuing: np.ndarray) -> None:
     for column, values in varying.items():
         later, earlier = distinct_values(values)[0][continuing]
         if (later != earlier).any():

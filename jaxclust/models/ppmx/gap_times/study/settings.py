@@ -13,7 +13,7 @@ from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors
 from jaxclust.models.ppmx.gap_times.study.censored import censored_moments
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxclust.data.columns import distinct_values, holds_numbers, numeric_column
 from jaxclust.data.messages import first_row, row_name, show, warn_about_data
-from jaxclust.data.sentinels import question_codes, question_dates
+from jaxclust.data.sentinels import warn_if_missing_codes, warn_if_placeholder_dates
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.gap_times.study import packed
 
@@ -60,11 +60,11 @@ def read_times(table: pd.DataFrame, columns: Sequence[Hashable]) -> list[np.ndar
             f"Column {show(next(iter(dated)))} holds dates, but {show(numeric[0])} holds numbers. "
             "Give all times as dates, or all as numbers in one unit."
         )
-    question_dates(days, table.index)
-    _question_zones(dated, table.index)
+    warn_if_placeholder_dates(days, table.index)
+    _warn_if_mixed_zones(dated, table.index)
     for column, values in times.items():
         packed.question(values, column)
-    question_codes(pd.DataFrame(times, table.index))
+    warn_if_missing_codes(pd.DataFrame(times, table.index))
     return [(times | days)[column] for column in columns]
 
 
@@ -72,7 +72,7 @@ def _holds_durations(series: pd.Series) -> bool:
     return pd.api.types.infer_dtype(series) in ("timedelta", "timedelta64")
 
 
-def _question_zones(dated: dict[Hashable, tuple[np.ndarray, list]], index: pd.Index) -> None:
+def _warn_if_mixed_zones(dated: dict[Hashable, tuple[np.ndarray, list]], index: pd.Index) -> None:
     """Times without a zone are taken as UTC, which shifts them against those that have one."""
     examples: dict[bool, str] = {}
     for column, (codes, values) in dated.items():

@@ -43,11 +43,11 @@ class Parameters(NamedTuple):
         A cluster's coefficient is `beta`, plus its deviation where the covariate is specific.
     """
 
-    level: Float[Array, " slots"]
-    log_sd: Float[Array, " slots"]
-    skew: Float[Array, " slots"]
+    level: Float[Array, " components"]
+    log_sd: Float[Array, " components"]
+    skew: Float[Array, " components"]
     beta: Float[Array, " fixed"]
-    deviations: Float[Array, "slots fixed"]
+    deviations: Float[Array, "components fixed"]
     beta_gap: Float[Array, "numbers varying"]
 
 
@@ -86,7 +86,7 @@ class State(NamedTuple):
 class Options(NamedTuple):
     """What shapes the compiled program."""
 
-    slots: int
+    n_components: int
     gap_numbers: int
 
 
@@ -111,7 +111,7 @@ def shapes(priors: Priors, parameters: Parameters) -> tuple[Array, Array, Array]
     return priors.mean + priors.sd * parameters.level - shift, psi, sd**2 + shift**2 - psi**2
 
 
-def slopes(priors: Priors, parameters: Parameters) -> Float[Array, "slots fixed"]:
+def slopes(priors: Priors, parameters: Parameters) -> Float[Array, "components fixed"]:
     """In the user's units."""
     return (parameters.beta + jnp.where(priors.specific, parameters.deviations, 0)) * priors.x_unit
 
@@ -123,7 +123,7 @@ def varying_origin(priors: Priors, parameters: Parameters) -> Array:
 
 def log_densities(
     model: SubgroupModel, parameters: Parameters, imputed: Array | None
-) -> Float[Array, "slots subjects"]:
+) -> Float[Array, "components subjects"]:
     """Of each subject's log gaps in each cluster."""
     data, priors = model.data, model.priors
     x = data.x if imputed is None else data.x + imputed

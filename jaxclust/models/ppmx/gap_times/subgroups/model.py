@@ -14,7 +14,7 @@ from jaxclust.models.blocks import Sweep
 from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.gap_times.subgroups import density, kernel, settings, start
 from jaxclust.models.protocol import compact_labels
 
@@ -79,7 +79,7 @@ class GapTimesSubgroups(GapTimes):
             density.slopes(priors, parameters),
         )
         return membership.record(state.membership, density.items(model), table) | {
-            "labels": compact_labels(state.labels, model.options.slots),
+            "labels": compact_labels(state.labels, model.options.n_components),
             "alpha": alpha
             - jnp.sum(slopes * model.data.x_centre, axis=1)
             - density.varying_origin(priors, parameters),

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from jaxclust.models import membership
-from jaxclust.models.ppmx.gap_times.results.interpreted import GapTimesResults
 from jaxclust.models.ppmx.gap_times.results.methods import describe_likelihood
+from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 from jaxclust.models.ppmx.gap_times.subgroups import density
 from jaxclust.models.ppmx.logit import REFERENCES, LogitAllocation, LogitCovariates
 from jaxclust.models.ppmx.methods import in_words, numbers

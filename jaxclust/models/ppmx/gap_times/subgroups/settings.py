@@ -16,7 +16,7 @@ from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.configured import Prepared
 from jaxclust.models.ppmx.gap_times.study import settings as usual
-from jaxclust.models.ppmx.gap_times.study.checked import Study
+from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.gap_times.subgroups.density import Options, Priors
 from jaxclust.models.ppmx.logit import LogitCovariates
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
@@ -52,12 +52,15 @@ def without_contradictions(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
-    n_clusters = slots = integer_in_range(settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS)
+    n_clusters = n_components = integer_in_range(
+        settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS
+    )
     if settings.max_clusters is not None:
-        slots = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
-    if slots < n_clusters:
+        n_components = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
+    if n_components < n_clusters:
         raise InputError(
-            f"max_clusters={slots} contradicts n_clusters={n_clusters}. Leave max_clusters out."
+            f"max_clusters={n_components} contradicts n_clusters={n_clusters}. Leave "
+            "max_clusters out."
         )
     names, specific = _specific(study, settings.cluster_specific)
     logit = LogitCovariates.of(study.guide, "subject")
@@ -77,9 +80,9 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     scales = mean, sd, *units, study.w.mean(axis=0), *sds
     parts: Any = map(np.asarray, (np.int32(n_clusters), specific, *scales))
     priors = Priors._make([*parts, VariancePrior(*xi2)])
-    most = None if settings.max_clusters is None else slots
+    most = None if settings.max_clusters is None else n_components
     filled = Settings(n_clusters, most, names, distinct, (mean, sd), scale, spread)
-    return Prepared(data, priors, Options(slots, distinct), filled)
+    return Prepared(data, priors, Options(n_components, distinct), filled)
 
 
 def _specific(study: Study, given: Any) -> tuple[list[str], np.ndarray]:

@@ -26,7 +26,7 @@ Regressions = tuple[Array, Array]
 
 
 def initial_state(key: Array, model: SubgroupModel) -> State:
-    data, priors, slots = model.data, model.priors, model.options.slots
+    data, priors, n_components = model.data, model.priors, model.options.n_components
     search_key, skew_key, missing_key = jax.random.split(key, 3)
     y = (jnp.concatenate([data.log_complete, data.log_waited]) - priors.mean) / priors.sd
     x = data.x * priors.x_unit / priors.sd
@@ -66,17 +66,17 @@ def initial_state(key: Array, model: SubgroupModel) -> State:
     outcomes = masking.standardised(model, sums[:, :2] / jnp.maximum(sums[:, 2:], 1))
     products = outcomes[:, :1] * x * priors.specific
     features = jnp.hstack([outcomes, products, data.covariates[:, 1:]])
-    items, blank = density.items(model), (jnp.zeros_like(sds), jnp.ones(slots, y.dtype))
-    best = multistart.search(search_key, items, slots, features, improve, blank)
+    items, blank = density.items(model), (jnp.zeros_like(sds), jnp.ones(n_components, y.dtype))
+    best = multistart.search(search_key, items, n_components, features, improve, blank)
 
     coefficients, sd = best.parameters
     level, beta, deviations, varying = jnp.split(coefficients, _ends(model))
     parameters = Parameters(
         level,
         jnp.log(sd - density.LEAST_SD) - density.LOG_SD_CENTRE,
-        0.1 * random.normal(skew_key, (slots,)),
+        0.1 * random.normal(skew_key, (n_components,)),
         beta,
-        deviations.reshape(slots, len(beta)),
+        deviations.reshape(n_components, len(beta)),
         jnp.tile(varying, (model.options.gap_numbers, 1)),
     )
     labels = best.responsibilities.argmax(axis=0).astype(jnp.int32)
@@ -87,8 +87,8 @@ def initial_state(key: Array, model: SubgroupModel) -> State:
 
 
 def _ends(model: SubgroupModel) -> list[int]:
-    slots, n_fixed = model.options.slots, model.data.x.shape[1]
-    return np.cumsum([slots, n_fixed, slots * n_fixed]).tolist()
+    n_components, n_fixed = model.options.n_components, model.data.x.shape[1]
+    return np.cumsum([n_components, n_fixed, n_components * n_fixed]).tolist()
 
 
 def _layout(model: SubgroupModel, xi2: Array) -> tuple[Array, Array]:
@@ -97,10 +97,10 @@ def _layout(model: SubgroupModel, xi2: Array) -> tuple[Array, Array]:
     They are the levels, `beta`, the deviations, and one coefficient for all gaps of each
     time-varying covariate.
     """
-    priors, slots, ends = model.priors, model.options.slots, _ends(model)
+    priors, n_components, ends = model.priors, model.options.n_components, _ends(model)
     size = ends[-1] + len(xi2)
     level, beta, deviations, varying = jnp.split(jnp.eye(size, dtype=xi2.dtype), ends)
-    own = beta + priors.specific[:, None] * deviations.reshape(slots, len(beta), size)
-    maps = jnp.concatenate([level[:, None], own, jnp.tile(varying, (slots, 1, 1))], axis=1)
+    own = beta + priors.specific[:, None] * deviations.reshape(n_components, len(beta), size)
+    maps = jnp.concatenate([level[:, None], own, jnp.tile(varying, (n_components, 1, 1))], axis=1)
     sds = jnp.stack([priors.level_sd, priors.beta_sd, priors.deviation_sd])
     return maps, jnp.concatenate([jnp.repeat(sds, np.diff([0, *ends])), jnp.sqrt(xi2)])

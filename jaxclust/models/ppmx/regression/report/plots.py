@@ -13,7 +13,7 @@ from jaxclust.data.messages import one_line
 from jaxclust.data.settings import probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults
+from jaxclust.models.ppmx.regression.results.results import DRAWS, PPMxResults
 from jaxclust.models.ppmx.report import PartitionPlots, short_value
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.report import checks, style

@@ -10,7 +10,7 @@ from jaxclust.data.messages import show
 from jaxclust.data.settings import probability_between, refuse_unknown
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression.results.interpreted import DRAWS, PPMxResults, is_for_mean
+from jaxclust.models.ppmx.regression.results.results import DRAWS, PPMxResults, is_for_mean
 
 
 class OrdinalResults(PPMxResults):

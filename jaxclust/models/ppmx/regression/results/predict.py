@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from jaxclust.models.ppmx.regression.results.mixture import Mixture
-from jaxclust.models.ppmx.regression.study.checked import NewItems
+from jaxclust.models.ppmx.regression.study.dataset import NewItems
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.response import Components, Kept
 from jaxclust.numerics.chunks import chunks
-from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
+from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
 # The numbers in the largest array of one block of rows.
 _BUDGET = 2_000_000
@@ -173,7 +173,7 @@ class Predictor:
         """The probability of each cluster of `partition` and, last, of a new one."""
         labels, partition = self._labels[:, self._counted], partition[self._counted]
         tables = np.stack(list(overlaps(labels, partition, self._model.n_slots)))
-        owners, n_clusters = np.array([*map(cluster_of_each_slot, tables)]), tables.shape[1]
+        owners, n_clusters = np.array([*map(cluster_of_each_component, tables)]), tables.shape[1]
         columns = np.eye(n_clusters + 1)[np.append(owners[self._occupied], n_clusters)]
         table = np.empty((len(items.x), n_clusters + 1))
         for rows, mixture in self._mixtures(items):
@@ -232,7 +232,7 @@ class Predictor:
         allocation, y = self._allocation, self._model.study.y[self._counted]
         small = allocation.sizes < min(self._draws["beta"].shape[-1] + _FEW_MEMBERS, len(y) / 2)
         ceilings = np.full(self._occupied.shape, np.inf)
-        ceilings[allocation.draw[small], allocation.slot[small]] = np.log(y.max())
+        ceilings[allocation.draw[small], allocation.component[small]] = np.log(y.max())
         return ceilings
 
     def _own_means(self, block: tuple[slice, Mixture]) -> np.ndarray:
@@ -243,7 +243,7 @@ class Predictor:
 
     def _by_draw(self, mixture: Mixture) -> np.ndarray:
         """For a block of `_mixtures`, shaped (outcomes, rows, draws)."""
-        index = self._allocation.draw[None], self._allocation.slot[None]
+        index = self._allocation.draw[None], self._allocation.component[None]
         old = self._expected(mixture.means, mixture.sds, index) * mixture.weights
         each = np.arange(len(self._labels))[None], None
         new = self._expected(mixture.new_mean[:, None], mixture.new_scale[:, None], each)
@@ -259,10 +259,10 @@ class Predictor:
         rng, count = np.random.default_rng(0), len(self._labels)
         sd = np.sqrt(scale / rng.gamma(shape, size=count)) if self._cutpoints is None else 1.0
         shifts, design = root @ rng.normal(size=(len(root), count)) * sd, self._fill(items.x)[0]
-        index = allocation.draw[None], allocation.slot[None]
+        index = allocation.draw[None], allocation.component[None]
         drawn = allocation.drawn(items.guide_values)
         for (rows, mixture), (_, shares) in zip(self._mixtures(items), drawn, strict=True):
-            weights = shares[allocation.draw, allocation.slot].T
+            weights = shares[allocation.draw, allocation.component].T
             old = self._expected(mixture.means, mixture.sds, index) * weights
             old = np.add.reduceat(old, mixture.starts, axis=2)
             centres = mixture.new_mean[:, None] + design[rows] @ shifts
@@ -300,12 +300,12 @@ class Predictor:
             yield rows, Mixture(ones, own[0], own[1], draws, 0 * ones, *new, self._cutpoints)
 
     def _mixtures(self, items: NewItems) -> Iterator[tuple[slice, Mixture]]:
-        (design, spread), (draw, slot) = self._fill(items.x), np.nonzero(self._occupied)
+        (design, spread), (draw, component) = self._fill(items.x), np.nonzero(self._occupied)
         starts = np.searchsorted(draw, np.arange(len(self._labels)))
         for rows, weights in self._allocation.blocks(items.guide_values):
             old = (
-                weights[:, draw, slot],
-                *self._components(design[rows], spread[rows], (draw, slot)),
+                weights[:, draw, component],
+                *self._components(design[rows], spread[rows], (draw, component)),
             )
             share = np.sum(weights, axis=2, where=~self._occupied)
             new = self._new_cluster(design[rows], spread[rows])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxclust.data.messages import show
 from jaxclust.models.ppmx.regression.results.predict import Predictor
-from jaxclust.models.ppmx.regression.study.checked import NewItems
+from jaxclust.models.ppmx.regression.study.dataset import NewItems
 from jaxclust.models.response import Components, Kept, MeanResponse
 
 

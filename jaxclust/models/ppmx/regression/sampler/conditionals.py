@@ -29,9 +29,9 @@ from jaxclust.numerics.transforms import positive_log, shared_log
 class RunningRegressions(NamedTuple):
     """Each slot's conjugate posterior, kept up to date by rank-one changes."""
 
-    covariance: Float[Array, "size size slots"]
-    mean: Float[Array, "size slots"]
-    scale: Float[Array, " slots"]
+    covariance: Float[Array, "size size components"]
+    mean: Float[Array, "size components"]
+    scale: Float[Array, " components"]
     prior: VariancePrior
     log_constants: Float[Array, " items+1"]
 
@@ -83,9 +83,9 @@ class RunningRegressions(NamedTuple):
 
 
 def cluster_posterior(model: RegressionModel, labels: Array) -> Posterior:
-    rows, slots = model.priors.whiten(model.data), model.options.slots
+    rows, n_components = model.priors.whiten(model.data), model.options.n_components
     counts = masking.sizes(model, labels, rows.dtype)
-    return model.priors.sigma2.update(Moments(summed_products(rows, labels, slots), counts))
+    return model.priors.sigma2.update(Moments(summed_products(rows, labels, n_components), counts))
 
 
 def update_labels(key: Array, model: RegressionModel, state: State) -> State:

@@ -84,8 +84,8 @@ class State(NamedTuple):
 
     labels: Int[Array, " items"]
     log_u: Float[Array, ""]
-    beta: Float[Array, "slots size"]
-    sigma2: Float[Array, " slots"]
+    beta: Float[Array, "components size"]
+    sigma2: Float[Array, " components"]
     log_predictive: Float[Array, " items"]
     tuning: Tuning
     kappa: Float[Array, ""] | None = None

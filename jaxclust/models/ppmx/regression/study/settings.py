@@ -16,7 +16,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import inverse_gamma_prior
 from jaxclust.models.ppmx.regression.sampler.state import Data, Incomplete, Priors
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.study.response import checked_transform, require_positive
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior

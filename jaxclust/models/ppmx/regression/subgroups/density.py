@@ -33,7 +33,7 @@ _HIGHEST = lax.Precision.HIGHEST
 class Options(NamedTuple):
     """What shapes the compiled program."""
 
-    slots: int
+    n_components: int
     n_curves: int
     basis_size: int
 
@@ -64,10 +64,10 @@ class Priors(NamedTuple):
 class Parameters(NamedTuple):
     """What Hamiltonian Monte Carlo moves. An ordinal response has `log_steps` and no variances."""
 
-    own: Float[Array, "slots linear"]
+    own: Float[Array, "components linear"]
     common: Float[Array, " linear"]
     curves: Float[Array, "curves basis"]
-    log_sigma2: Float[Array, " slots"] | None
+    log_sigma2: Float[Array, " components"] | None
     log_steps: Float[Array, " levels-2"] | None
 
 
@@ -91,30 +91,30 @@ def items(model: SubgroupModel) -> membership.Items:
     return membership.Items(model.data.covariates, weights, model.priors.n_clusters)
 
 
-def used(model: SubgroupModel) -> Bool[Array, " slots"]:
-    return jnp.arange(model.options.slots) < model.priors.n_clusters
+def used(model: SubgroupModel) -> Bool[Array, " components"]:
+    return jnp.arange(model.options.n_components) < model.priors.n_clusters
 
 
-def variances(parameters: Parameters) -> Float[Array, " slots"]:
+def variances(parameters: Parameters) -> Float[Array, " components"]:
     logs = parameters.log_sigma2
     return jnp.ones_like(parameters.own[:, 0]) if logs is None else jnp.exp(logs)
 
 
-def linear(model: SubgroupModel, parameters: Parameters) -> Float[Array, "slots linear"]:
+def linear(model: SubgroupModel, parameters: Parameters) -> Float[Array, "components linear"]:
     return jnp.where(model.priors.own, parameters.own, parameters.common)
 
 
 def missing_slopes(
     model: SubgroupModel, parameters: Parameters
-) -> Float[Array, "slots incomplete"]:
-    curves = jnp.tile(parameters.curves.ravel(), (model.options.slots, 1))
+) -> Float[Array, "components incomplete"]:
+    curves = jnp.tile(parameters.curves.ravel(), (model.options.n_components, 1))
     columns = present(model.priors.incomplete_columns)
     return jnp.sum(jnp.hstack([linear(model, parameters), curves])[:, None] * columns, axis=-1)
 
 
 def means(
     model: SubgroupModel, parameters: Parameters, offsets: Array | None = None
-) -> Float[Array, "slots items"]:
+) -> Float[Array, "components items"]:
     x, basis = jnp.split(model.data.design, [len(parameters.common)], axis=1)
     mean = jnp.matmul(linear(model, parameters), x.T, precision=_HIGHEST)
     mean += jnp.matmul(basis, parameters.curves.ravel(), precision=_HIGHEST)

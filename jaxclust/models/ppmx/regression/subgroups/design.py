@@ -12,7 +12,7 @@ from jaxclust.data.encoding import Encoder
 from jaxclust.data.frames import column_names
 from jaxclust.data.messages import listing, show
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.study.imputation import Imputer
 
 BASIS_SIZE = 8

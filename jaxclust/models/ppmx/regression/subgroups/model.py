@@ -17,7 +17,7 @@ from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.sampler import ordinal
 from jaxclust.models.ppmx.regression.study import settings as usual
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.subgroups import density, kernel, settings, start
 from jaxclust.models.ppmx.regression.subgroups.design import term_columns
 from jaxclust.models.ppmx.sampler import masking
@@ -91,7 +91,7 @@ class PPMxSubgroups(PPMx):
         if model.data.log_jacobian is not None:
             units += model.data.log_jacobian
         kept = {
-            "labels": compact_labels(state.labels, model.options.slots),
+            "labels": compact_labels(state.labels, model.options.n_components),
             "log_likelihood": masking.zeroed(model, state.log_predictive + units),
             "beta": (priors.y_scale * beta).at[:, 0].add(priors.y_centre),
             "sigma2": priors.y_scale**2 * density.variances(parameters),

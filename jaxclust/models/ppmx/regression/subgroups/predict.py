@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxclust.models.ppmx.logit import LogitAllocation, LogitCovariates
 from jaxclust.models.ppmx.regression.results.predict import Predictor
-from jaxclust.models.ppmx.regression.study.checked import NewItems
+from jaxclust.models.ppmx.regression.study.dataset import NewItems
 from jaxclust.models.response import Kept
 
 
@@ -18,7 +18,7 @@ class Gate(LogitAllocation):
 
     def __init__(self, covariates: LogitCovariates, gamma: np.ndarray, labels: np.ndarray) -> None:
         super().__init__(covariates, gamma)
-        self.draw, self.slot = np.nonzero(self.occupied)
+        self.draw, self.component = np.nonzero(self.occupied)
         self.sizes = np.concatenate([np.bincount(row, minlength=self.width) for row in labels])
 
     def odds_of_fitted(

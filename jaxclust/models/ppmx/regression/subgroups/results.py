@@ -14,9 +14,9 @@ from jaxclust.data.types import NewData
 from jaxclust.models import membership
 from jaxclust.models.ppmx.logit import REFERENCES, LogitCovariates
 from jaxclust.models.ppmx.methods import in_words
-from jaxclust.models.ppmx.regression.results.interpreted import PPMxResults
 from jaxclust.models.ppmx.regression.results.ordinal import OrdinalResults
-from jaxclust.models.ppmx.regression.study.checked import INTERCEPT
+from jaxclust.models.ppmx.regression.results.results import PPMxResults
+from jaxclust.models.ppmx.regression.study.dataset import INTERCEPT
 from jaxclust.models.ppmx.regression.subgroups import methods
 from jaxclust.models.ppmx.regression.subgroups.design import Design
 from jaxclust.models.ppmx.regression.subgroups.predict import Gate, SubgroupPredictor

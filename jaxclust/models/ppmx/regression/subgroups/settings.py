@@ -14,7 +14,7 @@ from jaxclust.models.configured import Prepared
 from jaxclust.models.ppmx.logit import LogitCovariates
 from jaxclust.models.ppmx.regression.sampler.state import Data, Incomplete
 from jaxclust.models.ppmx.regression.study import settings as usual
-from jaxclust.models.ppmx.regression.study.checked import Study
+from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.subgroups import design as designs
 from jaxclust.models.ppmx.regression.subgroups.density import Options, Priors
 from jaxclust.models.ppmx.sampler.prior import regression_priors
@@ -44,12 +44,15 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
 
 def _prepare(study: Study, settings: Settings) -> Prepared:
-    n_clusters = slots = integer_in_range(settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS)
+    n_clusters = n_components = integer_in_range(
+        settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS
+    )
     if (most := settings.max_clusters) is not None:
-        most = slots = integer_in_range(most, "max_clusters", 1, _MOST_CLUSTERS)
-    if slots < n_clusters:
+        most = n_components = integer_in_range(most, "max_clusters", 1, _MOST_CLUSTERS)
+    if n_components < n_clusters:
         raise InputError(
-            f"max_clusters={slots} contradicts n_clusters={n_clusters}. Leave max_clusters out."
+            f"max_clusters={n_components} contradicts n_clusters={n_clusters}. Leave "
+            "max_clusters out."
         )
     common = designs.named_terms(study.encoder, settings.common, "common")
     smooth = designs.smooth_terms(study, settings.smooth)
@@ -93,5 +96,5 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     )
     family = "ordinal" if study.levels else "gaussian"
     filled = Settings(n_clusters, most, common, smooth, family, **regression_priors(settings))
-    options = Options(slots, len(smooth), designs.BASIS_SIZE)
+    options = Options(n_components, len(smooth), designs.BASIS_SIZE)
     return Prepared(Data(*arrays), Priors(*parts), options, filled)

@@ -114,12 +114,12 @@ def _improver(model: SubgroupModel) -> multistart.Improve:
 def _one_cluster(model: SubgroupModel, improve: multistart.Improve) -> Parameters:
     """The same regression of all items in every component."""
     priors, options, weights = model.priors, model.options, density.items(model).weights
-    own = jnp.zeros((options.slots, len(priors.own)), weights.dtype)
+    own = jnp.zeros((options.n_components, len(priors.own)), weights.dtype)
     curves = jnp.zeros((options.n_curves, options.basis_size), weights.dtype)
     blank = Parameters(own, own[0], curves, own[:, 0], None)
     if priors.log_steps is not None:
         blank = blank._replace(log_sigma2=None, log_steps=priors.log_steps.centre)
-    shares = jnp.tile(weights, (options.slots, 1))
+    shares = jnp.tile(weights, (options.n_components, 1))
     return lax.fori_loop(0, _ONE_CLUSTER_STEPS, lambda _, old: improve(old, shares)[0], blank)
 
 
@@ -129,7 +129,7 @@ def initial_state(key: Array, model: SubgroupModel) -> State:
     errors = masking.standardised(model, (data.y - density.means(model, single)[0])[:, None])
     features = jnp.column_stack([data.y, errors, jnp.abs(errors), items.design[:, 1:]])
     features = masking.standardised(model, features)
-    best = multistart.search(key, items, model.options.slots, features, improve, single)
+    best = multistart.search(key, items, model.options.n_components, features, improve, single)
 
     used, prior = density.used(model), model.priors.hyperprior
     found = best.parameters._replace(own=best.parameters.own * used[:, None])

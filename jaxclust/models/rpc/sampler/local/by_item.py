@@ -31,10 +31,10 @@ __all__ = [
 
 def slide(key: Array, model: RPCModel, state: State) -> Moved:
     """A trajectory's cost grows with the slots, so many slots get the exact maps of `ridge`."""
-    if max(model.options.slots, model.options.local_slots) > FEW_CLUSTERS:
+    if max(model.options.n_components, model.options.n_local_components) > FEW_CLUSTERS:
         return ridge.slide_on_ridge(key, model, state)
     assert state.local is not None
-    local, counts = state.local, count_answers(model, state.labels, model.options.slots)
+    local, counts = state.local, count_answers(model, state.labels, model.options.n_components)
     start = glide.Profiles(state.theta, local.theta, local.logit_nu, local.log_weights)
     end, rate = glide.glide(key, model, start, local.beta, counts[..., None])
     assert end.log_weights is not None
@@ -43,11 +43,13 @@ def slide(key: Array, model: RPCModel, state: State) -> Moved:
 
 
 def start(key: Array, model: RPCModel, local: Local) -> Local:
-    slots = model.options.local_slots
-    concentration = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
+    n_components = model.options.n_local_components
+    concentration = jnp.broadcast_to(
+        model.priors.of_local_components(), (len(local.theta), n_components)
+    )
     return local._replace(
         log_weights=random.log_dirichlet(key, concentration, concentration > 0),
-        theta=jnp.repeat(local.theta, slots, axis=-1),
+        theta=jnp.repeat(local.theta, n_components, axis=-1),
     )
 
 
@@ -56,5 +58,5 @@ def log_densities(model: RPCModel, state: State) -> Array:
 
 
 def log_likelihood(model: RPCModel, state: State) -> Array:
-    counts = count_answers(model, state.labels, model.options.slots)
+    counts = count_answers(model, state.labels, model.options.n_components)
     return jnp.sum(counts * jnp.log(jnp.where(counts > 0, jnp.add(*state.parts()), 1)))

@@ -23,15 +23,15 @@ _SLIDING = 8, 4
 
 def start(key: Array, model: RPCModel, local: Local) -> Local:
     """Subjects are spread at random, and each local cluster begins as its members' answers."""
-    groups, slots = model.data.subpopulation, model.options.local_slots
-    weights = jnp.broadcast_to(model.priors.of_local_slots(), (len(local.theta), slots))
+    groups, n_components = model.data.subpopulation, model.options.n_local_components
+    weights = jnp.broadcast_to(model.priors.of_local_components(), (len(local.theta), n_components))
     weights /= weights.sum(axis=1, keepdims=True)
     labels = random.choose_in_rows(random.uniform(key, groups.shape), weights, groups)
-    theta = conditionals.smoothed(model, count_answers(model, labels, slots))
+    theta = conditionals.smoothed(model, count_answers(model, labels, n_components))
     return local._replace(log_weights=jnp.log(weights), theta=theta, labels=labels)
 
 
-def _table(state: State, profile: Array) -> Float[Array, "cells slots"]:
+def _table(state: State, profile: Array) -> Float[Array, "cells components"]:
     """log(ν θ₀ + (1 − ν) θ₁), for one local `profile` of each subpopulation."""
     rest = jax.nn.sigmoid(-present(state.local).logit_nu)[:, :, None, None]
     return by_cell(log_probability(state.parts()[0] + rest * profile[..., None]), 0.0)
@@ -99,13 +99,19 @@ def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
 def update_indicators(key: Array, model: RPCModel, state: State) -> State:
     """Whether each answer is global (G), and the counts of those that are not."""
     assert state.local is not None and state.local.labels is not None
-    local, slots, (own, other) = state.local, model.options.local_slots, _chances(model, state)
+    local, n_components, (own, other) = (
+        state.local,
+        model.options.n_local_components,
+        _chances(model, state),
+    )
     nu, rest = (
         jax.nn.sigmoid(sign * local.logit_nu).T[:, model.data.subpopulation] for sign in (1, -1)
     )
     is_global = random.uniform(key, own.shape) * (nu * own + rest * other) < nu * own
     is_global |= model.data.answers == model.data.valid.shape[1]
-    counts = count_answers(model, jnp.where(is_global, slots, state.local.labels), slots)
+    counts = count_answers(
+        model, jnp.where(is_global, n_components, state.local.labels), n_components
+    )
     return state._replace(local=local._replace(is_global=is_global, counts=counts))
 
 
@@ -113,7 +119,7 @@ def slide(key: Array, model: RPCModel, state: State) -> Moved:
     """A trajectory of ν and of the profiles that are in use."""
     assert state.local is not None and state.local.labels is not None
     local, groups, options = state.local, model.data.subpopulation, model.options
-    sizes = min(_SLIDING[0], options.slots), min(_SLIDING[1], options.local_slots)
+    sizes = min(_SLIDING[0], options.n_components), min(_SLIDING[1], options.n_local_components)
     used = occupied(model, state.labels), conditionals.local_sizes(model, local, weighted=False) > 0
     fits = (used[0].sum() <= sizes[0]) & (used[1].sum(axis=1).max() <= sizes[1])
     # Slots in use come first.

@@ -22,7 +22,7 @@ from tests.models.ppmx.reference import assert_constant
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-COUNT, N, K, SLOTS = 2500, 22, 2, 3
+COUNT, N, K, N_COMPONENTS = 2500, 22, 2, 3
 FAULTS = {
     "prior of the own coefficients": (density, "log_own_prior"),
     "prior of the variances": (density, "log_variance_prior"),
@@ -37,7 +37,7 @@ def model_of(family):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": np.arange(N) % 3, "a": rng.normal(size=N), "b": np.arange(N) % 2.0})
     frame.loc[[1, 4], "a"] = frame.loc[[4, 7, 9], "b"] = np.nan
-    options = {"n_clusters": K, "max_clusters": SLOTS, "common": ["a"], "family": family}
+    options = {"n_clusters": K, "max_clusters": N_COMPONENTS, "common": ["a"], "family": family}
     columns = {"response": "y", "covariates": ["a", "b"], "similarity_covariates": ["a"]}
     model = jc.PPMx.from_frame(frame, **columns, **options, beta_scale=0.7).padded(N + 2)
     model.data.design[N:, 1:], model.data.covariates[N:, 1:] = 40, -30
@@ -67,15 +67,15 @@ def log_shares(model, contrasts):
 @functools.cache
 def joint_draws(family):
     rng, model, ordinal = np.random.default_rng(geweke.SEED), model_of(family), family == "ordinal"
-    prior, used = model.priors.hyperprior, np.arange(SLOTS) < K
+    prior, used = model.priors.hyperprior, np.arange(N_COMPONENTS) < K
     shared = hierarchy.Hierarchy(
         rng.normal(0, prior.mean_sd, (COUNT, 3)),
         prior.spread_scale / rng.gamma(hierarchy.SPREAD_SHAPE, size=(COUNT, 3)),
         prior.scale * (hierarchy.LEAST_SCALE + rng.exponential(size=COUNT)),
     )
-    sigma2 = shared.scale[:, None] / rng.gamma(prior.shape, size=(COUNT, SLOTS))
+    sigma2 = shared.scale[:, None] / rng.gamma(prior.shape, size=(COUNT, N_COMPONENTS))
     logs = np.where(used, np.log(sigma2), rng.normal(size=sigma2.shape)) * (not ordinal)
-    noise = rng.normal(size=(COUNT, SLOTS, 3))
+    noise = rng.normal(size=(COUNT, N_COMPONENTS, 3))
     own = shared.mean[:, None] + noise * np.sqrt(np.exp(logs)[..., None] * shared.spread[:, None])
     variances = density.CURVE_SCALE / rng.gamma(density.CURVE_SHAPE, size=(COUNT, 1))
     parameters = Parameters(
@@ -86,8 +86,8 @@ def joint_draws(family):
         rng.normal(*model.priors.log_steps, (COUNT, 1)) if ordinal else None,
     )
     tau2 = 1 / rng.gamma(2, size=COUNT)
-    contrasts = rng.normal(size=(COUNT, SLOTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
-    contrasts[:, K - 1 :] = rng.normal(size=(COUNT, SLOTS - K, 2)) * [2, 1]
+    contrasts = rng.normal(size=(COUNT, N_COMPONENTS - 1, 2)) * [2, 1] * tau2[:, None, None] ** 0.5
+    contrasts[:, K - 1 :] = rng.normal(size=(COUNT, N_COMPONENTS - K, 2)) * [2, 1]
     shares = log_shares(model, contrasts)
     labels = (shares + rng.gumbel(size=shares.shape)).argmax(axis=1).astype(np.int32)
 
@@ -185,7 +185,7 @@ def test_log_joint_is_the_density_of_the_joint_draws():
     total += stats.norm.logpdf(contrasts[:, 0], 0, tau2[:, None] ** 0.5 * [2, 1]).sum(axis=1)
     total += learned.log_offset_prior(model.data.incomplete.priors, state.offsets)
     for draw, j in np.ndindex(len(own), 3):
-        values, covariance = own[draw, :, j], np.eye(SLOTS)
+        values, covariance = own[draw, :, j], np.eye(N_COMPONENTS)
         if active[j]:
             covariance[:K, :K] = np.diag(np.exp(logs[draw, :K]) * spread[draw, j])
             covariance[:K, :K] += prior.mean_sd[j] ** 2

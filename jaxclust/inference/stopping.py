@@ -21,14 +21,14 @@ _MOST_DRAWS, _MOST_TIMED_DRAWS = 20_000, 100_000
 
 
 @dataclass(frozen=True)
-class Goal:
+class StoppingRule:
     """The options of `sample` with these names; at least one is set."""
 
     target_ess: float | None
     max_seconds: float | None
 
     @classmethod
-    def of(cls, target_ess: object, max_seconds: object) -> Goal | None:
+    def of(cls, target_ess: object, max_seconds: object) -> StoppingRule | None:
         if target_ess is None and max_seconds is None:
             return None
         return cls(
@@ -54,7 +54,7 @@ class Goal:
         yield plan.draws
 
 
-def refuse_goal(options: dict[str, Any], owner: str) -> None:
+def refuse_stopping_rule(options: dict[str, Any], owner: str) -> None:
     """Take a goal's options out, and raise an InputError if one is set."""
     for name in ("target_ess", "max_seconds"):
         if options.pop(name, None) is not None:

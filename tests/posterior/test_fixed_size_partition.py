@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust import InputError
-from jaxclust.partitions.overlap import sized_estimate
+from jaxclust.partitions.overlap import fixed_size_estimate
 from tests.posterior.toy import toy_fit
 
 N = 7
@@ -32,7 +32,7 @@ def test_against_enumeration(loss, noise):
     draws = np.where(rng.random((30, N)) < noise, rng.integers(3, size=(30, N)), np.arange(N) // 3)
     losses = expected_loss(EVERY, draws, loss)
     for size in range(1, N + 1):
-        found = sized_estimate(draws, size, loss)
+        found = fixed_size_estimate(draws, size, loss)
         assert set(found) == set(range(size))
         best = losses[EVERY.max(axis=1) == size - 1].min()
         assert expected_loss(found[None], draws, loss)[0] == pytest.approx(best)

@@ -17,7 +17,7 @@ from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, listing, show
 from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
 from jaxclust.data.scales import check_scale
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import reasons_by_id, row_ids, subject_ids, warn_dropped
 from jaxclust.data.terms import plain_columns, split_terms
@@ -179,7 +179,7 @@ class Study:
         table, y = table.loc[kept], y[kept]
         values = read_covariates(table, used)
         values[response] = _as_recorded(y, levels)
-        question_codes(values)
+        warn_if_missing_codes(values)
         check_scale(y, f"The response {show(response)}")
         if np.ptp(y) <= 1e-13 * np.abs(y).max():
             value = show(levels[int(y[0])]) if levels else f"{y[0]:g}"
@@ -253,7 +253,7 @@ class Study:
         values = read_numbers(table, self.encoder, self.guide.encoder)
         if items.y is not None and not self.levels:
             values[self.response] = items.y
-        question_codes(values, {**self.covariate_table(), self.response: self.y})
+        warn_if_missing_codes(values, {**self.covariate_table(), self.response: self.y})
         return items
 
     def _new_table(self, new: NewData) -> pd.DataFrame:

@@ -28,9 +28,9 @@ from jaxclust.models.bareb.results.robust_thinned import RobustThinned
 from jaxclust.models.bareb.results.site_graph import SiteGraph
 from jaxclust.models.bareb.results.thinned import Thinned, site_means
 from jaxclust.models.bareb.study import layout, mouth
-from jaxclust.models.bareb.study.checked import Study
+from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.exams import NewPatients
-from jaxclust.models.bareb.study.unexamined import question_unexamined
+from jaxclust.models.bareb.study.unexamined import warn_if_unexamined
 from jaxclust.models.results import Results, thinning, thinning_by_chain
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -351,7 +351,7 @@ class BAREBResults(Results):
         ids, x, y = self.study.read_new(new)
         if y is not None:
             self.model.source.settings.scale.check(y, ids, self.study.sites, fitted=True)
-            question_unexamined(y, self.study, self.model.options.missingness)
+            warn_if_unexamined(y, self.study, self.model.options.missingness)
         return ids, x, y
 
     def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:

@@ -20,7 +20,7 @@ from jaxclust.data.matrices import (
 from jaxclust.data.messages import count, listing, one_line, warn_about_data
 from jaxclust.data.pairing import align_columns, is_labelled, labels_of, match_rows, pair_rows
 from jaxclust.data.scales import check_scale
-from jaxclust.data.sentinels import question_codes, question_matrix
+from jaxclust.data.sentinels import warn_if_missing_codes, warn_if_missing_codes_in_matrix
 from jaxclust.data.subjects import reasons_by_id, subject_ids
 from jaxclust.data.types import NewData, Values
 from jaxclust.errors import InputError
@@ -114,8 +114,8 @@ class Study:
         encoder, x_matrix = _encode(covariates, "x")
         if not questioned:
             check_scale(values, "The response y")
-            question_matrix(values, table.index, table.columns)
-            question_codes(read_covariates(covariates, encoder.columns))
+            warn_if_missing_codes_in_matrix(values, table.index, table.columns)
+            warn_if_missing_codes(read_covariates(covariates, encoder.columns))
         require_independent(x_matrix, encoder.names, unit="patient")
 
         sites = table.columns
@@ -235,7 +235,7 @@ class Study:
             )
         table = match_rows(table.T, labels_of(y, 1), self.sites, "y.T", "site").T
         values = _responses(table)
-        question_matrix(values, table.index, self.sites, self.y)
+        warn_if_missing_codes_in_matrix(values, table.index, self.sites, self.y)
         covariates = _patient_covariates(table, y, x)
         ids = table.index if is_labelled(table.index) else covariates.index
         return ids, self._new_covariates(covariates, x), values
@@ -258,7 +258,7 @@ class Study:
                 )
             x = numeric_matrix(table.set_axis(self.x_names, axis=1), "x", allow_missing=False)
         fitted = dict(zip(self.x_names, self.x.T, strict=True))
-        question_codes(pd.DataFrame(x, table.index, list(self.x_names)), fitted)
+        warn_if_missing_codes(pd.DataFrame(x, table.index, list(self.x_names)), fitted)
         return x
 
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -28,13 +28,13 @@ from jaxclust.models.ppmx.gap_times.results.predict import NextGaps, Predictor, 
 from jaxclust.models.ppmx.gap_times.results.response import MeanLogGap, typical_covariates
 from jaxclust.models.ppmx.gap_times.results.times import durations, is_beyond, waits
 from jaxclust.models.ppmx.gap_times.study.censored import draw_follow_up
-from jaxclust.models.ppmx.gap_times.study.checked import Study, Subjects
+from jaxclust.models.ppmx.gap_times.study.dataset import Study, Subjects
 from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.response import Kept, MeanResponse
 from jaxclust.models.results import thinning, thinning_by_chain
 from jaxclust.numerics.chunks import evenly_spaced
-from jaxclust.partitions.matching import cluster_of_each_slot, overlaps
+from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
 # The ends of an interval need more draws than a mean does.
 DRAWS, INTERVAL_DRAWS = 100, 400
@@ -192,7 +192,9 @@ class GapTimesResults(PartitionResults):
         """The columns of `classify`, and the one that each slot of each draw counts for."""
         labels, n_clusters = self.draws["labels"][kept], len(self.sizes)
         tables = np.stack(list(overlaps(labels, self.partition, self.model.n_slots)))
-        owners = np.where(tables.any(axis=1), list(map(cluster_of_each_slot, tables)), n_clusters)
+        owners = np.where(
+            tables.any(axis=1), list(map(cluster_of_each_component, tables)), n_clusters
+        )
         return [*range(n_clusters), "new"], owners
 
     def score(self, new: Frame, draws: int) -> pd.Series:

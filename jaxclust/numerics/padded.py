@@ -23,8 +23,8 @@ def map_used(function: Callable[..., Any], used: Array, *inputs: Any, keep: Any 
         shapes = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], inputs))
         keep = jax.tree.map(lambda one: jnp.zeros((len(used), *one.shape), one.dtype), shapes)
 
-    def one(slot: Any) -> Any:
-        return lax.cond(slot[0], lambda: function(*slot[1]), lambda: slot[2])
+    def one(component: Any) -> Any:
+        return lax.cond(component[0], lambda: function(*component[1]), lambda: component[2])
 
-    slots = used, inputs, keep
-    return lax.map(one, slots) if is_fusing() else jax.vmap(one)(slots)
+    n_components = used, inputs, keep
+    return lax.map(one, n_components) if is_fusing() else jax.vmap(one)(n_components)

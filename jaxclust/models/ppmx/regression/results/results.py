@@ -25,7 +25,7 @@ from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.regression.results.methods import describe_regression
 from jaxclust.models.ppmx.regression.results.predict import Predictor
 from jaxclust.models.ppmx.regression.results.response import RegressionResponse
-from jaxclust.models.ppmx.regression.study.checked import INTERCEPT, NewItems, Study
+from jaxclust.models.ppmx.regression.study.dataset import INTERCEPT, NewItems, Study
 from jaxclust.models.ppmx.regression.study.response import require_positive, suggest_logarithm
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.results import thinning, thinning_by_chain

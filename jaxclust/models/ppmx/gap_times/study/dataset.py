@@ -16,7 +16,7 @@ from jaxclust.data.frames import column_names, match_columns, require_columns, t
 from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import show
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import (
     reasons_by_id,
@@ -238,7 +238,7 @@ class Study(Subjects):
                 distinct, codes = subject_ids(table, subject)
                 ids = distinct[codes]
                 require_unique(ids, "new holds no histories, but its subjects")
-            question_codes(values, fitted)
+            warn_if_missing_codes(values, fitted)
             none, values = np.empty(0, np.intp), values.set_axis(ids)
             empty = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
             read = Read(ids, empty, values, values, self.dropped.iloc[:0])

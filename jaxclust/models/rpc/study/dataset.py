@@ -15,7 +15,7 @@ from jaxclust.data.labels import index_from_json, index_to_json, label_from_json
 from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, show
 from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
-from jaxclust.data.sentinels import question_codes
+from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.subjects import row_ids
 from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
@@ -129,7 +129,7 @@ class Study:
         codes, labels = _read_subpopulation(groups, len(table))
         if groups is not None:
             recorded.setdefault(groups.name, _as_recorded(groups, codes, labels.tolist()))
-        question_codes(pd.DataFrame(recorded, table.index))
+        warn_if_missing_codes(pd.DataFrame(recorded, table.index))
         names = _index(items, "item")
         return cls(
             table.index, np.ascontiguousarray(answers.T), names, tuple(levels), codes, labels
@@ -275,7 +275,7 @@ def _as_groups(values: Values | None, table: pd.DataFrame, answers: Values) -> p
 
 
 def _as_recorded(column: pd.Series, codes: np.ndarray, levels: Sequence[Any]) -> Any:
-    """A column for `question_codes`. Numbers that were declared as categories are meant."""
+    """A column for `warn_if_missing_codes`. Numbers that were declared as categories are meant."""
     if not isinstance(column.dtype, pd.CategoricalDtype) and all(type(v) is int for v in levels):
         return np.array([*levels, np.nan], float)[codes]
     return pd.Categorical.from_codes(codes, pd.Index(levels, object, tupleize_cols=False))

@@ -26,7 +26,7 @@ from jaxclust.partitions.search import (
 _Cuts = dict[bytes, tuple[float, np.ndarray]]
 
 
-def search_sized(labels: np.ndarray, loss: str, n_clusters: int) -> np.ndarray:
+def search_fixed_size(labels: np.ndarray, loss: str, n_clusters: int) -> np.ndarray:
     """Bring several starts to `n_clusters`, improve each, and give the best."""
     n_draws, n_items = labels.shape
     if n_clusters in (1, n_items):

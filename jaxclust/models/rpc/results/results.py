@@ -221,28 +221,29 @@ class RPCResults(ClusterDraws):
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]
 
     def concerns(self) -> list[str]:
-        slots, study = self.model.n_slots, self.study
+        n_components, study = self.model.n_slots, self.study
         labels, partition = map(self.of_counted, (self.draws["labels"], self.partition))
-        share, found = float(np.mean(self.draws["n_clusters"] >= slots)), []
+        share, found = float(np.mean(self.draws["n_clusters"] >= n_components)), []
         if share > 0 and not (
             self.model.fixed_clusters or "max_clusters" in self.model.source.given
         ):
             found.append(
-                f"The global clusters reach max_clusters={slots} in {share:.1%} of the draws, so "
-                f"the data may hold more. Fit again with max_clusters={2 * slots}."
+                f"The global clusters reach max_clusters={n_components} in "
+                f"{share:.1%} of the draws, so "
+                f"the data may hold more. Fit again with max_clusters={2 * n_components}."
             )
         if self._local and self._local_clusters is None:
             found += concerns.nested_clusters(partition, self.of_counted(study.subpopulation))
         if self._local:
             found += concerns.divided_items(self.draws["nu"], study.items)
         if share < 0.5:
-            found += concerns.unshared_patterns(labels, partition, slots)
+            found += concerns.unshared_patterns(labels, partition, n_components)
         if study.design is not None and not self._is_adjusted:
             found.append(
                 "There are too many parameters to adjust for the design, so the intervals are too "
                 "narrow. Fit again with a smaller max_clusters, or fewer items."
             )
-        elif study.design is not None and slots > len(self._clusters):
+        elif study.design is not None and n_components > len(self._clusters):
             found.append(
                 "The design's intervals hold for a fixed number of clusters. Fit again with "
                 f'n_clusters={len(self._clusters)}, or choose it by criterion="stability".'
