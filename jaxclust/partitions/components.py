@@ -45,7 +45,7 @@ class ClusterMap:
         counts = np.empty((*labels.shape[:2], n_clusters, width), np.float32)
         own = np.eye(n_clusters, width, dtype=bool)
         for chain, table in zip(labels, counts, strict=True):
-            table[:] = list(overlaps(chain, partition, width, weights))
+            table[:] = overlaps(chain, partition, width, weights)
             matched = (table * own).any(axis=1, keepdims=True)
             others = table * (matched & ~own)
             merged = others.sum(axis=2) > _MERGED_SHARE * table.sum(axis=2)

@@ -185,17 +185,25 @@ def adjusted_rand_index(a: np.ndarray, b: np.ndarray) -> float:
     rows, columns = _codes(a), _codes(b)
     if rows.shape != columns.shape:
         raise ValueError(f"The partitions have {rows.size} and {columns.size} items.")
-    cells = rows * (columns.max() + 1) + columns
-    both, in_a, in_b = _pairs(_codes(cells)), _pairs(rows), _pairs(columns)
-    if both == in_a == in_b:
-        return 1.0
-    chance = in_a * in_b / (rows.size * (rows.size - 1) / 2)
-    return (both - chance) / ((in_a + in_b) / 2 - chance)
+    return float(adjusted_rand_indices(rows[None], columns[None])[0])
 
 
-def component_sizes(labels: np.ndarray, n_slots: int) -> np.ndarray:
-    """The number of items in each slot, shaped (draws, n_slots)."""
-    return np.stack([np.bincount(draw, minlength=n_slots) for draw in labels])
+def adjusted_rand_indices(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The adjusted Rand index (Hubert and Arabie, 1985) of each row of `a` with that of `b`."""
+    cells = a.astype(np.intp) * (int(b.max()) + 1) + b
+    if cells.max() > 10 * cells.shape[1]:
+        cells = np.stack([np.unique(row, return_inverse=True)[1] for row in cells])
+    sizes = (component_sizes(labels, int(labels.max()) + 1) for labels in (cells, a, b))
+    both, in_a, in_b = (np.sum(size * (size - 1), axis=1) / 2 for size in sizes)
+    same = (both == in_a) & (both == in_b)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        chance = in_a * in_b / (a.shape[1] * (a.shape[1] - 1) / 2)
+        return np.where(same, 1.0, (both - chance) / ((in_a + in_b) / 2 - chance))
+
+
+def component_sizes(labels: np.ndarray, n_components: int) -> np.ndarray:
+    """The number of items in each component, shaped (draws, n_components)."""
+    return np.array([np.bincount(draw, minlength=n_components) for draw in labels])
 
 
 def mean_occupied(labels: np.ndarray, counted: np.ndarray | slice = slice(None)) -> float:
@@ -210,11 +218,6 @@ def _codes(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < 10_000:
         return labels.astype(np.intp)
     return np.unique(labels, return_inverse=True)[1]
-
-
-def _pairs(codes: np.ndarray) -> float:
-    sizes = np.bincount(codes)
-    return float(sizes @ (sizes - 1)) / 2
 
 
 def _number_by_size(labels: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.numerics.chunks import evenly_spaced
-from jaxclust.partitions.overlap import adjusted_rand_index
+from jaxclust.partitions.overlap import adjusted_rand_indices
 
 _MAX_ITEMS = 5_000
 _TOLERATED_GAP = 0.1
@@ -27,12 +27,10 @@ def check_agreement(labels: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     early = evenly_spaced(n_draws - lag, min(max(2_000 // n_chains**2, 8), 40))
     # Random, not evenly spaced: the order of the items may repeat with their clusters.
     items = np.random.default_rng(0).permutation(n_items)[:_MAX_ITEMS]
-    first, second = (
-        labels[np.ix_(np.arange(n_chains), draws, items)] for draws in (early, early + lag)
-    )
+    first, second = (labels[:, draws].take(items, axis=2) for draws in (early, early + lag))
     indices = np.empty((n_chains, n_chains, len(early)))
     for a, b in product(range(n_chains), repeat=2):
-        indices[a, b] = list(map(adjusted_rand_index, first[a], second[b]))
+        indices[a, b] = adjusted_rand_indices(first[a], second[b])
     indices = (indices + indices.transpose(1, 0, 2)) / 2
     between = indices.mean(axis=2)
     table = pd.DataFrame(between).rename_axis(index="chain", columns="chain")

@@ -71,8 +71,7 @@ def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str
             f" {unmixed['r_hat'].max():.2f}, and should be below {limit:.2f}. {LONGER_RUN}"
         )
     # A high R-hat lowers the ESS too; that need not be said twice.
-    slow = pd.concat([_too_slow(part) for part in tables])
-    slow = slow[~(slow["r_hat"] > limit)]
+    slow = table[np.concatenate(list(map(_too_slow, tables))) & ~(table["r_hat"] > limit)]
     if len(slow):
         problems.append(
             f"Estimates of {_list(slow.sort_values('ess_bulk'))} are imprecise: the effective"
@@ -111,11 +110,11 @@ def _r_hat_limit(n_scalars: int, n_chains: int, n_draws: int) -> float:
     return max(_R_HAT, float(np.sqrt(1 + excess)))
 
 
-def _too_slow(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of one variable with a low ESS, unless they are few enough to be noise."""
-    low = ~table["settled"] & ((table["ess_bulk"] < _ESS_BULK) | (table["ess_tail"] < _ESS_TAIL))
-    very_low = low & (table["ess_bulk"] < _ESS_BULK / 4)
-    return table[low if low.mean() > 0.1 else very_low]
+def _too_slow(table: pd.DataFrame) -> np.ndarray:
+    """A mask of the rows of one variable with a low ESS, unless they are few enough to be noise."""
+    bulk, tail, settled = (table[name].to_numpy() for name in ("ess_bulk", "ess_tail", "settled"))
+    low = ~settled & ((bulk < _ESS_BULK) | (tail < _ESS_TAIL))
+    return low if low.mean() > 0.1 else low & (bulk < _ESS_BULK / 4)
 
 
 def _list(table: pd.DataFrame) -> str:

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxclust.numerics.chunks import chunks
 from jaxclust.posterior.psis import leave_one_out, log_mean_exp
 
+_Terms = Callable[[np.ndarray], list[np.ndarray]]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Criterion:
@@ -117,7 +119,10 @@ def loo(log_likelihood: np.ndarray, ids: pd.Index) -> LOO:
         density, shape = leave_one_out(block)
         return [-2 * density, log_mean_exp(block) - density, shape]
 
-    (values, penalty, shape), per_chain = _evaluate(log_likelihood, terms)
+    def deviance(block: np.ndarray) -> list[np.ndarray]:
+        return [-2 * leave_one_out(block)[0]]
+
+    (values, penalty, shape), per_chain = _evaluate(log_likelihood, terms, deviance)
     return LOO(
         loo=float(values.sum()),
         se=_standard_error(values),
@@ -140,16 +145,20 @@ def lpml(log_likelihood: np.ndarray, ids: pd.Index) -> LPML:
 
 
 def _evaluate(
-    log_likelihood: np.ndarray, terms: Callable[[np.ndarray], list[np.ndarray]]
+    log_likelihood: np.ndarray, terms: _Terms, first_term: _Terms | None = None
 ) -> tuple[np.ndarray, pd.Series]:
-    """Apply `terms` to (item, draw) blocks of all chains, and sum its first term in each chain."""
+    """Apply `terms` to (item, draw) blocks of all chains, and sum its first term in each chain.
+
+    `first_term` may compute that term alone, to save time.
+    """
     n_chains, n_draws, n_items = log_likelihood.shape
     pooled, per_chain = [], np.zeros(n_chains)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for part in chunks(n_items, n_chains * n_draws):
             block = np.ascontiguousarray(log_likelihood[..., part].transpose(2, 0, 1), dtype=float)
             pooled.append(np.stack(terms(block.reshape(len(block), -1))))
-            per_chain += terms(block.reshape(-1, n_draws))[0].reshape(-1, n_chains).sum(axis=0)
+            by_chain = (first_term or terms)(block.reshape(-1, n_draws))[0]
+            per_chain += by_chain.reshape(-1, n_chains).sum(axis=0)
     return np.hstack(pooled), pd.Series(per_chain).rename_axis("chain")
 
 

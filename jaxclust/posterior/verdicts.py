@@ -98,14 +98,17 @@ def predictive_disagreement(log_likelihood: np.ndarray) -> float:
 def _spreads(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each item, the standard deviations of the half chains' means, and of all draws."""
     n_chains, n_draws, n_items = values.shape
-    between, overall = np.empty((2, n_items))
     with np.errstate(invalid="ignore"):
-        for part in chunks(n_items, n_chains * n_draws):
-            block = values[..., part].astype(float)
-            means = [half.mean(axis=1) for half in np.array_split(block, 2, axis=1)]
-            between[part] = np.concatenate(means).std(axis=0, ddof=1)
-            overall[part] = block.std(axis=(0, 1))
-    return between, overall
+        halves = [half for chain in values for half in np.array_split(chain, 2)]
+        means = np.array([half.sum(axis=0, dtype=float) / len(half) for half in halves])
+        mean = np.average(means, axis=0, weights=list(map(len, halves)))
+        if values.dtype == bool:
+            return means.std(axis=0, ddof=1), np.sqrt(mean * (1 - mean))
+        squares = np.zeros(n_items)
+        for part in chunks(n_draws, n_chains * n_items, budget=100_000):
+            centred = values[:, part] - mean
+            squares += np.einsum("cdi,cdi->i", centred, centred)
+        return means.std(axis=0, ddof=1), np.sqrt(squares / (n_chains * n_draws))
 
 
 def _disagreement(
@@ -149,10 +152,12 @@ def _check_coclustering(labels: np.ndarray) -> list[str]:
     first, second = rng.integers(n_items, size=(2, 2 * _PAIRS))
     for place in range(_PAIRS):
         draw = labels[place % n_chains, rng.integers(n_draws)]
-        second[place] = rng.choice(np.flatnonzero(draw == draw[first[place]]))
-    kept = labels[:, evenly_spaced(n_draws, _PAIR_DRAWS)]
+        (mates,) = np.nonzero(draw == draw[first[place]])
+        second[place] = mates[rng.integers(len(mates))]
+    kept = labels if n_draws <= _PAIR_DRAWS else labels[:, evenly_spaced(n_draws, _PAIR_DRAWS)]
+    together = kept.take(first, axis=2) == kept.take(second, axis=2)
     subject = "The chains cluster differently: the probability that two items share a cluster"
-    return _check_values(kept[..., first] == kept[..., second], _COCLUSTERING, subject)
+    return _check_values(together, _COCLUSTERING, subject)
 
 
 def _check_columns(results: Results, labels: np.ndarray) -> list[str]:
