@@ -121,7 +121,8 @@ def test_printing():
 
 def test_heavy_libraries_are_imported_only_when_needed():
     script = (
-        "import sys, jaxclust.fit\n"
+        "import gc, sys, jaxclust.fit\n"
+        "assert gc.isenabled() and gc.get_freeze_count() < 1000\n"
         "assert not {'arviz', 'xarray', 'h5py'} & set(sys.modules)\n"
         "from tests.posterior.toy import toy_fit\n"
         "repr(toy_fit(draws=30))\n"
