@@ -35,12 +35,12 @@ def path_of(plan: Plan, part: int) -> Path | None:
     return path
 
 
-def predates_padding(plan: Plan, first_part: int) -> bool:
-    """Whether the plan resumes a run of release 0.1, which padded nothing and trimmed its folds."""
-    path = path_of(plan, first_part)
+def saved_metadata(plan: Plan, part: int) -> dict[str, Any] | None:
+    """Return the metadata of the checkpoint that this part of a call would resume, if any."""
+    path = path_of(plan, part)
     if path is None or not path.exists():
-        return False
-    return not read_archive(path, content="checkpoint", version=FORMAT_VERSION)[1].get("padded_to")
+        return None
+    return read_archive(path, content="checkpoint", version=FORMAT_VERSION)[1]
 
 
 class Checkpoint:

@@ -13,8 +13,7 @@ import pandas as pd
 from jaxclust.errors import ConvergenceWarning, InputError, SamplingError
 from jaxclust.fit import Fit
 from jaxclust.inference import hosts, memory
-from jaxclust.inference.checkpoint import predates_padding
-from jaxclust.inference.folds import FoldChoice, Folds
+from jaxclust.inference.folds import FoldChoice, Folds, folds_for_run
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import ChainOptions
@@ -102,9 +101,7 @@ def cross_validate(
     require_model(model)
     refuse_stopping_rule(given := dict(options), "cross_validate")
     plan = fold_plan(given | {"seed": seed})
-    if earlier := predates_padding(plan, 0):
-        model = model.before_masks()
-    split = Folds.of(model, folds, plan.seed, trimmed=earlier)
+    model, split = folds_for_run(model, folds, plan, first_part=0)
     (scored,) = validate([model], split, plan)
     if not scored.stable:
         warnings.warn(

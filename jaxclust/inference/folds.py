@@ -12,6 +12,9 @@ from jaxclust.data.messages import count, show
 from jaxclust.data.settings import integer_in_range, one_or_many
 from jaxclust.data.types import Values
 from jaxclust.errors import InputError
+from jaxclust.inference.checkpoint import saved_metadata
+from jaxclust.inference.plan import Plan
+from jaxclust.models import migrations
 from jaxclust.models.protocol import Model
 from jaxclust.numerics.sizes import padded_size
 
@@ -33,13 +36,9 @@ class Folds(NamedTuple):
     padded_to: int
 
     @classmethod
-    def of(cls, model: Model, folds: FoldChoice, seed: int, *, trimmed: bool = False) -> Folds:
-        """From the argument `folds`. Only the seed and the items decide, never the model.
-
-        `trimmed` gives the training sets of release 0.1, so that its checkpoints resume.
-        """
+    def of(cls, model: Model, folds: FoldChoice, seed: int) -> Folds:
+        """Check the argument `folds`. The split depends only on the seed and the items' ids."""
         ids, unit = model.ids, model.item_dim
-        order = _in_order_of_id(ids)[np.random.default_rng(seed).permutation(len(ids))]
         if pd.api.types.is_list_like(folds):
             labels = _read_labels(folds, ids, unit)
         elif model.sampling_units is not None:
@@ -52,7 +51,7 @@ class Folds(NamedTuple):
                     f"There are more folds ({number:,}) than {unit}s ({len(ids):,}). Use at most "
                     f"folds={len(ids)}, which leaves out one at a time."
                 )
-            labels = pd.Series(np.argsort(order) % number, ids, name="fold")
+            labels = pd.Series(np.argsort(_shuffled(ids, seed)) % number, ids, name="fold")
         codes, names = pd.factorize(labels)
         sizes = np.bincount(codes)
         if len(sizes) < 2:
@@ -62,12 +61,21 @@ class Folds(NamedTuple):
                 f"Fold {show(names[sizes.argmax()])} leaves {count(fewest, unit)} to train on, "
                 f"and clustering needs {_FEWEST_TO_TRAIN}. Use more folds, or more data."
             )
-        by_unit = model.sampling_units is not None and not pd.api.types.is_list_like(folds)
-        most = fewest if trimmed and np.ptp(sizes) <= max(1, by_unit * 0.1 * fewest) else None
-        training = [np.sort(order[codes[order] != fold][:most]) for fold in range(len(sizes))]
+        training = [np.flatnonzero(codes != fold) for fold in range(len(sizes))]
         held_out = [np.flatnonzero(codes == fold) for fold in range(len(sizes))]
-        size = 0 if trimmed else padded_size(max(map(len, training)))
-        return cls(labels, training, held_out, size)
+        return cls(labels, training, held_out, padded_size(max(map(len, training))))
+
+
+def folds_for_run(
+    model: Model, folds: FoldChoice, plan: Plan, *, first_part: int
+) -> tuple[Model, Folds]:
+    """Return the model and its folds, as an earlier release made them if its run is resumed."""
+    split = Folds.of(model, folds, plan.seed)
+    if not migrations.predates_padding(saved_metadata(plan, first_part)):
+        return model, split
+    by_unit = model.sampling_units is not None and not pd.api.types.is_list_like(folds)
+    split = migrations.trimmed_folds(split, _shuffled(model.ids, plan.seed), by_unit=by_unit)
+    return migrations.before_masks(model), split
 
 
 def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:
@@ -85,9 +93,10 @@ def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:
     return fold_of[codes]
 
 
-def _in_order_of_id(ids: pd.Index) -> np.ndarray:
-    """So that models which hold the same items in another order get the same folds."""
-    return np.argsort(np.array([str(name) for name in ids]), kind="stable")
+def _shuffled(ids: pd.Index, seed: int) -> np.ndarray:
+    """Shuffle the items from the order of their ids, so that the order of rows does not matter."""
+    by_id = np.argsort(np.array([str(name) for name in ids]), kind="stable")
+    return by_id[np.random.default_rng(seed).permutation(len(ids))]
 
 
 def _read_labels(folds: FoldChoice, ids: pd.Index, unit: str) -> pd.Series:

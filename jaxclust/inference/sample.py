@@ -14,7 +14,7 @@ from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import devices, hosts
-from jaxclust.inference.checkpoint import predates_padding
+from jaxclust.inference.checkpoint import saved_metadata
 from jaxclust.inference.job import (
     UNCHECKED,
     Job,
@@ -26,6 +26,7 @@ from jaxclust.inference.job import (
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.run import Progress, shapes
 from jaxclust.inference.stopping import StoppingRule, refuse_stopping_rule
+from jaxclust.models.migrations import predates_padding
 from jaxclust.models.protocol import Model, field_name, present
 from jaxclust.posterior import ending
 
@@ -157,7 +158,7 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     refuse_stopping_rule(given := dict(options), "sample_many")
     plan = Plan.from_options(given)
     fits: dict[int, Fit] = {}
-    n_items = 0 if predates_padding(plan, 0) else None
+    n_items = 0 if predates_padding(saved_metadata(plan, 0)) else None
     checked = dict(enumerate(map(require_model, models)))
     for part, cells in enumerate(group_by_program(checked, n_items)):
         fits |= Job(cells, plan, part=part, n_items=n_items).run(partial=False)

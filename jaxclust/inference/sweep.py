@@ -17,9 +17,8 @@ from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
 from jaxclust.fit import ModelOf, OwnFit
 from jaxclust.inference import comparison, memory, stability
-from jaxclust.inference.checkpoint import predates_padding
 from jaxclust.inference.cross_validation import fold_plan, validate
-from jaxclust.inference.folds import FoldChoice, Folds
+from jaxclust.inference.folds import FoldChoice, Folds, folds_for_run
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
 from jaxclust.inference.sample import diagnosed, open_ended
@@ -224,9 +223,7 @@ def _by_folds(
 ) -> SweepResult:
     goal = StoppingRule.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
-    if earlier := predates_padding(plan, 1):
-        model = model.before_masks()
-    split = Folds.of(model, folds, plan.seed, trimmed=earlier)
+    model, split = folds_for_run(model, folds, plan, first_part=1)
     models = model.variants([options | cell for cell in grid])
     # With a goal, draws is only a limit, and would be far too many for the folds.
     for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}

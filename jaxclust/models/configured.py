@@ -12,6 +12,7 @@ import numpy as np
 from jaxclust.data.pairing import align_option
 from jaxclust.data.settings import refuse_unknown
 from jaxclust.errors import InputError
+from jaxclust.models.migrations import upgrade_saved
 from jaxclust.models.protocol import DataT, Model, OptionsT, PriorsT, StateT
 
 
@@ -46,7 +47,7 @@ class _WithVariants:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        usual: Any = cls.__base__
+        usual: Any = next(base for base in cls.__bases__ if issubclass(base, _WithVariants))
         if vars(cls).get("exact_components") and "kind" not in vars(cls):
             usual._variants = usual, cls
 
@@ -126,18 +127,15 @@ class ConfiguredModel(
         most = max(model.n_slots for model in models)
         return [model.replace(max_clusters=most) for model in models]
 
-    def as_first_read(self) -> Self:
-        study = getattr(self.study, "without_unused_levels", lambda: self.study)()
-        return self if study is self.study else self._from_study(study, self.source.given)
-
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays, study = self.study.to_saved()
         return arrays, {"study": study, "given": self.source.given, "settings": self.settings}
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        # The filled-in settings keep a saved model the same, should a default ever change.
         study = cls.study_type.from_saved(arrays, settings["study"])
+        settings = upgrade_saved(cls, study, settings)
+        # The filled-in settings keep a saved model the same, should a default ever change.
         model = cls._from_study(study, settings["settings"])
         source = model.source._replace(given=dict(settings["given"]))
         return model.assemble(model.data, model.priors, model.options, source)

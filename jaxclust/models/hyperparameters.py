@@ -21,6 +21,22 @@ def proposal_count(value: object) -> int:
     return integer_in_range(int(value) if isinstance(value, bool) else value, "split_merge", 0)
 
 
+def fixed_size(settings: Any, most: int = 32) -> tuple[int, int]:
+    """Check `n_clusters` and `max_clusters`, and return the numbers of clusters and components.
+
+    With `n_clusters`, `max_clusters` only pads the arrays, so that several sizes share a program.
+    """
+    n_clusters = n_components = integer_in_range(settings.n_clusters, "n_clusters", 1, most)
+    if settings.max_clusters is not None:
+        n_components = integer_in_range(settings.max_clusters, "max_clusters", 1, most)
+    if n_components < n_clusters:
+        raise InputError(
+            f"max_clusters={n_components} contradicts n_clusters={n_clusters}. Leave "
+            "max_clusters out."
+        )
+    return n_clusters, n_components
+
+
 def pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
     """The two parts of the argument `name`."""
     parts = value.tolist() if hasattr(value, "tolist") else value

@@ -14,6 +14,7 @@ from jax import Array
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Block, Info, Phase, Sweep
 from jaxclust.models.command import Command
+from jaxclust.models.migrations import Migrations
 from jaxclust.numerics.rules import own_rules
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class _Passenger:
         return 0
 
 
-class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
+class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     """Data and priors, as an immutable pytree. It is generic in the types of its parts.
 
     Attributes
@@ -205,22 +206,6 @@ class Model(ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     def with_more_room(self) -> Self:
         """The model with which crowded chains start again."""
         raise NotImplementedError(f"{self.kind} cannot grow.")
-
-    def as_first_read(self) -> Self:
-        """The model that the first release made of the same input, for its checkpoints."""
-        return self
-
-    def before_masks(self) -> Self:
-        """The model that release 0.1 made of the same input, for the checkpoints of its folds."""
-        return self
-
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        """The model that this call meant in the release that wrote a checkpoint's `settings`."""
-        return self
-
-    def beside(self, others: Sequence[Self]) -> Self:
-        """The model that this call meant when it was first possible to stack it with `others`."""
-        return self
 
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
         """The same data under each set of options, for `sweep`."""

@@ -6,6 +6,7 @@ from scipy import stats
 import jaxclust as jc
 from jaxclust.inference import comparison, cross_validation, program
 from jaxclust.inference.folds import Folds
+from jaxclust.models import migrations
 from jaxclust.models.results import Results
 from tests.inference.mixture import Mixture, MixtureResults, two_groups
 from tests.posterior.toy import Toy, toy_fit
@@ -47,7 +48,7 @@ def test_uneven_folds_share_one_program_in_any_waves(monkeypatch):
 def test_a_checkpoint_of_trimmed_folds_resumes(tmp_path, monkeypatch):
     model, run = Mixture(two_groups().data[:53]), {"checkpoint": tmp_path / "folds", **QUIET}
     with monkeypatch.context() as patch:
-        patch.setattr(cross_validation, "predates_padding", lambda *_: True)
+        patch.setattr(migrations, "predates_padding", lambda *_: True)
         begun = jc.cross_validate(model, **run)
     assert jc.cross_validate(model, **run).pointwise.equals(begun.pointwise)
     assert not jc.cross_validate(model, **QUIET).pointwise.equals(begun.pointwise)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,50 +20,14 @@ from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, Options, P
 from jaxclust.models.bareb.study import exams, layout, settings
 from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
+from jaxclust.models.bareb.study.settings import BAREBOptions
 from jaxclust.models.bareb.study.unexamined import warn_if_unexamined
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
 
 if TYPE_CHECKING:
     from jaxclust.models.bareb.results.results import BAREBResults
-
-
-class BAREBOptions(TypedDict, total=False):
-    """The keyword options that `BAREB` documents."""
-
-    n_clusters: int
-    robust: bool
-    patient_scale: bool | None
-    patient_intercept: bool | None
-    site_effects: bool | None
-    frailty: bool | None
-    anatomy: bool | None
-    transform: Literal["auto", "log", "identity"] | None
-    shift: float | None
-    rounded: bool | None
-    floor: bool | None
-    spatial: bool | None
-    missingness: bool | None
-    repulsive: bool
-    max_site_clusters: int
-    site_rounds: int | None
-    max_clusters: int | None
-    patient_concentration: float
-    site_concentration: float
-    beta_prior: NormalPrior
-    gamma_prior: NormalPrior
-    c_prior: NormalPrior
-    theta_beta_scale: float | None
-    theta_gamma_scale: float | None
-    sigma2_prior: Pair
-    sigma2_spatial_prior: Pair
-    rho_prior: Pair
-    df_prior: Pair
-    site_effect_scale: float | None
-    patient_effect_scale: float | None
-    frailty_scale: float
 
 
 def _with_tooth_ends(options: BAREBOptions, tooth_ends: bool | None) -> Mapping[str, Any]:
@@ -195,26 +159,6 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
             robust=given.get("robust", False), tooth_ends=given.get("tooth_ends")
         )
         super()._configure(study.with_tooth_ends(wants_tooth_ends(study, asked)), given)
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        if "tooth_ends" not in settings["settings"]:
-            # Before it was a setting, only the study's graph showed it.
-            linked = Study.from_saved(arrays, settings["study"]).has_tooth_ends
-            added = {"tooth_ends": True} if linked else {}
-            settings = {**settings, **{n: settings[n] | added for n in ("given", "settings")}}
-        return super().from_saved(arrays, settings)
-
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        # The first release took teeth that nobody had examined for lost ones.
-        by_default = self.source.given.get("missingness") is None
-        differs = settings.get("missingness") and not self.options.missingness
-        model = self.replace(missingness=True) if by_default and differs else self
-        # Earlier releases chose the rounds by the exact number of patients.
-        rounds = settings.get("site_rounds", self.options.site_rounds)
-        if self.source.given.get("site_rounds") is None and rounds != self.options.site_rounds:
-            return model.replace(site_rounds=rounds)
-        return model
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, Protocol, Self, TypedDict, TypeVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,8 @@ from jax import Array
 
 from jaxclust.data.messages import warn_about_data
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
-from jaxclust.data.types import Values
 from jaxclust.errors import InputError
-from jaxclust.models.configured import Savable
-from jaxclust.models.hyperparameters import Pair
+from jaxclust.models.configured import ConfiguredModel, Savable
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.prior import (
     LEARNED_REMEDY,
@@ -36,27 +33,6 @@ from jaxclust.priors import ngg
 
 GUIDES = {"similarity_covariates": "the columns that guide the clusters (the covariates)"}
 _CROWDED_SHARE = 0.75
-
-
-class PartitionOptions(TypedDict, total=False):
-    """The keyword options that `PartitionModel` documents."""
-
-    similarity: Literal["model", "A", "B", "C"] | None
-    similarity_weights: Values | None
-    distance: Literal["squared", "unsquared", "arctan"]
-    kappa: float
-    sigma: float
-    lam: float | None
-    epsilon: float
-    similarity_power: float
-    max_clusters: int | None
-    initial_slots: int | None
-    split_merge: int
-    kappa_prior: Pair
-    beta_scale: float
-    beta_spread: float
-    sigma2_scale: float
-    sigma2_shape: float
 
 
 class GuidedStudy(Savable, Protocol):
@@ -115,7 +91,7 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     """The options that only the paper's similarities have."""
 
     def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
-        kind = chosen_similarity(given, self.paper_options)
+        study, kind = self._study_for(study, given), chosen_similarity(given, self.paper_options)
         if kind != "model" and (gaps := describe_gaps(study.covariate_table(), self.item_dim)):
             raise InputError(
                 f'{gaps[0]} Only similarity="model" can do that. Use it, or leave them out, as '
@@ -133,58 +109,18 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
             f'similarity="model". Add similarity="C" to confirm that. {LEARNED_REMEDY}'
         )
 
+    def _study_for(self, study: StudyT, given: Mapping[str, Any]) -> StudyT:
+        """Return the study in the form that these options need."""
+        return study
+
     def __repr__(self) -> str:
         if self.source is None or "similarity" in self.source.given:
             return super().__repr__()
         return f"{super().__repr__()[:-1]}, similarity={self.settings['similarity']!r}>"
 
     @classmethod
-    def _keeps_gaps(cls, options: Mapping[str, Any]) -> bool:
+    def _allows_missing(cls, options: Mapping[str, Any]) -> bool:
         return chosen_similarity(options, cls.paper_options) == "model"
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        kind, given = settings["settings"].get("similarity", "model"), settings["given"]
-        if kind != "model":
-            # It may have been the default of its day, and must stay through `replace`.
-            settings = {**settings, "given": given | {"similarity": kind}}
-        return super().from_saved(arrays, settings)
-
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        if (old := settings.get("n_clusters")) != (new := self.settings.get("n_clusters")):
-            raise InputError(
-                f"The checkpoint was made with other settings: n_clusters was {old}, and is now "
-                f"{new}. Give another path, or delete that file to start again."
-            )
-        if new is not None:
-            return self
-        if self.options.learned and (weights := settings.get("similarity_weights")) is not None:
-            # With missing values, an earlier release chose other default weights.
-            own = self.settings["similarity_weights"]
-            chosen = self.source.given.get("similarity_weights") is not None
-            same = chosen or len(weights) != len(own) or np.allclose(weights, own, 1e-9, 0)
-            return self if same else self.replace(similarity_weights=weights)
-        by_default = self.options.learned and "similarity" not in self.source.given
-        if not by_default or settings.get("similarity") != "C":
-            return self
-        warnings.warn(
-            'The checkpoint holds similarity="C", which was once the default, so the run resumes '
-            'as that model. For today\'s default, similarity="model", give another path.',
-            stacklevel=5,
-        )
-        return self.replace(similarity="C")
-
-    def beside(self, others: Sequence[Self]) -> Self:
-        if not self.options.learned or self.source is None or "similarity" in self.source.given:
-            return self
-        if all(type(other) is not type(self) or other.options.learned for other in others):
-            return self
-        warnings.warn(
-            'The other models are the paper\'s, so this one is stacked with similarity="C", which '
-            "was once the default. Say so in the call, to silence this.",
-            stacklevel=5,
-        )
-        return self.replace(similarity="C")
 
     @staticmethod
     def prior_clusters(n_items: int, *, kappa: float, sigma: float) -> pd.Series:
@@ -247,6 +183,42 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
             "log_u": state.log_u,
             **({} if state.kappa is None else {"kappa": state.kappa}),
         }
+
+
+class SubgroupModel:
+    """What replaces the product partition prior in either model when `n_clusters` is given.
+
+    It is the first base of each model's subclass, and so overrides `PartitionModel`.
+    """
+
+    fixed_clusters = True
+    priors: Any
+    options: Any
+
+    @classmethod
+    def _allows_missing(cls, options: Mapping[str, Any]) -> bool:
+        return True
+
+    def _configure(self: Any, study: Any, given: Mapping[str, Any]) -> None:
+        others = set(self.variant_for({}).settings_type.names()) - set(self.settings_type.names())
+        for name in sorted(others & set(given)):
+            if given[name] is not None or name == "similarity":
+                raise InputError(
+                    f"{name} is an option of the product partition model, and n_clusters asks for "
+                    f"another model, with a logit for membership. Leave out {name}, or n_clusters."
+                )
+        given = {name: value for name, value in given.items() if name not in others}
+        ConfiguredModel._configure(self, self._study_for(study, given), given)
+
+    def __repr__(self: Any) -> str:
+        return ConfiguredModel.__repr__(self)
+
+    def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
+        return False
+
+    @property
+    def n_slots(self) -> int:
+        return int(self.priors.n_clusters)
 
 
 def _weigh_draws(model: PartitionModel, labels: Array, log_u: Array, new: Any) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jax import Array
 from jaxclust.data.frames import to_pandas
 from jaxclust.data.types import Frame, Values
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.hyperparameters import Pair
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.rpc import kernel, simulate
 from jaxclust.models.rpc.command import COMMAND
@@ -25,6 +24,7 @@ from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, Options, Priors, State
 from jaxclust.models.rpc.study import settings
 from jaxclust.models.rpc.study.dataset import Study
+from jaxclust.models.rpc.study.settings import RPCOptions
 from jaxclust.models.rpc.study.survey import Survey, columns_of
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics.imports import late_import
@@ -33,24 +33,6 @@ if TYPE_CHECKING:
     from jaxclust.models.rpc.results.results import RPCResults
 
 Family = Literal["binary", "binomial", "gaussian"]
-
-
-class RPCOptions(TypedDict, total=False):
-    """The keyword options that `RPC` documents."""
-
-    n_clusters: int | None
-    max_clusters: int
-    max_local_clusters: int | None
-    local_clusters: Literal["item", "subject"]
-    local: bool | None
-    start: Literal["spread", "prior"]
-    split_merge: int | None
-    concentration: float | None
-    local_concentration: float | None
-    theta_concentration: float
-    local_theta_concentration: float
-    beta_prior: Pair
-    keep_empty: bool
 
 
 class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
@@ -225,17 +207,6 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
             priors = model.priors._replace(active=next(masks), local_active=next(masks))
             padded.append(cls.assemble(model.data, priors, options, model.source))
         return padded
-
-    def before_masks(self) -> Self:
-        return self if self.study.former is None else self.as_first_read()
-
-    def as_first_read(self) -> Self:
-        former = self.study.former
-        return (
-            super().as_first_read()
-            if former is None
-            else self._from_study(former, self.source.given)
-        )
 
     def padded(self, n_items: int) -> Self:
         data = settings.padded(self.data, n_items)

@@ -303,7 +303,7 @@ def test_the_command_line_chooses_the_number_of_classes(tmp_path):
         ({}, {"n_clusters": None}, "Give n_clusters="),
         ({}, {"n_clusters": 0}, "n_clusters"),
         ({}, {"n_clusters": 200}, "more than 1,200 subjects can carry"),
-        ({}, {"max_clusters": 1}, "contradicts max_clusters=1"),
+        ({}, {"max_clusters": 1}, "max_clusters=1 contradicts"),
         ({}, {"concentration": 1}, "concentration .* contradicts"),
         ({}, {"split_merge": 1}, "split_merge .* contradicts"),
         ({"age": 40}, {}, "'age' is constant"),

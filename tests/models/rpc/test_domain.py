@@ -10,6 +10,7 @@ import pytest
 
 import jaxclust as jc
 from jaxclust.inference.job import group_by_program
+from jaxclust.models.migrations import before_masks
 from tests.fixtures.release2 import make_rpc
 from tests.geweke import SEED
 
@@ -151,7 +152,5 @@ def test_files_of_the_second_release_keep_their_levels_and_scales(tmp_path):
     np.testing.assert_array_equal(resumed.draws["gamma"][:, :2], fit.draws["gamma"][:, :2])
     assert resumed.model.study.levels == fit.model.study.levels
     # The checkpoint of a fold knows its data by these arrays.
-    old, now = (
-        one.subset(np.arange(32)).to_saved()[0] for one in (fit.model, model.before_masks())
-    )
+    old, now = (one.subset(np.arange(32)).to_saved()[0] for one in (fit.model, before_masks(model)))
     np.testing.assert_equal(now, old)

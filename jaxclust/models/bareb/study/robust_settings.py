@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal, TypedDict
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from jaxclust.models.bareb.study import mouth
 from jaxclust.models.bareb.study.choose_shift import choose_shift
 from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.response import ResponseScale
-from jaxclust.models.hyperparameters import positive_pair
+from jaxclust.models.hyperparameters import Pair, positive_pair
+from jaxclust.models.options import BaseSettings, Default
 
 # With a wider spread than this many units, rounding adds nothing to speak of.
 _WIDEST_ROUNDED = 30.0
@@ -27,25 +27,28 @@ _ANATOMY_SCALE = 1.5
 _SITE_EFFECT_SHARE = 0.1
 
 
-@dataclass(frozen=True, kw_only=True)
-class RobustSettings:
-    """`BAREB` documents these. None follows `robust` and the data."""
+class RobustOptions(TypedDict, total=False):
+    """The options of the robust model, which `BAREB` documents. None follows `robust`."""
 
-    robust: Any = False
-    patient_scale: Any = None
-    patient_intercept: Any = None
-    site_effects: Any = None
-    frailty: Any = None
-    anatomy: Any = None
+    robust: Annotated[bool, Default(False)]
+    patient_scale: bool | None
+    patient_intercept: bool | None
+    site_effects: bool | None
+    frailty: bool | None
+    anatomy: bool | None
+    transform: Literal["auto", "log", "identity"] | None
+    shift: float | None
+    rounded: bool | None
+    floor: bool | None
+    df_prior: Pair
+    patient_effect_scale: float | None
+    site_effect_scale: float | None
+    frailty_scale: Annotated[float, Default(1.0)]
+
+
+class RobustSettings(BaseSettings, options=RobustOptions):
+    # It is a named parameter of the constructors, and so cannot be among their **options.
     tooth_ends: Any = None
-    transform: Any = None
-    shift: Any = None
-    rounded: Any = None
-    floor: Any = None
-    df_prior: Any = None
-    patient_effect_scale: Any = None
-    site_effect_scale: Any = None
-    frailty_scale: Any = 1.0
 
     @property
     def scale(self) -> ResponseScale:

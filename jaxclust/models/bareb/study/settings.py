@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,10 +11,17 @@ from jaxclust.errors import InputError
 from jaxclust.models.bareb.sampler.state import Data, InverseGamma, Options, Priors
 from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.layout import lay_out, missing_teeth
-from jaxclust.models.bareb.study.robust_settings import RobustSettings, fill_in
+from jaxclust.models.bareb.study.robust_settings import RobustOptions, RobustSettings, fill_in
 from jaxclust.models.bareb.study.unexamined import unexamined
 from jaxclust.models.configured import Prepared
-from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.models.hyperparameters import (
+    NormalPrior,
+    Pair,
+    inverse_gamma_prior,
+    normal_prior,
+    pair,
+)
+from jaxclust.models.options import Default
 from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
@@ -25,27 +31,29 @@ _MOST_LINKED_SITES = 4000
 _ROUNDS_WITH_SITE_EFFECTS = 12
 
 
-@dataclass(frozen=True)
-class Settings(RobustSettings):
-    """The keyword options of `BAREB`, which documents them. None follows the data."""
+class BAREBOptions(RobustOptions, total=False):
+    """The keyword options of `BAREB`, which documents them. None is chosen from the data."""
 
-    n_clusters: Any = None
-    max_clusters: Any = None
-    max_site_clusters: Any = 10
-    spatial: Any = None
-    missingness: Any = None
-    repulsive: Any = True
-    site_rounds: Any = None
-    patient_concentration: Any = 1.0
-    site_concentration: Any = 1.0
-    beta_prior: Any = None
-    gamma_prior: Any = None
-    theta_beta_scale: Any = None
-    theta_gamma_scale: Any = None
-    sigma2_prior: Any = None
-    sigma2_spatial_prior: Any = None
-    rho_prior: Any = (0.0, 1.0)
-    c_prior: Any = None
+    n_clusters: int
+    max_clusters: int | None
+    max_site_clusters: Annotated[int, Default(10)]
+    spatial: bool | None
+    missingness: bool | None
+    repulsive: Annotated[bool, Default(True)]
+    site_rounds: int | None
+    patient_concentration: Annotated[float, Default(1.0)]
+    site_concentration: Annotated[float, Default(1.0)]
+    beta_prior: NormalPrior
+    gamma_prior: NormalPrior
+    theta_beta_scale: float | None
+    theta_gamma_scale: float | None
+    sigma2_prior: Pair
+    sigma2_spatial_prior: Pair
+    rho_prior: Annotated[Pair, Default((0.0, 1.0))]
+    c_prior: NormalPrior
+
+
+class Settings(RobustSettings, options=BAREBOptions): ...
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:

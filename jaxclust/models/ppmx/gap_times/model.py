@@ -15,7 +15,6 @@ from jaxclust.data.messages import show, warn_about_data
 from jaxclust.data.types import Frame
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.hyperparameters import NormalPrior, Pair
 from jaxclust.models.ppmx.duplicates import joined_duplicates
 from jaxclust.models.ppmx.gap_times import kernel, simulate
 from jaxclust.models.ppmx.gap_times.command import COMMAND
@@ -24,9 +23,9 @@ from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.conditionals import HALF_NORMAL_MEAN
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
-from jaxclust.models.ppmx.gap_times.study.censored import plain_moments
 from jaxclust.models.ppmx.gap_times.study.dataset import Study
-from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
+from jaxclust.models.ppmx.gap_times.study.settings import GapTimesOptions
+from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
@@ -43,21 +42,6 @@ _NUMBERS_STEP = 7
 
 # In standard deviations. Beyond it, a covariate and the intercept have a correlation above 0.98.
 _FAR_FROM_ZERO = 5.0
-
-
-class GapTimesOptions(PartitionOptions, total=False):
-    """The keyword options that `GapTimes` documents."""
-
-    alpha_prior: Pair
-    psi_prior: Pair
-    sigma2_prior: Pair
-    xi2_prior: Pair
-    beta_prior: NormalPrior
-    standardise: bool
-    distinct_gaps: int
-    log_gap_moments: Pair
-    n_clusters: int | None
-    cluster_specific: Sequence[str] | None
 
 
 class GapTimes(PartitionModel[Data, Priors, State, Study]):
@@ -174,7 +158,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             time_varying=time_varying,
             similarity_covariates=similarity_covariates,
             drop_incomplete=drop_incomplete,
-            gaps=cls._keeps_gaps(options),
+            gaps=cls._allows_missing(options),
         )
         model = cls._from_study(study, options)
         _warn_if_far_from_zero(study)
@@ -188,40 +172,6 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
                 "among their clusters. Give both, as in n_clusters=2."
             )
         super()._configure(study, given)
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        if "n_clusters" in settings["settings"]:
-            # It has no similarity, whose earlier default `PartitionModel` would restore.
-            return super(PartitionModel, cls).from_saved(arrays, settings)
-        earlier = {"log_gap_moments": _earlier_moments(arrays)}
-        return super().from_saved(arrays, {**settings, "settings": earlier | settings["settings"]})
-
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        if (held := settings.get("n_clusters")) != (asked := self.settings.get("n_clusters")):
-            raise InputError(
-                f"The checkpoint was made with n_clusters={held}, and this model has "
-                f"n_clusters={asked}. Give another path, or delete that file to start again."
-            )
-        if asked is not None:
-            return self
-        model, earlier = super().as_checkpointed(settings), _earlier_moments(self.to_saved()[0])
-        was_earlier, is_earlier = (
-            np.allclose(own.get("log_gap_moments", earlier), earlier, 1e-9, 0)
-            for own in (settings, model.settings)
-        )
-        if is_earlier or not was_earlier:
-            return model
-        if self.source.given.get("log_gap_moments") is not None:
-            raise InputError(
-                f"The checkpoint was made with log_gap_moments={earlier}. Leave that option out, "
-                "or give another path."
-            )
-        warn_about_data(
-            "The checkpoint's priors took their scale from the log gaps as if none were censored, "
-            "and the run resumes with them. For priors that allow for censoring, give another path."
-        )
-        return model.replace(log_gap_moments=earlier)
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         study = self.study.take(positions)
@@ -323,8 +273,3 @@ def _warn_if_far_from_zero(study: Study) -> None:
                 "from 0. Each gap has its own coefficient but no intercept of its own, so those "
                 f"coefficients depend on the origin, and mix slowly. Subtract {centre:.3g} from it."
             )
-
-
-def _earlier_moments(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:
-    """Earlier releases took the priors' scale from the log gaps as if none were censored."""
-    return plain_moments(np.log(arrays["gap"]))

@@ -14,9 +14,8 @@ from jaxclust.data.messages import show, warn_about_data
 from jaxclust.data.types import Frame, Values
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Sweep, VariantBlocks
-from jaxclust.models.hyperparameters import Pair
 from jaxclust.models.ppmx.duplicates import joined_duplicates
-from jaxclust.models.ppmx.model import PartitionModel, PartitionOptions
+from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.regression import kernel, simulate
 from jaxclust.models.ppmx.regression.command import COMMAND
 from jaxclust.models.ppmx.regression.fit import PPMxFit
@@ -25,6 +24,7 @@ from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
 from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.study.response import check_family, is_ordinal
+from jaxclust.models.ppmx.regression.study.settings import PPMxOptions
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, paper_remedy
 from jaxclust.models.protocol import counted_items
@@ -39,19 +39,6 @@ def _warn_if_binary(study: Study) -> None:
             f"The response {show(study.response)} has just two values. Under the Gaussian family "
             'the clusters would only copy them. Use family="ordinal".'
         )
-
-
-class PPMxOptions(PartitionOptions, total=False):
-    """The keyword options that `PPMx` documents."""
-
-    family: Literal["gaussian", "ordinal", "binary", "binomial"]
-    transform: Literal["log"] | None
-    beta_mean: Values | None
-    beta_variance: Values | None
-    sigma2_prior: Pair
-    n_clusters: int | None
-    common: Sequence[str] | None
-    smooth: Sequence[str] | bool | None
 
 
 class PPMx(PartitionModel[Data, Priors, State, Study]):
@@ -132,7 +119,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         cls, options: Mapping[str, Any], levels: Sequence[Hashable] | None
     ) -> dict[str, Any]:
         ordinal = is_ordinal(options.get("family", "gaussian"))
-        gaps = cls.variant_for(options)._keeps_gaps(options)
+        gaps = cls.variant_for(options)._allows_missing(options)
         return {"ordinal": ordinal, "levels": levels, "gaps": gaps}
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
@@ -147,11 +134,11 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
                     f"{name} needs n_clusters, since the other models share no term among their "
                     "clusters. Give both, as in n_clusters=2."
                 )
-        super()._configure(self._in_family(study, given), given)
+        super()._configure(study, given)
 
-    def _in_family(self, study: Study, given: Mapping[str, Any]) -> Study:
+    def _study_for(self, study: Study, given: Mapping[str, Any]) -> Study:
         ordinal = is_ordinal(family := given.get("family", "gaussian"))
-        if ordinal and not self._keeps_gaps(given):
+        if ordinal and not self._allows_missing(given):
             remedy = paper_remedy(given, self.paper_options)
             raise InputError(f'family="{family}" needs similarity="model". {remedy}')
         study = study.as_family(ordinal)
@@ -200,14 +187,6 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         model = cls._from_study(study, options)
         _warn_if_binary(study)
         return model
-
-    def as_checkpointed(self, settings: Mapping[str, Any]) -> Self:
-        if self.settings["transform"] and "transform" not in settings:
-            raise InputError(
-                'The checkpoint was made without transform="log". Give another path, or delete '
-                "that file to start again."
-            )
-        return super().as_checkpointed(settings)
 
     def take(self, positions: np.ndarray) -> tuple[Data, Study]:
         return jax.tree.map(lambda rows: rows[positions], self.data), self.study.take(positions)

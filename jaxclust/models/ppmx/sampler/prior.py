@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.data.settings import finite_number, integer_in_range, one_of, positive_number
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
-from jaxclust.models.hyperparameters import positive_pair, proposal_count
+from jaxclust.models.hyperparameters import Pair, positive_pair, proposal_count
+from jaxclust.models.options import BaseSettings, Default
 from jaxclust.priors.ngg import NGG
 from jaxclust.priors.similarity import KINDS, Geometry, Similarity
 
@@ -68,26 +69,38 @@ class PartitionPrior(NamedTuple):
         return jnp.where(sizes > 0, sizes - self.cohesion.sigma, new_mass / n_empty)
 
 
-@dataclass(frozen=True)
-class PartitionSettings:
-    """The keyword options that `PartitionModel` documents. None follows the data."""
+class SharedOptions(TypedDict, total=False):
+    """The options of both PPMx models that apply with and without `n_clusters`."""
 
-    similarity: Any = "model"
-    distance: Any = "squared"
-    kappa: Any = 0.3
-    sigma: Any = 0.2
-    lam: Any = None
-    epsilon: Any = 0.1
-    similarity_power: Any = 1.0
-    max_clusters: Any = None
-    initial_slots: Any = None
-    split_merge: Any = 1
-    similarity_weights: Any = None
-    kappa_prior: Any = None
-    beta_scale: Any = None
-    beta_spread: Any = None
-    sigma2_scale: Any = None
-    sigma2_shape: Any = None
+    max_clusters: int | None
+    beta_scale: float
+    beta_spread: float
+
+
+class VarianceOptions(TypedDict, total=False):
+    """The options of the learned prior on the clusters' variances."""
+
+    sigma2_scale: float
+    sigma2_shape: float
+
+
+class PartitionOptions(SharedOptions, VarianceOptions, total=False):
+    """The keyword options that `PartitionModel` documents. None is chosen from the data."""
+
+    similarity: Annotated[Literal["model", "A", "B", "C"] | None, Default("model")]
+    distance: Annotated[Literal["squared", "unsquared", "arctan"], Default("squared")]
+    kappa: Annotated[float, Default(0.3)]
+    sigma: Annotated[float, Default(0.2)]
+    lam: float | None
+    epsilon: Annotated[float, Default(0.1)]
+    similarity_power: Annotated[float, Default(1.0)]
+    initial_slots: int | None
+    split_merge: Annotated[int, Default(1)]
+    similarity_weights: Values | None
+    kappa_prior: Pair
+
+
+class PartitionSettings(BaseSettings, options=PartitionOptions): ...
 
 
 def regression_priors(given: Any) -> dict[str, float]:

@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 
-from jaxclust.data.settings import integer_in_range
 from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import fixed_size
 from jaxclust.models.rpc.study import settings as usual
 from jaxclust.models.rpc.study.survey import Survey
 
 
-@dataclass(frozen=True)
-class Settings(usual.Settings):
+class Settings(usual.Settings, options=usual.RPCOptions):
     """`max_clusters` only pads the arrays, so that several numbers of classes share a program."""
 
-    max_clusters: Any = None
-    n_clusters: Any = None
+    max_clusters = None
 
 
 def prepare(study: Survey, settings: Settings) -> Prepared:
-    size = integer_in_range(settings.n_clusters, "n_clusters", 1, usual.MOST_CLUSTERS)
-    n_components = size if settings.max_clusters is None else settings.max_clusters
-    if integer_in_range(n_components, "max_clusters", 1, usual.MOST_CLUSTERS) < size:
-        raise InputError(
-            f"n_clusters={size} contradicts max_clusters={n_components}. Leave max_clusters out."
-        )
+    size, n_components = fixed_size(settings, usual.MOST_CLUSTERS)
     for name in ("concentration", "split_merge"):
         if getattr(settings, name) not in (None, 0):
             raise InputError(
@@ -44,8 +36,7 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
     # The concentration serves only the search for a start.
     data, priors, options, filled = usual.prepare_mixture(
         study,
-        replace(
-            settings,
+        settings.replace(
             max_clusters=n_components,
             max_local_clusters=usual.FEW_LOCAL_COMPONENTS
             if n_local_components is None

@@ -199,15 +199,6 @@ class Study:
         names = "ids", "answers", "subpopulation"
         return replace(self, **{name: getattr(self, name)[positions] for name in names})
 
-    def without_unused_levels(self) -> Self:
-        """As the first release read the items, which passed over declared levels."""
-        answers, levels = self.answers.copy(), []
-        for codes, labels in zip(answers.T, self.levels, strict=True):
-            used, codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)
-            levels.append(tuple(labels[code] for code in used))
-        same = tuple(levels) == self.levels
-        return self if same else replace(self, answers=answers, levels=tuple(levels))
-
     def _new_groups(
         self, table: pd.DataFrame, given: pd.Series | None, counted: np.ndarray | None
     ) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal, TypedDict
 
 import jax
 import numpy as np
@@ -11,7 +10,8 @@ import numpy as np
 from jaxclust.data.settings import flag, integer_in_range, one_of, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
-from jaxclust.models.hyperparameters import positive_pair, proposal_count
+from jaxclust.models.hyperparameters import Pair, positive_pair, proposal_count
+from jaxclust.models.options import BaseSettings, Default
 from jaxclust.models.rpc.sampler.state import Data, Options, OutcomeData, Priors
 from jaxclust.models.rpc.study.survey import Survey
 
@@ -22,22 +22,30 @@ FEW_LOCAL_COMPONENTS = 6
 _MOST_CELLS = 2 * 10**8
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The keyword options of `RPC`, which documents them. None follows the others."""
+class MixtureOptions(TypedDict, total=False):
+    """The options of `RPC` without `n_clusters`. None is chosen to suit the other options."""
 
-    max_clusters: Any = 50
-    max_local_clusters: Any = None
-    local: Any = None
-    start: Any = "spread"
-    split_merge: Any = None
-    keep_empty: Any = False
-    concentration: Any = None
-    local_concentration: Any = None
-    theta_concentration: Any = 1.0
-    local_theta_concentration: Any = 1.0
-    beta_prior: Any = (1.0, 1.0)
-    local_clusters: Any = "item"
+    max_clusters: Annotated[int, Default(50)]
+    max_local_clusters: int | None
+    local: bool | None
+    start: Annotated[Literal["spread", "prior"], Default("spread")]
+    split_merge: int | None
+    keep_empty: Annotated[bool, Default(False)]
+    concentration: float | None
+    local_concentration: float | None
+    theta_concentration: Annotated[float, Default(1.0)]
+    local_theta_concentration: Annotated[float, Default(1.0)]
+    beta_prior: Annotated[Pair, Default((1.0, 1.0))]
+    local_clusters: Annotated[Literal["item", "subject"], Default("item")]
+
+
+class RPCOptions(MixtureOptions, total=False):
+    """All keyword options of `RPC`, which documents them."""
+
+    n_clusters: int | None
+
+
+class Settings(BaseSettings, options=MixtureOptions): ...
 
 
 def prepare(study: Survey, settings: Settings) -> Prepared:
@@ -95,10 +103,12 @@ def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
     beta = positive_pair(settings.beta_prior, "beta_prior", "shape, rate")
     values: list[Any] = [*map(np.asarray, concentrations.values()), *beta]
     filled = Settings(
-        n_components,
-        n_local_components,
-        local,
-        *options[3:6],
+        max_clusters=n_components,
+        max_local_clusters=n_local_components,
+        local=local,
+        start=options.start,
+        split_merge=moves,
+        keep_empty=options.keep_empty,
         **concentrations,
         beta_prior=beta,
         local_clusters=owner,

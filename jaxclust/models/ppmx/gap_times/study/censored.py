@@ -10,11 +10,6 @@ from scipy.special import log_ndtr
 _TYPICAL_VARIANCE = np.pi**2 / 6
 
 
-def plain_moments(log_gaps: np.ndarray) -> tuple[float, float]:
-    """The mean and the standard deviation, as if no gap were censored."""
-    return float(log_gaps.mean()), float(log_gaps.std()) or 1.0
-
-
 def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
     """The mean and the standard deviation of the normal that fits best, given the censoring.
 
@@ -22,7 +17,7 @@ def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float,
     square of the censored share: it counts only where censoring is heavy.
     """
     if not censored.any():
-        return plain_moments(log_gaps)
+        return float(log_gaps.mean()), float(log_gaps.std()) or 1.0
     origin, weight = log_gaps.mean(), censored.mean() ** 2
     complete, waited = log_gaps[~censored] - origin, log_gaps[censored] - origin
     count, squares = len(complete) + weight, weight * _TYPICAL_VARIANCE

@@ -204,10 +204,6 @@ class Study(Subjects):
         require_informative(study.x, study.x_names, "subject")
         return study
 
-    def without_unused_levels(self) -> Self:
-        """The study as earlier releases read it."""
-        return replace(self, unseen={}) if self.unseen else self
-
     def read_new(self, new: Frame, *, gaps: bool = False) -> Subjects:
         """New subjects, encoded as the fitted ones are.
 

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated, Any, TypedDict
 
 import jax
 import numpy as np
 
 from jaxclust.data.settings import finite_number, flag, integer_in_range, positive_number
 from jaxclust.models.configured import Prepared
-from jaxclust.models.hyperparameters import inverse_gamma_prior, normal_prior, pair
+from jaxclust.models.hyperparameters import (
+    NormalPrior,
+    Pair,
+    inverse_gamma_prior,
+    normal_prior,
+    pair,
+)
+from jaxclust.models.options import Default
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors
 from jaxclust.models.ppmx.gap_times.study.censored import censored_moments
 from jaxclust.models.ppmx.gap_times.study.dataset import Study
@@ -18,27 +25,51 @@ from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
-from jaxclust.models.ppmx.sampler.prior import PartitionSettings, regression_priors
+from jaxclust.models.ppmx.sampler.prior import (
+    PartitionOptions,
+    PartitionSettings,
+    SharedOptions,
+    regression_priors,
+)
 from jaxclust.models.ppmx.study.missing_priors import missing_priors
 from jaxclust.models.protocol import present
 from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
 
-@dataclass(frozen=True)
-class Settings(PartitionSettings):
-    """The keyword options of `GapTimes`, which documents them."""
+class GapOptions(TypedDict, total=False):
+    """The options of `GapTimes` that describe the gaps."""
 
-    kappa: Any = 0.5
-    sigma: Any = 0.15
-    standardise: Any = True
-    distinct_gaps: Any = 21
-    alpha_prior: Any = None
-    psi_prior: Any = (0.0, 5.0)
-    sigma2_prior: Any = (2.0, 1.0)
-    beta_prior: Any = None
-    xi2_prior: Any = (2.0, 1.0)
-    log_gap_moments: Any = None
+    distinct_gaps: Annotated[int, Default(21)]
+    log_gap_moments: Pair
+
+
+class PriorOptions(PartitionOptions, GapOptions, total=False):
+    """The options of `GapTimes` without `n_clusters`."""
+
+    standardise: Annotated[bool, Default(True)]
+    alpha_prior: Pair
+    psi_prior: Annotated[Pair, Default((0.0, 5.0))]
+    sigma2_prior: Annotated[Pair, Default((2.0, 1.0))]
+    beta_prior: NormalPrior
+    xi2_prior: Annotated[Pair, Default((2.0, 1.0))]
+
+
+class SubgroupOptions(SharedOptions, GapOptions, total=False):
+    """The options of `GapTimes` with `n_clusters`."""
+
+    n_clusters: int | None
+    cluster_specific: Sequence[str] | None
+
+
+class GapTimesOptions(PriorOptions, SubgroupOptions):
+    """All keyword options of `GapTimes`, which documents them."""
+
+
+class Settings(PartitionSettings, options=PriorOptions):
+    # The paper's cohesion for gap times differs from that for its regression.
+    kappa = 0.5
+    sigma = 0.15
 
 
 PRIOR_OPTIONS = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax.numpy as jnp
@@ -11,45 +11,27 @@ from jax import Array
 
 from jaxclust.models import membership
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.configured import ConfiguredModel
 from jaxclust.models.ppmx.gap_times.model import GapTimes
 from jaxclust.models.ppmx.gap_times.sampler import hierarchical
-from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.gap_times.subgroups import density, kernel, settings, start
+from jaxclust.models.ppmx.model import SubgroupModel
 from jaxclust.models.protocol import compact_labels
 
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.subgroups.results import SubgroupResults
 
 
-class GapTimesSubgroups(GapTimes):
+class GapTimesSubgroups(SubgroupModel, GapTimes):
     """A mixture of experts for log gaps. `GapTimes.from_frame(..., n_clusters=k)` makes one."""
 
     blocks = kernel.BLOCKS  # type: ignore[assignment]
     cluster_variables = (*GapTimes.cluster_variables, "beta_cluster", membership.RECORDED)  # type: ignore[assignment]
-    fixed_clusters = exact_components = True
+    exact_components = True
     settings_type = settings.Settings  # type: ignore[assignment]
     prepare = staticmethod(settings.prepare)  # type: ignore[assignment]
-    priors: Any
-    options: Any
-
-    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
-        ConfiguredModel._configure(self, study, settings.without_contradictions(given))
-
-    __repr__ = ConfiguredModel.__repr__
-
-    def beside(self, others: Sequence[Self]) -> Self:
-        return self
-
-    def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
-        return False
 
     def with_common_slopes(self) -> Self | None:
         return self.replace(cluster_specific=[]) if self.settings["cluster_specific"] else None
-
-    @property
-    def n_slots(self) -> int:
-        return int(self.priors.n_clusters)
 
     def initial_state(self, key: Array) -> Any:
         return start.initial_state(key, cast(Any, self.as_jax()))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
 from math import prod
 from typing import Any
 
@@ -11,57 +9,27 @@ import numpy as np
 
 from jaxclust.data.frames import column_names
 from jaxclust.data.messages import listing, show
-from jaxclust.data.settings import integer_in_range, positive_number
+from jaxclust.data.settings import positive_number
 from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import fixed_size
+from jaxclust.models.options import BaseSettings
 from jaxclust.models.ppmx.gap_times.study import settings as usual
 from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.gap_times.subgroups.density import Options, Priors
 from jaxclust.models.ppmx.logit import LogitCovariates
 from jaxclust.models.ppmx.sampler.conjugate import VariancePrior
 
-_MOST_CLUSTERS = 32
 # The standard deviations of the priors of `density.Parameters`.
 _LEVEL_SD, _LOG_SD_SD, _SKEW_SD, _BETA_SD, _DEVIATION_SD = 2.0, 1.0, 0.5, 1.0, 0.5
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The keyword options that go with `n_clusters`; `GapTimes` documents them."""
-
-    n_clusters: Any = None
-    max_clusters: Any = None
-    cluster_specific: Any = None
-    distinct_gaps: Any = usual.Settings.distinct_gaps
-    log_gap_moments: Any = None
-    beta_scale: Any = None
-    beta_spread: Any = None
-
-
-def without_contradictions(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options without those of the other models, which must be unset."""
-    others = {f.name for f in fields(usual.Settings)} - {f.name for f in fields(Settings)}
-    for name in sorted(others & set(given)):
-        if given[name] is not None or name == "similarity":
-            raise InputError(
-                f"{name} is an option of the product partition model, and n_clusters asks for "
-                f"another model, with a logit for membership. Leave out {name}, or n_clusters."
-            )
-    return {name: value for name, value in given.items() if name not in others}
+class Settings(BaseSettings, options=usual.SubgroupOptions): ...
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
-    n_clusters = n_components = integer_in_range(
-        settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS
-    )
-    if settings.max_clusters is not None:
-        n_components = integer_in_range(settings.max_clusters, "max_clusters", 1, _MOST_CLUSTERS)
-    if n_components < n_clusters:
-        raise InputError(
-            f"max_clusters={n_components} contradicts n_clusters={n_clusters}. Leave "
-            "max_clusters out."
-        )
+    n_clusters, n_components = fixed_size(settings)
     names, specific = _specific(study, settings.cluster_specific)
     logit = LogitCovariates.of(study.guide, "subject")
     design = logit.scaling.design(logit.matrix(study.guide.values))
@@ -80,8 +48,15 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     scales = mean, sd, *units, study.w.mean(axis=0), *sds
     parts: Any = map(np.asarray, (np.int32(n_clusters), specific, *scales))
     priors = Priors._make([*parts, VariancePrior(*xi2)])
-    most = None if settings.max_clusters is None else n_components
-    filled = Settings(n_clusters, most, names, distinct, (mean, sd), scale, spread)
+    filled = Settings(
+        n_clusters=n_clusters,
+        max_clusters=None if settings.max_clusters is None else n_components,
+        cluster_specific=names,
+        distinct_gaps=distinct,
+        log_gap_moments=(mean, sd),
+        beta_scale=scale,
+        beta_spread=spread,
+    )
     return Prepared(data, priors, Options(n_components, distinct), filled)
 
 

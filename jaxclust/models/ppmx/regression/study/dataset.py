@@ -199,10 +199,6 @@ class Study:
         unseen = declared_but_unseen(table, used)
         return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels, unseen=unseen)
 
-    def without_unused_levels(self) -> Self:
-        """As earlier versions read it, so that their checkpoints still match the data."""
-        return replace(self, unseen={}) if self.unseen else self
-
     @classmethod
     def from_arrays(
         cls, y: Values, x: Values | None = None, similarity_x: Values | None = None, **options: Any

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Literal, TypedDict
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,9 +12,11 @@ from scipy.special import ndtri
 from jaxclust.data.messages import show
 from jaxclust.data.scales import describe_offset
 from jaxclust.data.settings import finite_array
+from jaxclust.data.types import Values
 from jaxclust.errors import InputError
 from jaxclust.models.configured import Prepared
-from jaxclust.models.hyperparameters import inverse_gamma_prior
+from jaxclust.models.hyperparameters import Pair, inverse_gamma_prior
+from jaxclust.models.options import Default
 from jaxclust.models.ppmx.regression.sampler.state import Data, Incomplete, Priors
 from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.study.response import checked_transform, require_positive
@@ -23,7 +25,10 @@ from jaxclust.models.ppmx.sampler.hierarchy import Hyperprior
 from jaxclust.models.ppmx.sampler.partition import prepare_partition
 from jaxclust.models.ppmx.sampler.prior import (
     REGRESSION_PRIORS,
+    PartitionOptions,
     PartitionSettings,
+    SharedOptions,
+    VarianceOptions,
     regression_priors,
 )
 from jaxclust.models.ppmx.study.missing_priors import missing_priors, of_columns
@@ -37,15 +42,34 @@ _RESIDUAL_SHARE = 0.1
 _PROBIT_SD = 1.0
 
 
-@dataclass(frozen=True)
-class Settings(PartitionSettings):
-    """The keyword options of `PPMx`, which documents them."""
+class ResponseOptions(TypedDict, total=False):
+    """The options of `PPMx` that describe the response."""
 
-    beta_mean: Any = None
-    beta_variance: Any = None
-    sigma2_prior: Any = None
-    family: Any = "gaussian"
-    transform: Any = None
+    family: Annotated[Literal["gaussian", "ordinal", "binary", "binomial"], Default("gaussian")]
+    transform: Literal["log"] | None
+
+
+class RegressionOptions(PartitionOptions, ResponseOptions, total=False):
+    """The options of `PPMx` without `n_clusters`."""
+
+    beta_mean: Values | None
+    beta_variance: Values | None
+    sigma2_prior: Pair
+
+
+class SubgroupOptions(SharedOptions, VarianceOptions, ResponseOptions, total=False):
+    """The options of `PPMx` with `n_clusters`."""
+
+    n_clusters: int | None
+    common: Sequence[str] | None
+    smooth: Sequence[str] | bool | None
+
+
+class PPMxOptions(RegressionOptions, SubgroupOptions):
+    """All keyword options of `PPMx`, which documents them."""
+
+
+class Settings(PartitionSettings, options=RegressionOptions): ...
 
 
 PRIOR_OPTIONS = ("beta_mean", "beta_variance", "sigma2_prior")
@@ -62,7 +86,7 @@ def transformed(lay_out: Callable[[Study, Any], Prepared], study: Study, setting
     require_positive(study.y, study.ids, study.response)
     data, priors, options, filled = lay_out(replace(study, y=np.log(study.y)), settings)
     data = data._replace(log_jacobian=-np.log(study.y))
-    return Prepared(data, priors, options, replace(filled, transform="log"))
+    return Prepared(data, priors, options, filled.replace(transform="log"))
 
 
 def _prepare(study: Study, settings: Settings) -> Prepared:

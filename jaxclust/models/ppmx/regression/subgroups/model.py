@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.blocks import Sweep
-from jaxclust.models.configured import ConfiguredModel
+from jaxclust.models.ppmx.model import SubgroupModel
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.sampler import ordinal
-from jaxclust.models.ppmx.regression.study import settings as usual
-from jaxclust.models.ppmx.regression.study.dataset import Study
 from jaxclust.models.ppmx.regression.subgroups import density, kernel, settings, start
 from jaxclust.models.ppmx.regression.subgroups.design import term_columns
 from jaxclust.models.ppmx.sampler import masking
@@ -26,52 +22,20 @@ from jaxclust.models.protocol import State, compact_labels
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.regression.subgroups.results import SubgroupResults
 
-_OTHER_OPTIONS = {f.name for f in fields(usual.Settings)} - {
-    f.name for f in fields(settings.Settings)
-}
 
-
-class PPMxSubgroups(PPMx):
+class PPMxSubgroups(SubgroupModel, PPMx):
     """A mixture of experts. `PPMx.from_frame(..., n_clusters=k)` makes one."""
 
     blocks = kernel.BLOCKS  # type: ignore[assignment]
     cluster_variables = (*PPMx.cluster_variables, membership.RECORDED)  # type: ignore[assignment]
-    fixed_clusters = exact_components = True
+    exact_components = True
     settings_type = settings.Settings  # type: ignore[assignment]
     prepare = staticmethod(settings.prepare)  # type: ignore[assignment]
-    priors: Any
-    options: Any
-
-    @classmethod
-    def _keeps_gaps(cls, options: Mapping[str, Any]) -> bool:
-        return True
-
-    def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
-        for name in sorted(_OTHER_OPTIONS & set(given)):
-            if given[name] is not None or name == "similarity":
-                raise InputError(
-                    f"{name} is an option of the product partition model, and n_clusters asks for "
-                    f"another model, with a logit for membership. Leave out {name}, or n_clusters."
-                )
-        given = {name: value for name, value in given.items() if name not in _OTHER_OPTIONS}
-        ConfiguredModel._configure(self, self._in_family(study, given), given)
-
-    __repr__ = ConfiguredModel.__repr__
-
-    def beside(self, others: Sequence[Self]) -> Self:
-        return self
-
-    def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
-        return False
 
     def with_common_slopes(self) -> Self | None:
         if not self.priors.own[1:].any():
             return None
         return self.replace(common=list(term_columns(self.study.encoder)))
-
-    @property
-    def n_slots(self) -> int:
-        return int(self.priors.n_clusters)
 
     def initial_state(self, key: Array) -> State:
         return start.initial_state(key, cast(Any, self.as_jax()))

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxclust.data.settings import integer_in_range
-from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.configured import Prepared
+from jaxclust.models.hyperparameters import fixed_size
+from jaxclust.models.options import BaseSettings
 from jaxclust.models.ppmx.logit import LogitCovariates
 from jaxclust.models.ppmx.regression.sampler.state import Data, Incomplete
 from jaxclust.models.ppmx.regression.study import settings as usual
@@ -20,23 +19,8 @@ from jaxclust.models.ppmx.regression.subgroups.density import Options, Priors
 from jaxclust.models.ppmx.sampler.prior import regression_priors
 from jaxclust.models.ppmx.study.missing_priors import missing_priors, of_columns
 
-_MOST_CLUSTERS = 32
 
-
-@dataclass(frozen=True)
-class Settings:
-    """The keyword options that go with `n_clusters`; `PPMx` documents them."""
-
-    n_clusters: Any = None
-    max_clusters: Any = None
-    common: Any = None
-    smooth: Any = None
-    family: Any = "gaussian"
-    transform: Any = None
-    beta_scale: Any = None
-    beta_spread: Any = None
-    sigma2_scale: Any = None
-    sigma2_shape: Any = None
+class Settings(BaseSettings, options=usual.SubgroupOptions): ...
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
@@ -44,16 +28,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
 
 def _prepare(study: Study, settings: Settings) -> Prepared:
-    n_clusters = n_components = integer_in_range(
-        settings.n_clusters, "n_clusters", 1, _MOST_CLUSTERS
-    )
-    if (most := settings.max_clusters) is not None:
-        most = n_components = integer_in_range(most, "max_clusters", 1, _MOST_CLUSTERS)
-    if n_components < n_clusters:
-        raise InputError(
-            f"max_clusters={n_components} contradicts n_clusters={n_clusters}. Leave "
-            "max_clusters out."
-        )
+    n_clusters, n_components = fixed_size(settings)
     common = designs.named_terms(study.encoder, settings.common, "common")
     smooth = designs.smooth_terms(study, settings.smooth)
     own, terms = np.ones(study.x.shape[1] + 1, bool), designs.term_columns(study.encoder)
@@ -95,6 +70,13 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
         log_steps,
     )
     family = "ordinal" if study.levels else "gaussian"
-    filled = Settings(n_clusters, most, common, smooth, family, **regression_priors(settings))
+    filled = Settings(
+        n_clusters=n_clusters,
+        max_clusters=None if settings.max_clusters is None else n_components,
+        common=common,
+        smooth=smooth,
+        family=family,
+        **regression_priors(settings),
+    )
     options = Options(n_components, len(smooth), designs.BASIS_SIZE)
     return Prepared(Data(*arrays), Priors(*parts), options, filled)
