@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
 
 
 @pytest.fixture
@@ -57,8 +57,8 @@ def test_either_kind_may_be_absent(frame, columns, widths):
 
 
 def test_the_table_gives_the_input_back_after_saving(frame):
-    values, encoder = Guide.from_frame(frame, list(frame)).to_saved()
-    table = Guide.from_saved(values, json.loads(json.dumps(encoder))).table()
+    arrays, saved = COVARIATES_FORMAT.write("x", Guide.from_frame(frame, list(frame)))
+    table = COVARIATES_FORMAT.read("x", arrays, json.loads(json.dumps(saved))).table()
     assert table.to_dict("list") == frame.to_dict("list")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxclust.data.collinearity import require_independent
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import is_frame, to_pandas
-from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from jaxclust.data.labels import index_from_json, index_to_json
 from jaxclust.data.matrices import (
     adjacency_matrix,
     as_table,
@@ -24,14 +24,18 @@ from jaxclust.data.sentinels import warn_if_missing_codes, warn_if_missing_codes
 from jaxclust.data.subjects import reasons_by_id, subject_ids
 from jaxclust.data.types import NewData, Values
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.bareb.study import exams, mouth
 from jaxclust.models.bareb.study.exams import NewPatients
 
-_INDEXES = ("patients", "sites", "group_names")
+_DROPPED = saving.entry(
+    lambda dropped: {"ids": index_to_json(dropped.index), "reasons": dropped.tolist()},
+    lambda saved: reasons_by_id(saved["reasons"], index_from_json(saved["ids"])),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(saving.Dataset):
     """Measurements of patients at sites, with their covariates. The arrays are read-only.
 
     Attributes
@@ -46,7 +50,7 @@ class Study:
         The 0/1 matrix of neighbouring sites, or None.
     groups
         For each site a position in `group_names`. A group's sites go missing together.
-    patients, sites, group_names, x_names, z_names
+    patients, sites, group_names, z_names
         The user's names along each axis.
     is_mouth
         Whether the sites are those of `mouth`, in its order.
@@ -61,17 +65,30 @@ class Study:
     y: np.ndarray
     x: np.ndarray
     z: np.ndarray
-    adjacency: np.ndarray | None
     groups: np.ndarray
     patients: pd.Index
     sites: pd.Index
     group_names: pd.Index
-    x_names: tuple[str, ...]
     z_names: tuple[str, ...]
     is_mouth: bool
     encoder: Encoder
+    adjacency: np.ndarray | None = None
     layout: Mapping[str, Any] = field(default_factory=dict)
     dropped: pd.Series = field(default_factory=lambda: pd.Series(name="reason", dtype=object))
+
+    item_fields = ("patients", "y", "x")
+    saved_fields = {
+        **dict.fromkeys(("y", "z"), saving.FLOATS),
+        **dict.fromkeys(("patients", "sites", "group_names"), saving.INDEX),
+        "x": saving.FLOATS.optional(),
+        "groups": saving.array(np.int64),
+        "adjacency": saving.array(np.int64, stored_as=np.int8).optional(),
+        "z_names": saving.LABELS,
+        "is_mouth": saving.FLAG,
+        "encoder": saving.ENCODER,
+        "layout": saving.entry(saving.roles_to_json, saving.roles_from_json),
+        "dropped": _DROPPED,
+    }
 
     def __post_init__(self) -> None:
         for array in (self.y, self.x, self.z, self.adjacency, self.groups):
@@ -146,7 +163,6 @@ class Study:
             patients=patients,
             sites=sites,
             group_names=group_names,
-            x_names=encoder.names,
             z_names=z_names,
             is_mouth=is_mouth,
             encoder=encoder,
@@ -156,6 +172,11 @@ class Study:
     def from_exam(cls, exam: exams.Exam) -> Self:
         study = cls.from_arrays(exam.y, exam.x, exam.z, questioned=True)
         return replace(study, layout=exam.layout, dropped=exam.dropped)
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The name of each column of `x`."""
+        return self.encoder.names
 
     @property
     def option_labels(self) -> dict[str, tuple[str, ...]]:
@@ -191,11 +212,6 @@ class Study:
             codes = (own @ np.arange(1, len(levels))).astype(int) if levels else None
             columns[name] = own[:, 0] if codes is None else pd.Categorical.from_codes(codes, levels)
         return pd.DataFrame(columns, self.patients)
-
-    def take(self, positions: np.ndarray) -> Self:
-        """Some of the patients."""
-        rows = {name: getattr(self, name)[positions] for name in ("y", "x", "patients")}
-        return replace(self, **rows)
 
     def read_new(self, new: NewData) -> NewPatients:
         """Read patients for prediction, as the fitted ones were read.
@@ -261,42 +277,10 @@ class Study:
         warn_if_missing_codes(pd.DataFrame(x, table.index, list(self.x_names)), fitted)
         return x
 
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """The study as numeric arrays and a dictionary that JSON can hold."""
-        arrays = {"y": self.y, "z": self.z, "groups": self.groups}
-        if self.x.size:  # To netCDF, a dimension of length 0 is an unlimited one.
-            arrays["x"] = self.x
-        if self.adjacency is not None:
-            arrays["adjacency"] = self.adjacency.astype(np.int8)
-        return arrays, {
-            **{name: index_to_json(getattr(self, name)) for name in _INDEXES},
-            "z_names": list(self.z_names),
-            "is_mouth": self.is_mouth,
-            "encoder": self.encoder.to_json(),
-            "layout": {name: label_to_json(value) for name, value in self.layout.items()},
-            "dropped": {"ids": index_to_json(self.dropped.index), "reasons": self.dropped.tolist()},
-        }
-
     @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        """The inverse of `to_saved`. Further entries are ignored."""
-        y = np.array(arrays["y"], dtype=np.float64)
-        encoder = Encoder.from_json(settings["encoder"])
-        dropped = settings["dropped"]
-        return cls(
-            y=y,
-            x=np.array(arrays["x"], dtype=np.float64) if encoder.names else np.empty((len(y), 0)),
-            z=np.array(arrays["z"], dtype=np.float64),
-            adjacency=np.array(arrays["adjacency"], np.int64) if "adjacency" in arrays else None,
-            groups=np.array(arrays["groups"], dtype=np.int64),
-            **{name: index_from_json(settings[name]) for name in _INDEXES},
-            x_names=encoder.names,
-            z_names=tuple(settings["z_names"]),
-            is_mouth=settings["is_mouth"],
-            encoder=encoder,
-            layout={name: label_from_json(value) for name, value in settings["layout"].items()},
-            dropped=reasons_by_id(dropped["reasons"], index_from_json(dropped["ids"])),
-        )
+    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
+        # An x without columns is not saved.
+        return super().from_saved({"x": arrays["y"][:, :0], **arrays}, saved)
 
 
 def _responses(table: pd.DataFrame) -> np.ndarray:

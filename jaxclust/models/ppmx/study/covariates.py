@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.messages import first_row, listing, show
 from jaxclust.data.types import Names
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +95,11 @@ class Guide:
                 columns[column] = pd.Categorical.from_codes(codes, categories)
         return pd.DataFrame(columns, index=range(len(self.values)))
 
-    def to_saved(self) -> tuple[np.ndarray, dict[str, Any]]:
-        return self.values, self.encoder.to_json()
 
-    @classmethod
-    def from_saved(cls, values: np.ndarray, encoder: Mapping[str, Any]) -> Self:
-        return cls(Encoder.from_json(encoder), values)
+COVARIATES_FORMAT = saving.Format(
+    lambda key, covariates: ({key: covariates.values}, {key: covariates.encoder.to_json()}),
+    lambda key, arrays, saved: Guide(Encoder.from_json(saved[key]), np.asarray(arrays[key], float)),
+)
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.columns import distinct_values, holds_numbers, require_present
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
-from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, show
 from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
@@ -19,6 +18,7 @@ from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.subjects import row_ids
 from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.rpc.study.codes import DECLARE, categories, counted_rows, known_codes, recode
 
 # More distinct values than this are taken for a measurement or free text, unless the column is
@@ -31,7 +31,7 @@ _FEWEST_IDS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Study(saving.Dataset):
     """The checked input of RPC. Subjects and items keep the order in which they were given.
 
     Attributes
@@ -55,6 +55,18 @@ class Study:
     subpopulations: pd.Index
     subpopulation_column: Hashable = None
     id_column: Hashable = None
+
+    item_fields: ClassVar[tuple[str, ...]] = ("ids", "answers", "subpopulation")
+    saved_fields = {
+        **dict.fromkeys(("ids", "items", "subpopulations"), saving.INDEX),
+        **dict.fromkeys(("subpopulation_column", "id_column"), saving.LABEL),
+        "answers": saving.array(np.int16),
+        "subpopulation": saving.array(np.int32),
+        "levels": saving.entry(
+            lambda levels: list(map(saving.labels_to_json, levels)),
+            lambda saved: tuple(map(saving.labels_from_json, saved)),
+        ),
+    }
 
     @classmethod
     def from_frame(
@@ -194,11 +206,6 @@ class Study:
             subpopulation=groups.astype(np.int32),
         )
 
-    def take(self, positions: np.ndarray) -> Self:
-        """Some of the subjects, with the levels and subpopulations of all."""
-        names = "ids", "answers", "subpopulation"
-        return replace(self, **{name: getattr(self, name)[positions] for name in names})
-
     def _new_groups(
         self, table: pd.DataFrame, given: pd.Series | None, counted: np.ndarray | None
     ) -> np.ndarray:
@@ -216,31 +223,6 @@ class Study:
         codes = recode(groups.to_frame(), groups.name, tuple(self.subpopulations), counted)
         require_present(groups, (codes < 0) & (True if counted is None else counted))
         return codes
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
-        return {"answers": self.answers, "subpopulation": self.subpopulation}, {
-            "ids": index_to_json(self.ids),
-            "items": index_to_json(self.items),
-            "levels": [list(map(label_to_json, levels)) for levels in self.levels],
-            "subpopulations": index_to_json(self.subpopulations),
-            "subpopulation_column": label_to_json(self.subpopulation_column),
-            "id_column": label_to_json(self.id_column),
-        }
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_saved`."""
-        return cls(
-            index_from_json(saved["ids"]),
-            np.asarray(arrays["answers"], np.int16),
-            index_from_json(saved["items"]),
-            tuple(tuple(map(label_from_json, levels)) for levels in saved["levels"]),
-            np.asarray(arrays["subpopulation"], np.int32),
-            index_from_json(saved["subpopulations"]),
-            label_from_json(saved["subpopulation_column"]),
-            label_from_json(saved["id_column"]),
-        )
 
 
 def _index(labels: Iterable[Hashable], name: str) -> pd.Index:

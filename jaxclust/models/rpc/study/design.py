@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.data.columns import distinct_values, numeric_column
-from jaxclust.data.labels import label_from_json, label_to_json
 from jaxclust.data.messages import count, first_row, listing, show, warn_about_data
 from jaxclust.data.subjects import subject_ids
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 
 # Weights dominate if they leave an effective sample of less than this share of the subjects.
 _LEAST_EFFECTIVE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(saving.Dataset):
     """Units are sampled with replacement within strata.
 
     Attributes
@@ -38,6 +38,13 @@ class Design:
     weights: np.ndarray
     unit: np.ndarray
     stratum: np.ndarray
+
+    item_fields = ("weights", "unit")
+    saved_fields = {
+        **dict.fromkeys(("weights", "unit", "stratum"), saving.array()),
+        "column": saving.LABEL,
+        "mean": saving.entry(float, float),
+    }
 
     @classmethod
     def from_frame(
@@ -152,18 +159,6 @@ class Design:
         if self.column not in table.columns:
             return None
         return replace(self, weights=_read_weights(table, self.column) / self.mean)
-
-    def take(self, positions: np.ndarray) -> Self:
-        return replace(self, weights=self.weights[positions], unit=self.unit[positions])
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays = {"weights": self.weights, "unit": self.unit, "stratum": self.stratum}
-        return arrays, {"column": label_to_json(self.column), "mean": self.mean}
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        parts = (np.asarray(arrays[name]) for name in ("weights", "unit", "stratum"))
-        return cls(label_from_json(saved["column"]), saved["mean"], *parts)
 
 
 def _is_filled(table: pd.DataFrame, column: Hashable) -> np.ndarray:

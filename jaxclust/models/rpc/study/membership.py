@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ class MembershipCovariates:
         encoder = Encoder.fit(inside, columns)
         read = read_covariates(inside, columns)
         warn_if_missing_codes(read)
-        found = cls._of(encoder, codes.encode(encoder, table, counted), weights)
+        found = cls.of(encoder, codes.encode(encoder, table, counted), weights)
         if (missing := read.isna()).any(axis=None):
             lacking = count(int(missing.any(axis=1).sum()), "subject")
             warn_about_data(
@@ -49,7 +49,7 @@ class MembershipCovariates:
         return found
 
     @classmethod
-    def _of(cls, encoder: Encoder, x: np.ndarray, weights: np.ndarray) -> Self:
+    def of(cls, encoder: Encoder, x: np.ndarray, weights: np.ndarray) -> Self:
         own, weights = x[weights > 0], weights[weights > 0]
         scaling = Scaling.of(mean_filled(own, encoder.names), encoder.names, "subject")
         # A filled mean must not make a binary covariate look continuous.
@@ -71,12 +71,3 @@ class MembershipCovariates:
 
     def take(self, positions: np.ndarray) -> Self:
         return replace(self, x=self.x[positions])
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        return {"membership_x": self.x}, self.encoder.to_json()
-
-    @classmethod
-    def from_saved(
-        cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any], weights: np.ndarray
-    ) -> Self:
-        return cls._of(Encoder.from_json(saved), np.asarray(arrays["membership_x"], float), weights)

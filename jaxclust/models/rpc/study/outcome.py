@@ -11,12 +11,12 @@ import pandas as pd
 
 from jaxclust.data.columns import distinct_values, holds_numbers, numeric_column
 from jaxclust.data.encoding import Encoder, read_covariates
-from jaxclust.data.labels import label_from_json, label_to_json
 from jaxclust.data.messages import listing, one_line, show
 from jaxclust.data.scales import check_scale
 from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import one_of
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.rpc.study import codes
 from jaxclust.models.rpc.study.dataset import read_item
 from jaxclust.models.rpc.study.imputation import Imputer
@@ -36,7 +36,7 @@ class Units(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Outcome(saving.Dataset):
     """A binary outcome has two `levels`, and a continuous one has none.
 
     Attributes
@@ -52,6 +52,15 @@ class Outcome:
     encoder: Encoder
     values: np.ndarray
     x: np.ndarray
+
+    item_fields = ("values", "x")
+    saved_fields = {
+        "column": saving.LABEL,
+        "levels": saving.LABELS,
+        "encoder": saving.ENCODER,
+        "values": saving.FLOATS.under("outcome"),
+        "x": saving.FLOATS.under("outcome_x"),
+    }
 
     @classmethod
     def from_frame(
@@ -83,27 +92,19 @@ class Outcome:
             values = codes.read_numbers(table, self.column, counted)
         return replace(self, values=values, x=codes.encode(self.encoder, table, counted))
 
-    def take(self, positions: np.ndarray) -> Self:
-        return replace(self, values=self.values[positions], x=self.x[positions])
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        values = np.nan_to_num(self.values, nan=-1).astype(np.int8) if self.levels else self.values
-        return {"outcome": values, "outcome_x": self.x}, {
-            "column": label_to_json(self.column),
-            "levels": list(map(label_to_json, self.levels)),
-            "encoder": self.encoder.to_json(),
-        }
+    def to_saved(self) -> saving.Saved:
+        """A binary outcome is saved as integers, with -1 for a missing value."""
+        arrays, saved = super().to_saved()
+        if self.levels:
+            arrays["outcome"] = np.nan_to_num(self.values, nan=-1).astype(np.int8)
+        return arrays, saved
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        values = np.asarray(arrays["outcome"], float)
-        return cls(
-            label_from_json(saved["column"]),
-            tuple(map(label_from_json, saved["levels"])),
-            Encoder.from_json(saved["encoder"]),
-            np.where(values < 0, np.nan, values) if saved["levels"] else values,
-            np.asarray(arrays["outcome_x"], float),
-        )
+        own = super().from_saved(arrays, saved)
+        if own.levels:
+            own.values[own.values < 0] = np.nan
+        return own
 
 
 def _levels(table: pd.DataFrame, column: Hashable, family: object) -> tuple[Any, ...]:

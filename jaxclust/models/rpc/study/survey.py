@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.data.collinearity import require_independent
+from jaxclust.data.encoding import Encoder
 from jaxclust.data.frames import column_names, is_frame, require_columns, to_pandas
 from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, listing, show, warn_about_data
 from jaxclust.data.pairing import is_labelled, pair_rows
 from jaxclust.data.types import Names, NewData, Values
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.membership import Scaling
 from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.design import Design
@@ -50,6 +52,14 @@ class Survey(Study):
     membership: MembershipCovariates | None = None
     domain: bool = False
     former: Self | None = None
+
+    item_fields = (*Study.item_fields, "design", "outcome", "membership")
+    saved_fields = {
+        **Study.saved_fields,
+        "design": saving.part(Design),
+        "outcome": saving.part(Outcome),
+        "domain": saving.FLAG.optional(),
+    }
 
     @classmethod
     def read(
@@ -179,35 +189,23 @@ class Survey(Study):
         return replace(study, design=design, outcome=own, membership=membership, former=None)
 
     def take(self, positions: np.ndarray) -> Self:
-        return replace(
-            super().take(positions),
-            design=self.design and self.design.take(positions),
-            outcome=self.outcome and self.outcome.take(positions),
-            membership=self.membership and self.membership.take(positions),
-            former=None,
-        )
+        return replace(super().take(positions), former=None)
 
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def to_saved(self) -> saving.Saved:
         arrays, saved = super().to_saved()
-        for name in ("design", "outcome", "membership"):
-            if (part := getattr(self, name)) is not None:
-                own, saved[name] = part.to_saved()
-                arrays |= own
-        return arrays, saved | ({"domain": True} if self.domain else {})
+        if self.membership is not None:
+            arrays["membership_x"] = self.membership.x
+            saved["membership"] = self.membership.encoder.to_json()
+        return arrays, saved
 
     @classmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        design, outcome = saved.get("design"), saved.get("outcome")
-        found = replace(
-            super().from_saved(arrays, saved),
-            design=design and Design.from_saved(arrays, design),
-            outcome=outcome and Outcome.from_saved(arrays, outcome),
-            domain="domain" in saved,
-        )._with_units()
+        found = super().from_saved(arrays, saved)._with_units()
         if "membership" not in saved:
             return found
-        own = MembershipCovariates.from_saved(arrays, saved["membership"], found.weights)
-        return replace(found, membership=own)
+        # The scaling of the membership covariates is computed again, which needs the weights.
+        encoder, x = Encoder.from_json(saved["membership"]), arrays["membership_x"]
+        return replace(found, membership=MembershipCovariates.of(encoder, x, found.weights))
 
 
 def _require_one_role(study: Study, named: list[tuple[str, Any]], outcome: Hashable) -> None:

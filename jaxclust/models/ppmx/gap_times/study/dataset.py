@@ -13,13 +13,11 @@ import pandas as pd
 from jaxclust.data.columns import require_present
 from jaxclust.data.encoding import Encoder, read_covariates
 from jaxclust.data.frames import column_names, match_columns, require_columns, to_pandas
-from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import show
 from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import flag
 from jaxclust.data.subjects import (
-    reasons_by_id,
     subject_ids,
     warn_about_data,
 )
@@ -27,6 +25,7 @@ from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names
 from jaxclust.data.unseen import declared_but_unseen, without_unseen
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps
 from jaxclust.models.ppmx.gap_times.study.reading import (
     Read,
@@ -34,17 +33,13 @@ from jaxclust.models.ppmx.gap_times.study.reading import (
     read_subjects,
     refuse_varying_factors,
 )
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
 from jaxclust.models.ppmx.study.imputation import Imputer, require_informative
 
-_ARRAYS = {
-    "gap": float,
-    "censored": bool,
-    "subject": np.intp,
-    "w": float,
-    "next_w": float,
-    "x": float,
-}
+_COLUMNS = saving.entry(
+    lambda columns: saving.roles_to_json(columns.given),
+    lambda saved: Columns(**saving.roles_from_json(saved)),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +93,7 @@ class Subjects:
 
 
 @dataclass(frozen=True, eq=False)
-class Study(Subjects):
+class Study(Subjects, saving.Dataset):
     """The checked input of GapTimes. Subjects are sorted by id, and each has at least one gap.
 
     Attributes
@@ -119,6 +114,21 @@ class Study(Subjects):
     drop_incomplete: bool
     dropped: pd.Series
     unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
+
+    item_fields = ("ids", "next_w", "x", "guide", "fixed")
+    saved_fields = {
+        **dict.fromkeys(("gap", "w", "next_w", "x"), saving.FLOATS),
+        "ids": saving.INDEX,
+        "censored": saving.array(bool, stored_as=np.int8),
+        "subject": saving.array(np.intp),
+        "guide": COVARIATES_FORMAT.under("guide"),
+        "fixed": COVARIATES_FORMAT,
+        "varying": saving.ENCODER,
+        "columns": _COLUMNS,
+        "drop_incomplete": saving.FLAG,
+        "dropped": saving.DROPPED,
+        "unseen": saving.UNSEEN_LEVELS,
+    }
 
     @cached_property
     def imputer(self) -> Imputer:
@@ -249,52 +259,10 @@ class Study(Subjects):
         places[positions] = np.arange(len(positions))
         owners = places[self.subject]
         gaps = np.argsort(owners, kind="stable")[np.count_nonzero(owners < 0) :]
-        return replace(
-            self,
-            subject=owners[gaps],
-            guide=self.guide.take(positions),
-            fixed=self.fixed.take(positions),
-            **{name: getattr(self, name)[gaps] for name in ("gap", "censored", "w")},
-            **{name: getattr(self, name)[positions] for name in ("ids", "next_w", "x")},
-        )
+        by_gap = {name: getattr(self, name)[gaps] for name in ("gap", "censored", "w")}
+        return replace(super().take(positions), subject=owners[gaps], **by_gap)
 
     def covariate_table(self) -> pd.DataFrame:
         """The fixed covariates, then the similarity's other ones, in the user's terms."""
         fixed, guiding = self.fixed.table(), self.guide.table()
         return fixed.join(guiding[[column for column in guiding if column not in fixed]])
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
-        arrays["censored"] = self.censored.astype(np.int8)
-        saved: dict[str, Any] = {
-            "ids": index_to_json(self.ids),
-            "varying": self.varying.to_json(),
-            "columns": {part: label_to_json(name) for part, name in self.columns.given.items()},
-            "drop_incomplete": self.drop_incomplete,
-            "dropped": index_to_json(self.dropped.index),
-            "reasons": self.dropped.tolist(),
-        }
-        if self.unseen:
-            saved["unseen"] = [[*map(label_to_json, (c, *k))] for c, k in self.unseen.items()]
-        arrays["guide"], saved["guide"] = self.guide.to_saved()
-        arrays["fixed"], saved["fixed"] = self.fixed.to_saved()
-        return arrays, saved
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_saved`."""
-        fields: dict[str, Any] = {n: np.asarray(arrays[n], kind) for n, kind in _ARRAYS.items()}
-        for name in ("guide", "fixed"):
-            fields[name] = Guide.from_saved(np.asarray(arrays[name], float), saved[name])
-        columns = {part: label_from_json(name) for part, name in saved["columns"].items()}
-        unseen = [tuple(map(label_from_json, entry)) for entry in saved.get("unseen", ())]
-        return cls(
-            unseen={entry[0]: entry[1:] for entry in unseen},
-            ids=index_from_json(saved["ids"]),
-            varying=Encoder.from_json(saved["varying"]),
-            columns=Columns(**columns),
-            drop_incomplete=saved["drop_incomplete"],
-            dropped=reasons_by_id(saved["reasons"], index_from_json(saved["dropped"])),
-            **fields,
-        )

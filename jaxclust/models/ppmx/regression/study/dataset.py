@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxclust.data.encoding import Encoder, read_covariates, read_numbers
 from jaxclust.data.frames import column_names, is_frame, match_columns, require_columns, to_pandas
-from jaxclust.data.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, first_row, listing, show
 from jaxclust.data.pairing import align_columns, is_labelled, pair_rows
@@ -24,12 +23,13 @@ from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names, NewData, Values
 from jaxclust.data.unseen import declared_but_unseen, without_unseen
 from jaxclust.errors import InputError
+from jaxclust.models import saving
 from jaxclust.models.ppmx.regression.study.response import (
     find_levels,
     levels_of_numbers,
     read_response,
 )
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
 from jaxclust.models.ppmx.study.imputation import Filled, Imputer, require_informative
 
 INTERCEPT = "intercept"
@@ -49,7 +49,7 @@ class NewItems(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Study(saving.Dataset):
     """The checked input of PPMx. Items keep the order in which they were given.
 
     Attributes
@@ -85,6 +85,19 @@ class Study:
     levels: tuple[Any, ...] = ()
     whole_x: np.ndarray | None = None
     unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
+
+    item_fields = ("ids", "y", "x", "guide")
+    saved_fields = {
+        **dict.fromkeys(("y", "x"), saving.FLOATS),
+        **dict.fromkeys(("response", "id_column"), saving.LABEL),
+        "ids": saving.INDEX,
+        "encoder": saving.ENCODER,
+        "guide": COVARIATES_FORMAT.under("guide"),
+        "dropped": saving.DROPPED,
+        "positional": saving.FLAG,
+        "levels": saving.LABELS.optional(),
+        "unseen": saving.UNSEEN_LEVELS,
+    }
 
     @cached_property
     def imputer(self) -> Imputer:
@@ -286,10 +299,8 @@ class Study:
         return _join(tables)
 
     def take(self, positions: np.ndarray) -> Self:
-        """Some of the items, encoded as before."""
-        ids, y, x = self.ids[positions], self.y[positions], self.x[positions]
         whole_x = self.x if self.whole_x is None else self.whole_x
-        return replace(self, ids=ids, y=y, x=x, guide=self.guide.take(positions), whole_x=whole_x)
+        return replace(super().take(positions), whole_x=whole_x)
 
     def covariate_table(self) -> pd.DataFrame:
         """The covariates of the regression, then those of the similarity, in the user's terms."""
@@ -301,41 +312,6 @@ class Study:
             start += len(positions)
         table = pd.concat([Guide(self.encoder, values).table(), self.guide.table()], axis=1)
         return table.loc[:, ~table.columns.duplicated()]
-
-    def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
-        guide_values, guide = self.guide.to_saved()
-        unseen = [list(map(label_to_json, (c, *levels))) for c, levels in self.unseen.items()]
-        return {"y": self.y, "x": self.x, "guide": guide_values}, {
-            "ids": index_to_json(self.ids),
-            "response": label_to_json(self.response),
-            "encoder": self.encoder.to_json(),
-            "guide": guide,
-            "dropped": index_to_json(self.dropped.index),
-            "reasons": self.dropped.tolist(),
-            "id_column": label_to_json(self.id_column),
-            "positional": self.positional,
-            **({"levels": list(map(label_to_json, self.levels))} if self.levels else {}),
-            **({"unseen": unseen} if unseen else {}),
-        }
-
-    @classmethod
-    def from_saved(cls, arrays: Mapping[str, np.ndarray], saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_saved`."""
-        unseen = [tuple(map(label_from_json, entry)) for entry in saved.get("unseen", ())]
-        return cls(
-            index_from_json(saved["ids"]),
-            np.asarray(arrays["y"], float),
-            np.asarray(arrays["x"], float),
-            label_from_json(saved["response"]),
-            Encoder.from_json(saved["encoder"]),
-            Guide.from_saved(np.asarray(arrays["guide"], float), saved["guide"]),
-            reasons_by_id(saved["reasons"], index_from_json(saved["dropped"])),
-            label_from_json(saved["id_column"]),
-            saved["positional"],
-            tuple(map(label_from_json, saved.get("levels", ()))),
-            unseen={entry[0]: entry[1:] for entry in unseen},
-        )
 
 
 def _ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
