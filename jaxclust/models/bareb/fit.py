@@ -6,10 +6,18 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import known_options
+from jaxclust.data.settings import (
+    generator,
+    integer_in_range,
+    known_options,
+    one_of,
+    probability_between,
+)
 from jaxclust.data.types import NewData
+from jaxclust.errors import InputError
 from jaxclust.fit import Fit
 from jaxclust.posterior.diagnostics import Diagnostics
 
@@ -69,14 +77,22 @@ class BAREBFit(Fit):
             "squares" is Dahl's least-squares estimate, and numbers the biclusters of `gamma`.
             "vi" minimises the expected variation of information, and gives fewer small clusters.
         """
-        return self.results.site_partition(loss)
+        results, squares = self.results, one_of(loss, "loss", ("squares", "vi")) == "squares"
+        labels = [own.partition if squares else own.vi_partition for own in results.biclusters]
+        table = pd.DataFrame(np.stack(labels), results.cluster_index, results.study.sites)
+        table.attrs["pools"] = list(results.clusters.pools)
+        if squares:
+            table.attrs["pooled_biclusters"] = results.pooled_biclusters
+        return table
 
     def site_coclustering(self, cluster: int) -> pd.DataFrame:
         """The probability that two sites share a site cluster, within one patient `cluster`.
 
         In a pool of patients, it is the average over the members.
         """
-        return self.results.site_coclustering(cluster)
+        biclusters, sites = self.results.biclusters, self.results.study.sites
+        cluster = integer_in_range(cluster, "cluster", 0, len(biclusters) - 1)
+        return pd.DataFrame(biclusters[cluster].coclustering(), sites, sites)
 
     @known_options
     def predict(  # type: ignore[override]
@@ -148,7 +164,14 @@ class BAREBFit(Fit):
         A cluster that is empty in a draw is no candidate there, and a surplus one counts for the
         cluster that most of its members belong to. New patients do not update the parameters.
         """
-        return self.results.classify(new, draws, seed)
+        from jaxclust.models.bareb.results.predict import classify
+
+        if new is None:
+            raise InputError("classify needs new patients. fit.membership() has the fitted ones.")
+        results, rng = self.results, generator(seed)
+        ids, x, y = results.read_new(new)
+        table = classify(rng, results.thin(draws), x, y, results.partition)
+        return pd.DataFrame(table, ids, results.cluster_index)
 
     def score(self, new: NewData, *, draws: int = 100) -> pd.Series:
         """The log predictive value of each new patient's whole chart; higher is better.
@@ -163,7 +186,16 @@ class BAREBFit(Fit):
         draws
             As for `predict`.
         """
-        return self.results.score(new, draws)
+        from jaxclust.models.bareb.results.scores import log_scores
+
+        ids, x, y = (None, None, None) if new is None else self.results.read_new(new)
+        if x is None or y is None:
+            raise InputError(
+                "score needs the measurements of new patients: a table like the fitted one, or a "
+                "tuple (y, x). For the fitted patients, use fit.loo()."
+            )
+        values = log_scores(self.results.thin(draws, repeat=False), x, y)
+        return pd.Series(values, ids, name="log_score")
 
     def patient_table(self) -> pd.DataFrame:
         """Each patient's cluster, and the posterior means of their `scale` and `intercept`.
@@ -171,7 +203,12 @@ class BAREBFit(Fit):
         The robust model has those two. The scale multiplies the patient's variances, and the
         intercept is on the model's scale.
         """
-        return self.results.patient_table()
+        table, draws = pd.DataFrame({"cluster": self.results.partition}, self.model.ids), self.draws
+        if "patient_scales" in draws:
+            table["scale"] = draws["patient_scales"].mean(axis=(0, 1), dtype=float)
+        if self.model.source.settings.patient_intercept:
+            table["intercept"] = draws["patient_effects"][..., 0].mean(axis=(0, 1), dtype=float)
+        return table
 
     def impute(self, *, probability: float = 0.95, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """What each missing site of the fitted patients would have measured.
@@ -188,7 +225,12 @@ class BAREBFit(Fit):
         -------
         A row for each missing (patient, site), with the columns mean, sd, lower and upper.
         """
-        return self.results.impute(probability, draws, seed)
+        from jaxclust.models.bareb.results.predict import impute
+
+        results, study = self.results, self.results.study
+        rng, probability = generator(seed), probability_between(probability)
+        table = impute(rng, results.thin(draws), study.x, study.y, probability)
+        return pd.DataFrame(table, results.cells(study.patients)[np.isnan(study.y).ravel()])
 
     @property
     def plot(self) -> BAREBPlots:

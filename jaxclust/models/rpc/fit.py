@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import combinations
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 
-from jaxclust.data.settings import known_options
+from jaxclust.data.settings import known_options, probability_between
 from jaxclust.data.types import NewData
+from jaxclust.errors import InputError
 from jaxclust.fit import Fit
 
 if TYPE_CHECKING:
@@ -84,11 +87,13 @@ class RPCFit(Fit):
         their column, each score is times its weight, over the fitted ones' mean. The arguments
         are those of `predict`.
         """
-        return self.results.score(new, draws)
+        study = self.results.read_new(new)
+        return pd.Series(self.results.log_scores(study, draws), study.ids, name="score")
 
     def modal_patterns(self) -> pd.DataFrame:
         """The level with the highest posterior mean probability, as clusters × items."""
-        return self.results.modal_patterns()
+        modes, items = self._modal_levels("theta_global"), self.results.study.items
+        return self._naming_pools(pd.DataFrame(modes, self._cluster_index, items).infer_objects())
 
     def profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The answer probabilities of the global clusters.
@@ -102,7 +107,8 @@ class RPCFit(Fit):
         -------
         The columns cluster, item, level, mean, lower and upper.
         """
-        return self.results.profiles(probability)
+        table = self._profile_table("theta_global", self._cluster_index, probability)
+        return self._naming_pools(table)
 
     def local_profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The probabilities of answers that deviate, as `profiles` but by subpopulation.
@@ -111,18 +117,32 @@ class RPCFit(Fit):
         If they are drawn anew for each item, the data identify only their weighted mean, which
         this is. Where ν is near 1 few answers deviate, and it is mostly the prior.
         """
-        return self.results.local_profiles(probability)
+        if "theta_local" not in self._posterior:
+            raise InputError(
+                "This fit has no local profiles. Fit again with a subpopulation and local=True."
+            )
+        names, local = self.results.study.subpopulations, self.results.local_clusters
+        if local is None:
+            return self._profile_table("theta_local", names, probability)
+        table = self._profile_table("theta_local_cluster", names[local.owner], probability)
+        table.insert(1, "local_cluster", np.repeat(local.number, self.results.valid.sum()))
+        return table
 
     def local_partition(self) -> pd.DataFrame:
         """Each subject's subpopulation, and their local cluster in it; 0 is its largest."""
-        return self.results.local_partition()
+        if (local := self.results.local_clusters) is None:
+            raise InputError('Subjects have local clusters only with local_clusters="subject".')
+        study = self.results.study
+        groups = study.subpopulations[study.subpopulation].where(study.subpopulation >= 0)
+        return pd.DataFrame({"subpopulation": groups, "local_cluster": local.partition}, study.ids)
 
     def nu_table(self) -> pd.DataFrame:
         """The posterior median of ν, the probability that an answer follows the global cluster.
 
         Subpopulations are the rows and items the columns.
         """
-        return self.results.nu_table()
+        medians, study = np.median(self._values("nu"), axis=(0, 1)), self.results.study
+        return pd.DataFrame(medians, study.subpopulations, study.items)
 
     def deviating_items(self, *, threshold: float = 0.5) -> pd.DataFrame:
         """The items of each subpopulation whose median ν is below `threshold`, lowest first.
@@ -132,7 +152,22 @@ class RPCFit(Fit):
         The columns subpopulation, item, nu (the median), probability (that ν is below the
         threshold) and local_level (the modal level of the local profile).
         """
-        return self.results.deviating_items(threshold)
+        threshold, study = probability_between(threshold, "threshold"), self.results.study
+        medians = self.nu_table().to_numpy()
+        groups, items = np.nonzero(medians < threshold)
+        order = np.lexsort((medians[groups, items], groups))
+        groups, items = groups[order], items[order]
+        modes = np.empty(0, dtype=object)
+        if "theta_local" in self._posterior:
+            modes = self._modal_levels("theta_local")[groups, items]
+        columns = {
+            "subpopulation": study.subpopulations[groups],
+            "item": study.items[items],
+            "nu": medians[groups, items],
+            "probability": (self._values("nu")[:, :, groups, items] < threshold).mean(axis=(0, 1)),
+            "local_level": modes,
+        }
+        return pd.DataFrame(columns).infer_objects()
 
     def outcome_table(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The outcome's probability or mean in each cluster; the interval has `probability`.
@@ -141,11 +176,17 @@ class RPCFit(Fit):
         sample's confounders are taken as fixed, so the interval omits their sampling variation. A
         probability is of the outcome's second level, such as 1 or True, which the heading names.
         """
-        return self.results.outcome_table(probability)
+        quantity, means = self._outcome()
+        table = _intervals(means, self._cluster_index, probability)
+        return self._naming_pools(table.rename_axis(columns=quantity))
 
     def outcome_contrasts(self, *, probability: float = 0.95) -> pd.DataFrame:
         """The differences of `outcome_table`'s rows: each cluster less each reference."""
-        return self.results.outcome_contrasts(probability)
+        quantity, means = self._outcome()
+        pairs = np.array(list(combinations(self._cluster_index, 2)), int).reshape(-1, 2)[:, ::-1]
+        index = pd.MultiIndex.from_arrays(list(pairs.T), names=["cluster", "reference"])
+        table = _intervals(means[..., pairs[:, 0]] - means[..., pairs[:, 1]], index, probability)
+        return self._naming_pools(table.rename_axis(columns=f"difference in the {quantity}"))
 
     @property
     def plot(self) -> RPCPlots:
@@ -153,3 +194,54 @@ class RPCFit(Fit):
         from jaxclust.models.rpc.report.plots import RPCPlots
 
         return RPCPlots(self)
+
+    @property
+    def _cluster_index(self) -> pd.Index:
+        return pd.RangeIndex(len(self.results.sizes), name="cluster")
+
+    def _values(self, variable: str) -> np.ndarray:
+        return self._posterior[variable].to_numpy()
+
+    def _outcome(self) -> tuple[str, np.ndarray]:
+        """Return what the outcome's tables hold, and its draws as (chain, draw, cluster)."""
+        if (outcome := self.results.study.outcome) is None:
+            raise InputError("This fit has no outcome. Fit again with outcome= and covariates=.")
+        variable = "outcome_probability" if outcome.levels else "outcome_mean"
+        return outcome.quantity, self._values(variable)
+
+    def _naming_pools(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the pooled clusters to the heading that a table already has."""
+        table.attrs["pools"] = pools = list(self.results.clusters.pools)
+        if pools:
+            note = f"(pooled cluster{'s' * (len(pools) > 1)}: {', '.join(map(str, pools))})"
+            table.columns = table.columns.rename(f"{table.columns.name or ''} {note}".strip())
+        return table
+
+    def _modal_levels(self, variable: str) -> np.ndarray:
+        modes = self._values(variable).mean(axis=(0, 1), dtype=float).argmax(axis=-1)
+        return self.results.levels[np.arange(modes.shape[1]), modes]
+
+    def _profile_table(self, variable: str, owners: pd.Index, probability: float) -> pd.DataFrame:
+        """Return a row for each owner (a cluster or a subpopulation), item and level."""
+        tail, valid = (1 - probability_between(probability)) / 2, self.results.valid
+        items, parts = self.results.study.items[np.nonzero(valid)[0]], []
+        # One owner at a time, because quantiles copy their input.
+        for position in range(len(owners)):
+            values = self._values(variable)[:, :, position][..., valid]
+            lower, upper = np.quantile(values, [tail, 1 - tail], axis=(0, 1))
+            columns = {
+                owners.name: owners[[position]].repeat(len(items)),
+                "item": items,
+                "level": self.results.levels[valid],
+                "mean": values.mean(axis=(0, 1), dtype=float),
+                "lower": lower,
+                "upper": upper,
+            }
+            parts.append(pd.DataFrame(columns))
+        return pd.concat(parts, ignore_index=True).infer_objects()
+
+
+def _intervals(values: np.ndarray, index: pd.Index, probability: float) -> pd.DataFrame:
+    tail, flat = (1 - probability_between(probability)) / 2, np.concatenate(values)
+    lower, upper = np.quantile(flat, [tail, 1 - tail], axis=0) if flat.size else np.empty((2, 0))
+    return pd.DataFrame({"mean": flat.mean(axis=0), "lower": lower, "upper": upper}, index)

@@ -78,10 +78,12 @@ def test_a_pool_of_patients_has_its_members_average_at_both_levels(rng):
     assert_allclose(posterior["weights"], 1)
     assert_allclose(posterior["beta"], shares @ [1, 2])
     sites = shares @ [atoms[0, HALVES], atoms[1, thirds]]
-    assert (results.site_partition("squares").loc[0] == HALVES).all()
+    fit = jc.Fit(model, draws, {}, {})
+    fit.results = results
+    assert (fit.site_partition().loc[0] == HALVES).all()
     assert_allclose(posterior["gamma"][0, 0, :, 0], [sites[:30].mean(), sites[30:].mean()])
     together = [own[:, None] == own for own in (HALVES, thirds)]
-    assert_allclose(results.site_coclustering(0), np.tensordot(shares, together, 1))
+    assert_allclose(fit.site_coclustering(0), np.tensordot(shares, together, 1))
     level = np.mean(model.study.x[:, 0] * (1 + labels))
     assert_allclose(results.expected_values()[0], sites + level)
     assert results.pooled_biclusters == ["0.0", "0.1"]

@@ -201,14 +201,13 @@ def test_a_pool_has_its_members_average_probability_and_says_so():
         "xi": np.broadcast_to([-2.0, 1.0], (*RUN, 2)),
         "gamma": np.zeros((*RUN, 0)),
     }
-    results = model.results(draws, 0 * TRUTH)
-    table = results.outcome_table(0.95)
+    fit = Fit(model, draws, {}, {})
+    fit.results = results = model.results(draws, 0 * TRUTH)
+    table = fit.outcome_table()
     assert table.loc[0, "mean"] == pytest.approx(ndtr([-2, 1]) @ [2 / 3, 1 / 3])
     assert_allclose(results.posterior()["pi"], 1)
-    assert_allclose(results.profiles(0.95)["mean"][:2], [0.6, 0.4], rtol=1e-6)
-    assert all(
-        "pooled" in str(t) for t in (table, results.profiles(0.95), results.modal_patterns())
-    )
+    assert_allclose(fit.profiles()["mean"][:2], [0.6, 0.4], rtol=1e-6)
+    assert all("pooled" in str(t) for t in (table, fit.profiles(), fit.modal_patterns()))
 
 
 def test_the_verdict_watches_what_predict_returns():

@@ -14,7 +14,6 @@ from jaxclust.data.messages import count, listing
 from jaxclust.data.settings import (
     finite_array,
     generator,
-    integer_in_range,
     one_of,
     probability_between,
 )
@@ -51,32 +50,18 @@ class BAREBResults(Results):
 
     def __init__(self, model: Any, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> None:
         super().__init__(model, draws, partition)
-        self._clusters = pd.RangeIndex(int(partition.max()) + 1, name="cluster")
+        self.cluster_index = pd.RangeIndex(int(partition.max()) + 1, name="cluster")
 
     @cached_property
     def biclusters(self) -> list[Biclusters]:
         """The site clusters of each patient cluster."""
         weights, pools = self.clusters.weights, self.clusters.pools
-        return [Biclusters(self.draws, weights[:, :, k], k in pools) for k in self._clusters]
+        return [Biclusters(self.draws, weights[:, :, k], k in pools) for k in self.cluster_index]
 
     @property
     def pooled_biclusters(self) -> list[str]:
         """The names of the biclusters that consist of several components."""
         return [f"{k}.{pool}" for k, own in enumerate(self.biclusters) for pool in own.pools]
-
-    def site_partition(self, loss: Literal["squares", "vi"]) -> pd.DataFrame:
-        squares = one_of(loss, "loss", ("squares", "vi")) == "squares"
-        labels = [own.partition if squares else own.vi_partition for own in self.biclusters]
-        table = pd.DataFrame(np.stack(labels), self._clusters, self.study.sites)
-        table.attrs["pools"] = list(self.clusters.pools)
-        if squares:
-            table.attrs["pooled_biclusters"] = self.pooled_biclusters
-        return table
-
-    def site_coclustering(self, cluster: int) -> pd.DataFrame:
-        cluster = integer_in_range(cluster, "cluster", 0, len(self._clusters) - 1)
-        matrix = self.biclusters[cluster].coclustering()
-        return pd.DataFrame(matrix, self.study.sites, self.study.sites)
 
     def posterior(self) -> xr.Dataset:
         """The parameters of the clusters of the estimated partition.
@@ -118,7 +103,7 @@ class BAREBResults(Results):
         coords = {
             "chain": np.arange(data.sizes["chain"]),
             "draw": np.arange(data.sizes["draw"]),
-            "cluster": self._clusters.to_numpy(),
+            "cluster": self.cluster_index.to_numpy(),
             "covariate": list(study.x_names),
             "bicluster": [f"{cluster}.{site_cluster}" for cluster, site_cluster in pairs],
             "site_covariate": list(study.z_names),
@@ -157,50 +142,22 @@ class BAREBResults(Results):
             None if cutpoints is None else _cutpoints(cutpoints),
             one_of(interval, "interval", ("prediction", "mean")) == "mean",
         )
-        ids, x, y = (study.patients, study.x, study.y) if new is None else self._read(new)
-        thinned = self._thin(draws, repeat=y is not None)
+        ids, x, y = (study.patients, study.x, study.y) if new is None else self.read_new(new)
+        thinned = self.thin(draws, repeat=y is not None)
         if y is None:
             table = predict.from_covariates(thinned, x, *options)
         else:
             labels = thinned.labels if new is None else None
             table = predict.from_responses(rng, thinned, x, y, labels, *options)
         columns = {name: values.ravel() for name, values in table.items()}
-        return pd.DataFrame(columns, _cells(ids, study.sites))
-
-    def classify(self, new: NewData, draws: int, seed: int) -> pd.DataFrame:
-        if new is None:
-            raise InputError("classify needs new patients. fit.membership() has the fitted ones.")
-        rng = generator(seed)
-        ids, x, y = self._read(new)
-        table = predict.classify(rng, self._thin(draws), x, y, self.partition)
-        return pd.DataFrame(table, ids, self._clusters)
-
-    def score(self, new: NewData, draws: int) -> pd.Series:
-        ids, x, y = (None, None, None) if new is None else self._read(new)
-        if x is None or y is None:
-            raise InputError(
-                "score needs the measurements of new patients: a table like the fitted one, or a "
-                "tuple (y, x). For the fitted patients, use fit.loo()."
-            )
-        values = scores.log_scores(self._thin(draws, repeat=False), x, y)
-        return pd.Series(values, ids, name="log_score")
+        return pd.DataFrame(columns, self.cells(ids))
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
-        return scores.log_scores(self._thin(100, repeat=False), held_out.study.x, held_out.study.y)
-
-    def patient_table(self) -> pd.DataFrame:
-        table = pd.DataFrame({"cluster": self.partition}, self.study.patients)
-        if "patient_scales" in self.draws:
-            table["scale"] = self.draws["patient_scales"].mean(axis=(0, 1), dtype=float)
-        if self.model.source.settings.patient_intercept:
-            table["intercept"] = self.draws["patient_effects"][..., 0].mean(
-                axis=(0, 1), dtype=float
-            )
-        return table
+        return scores.log_scores(self.thin(100, repeat=False), held_out.study.x, held_out.study.y)
 
     def expected_values(self) -> np.ndarray:
         """Clusters × sites: the members' mean measurement, in its units."""
-        thinned, found = self._thin(400, repeat=False), []
+        thinned, found = self.thin(400, repeat=False), []
         levels = np.tensordot(self.study.x, thinned.beta, axes=1)
         for cluster, weights in enumerate(self.clusters.weights[thinned.kept].transpose(1, 2, 0)):
             own, total = self.partition == cluster, np.zeros(len(self.study.sites))
@@ -237,18 +194,13 @@ class BAREBResults(Results):
     def references(self) -> tuple[str, ...]:
         return methods.references(self.model)
 
-    def impute(self, probability: float, draws: int, seed: int) -> pd.DataFrame:
-        study, rng, probability = self.study, generator(seed), probability_between(probability)
-        table = predict.impute(rng, self._thin(draws), study.x, study.y, probability)
-        return pd.DataFrame(table, _cells(study.patients, study.sites)[np.isnan(study.y).ravel()])
-
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `y` (sample, patient, site) of the study, in single precision.
 
         Each patient keeps their covariates and sampled cluster, and gets all else anew.
         If tooth loss is modelled, teeth are lost anew and are NaN; nothing else is.
         """
-        values = predict.replicate(generator(seed), self._thin(draws), self.study.x)
+        values = predict.replicate(generator(seed), self.thin(draws), self.study.x)
         coords = {"sample": np.arange(len(values)), **self._cell_coords()}
         return xr.Dataset({"y": (("sample", "patient", "site"), values)}, coords)
 
@@ -260,7 +212,7 @@ class BAREBResults(Results):
             beta = self.by_cluster("beta")
             profiles += (beta @ study.x.mean(axis=0))[..., None]
             profiles = np.concatenate([profiles, beta * study.x.std(axis=0)], axis=-1)
-        thinned = self._thin(50, repeat=False)
+        thinned = self.thin(50, repeat=False)
         # The median, because the spatial variance has no bound as rho nears 1.
         profiles /= np.sqrt(np.median(thinned.prior_spread().site))
         return profiles
@@ -303,7 +255,7 @@ class BAREBResults(Results):
         """Misfit, and limits and bounds that hold the posterior back."""
         source, study, problems = self.model.source, self.study, []
         if not source.settings.patient_scale:
-            problems += misfit.spread_concern(self._thin(30), study.x, study.y, source.given)
+            problems += misfit.spread_concern(self.thin(30), study.x, study.y, source.given)
         # A limit that the user chose is only noted.
         if "max_site_clusters" not in source.given:
             larger = misfit.refit(f"max_site_clusters={2 * source.settings.max_site_clusters}")
@@ -347,14 +299,14 @@ class BAREBResults(Results):
             kinds = layout.link_graphs(adjacency, self.model.source.settings.known_anatomy)
         return SiteGraph(adjacency, groups, kinds)
 
-    def _read(self, new: NewData) -> NewPatients:
+    def read_new(self, new: NewData) -> NewPatients:
         ids, x, y = self.study.read_new(new)
         if y is not None:
             self.model.source.settings.scale.check(y, ids, self.study.sites, fitted=True)
             warn_if_unexamined(y, self.study, self.model.options.missingness)
         return ids, x, y
 
-    def _thin(self, draws: int, *, repeat: bool = True) -> Thinned:
+    def thin(self, draws: int, *, repeat: bool = True) -> Thinned:
         """A draw is worth using twice only where something is simulated from it."""
         return self._thinned(thinning(self.draws, draws, repeat=repeat))
 
@@ -362,19 +314,18 @@ class BAREBResults(Results):
         thinned = PaperThinned if self.model.options.robust is None else RobustThinned
         return thinned(self.model, self._graph, self.draws, kept)
 
+    def cells(self, patients: pd.Index) -> pd.MultiIndex:
+        """Every (patient, site). The levels are unsorted, so `unstack` keeps the sites' order."""
+        (codes, ids), sites = patients.to_flat_index().factorize(), self.study.sites
+        return pd.MultiIndex(
+            levels=[ids, sites.to_flat_index()],
+            codes=[np.repeat(codes, len(sites)), np.tile(np.arange(len(sites)), len(codes))],
+            names=["patient", "site"],
+        )
+
     def _cell_coords(self) -> dict[str, np.ndarray]:
         axes = {"patient": self.study.patients, "site": self.study.sites}
         return {name: index.to_flat_index().to_numpy() for name, index in axes.items()}
-
-
-def _cells(patients: pd.Index, sites: pd.Index) -> pd.MultiIndex:
-    """Every (patient, site). The levels are not sorted, so `unstack` keeps the sites' order."""
-    codes, ids = patients.to_flat_index().factorize()
-    return pd.MultiIndex(
-        levels=[ids, sites.to_flat_index()],
-        codes=[np.repeat(codes, len(sites)), np.tile(np.arange(len(sites)), len(codes))],
-        names=["patient", "site"],
-    )
 
 
 def _cutpoints(values: Sequence[float]) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -207,7 +208,12 @@ class GapTimesFit(Fit):
             As for `predict`: histories, or covariates alone. Each subject is taken as the only
             new one.
         """
-        return self.results.classify(new, draws)
+        if new is None:
+            raise InputError("classify needs new subjects. fit.membership() has the fitted ones.")
+        results, subjects = self.results, self.results.read_new(new)
+        names, owners = results.owners(results.kept(draws))
+        table = results.predictor(draws).classify(subjects, np.eye(len(names))[owners.T])
+        return pd.DataFrame(table, subjects.ids, pd.Index(names, name="cluster"))
 
     @known_options
     def score(self, new: Frame, *, draws: int = 100) -> pd.Series:
@@ -220,7 +226,14 @@ class GapTimesFit(Fit):
         new, draws
             As for `predict`, but the table must hold histories.
         """
-        return self.results.score(new, draws)
+        subjects = None if new is None else self.results.read_new(new)
+        if subjects is None or not subjects.gap.size:
+            raise InputError(
+                "score needs the gaps of new subjects, in a table like the fitted one. "
+                "fit.lpml() scores the fitted subjects."
+            )
+        scores = self.results.predictor(draws).score(subjects)
+        return pd.Series(scores, subjects.ids, name="log_density")
 
     @known_options
     def cluster_table(self) -> pd.DataFrame:

@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxclust.data.settings import known_options
+from jaxclust.data.columns import require_present
+from jaxclust.data.messages import show
+from jaxclust.data.settings import finite_array, known_options, probability_between
 from jaxclust.data.types import NewData
+from jaxclust.errors import InputError
 from jaxclust.fit import Fit
 
 if TYPE_CHECKING:
@@ -105,7 +109,19 @@ class PPMxFit(Fit):
         -------
         A row for each (item, value of the response), with the columns density, lower and upper.
         """
-        return self.results.predict_density(new, grid, probability, draws)
+        if (results := self.results).study.levels:
+            raise InputError(
+                "An ordinal response has no density. fit.predict(new) gives each level's "
+                "probability."
+            )
+        probability = probability_between(probability)
+        items = results.read_new(new, "predict_density", "Pass their covariates.", response=False)
+        predictor = results.predictor(draws)
+        points = results.default_grid(predictor, items) if grid is None else _checked_grid(grid)
+        table = predictor.density(items, points, probability).reshape(-1, 3)
+        names = ["item" if items.ids.name is None else items.ids.name, results.study.response]
+        index = pd.MultiIndex.from_product([items.ids.to_flat_index(), points], names=names)
+        return pd.DataFrame(table, index, ["density", "lower", "upper"])
 
     @known_options
     def classify(self, new: NewData, *, draws: int = 200) -> pd.DataFrame:
@@ -123,7 +139,12 @@ class PPMxFit(Fit):
         Each row is taken as the only new item. A draw's surplus cluster counts for the cluster
         that most of its members belong to.
         """
-        return self.results.classify(new, draws)
+        items = self.results.read_new(new, "classify", "fit.membership() has the fitted ones.")
+        table = self.results.predictor(draws).classify(items, self.results.partition)
+        clusters = pd.RangeIndex(table.shape[1])
+        if not self.model.exact_components:
+            clusters = pd.Index([*clusters[:-1], "new"])
+        return pd.DataFrame(table, items.ids, clusters.rename("cluster"))
 
     @known_options
     def score(self, new: NewData, *, draws: int = 200) -> pd.Series:
@@ -134,7 +155,14 @@ class PPMxFit(Fit):
         new, draws
             As for `predict`, but every row needs its response.
         """
-        return self.results.score(new, draws)
+        items = self.results.read_new(new, "score", "fit.lpml() scores the fitted ones.")
+        response = self.results.study.response
+        if items.y is None:
+            arrays = ", or pass (y, x)" * self.results.study.positional
+            raise InputError(f"score needs the response. Add the column {show(response)}{arrays}.")
+        require_present(pd.Series(items.y, items.ids, name=response), np.isnan(items.y))
+        scores = self.results.predictor(draws).score(items, items.y)
+        return pd.Series(scores, items.ids, name="log_density")
 
     @known_options
     def cluster_table(self) -> pd.DataFrame:
@@ -150,3 +178,12 @@ class PPMxFit(Fit):
         from jaxclust.models.ppmx.regression.report.plots import PPMxPlots
 
         return PPMxPlots(self)
+
+
+def _checked_grid(grid: ArrayLike) -> np.ndarray:
+    if (points := finite_array(grid)).ndim != 1 or not points.size:
+        raise InputError(
+            "grid must be a vector of finite values of the response, such as "
+            "numpy.linspace(0, 10, 200)."
+        )
+    return points

@@ -29,6 +29,7 @@ _MOST_CONTRASTS = 15
 class RPCPlots(Plots):
     """The plots of an RPC fit."""
 
+    fit: Any  # An RPCFit, which imports this module.
     results: RPCResults
     captions = {
         "profiles": "Each point is the probability of an answer in one global cluster. Clusters "
@@ -56,14 +57,15 @@ class RPCPlots(Plots):
             The mass of the equal-tailed intervals.
         """
         places = _item_places(self.results.study.items, items)
-        return profiles(self.results, places, probability, named=items is not None)
+        table = self.fit.profiles(probability=probability)
+        return profiles(self.results, table, places, probability, named=items is not None)
 
     @style.styled
     def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """The most probable answer to each of `items` (by default all) in each global cluster."""
         study, sizes = self.results.study, self.results.sizes
         places = _item_places(study.items, items)
-        modes = self.results.modal_patterns().astype(object).to_numpy()[:, places].T
+        modes = self.fit.modal_patterns().astype(object).to_numpy()[:, places].T
         own = [study.levels[place] for place in places]
         levels = _all_levels(own)
         shared = len(levels) <= _MOST_LEVELS
@@ -112,7 +114,7 @@ class RPCPlots(Plots):
                 "In this fit every answer follows the global cluster. For a map of nu, fit again "
                 "with a subpopulation and local=True."
             )
-        table = self.results.nu_table().iloc[:, _item_places(self.results.study.items, items)].T
+        table = self.fit.nu_table().iloc[:, _item_places(self.results.study.items, items)].T
         names = table.map("{:.2f}".format).to_numpy().tolist()
         label = "Median ν: 1 follows the global cluster, 0 is local"
         return _share_map("Where subpopulations deviate", table, names, "Purples_r", label)
@@ -120,13 +122,13 @@ class RPCPlots(Plots):
     @style.styled
     def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
         """Each local cluster's most probable answer to those `items` that deviate."""
-        self.results.local_partition()  # It refuses a fit that has no such clusters.
+        self.fit.local_partition()  # It refuses a fit that has no such clusters.
         study, places = self.results.study, _item_places(self.results.study.items, items)
         profiles = self.fit._posterior["theta_local_cluster"]
         modes = profiles.mean(("chain", "draw")).to_numpy().argmax(axis=-1)[:, places].T
-        owners = self.results.local_profiles(0.95)
+        owners = self.fit.local_profiles()
         owners = owners.drop_duplicates(["subpopulation", "local_cluster"])
-        deviates = 1 - self.results.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
+        deviates = 1 - self.fit.nu_table().loc[owners["subpopulation"]].to_numpy()[:, places].T
         names = [
             [
                 one_line(study.levels[place][mode], 12) * bool(share > 0.5)
@@ -143,8 +145,8 @@ class RPCPlots(Plots):
     @style.styled
     def outcome(self, *, probability: float = 0.95) -> Figure:
         """`outcome_table()` and `outcome_contrasts()`, with intervals of this `probability`."""
-        table = self.results.outcome_table(probability)
-        contrasts = self.results.outcome_contrasts(probability)
+        table = self.fit.outcome_table(probability=probability)
+        contrasts = self.fit.outcome_contrasts(probability=probability)
         if len(contrasts) > _MOST_CONTRASTS:
             contrasts = contrasts.query("reference == 0")
         own, pools = self.results.study.outcome, self.results.clusters.pools

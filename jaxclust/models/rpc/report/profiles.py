@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,13 +16,20 @@ from jaxclust.report import style
 _MOST_CLUSTERS, _MOST_PANELS, _MOST_ROWS, _MOST_LEVELS = 8, 24, 60, 15
 
 
-def profiles(results: RPCResults, places: np.ndarray, probability: float, *, named: bool) -> Figure:
+def profiles(
+    results: RPCResults,
+    estimates: pd.DataFrame,
+    places: np.ndarray,
+    probability: float,
+    *,
+    named: bool,
+) -> Figure:
     """A panel for each item at `places`; if all are binary, a row for each instead.
 
     Unless the user `named` them, only the items on which the clusters differ most are shown.
     """
     study, sizes = results.study, results.sizes[:_MOST_CLUSTERS]
-    table = results.profiles(probability)[["mean", "lower", "upper"]].to_numpy()
+    table = estimates[["mean", "lower", "upper"]].to_numpy()
     table = table.reshape(len(results.sizes), -1, 3)[: len(sizes)]
     by_item = np.split(table, np.cumsum([len(own) for own in study.levels])[:-1], axis=1)
     binary = all(len(study.levels[place]) == 2 for place in places)

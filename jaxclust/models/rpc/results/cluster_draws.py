@@ -31,7 +31,7 @@ class ClusterDraws(Results):
 
     def notes(self) -> list[str]:
         found = self._design_notes()
-        if (local := self._local_clusters) is not None and (pools := local.pools).any():
+        if (local := self.local_clusters) is not None and (pools := local.pools).any():
             names = np.array(self._local_names)[pools]
             found.append(
                 f"Each of the local clusters {listing(names)} pools several mixture components. "
@@ -67,15 +67,12 @@ class ClusterDraws(Results):
     def _clusters(self) -> pd.Index:
         return pd.RangeIndex(len(self.sizes), name="cluster")
 
-    def _marking_pools(self, table: pd.DataFrame, *, heading: bool = False) -> pd.DataFrame:
-        table.attrs["pools"] = pools = list(self.clusters.pools)
-        if pools and heading:
-            note = f"(pooled cluster{'s' * (len(pools) > 1)}: {', '.join(map(str, pools))})"
-            table.columns = table.columns.rename(f"{table.columns.name or ''} {note}".strip())
+    def _marking_pools(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["pools"] = list(self.clusters.pools)
         return table
 
     @cached_property
-    def _local_clusters(self) -> estimates.LocalClusters | None:
+    def local_clusters(self) -> estimates.LocalClusters | None:
         labels = self.draws.get("local_labels")
         n_components = self.model.options.n_local_components
         return (
@@ -84,7 +81,7 @@ class ClusterDraws(Results):
 
     @property
     def _local_names(self) -> list[str]:
-        local = present(self._local_clusters)
+        local = present(self.local_clusters)
         pairs = zip(self.study.subpopulations[local.owner], local.number, strict=True)
         return [f"{name}.{number}" for name, number in pairs]
 
@@ -94,7 +91,7 @@ class ClusterDraws(Results):
         found = {n: draws[n] for n in ("nu", "theta_local", "gamma", "sigma2") if n in draws}
         found |= {n: self.by_cluster(n) for n in self.model.cluster_variables if n in draws}
         found["pi"] = self.clusters.total(draws["pi"])
-        if (local := self._local_clusters) is not None:
+        if (local := self.local_clusters) is not None:
             found["theta_local_cluster"] = local.average(draws["theta_local_cluster"])
             found["local_pi"] = local.total(draws["local_pi"])
             # Among those that last.
@@ -112,7 +109,7 @@ class ClusterDraws(Results):
         own, saved = self._unadjusted, self.saved_derived
         if saved.keys() == own.keys() and all(saved[n].shape == own[n].shape for n in own):
             return self._as_sampled(saved)
-        local, groups = self._local_clusters, np.arange(len(self.study.subpopulations))
+        local, groups = self.local_clusters, np.arange(len(self.study.subpopulations))
         owner = groups if local is None else local.owner
         return estimates.adjusted(own, self.model, owner, progress=self.progress)
 

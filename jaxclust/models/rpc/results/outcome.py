@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from itertools import combinations
 from typing import ClassVar
 
 import numpy as np
@@ -75,7 +74,7 @@ class OutcomeResults(RPCResults):
         if interval is not None:
             one_of(interval, "interval", ("mean",))
         study, kept = (
-            self.study if new is None else self._read(new),
+            self.study if new is None else self.read_new(new),
             predict.thin(self.draws, draws),
         )
         total = sum(np.column_stack(parts) for parts in self._memberships(study, kept))
@@ -89,18 +88,6 @@ class OutcomeResults(RPCResults):
             table["lower"], table["upper"] = np.quantile(means, [tail, 1 - tail], axis=0)
         table.columns.name = f"cluster (outcome: {self.outcome.quantity})"
         return self._marking_pools(table)
-
-    def outcome_table(self, probability: float) -> pd.DataFrame:
-        table = _intervals(self._standardised, self._clusters, probability)
-        return self._marking_pools(table.rename_axis(columns=self.outcome.quantity), heading=True)
-
-    def outcome_contrasts(self, probability: float) -> pd.DataFrame:
-        pairs = np.array(list(combinations(self._clusters, 2)), int).reshape(-1, 2)[:, ::-1]
-        differences = self._standardised[..., pairs[:, 0]] - self._standardised[..., pairs[:, 1]]
-        index = pd.MultiIndex.from_arrays(list(pairs.T), names=["cluster", "reference"])
-        table = _intervals(differences, index, probability)
-        table.columns.name = f"difference in the {self.outcome.quantity}"
-        return self._marking_pools(table, heading=True)
 
     def mean_response(self) -> OutcomeResponse:
         return OutcomeResponse(self.study, self.regression, self._component_draws, self.clusters)
@@ -172,9 +159,3 @@ class OutcomeResults(RPCResults):
         for part in chunks(xi.shape[1], xi[:, 0].size * len(rows)):
             found[:, part] = some.means(xi[:, part], gamma[:, part]) @ weights
         return self.clusters.average(found)
-
-
-def _intervals(values: np.ndarray, index: pd.Index, probability: float) -> pd.DataFrame:
-    tail, flat = (1 - probability_between(probability)) / 2, np.concatenate(values)
-    lower, upper = np.quantile(flat, [tail, 1 - tail], axis=0) if flat.size else np.empty((2, 0))
-    return pd.DataFrame({"mean": flat.mean(axis=0), "lower": lower, "upper": upper}, index)

@@ -16,7 +16,6 @@ from jaxclust.data.messages import count
 from jaxclust.data.settings import (
     generator,
     known_options,
-    probability_between,
 )
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
@@ -55,7 +54,7 @@ class RPCResults(ClusterDraws):
             "subpopulation": self.study.subpopulations.to_numpy(),
             **self._item_coords(),
         }
-        if self._local_clusters is not None:
+        if self.local_clusters is not None:
             dims = (*_RUN, "local_cluster", "item", "level")
             variables["local_pi"] = dims[:3], self._estimates["local_pi"]
             variables["theta_local_cluster"] = dims, self._estimates["theta_local_cluster"]
@@ -99,7 +98,9 @@ class RPCResults(ClusterDraws):
         return self.classify(new, draws)
 
     def classify(self, new: NewData | None, draws: int) -> pd.DataFrame:
-        study = replace(self.study, outcome=None) if new is None else self._read(new, outcome=False)
+        study = (
+            replace(self.study, outcome=None) if new is None else self.read_new(new, outcome=False)
+        )
         kept = predict.thin(self.draws, draws)
         total = sum(shares for shares, _ in self._memberships(study, kept))
         return self._marking_pools(pd.DataFrame(total / len(kept), study.ids, self._clusters))
@@ -115,74 +116,13 @@ class RPCResults(ClusterDraws):
         ]
         return np.reshape(found, (len(self.draws["labels"]), -1, len(found[0])))
 
-    def score(self, new: NewData, draws: int) -> pd.Series:
-        kept, study = predict.thin(self.draws, draws), self._read(new)
-        scores = study.weights * predict.log_score(study, kept, self.model.n_slots)
-        return pd.Series(scores, study.ids, name="score")
+    def log_scores(self, study: Survey, draws: int) -> np.ndarray:
+        """Return each subject's log predictive probability, times their weight."""
+        kept = predict.thin(self.draws, draws)
+        return study.weights * predict.log_score(study, kept, self.model.n_slots)
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
-        study = held_out.study
-        return study.weights * predict.log_score(
-            study, predict.thin(self.draws, 200), self.model.n_slots
-        )
-
-    def modal_patterns(self) -> pd.DataFrame:
-        modes = self._modal_levels(self._theta)
-        table = pd.DataFrame(modes, self._clusters, self.study.items).infer_objects()
-        return self._marking_pools(table, heading=True)
-
-    def profiles(self, probability: float) -> pd.DataFrame:
-        table = self._tidy(self._theta, self._clusters, probability)
-        return self._marking_pools(table, heading=True)
-
-    def local_profiles(self, probability: float) -> pd.DataFrame:
-        if not self._local:
-            raise InputError(
-                "This fit has no local profiles. Fit again with a subpopulation and local=True."
-            )
-        names, local = self.study.subpopulations, self._local_clusters
-        if local is None:
-            return self._tidy(self._estimates["theta_local"], names, probability)
-        table = self._tidy(self._estimates["theta_local_cluster"], names[local.owner], probability)
-        table.insert(1, "local_cluster", np.repeat(local.number, self._valid.sum()))
-        return table
-
-    def local_partition(self) -> pd.DataFrame:
-        if (local := self._local_clusters) is None:
-            raise InputError('Subjects have local clusters only with local_clusters="subject".')
-        codes = self.study.subpopulation
-        groups = self.study.subpopulations[codes].where(codes >= 0)
-        return pd.DataFrame(
-            {"subpopulation": groups, "local_cluster": local.partition}, self.study.ids
-        )
-
-    def nu_table(self) -> pd.DataFrame:
-        study = self.study
-        return pd.DataFrame(np.median(self._nu, axis=(0, 1)), study.subpopulations, study.items)
-
-    def deviating_items(self, threshold: float) -> pd.DataFrame:
-        threshold, study = probability_between(threshold, "threshold"), self.study
-        medians = self.nu_table().to_numpy()
-        groups, items = np.nonzero(medians < threshold)
-        order = np.lexsort((medians[groups, items], groups))
-        groups, items = groups[order], items[order]
-        modes = np.empty(0, dtype=object)
-        if self._local:
-            modes = self._modal_levels(self._estimates["theta_local"])[groups, items]
-        columns = {
-            "subpopulation": study.subpopulations[groups],
-            "item": study.items[items],
-            "nu": medians[groups, items],
-            "probability": (self._nu[:, :, groups, items] < threshold).mean(axis=(0, 1)),
-            "local_level": modes,
-        }
-        return pd.DataFrame(columns).infer_objects()
-
-    def outcome_table(self, probability: float) -> pd.DataFrame:
-        raise InputError("This fit has no outcome. Fit again with outcome= and covariates=.")
-
-    def outcome_contrasts(self, probability: float) -> pd.DataFrame:
-        return self.outcome_table(probability)
+        return self.log_scores(held_out.study, 200)
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
         study = self.study
@@ -218,7 +158,7 @@ class RPCResults(ClusterDraws):
         sizes = np.bincount(groups, minlength=len(self.study.subpopulations))
         nu = np.average(self._nu[:, kept], axis=2, weights=sizes).astype(np.float32)
         # The spread of a yes-or-no observation is at most 1/2.
-        return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self._valid]
+        return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self.valid]
 
     def concerns(self) -> list[str]:
         n_components, study = self.model.n_slots, self.study
@@ -232,7 +172,7 @@ class RPCResults(ClusterDraws):
                 f"{share:.1%} of the draws, so "
                 f"the data may hold more. Fit again with max_clusters={2 * n_components}."
             )
-        if self._local and self._local_clusters is None:
+        if self._local and self.local_clusters is None:
             found += concerns.nested_clusters(partition, self.of_counted(study.subpopulation))
         if self._local:
             found += concerns.divided_items(self.draws["nu"], study.items)
@@ -254,21 +194,21 @@ class RPCResults(ClusterDraws):
         return predict.memberships(study, draws, self.partition, self.counted)
 
     @cached_property
-    def _valid(self) -> np.ndarray:
+    def valid(self) -> np.ndarray:
         return predict.valid_levels(self.study)
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         """The user's labels as (items, widest levels), padded with empty text."""
-        table = np.full(self._valid.shape, "", dtype=object)
+        table = np.full(self.valid.shape, "", dtype=object)
         labels = (level for levels in self.study.levels for level in levels)
-        table[self._valid] = np.fromiter(labels, dtype=object)
+        table[self.valid] = np.fromiter(labels, dtype=object)
         return table
 
     @cached_property
     def _numbers(self) -> np.ndarray:
         """What stands for each code of each item in `observed`. Code -1 picks the last, NaN."""
-        valid, labels = self._valid, self._levels[self._valid]
+        valid, labels = self.valid, self.levels[self.valid]
         numeric = all(isinstance(label, Real) for label in labels)
         table = np.full((len(valid), valid.shape[1] + 1), np.nan)
         table[:, :-1][valid] = labels if numeric else np.nonzero(valid)[1]
@@ -286,34 +226,12 @@ class RPCResults(ClusterDraws):
     def _item_coords(self) -> dict[str, Any]:
         coords: dict[str, Any] = {"item": self.study.items.to_numpy()}
         if len(set(self.study.levels)) == 1:
-            return coords | {"level": pd.Index(self._levels[0]).infer_objects().to_numpy()}
-        names = np.array([[str(level) for level in row] for row in self._levels])
+            return coords | {"level": pd.Index(self.levels[0]).infer_objects().to_numpy()}
+        names = np.array([[str(level) for level in row] for row in self.levels])
         return coords | {
             "level": np.arange(names.shape[1]),
             "level_name": (("item", "level"), names),
         }
 
-    def _modal_levels(self, theta: np.ndarray) -> np.ndarray:
-        modes = theta.mean(axis=(0, 1), dtype=float).argmax(axis=-1)
-        return self._levels[np.arange(modes.shape[1]), modes]
-
-    def _tidy(self, theta: np.ndarray, owners: pd.Index, probability: float) -> pd.DataFrame:
-        tail = (1 - probability_between(probability, "probability")) / 2
-        items, parts = self.study.items[np.nonzero(self._valid)[0]], []
-        # One owner at a time, because quantiles copy their input.
-        for position in range(len(owners)):
-            values = theta[:, :, position][..., self._valid]
-            lower, upper = np.quantile(values, [tail, 1 - tail], axis=(0, 1))
-            columns = {
-                owners.name: owners[[position]].repeat(len(items)),
-                "item": items,
-                "level": self._levels[self._valid],
-                "mean": values.mean(axis=(0, 1), dtype=float),
-                "lower": lower,
-                "upper": upper,
-            }
-            parts.append(pd.DataFrame(columns))
-        return pd.concat(parts, ignore_index=True).infer_objects()
-
-    def _read(self, new: NewData, *, outcome: bool = True) -> Survey:
+    def read_new(self, new: NewData, *, outcome: bool = True) -> Survey:
         return self.study.read_new(new, subpopulation=self._local, outcome=outcome)

@@ -121,7 +121,7 @@ class GapTimesResults(PartitionResults):
         cut = self.follow_up if limit is None else positive_number(limit, "limit")
         gaps, blocks = self._next_gaps(new, waited, gap_number), []
         levels = {"median": 0.5} | ({} if of_mean else {"lower": tail, "upper": 1 - tail})
-        for mixture in self._predictor(draws).mixtures(gaps):
+        for mixture in self.predictor(draws).mixtures(gaps):
             block = {"mean": mixture.restricted_mean(cut)}
             block |= {name: mixture.quantile(level) for name, level in levels.items()}
             block["waited"] = mixture.waited
@@ -149,7 +149,7 @@ class GapTimesResults(PartitionResults):
         probability: float | None = None,
     ) -> pd.DataFrame:
         """With a `probability`, the long table with intervals of that mass."""
-        gaps, predictor = self._next_gaps(new, waited, gap_number), self._predictor(draws)
+        gaps, predictor = self._next_gaps(new, waited, gap_number), self.predictor(draws)
         if times is None:
             times = self._grid(m.quantile(_GRID_MASS).max() for m in predictor.mixtures(gaps))
         index = pd.Index(durations(times, "times"), name="time")
@@ -165,7 +165,7 @@ class GapTimesResults(PartitionResults):
     ) -> pd.DataFrame:
         """With a `probability`, the long table with intervals of that mass."""
         x, w = typical_covariates(self.study, self.partition, len(self.sizes))
-        kept = self._kept(draws, INTERVAL_DRAWS)
+        kept = self.kept(draws, INTERVAL_DRAWS)
         shares, predictor = self.clusters.weights[kept].transpose(1, 2, 0), Predictor(self, kept)
         if times is None:
             # Each step of this ladder is 5% longer than the last.
@@ -180,15 +180,7 @@ class GapTimesResults(PartitionResults):
         ends = np.quantile(values, [(1 - probability) / 2, (1 + probability) / 2], axis=1)
         return _long_table(clusters, "cluster", index, means, _around(ends, means))
 
-    def classify(self, new: Frame, draws: int) -> pd.DataFrame:
-        if new is None:
-            raise InputError("classify needs new subjects. fit.membership() has the fitted ones.")
-        subjects, kept = self._read(new), self._kept(draws)
-        names, owners = self._owners(kept)
-        table = Predictor(self, kept).classify(subjects, np.eye(len(names))[owners.T])
-        return pd.DataFrame(table, subjects.ids, pd.Index(names, name="cluster"))
-
-    def _owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
+    def owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
         """The columns of `classify`, and the one that each slot of each draw counts for."""
         labels, n_clusters = self.draws["labels"][kept], len(self.sizes)
         tables = np.stack(list(overlaps(labels, self.partition, self.model.n_slots)))
@@ -197,17 +189,8 @@ class GapTimesResults(PartitionResults):
         )
         return [*range(n_clusters), "new"], owners
 
-    def score(self, new: Frame, draws: int) -> pd.Series:
-        subjects = None if new is None else self._read(new)
-        if subjects is None or not subjects.gap.size:
-            raise InputError(
-                "score needs the gaps of new subjects, in a table like the fitted one. "
-                "fit.lpml() scores the fitted subjects."
-            )
-        return pd.Series(self._predictor(draws).score(subjects), subjects.ids, name="log_density")
-
     def held_out_scores(self, held_out: Any) -> np.ndarray:
-        return self._predictor(DRAWS).score(held_out.study)
+        return self.predictor(DRAWS).score(held_out.study)
 
     def cluster_table(self) -> pd.DataFrame:
         study = self.study
@@ -226,7 +209,7 @@ class GapTimesResults(PartitionResults):
         study, rng = self.study, generator(seed)
         backwards = pd.Series(study.gap[::-1]).groupby(study.subject[::-1]).cumsum()
         left = np.where(study.waited[study.subject] > 0, backwards.to_numpy()[::-1], np.inf)
-        gaps = np.array(list(self._predictor(draws).replicate(rng, int(draws))))
+        gaps = np.array(list(self.predictor(draws).replicate(rng, int(draws))))
         if not study.number.any():
             left = draw_follow_up(rng, study.gap, study.censored, len(gaps))
         dims = "sample", "observation"
@@ -273,21 +256,21 @@ class GapTimesResults(PartitionResults):
         values = np.concatenate([block for block, _ in blocks]).swapaxes(0, 1)
         return values.reshape(len(self.draws["labels"]), -1, values[0].size)
 
-    def _read(self, new: Frame) -> Subjects:
+    def read_new(self, new: Frame) -> Subjects:
         papers = self.model.settings.get("similarity", "model") != "model"
         return self.study.read_new(new, gaps=not papers)
 
-    def _kept(self, draws: int | None, default: int = DRAWS) -> Kept:
+    def kept(self, draws: int | None, default: int = DRAWS) -> Kept:
         chain, draw = thinning(self.draws, default if draws is None else draws)
         return chain, draw
 
-    def _predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
-        return Predictor(self, self._kept(draws, default))
+    def predictor(self, draws: int | None, default: int = DRAWS) -> Predictor:
+        return Predictor(self, self.kept(draws, default))
 
     def _next_gaps(
         self, new: Frame | None, waited: Values | None, gap_number: int | None
     ) -> NextGaps:
-        subjects: Subjects = self.study if new is None else self._read(new)
+        subjects: Subjects = self.study if new is None else self.read_new(new)
         number = subjects.n_events
         if gap_number is not None:
             if subjects.gap.size:
@@ -309,7 +292,7 @@ class GapTimesResults(PartitionResults):
     ) -> np.ndarray:
         """The credible intervals of a statistic with these `means`, shaped (2, rows, values)."""
         blocks = []
-        for values, weights in self._predictor(draws, INTERVAL_DRAWS).by_draw(gaps, statistic):
+        for values, weights in self.predictor(draws, INTERVAL_DRAWS).by_draw(gaps, statistic):
             order = np.argsort(values, axis=1)
             below = np.take_along_axis(weights[..., None], order, axis=1).cumsum(axis=1)
             ranks = [np.sum(below < level, axis=1) for level in (tail, 1 - tail)]

@@ -59,7 +59,7 @@ class SubgroupResults(GapTimesResults):
     def allocation(self, kept: Kept) -> Any:
         return LogitAllocation(self._logit, self.draws[membership.RECORDED][kept])
 
-    def _owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
+    def owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
         clusters = list(range(self.model.n_slots))
         return clusters, np.tile(clusters, (len(kept[0]), 1))
 

@@ -13,7 +13,7 @@ from jaxclust.data.messages import one_line
 from jaxclust.data.settings import probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.regression.results.results import DRAWS, PPMxResults
+from jaxclust.models.ppmx.regression.results.results import PPMxResults
 from jaxclust.models.ppmx.report import PartitionPlots, short_value
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.report import checks, style
@@ -24,6 +24,7 @@ _MOST_PANELS = 12
 class PPMxPlots(PartitionPlots):
     """The plots of a PPMx fit."""
 
+    fit: Any  # A PPMxFit, which imports this module.
     results: PPMxResults
     captions = PartitionPlots.captions | {
         "density": "The response of a new item with these covariates, which may join any cluster.",
@@ -55,7 +56,7 @@ class PPMxPlots(PartitionPlots):
             titles = [one_line(label) for label in ids]
         if study.levels:
             return _level_probabilities(self.results, new, titles)
-        table = self.results.predict_density(new, None, probability, DRAWS)
+        table = self.fit.predict_density(new, probability=probability)
         grid = table.index.get_level_values(1).to_numpy()[: len(table) // len(titles)]
         curves = table[["density", "lower", "upper"]].to_numpy().reshape(len(titles), len(grid), 3)
         figure, axes = style.panels(

@@ -9,7 +9,6 @@ import xarray as xr
 from jaxclust.data.messages import show
 from jaxclust.data.settings import probability_between, refuse_unknown
 from jaxclust.data.types import NewData
-from jaxclust.errors import InputError
 from jaxclust.models.ppmx.regression.results.results import DRAWS, PPMxResults, is_for_mean
 
 
@@ -37,20 +36,15 @@ class OrdinalResults(PPMxResults):
         if probability != 0.95 and not is_for_mean(interval):
             refuse_unknown(["probability"], ["draws"], "predict")
         study = self.study
-        items = None if new is None else self._read(new, "predict", "", response=False)
+        items = None if new is None else self.read_new(new, "predict", "", response=False)
         levels = pd.Index(study.levels, name=study.response, tupleize_cols=False)
         ids = study.ids if items is None else items.ids
         if not is_for_mean(interval):
-            return pd.DataFrame(self._predictor(draws).level_probabilities(items), ids, levels)
-        table = self._predictor(draws).summarise_mean(items, probability_between(probability))
+            return pd.DataFrame(self.predictor(draws).level_probabilities(items), ids, levels)
+        table = self.predictor(draws).summarise_mean(items, probability_between(probability))
         names = ["item" if ids.name is None else ids.name, study.response]
         index = pd.MultiIndex.from_product([ids.to_flat_index(), levels], names=names)
         return pd.DataFrame(table.reshape(-1, 3), index, ["mean", "lower", "upper"])
-
-    def predict_density(self, *_: object) -> pd.DataFrame:
-        raise InputError(
-            "An ordinal response has no density. fit.predict(new) gives each level's probability."
-        )
 
     def coefficient_scale(self) -> str:
         levels, response = self.study.levels, self.study.response

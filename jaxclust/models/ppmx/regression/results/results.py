@@ -8,12 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from jaxclust.data.columns import require_present
-from jaxclust.data.messages import show, warn_about_data
+from jaxclust.data.messages import warn_about_data
 from jaxclust.data.settings import (
-    finite_array,
     generator,
     known_options,
     one_of,
@@ -73,47 +70,18 @@ class PPMxResults(PartitionResults):
         draws: int = DRAWS,
     ) -> pd.DataFrame:
         probability = probability_between(probability)
-        items = None if new is None else self._read(new, "predict", "", response=False)
+        items = None if new is None else self.read_new(new, "predict", "", response=False)
         if is_for_mean(interval):
-            table = self._predictor(draws).summarise_mean(items, probability)[:, 0]
+            table = self.predictor(draws).summarise_mean(items, probability)[:, 0]
         else:
-            table = self._predictor(draws).summarise(items, probability)
+            table = self.predictor(draws).summarise(items, probability)
         ids = self.study.ids if items is None else items.ids
         return pd.DataFrame(table, ids, ["mean", "lower", "upper"])
-
-    def predict_density(
-        self, new: NewData, grid: ArrayLike | None, probability: float, draws: int
-    ) -> pd.DataFrame:
-        probability = probability_between(probability)
-        items = self._read(new, "predict_density", "Pass their covariates.", response=False)
-        predictor = self._predictor(draws)
-        points = self._default_grid(predictor, items) if grid is None else _checked_grid(grid)
-        table = predictor.density(items, points, probability).reshape(-1, 3)
-        names = ["item" if items.ids.name is None else items.ids.name, self.study.response]
-        index = pd.MultiIndex.from_product([items.ids.to_flat_index(), points], names=names)
-        return pd.DataFrame(table, index, ["density", "lower", "upper"])
-
-    def classify(self, new: NewData, draws: int) -> pd.DataFrame:
-        items = self._read(new, "classify", "fit.membership() has the fitted ones.")
-        table = self._predictor(draws).classify(items, self.partition)
-        clusters = pd.Index([*range(table.shape[1] - 1), "new"], name="cluster")
-        return pd.DataFrame(table, items.ids, clusters)
-
-    def score(self, new: NewData, draws: int) -> pd.Series:
-        items = self._read(new, "score", "fit.lpml() scores the fitted ones.")
-        response = self.study.response
-        if items.y is None:
-            arrays = ", or pass (y, x)" * self.study.positional
-            raise InputError(f"score needs the response. Add the column {show(response)}{arrays}.")
-        require_present(pd.Series(items.y, items.ids, name=response), np.isnan(items.y))
-        return pd.Series(
-            self._predictor(draws).score(items, items.y), items.ids, name="log_density"
-        )
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         study = held_out.study
         items = NewItems(study.ids, study.x, study.guide.values, study.y)
-        return self._predictor(DRAWS).score(items, study.y)
+        return self.predictor(DRAWS).score(items, study.y)
 
     def prediction_draws(self) -> np.ndarray:
         """What `predict` gives for new items that have the covariates of some fitted ones."""
@@ -167,7 +135,7 @@ class PPMxResults(PartitionResults):
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
         """Replicates `y` (sample, item), in which items keep their covariates and clusters."""
         rng = generator(seed)
-        values = self._predictor(draws).replicate(rng, int(draws))
+        values = self.predictor(draws).replicate(rng, int(draws))
         coords = {"sample": np.arange(len(values)), **self.observed().coords}
         return xr.Dataset({"y": (("sample", "item"), values)}, coords)
 
@@ -196,7 +164,7 @@ class PPMxResults(PartitionResults):
         variances = np.median(self.by_cluster("sigma2"), axis=(0, 1))
         return float(np.sqrt(np.median(variances[self.partition[self.counted]])))
 
-    def _default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
+    def default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
         """Even steps over all the mass, and finer ones around each narrow peak."""
         y, sd = self.study.y[self.counted], self._typical_sd()
         reach = np.append(predictor.reach(items, 0.99), np.log(y) if self._logarithmic else y)
@@ -215,11 +183,13 @@ class PPMxResults(PartitionResults):
             points = even
         return np.exp(points[np.abs(points) < 700]) if self._logarithmic else points
 
-    def _predictor(self, draws: int) -> Predictor:
+    def predictor(self, draws: int) -> Predictor:
         chain, draw = thinning(self.draws, draws)
         return self.predictor_type(self, (chain, draw))
 
-    def _read(self, new: NewData, method: str, remedy: str, *, response: bool = True) -> NewItems:
+    def read_new(
+        self, new: NewData, method: str, remedy: str, *, response: bool = True
+    ) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
         items = self.study.read_new(new, response=response, gaps=self.model.options.learned)
@@ -230,12 +200,3 @@ class PPMxResults(PartitionResults):
 
 def is_for_mean(interval: object) -> bool:
     return one_of(interval, "interval", ("prediction", "mean")) == "mean"
-
-
-def _checked_grid(grid: ArrayLike) -> np.ndarray:
-    if (points := finite_array(grid)).ndim != 1 or not points.size:
-        raise InputError(
-            "grid must be a vector of finite values of the response, such as "
-            "numpy.linspace(0, 10, 200)."
-        )
-    return points

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxclust.data.types import NewData
 from jaxclust.models import membership
 from jaxclust.models.ppmx.logit import REFERENCES, LogitCovariates
 from jaxclust.models.ppmx.methods import in_words
@@ -81,11 +80,6 @@ class SubgroupResults(PPMxResults):
     def allocation(self, kept: Kept) -> Any:
         labels = self.of_counted(self.draws["labels"][kept])
         return Gate(self._logit, self.draws[membership.RECORDED][kept], labels)
-
-    def classify(self, new: NewData, draws: int) -> pd.DataFrame:
-        items = self._read(new, "classify", "fit.membership() has the fitted ones.")
-        table = self._predictor(draws).classify(items, self.partition)
-        return pd.DataFrame(table, items.ids, pd.RangeIndex(table.shape[1], name="cluster"))
 
     def cluster_profiles(self) -> np.ndarray:
         return np.concatenate(self._regression_profiles(), axis=-1)
