@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,12 @@ def listing(values: Iterable[object], limit: int = 6) -> str:
     words = [show(item) for item in items[:limit]]
     if len(items) > limit:
         words.append(f"{len(items) - limit:,} more")
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "none"
+    return joined(words) or "none"
+
+
+def joined(words: Sequence[str]) -> str:
+    """Words as a list in prose: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def one_line(label: object, limit: int = 30) -> str:

@@ -100,7 +100,7 @@ def _fit_folds(
         partition = np.zeros(len(counted), int)
         partition[counted] = np.unique(modal[0], return_inverse=True)[1]
         variables = model.cluster_variables
-        draws = relabel(fit.draws, partition[counted], fit._n_slots, variables, counted)
+        draws = relabel(fit.draws, partition[counted], fit._n_components, variables, counted)
         scores[place, positions] = held_out_scores(
             fit.model.results(draws, partition), model, positions
         )

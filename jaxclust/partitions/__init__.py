@@ -1,1 +1,1 @@
-"""Comparing partitions, and searching for the one that best sums up the draws. No JAX."""
+"""Comparing partitions, and finding a point estimate from sampled ones. Nothing here uses JAX."""

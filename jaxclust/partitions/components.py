@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxclust.partitions.matching import overlaps
 
-# A cluster is a pool if further components hold this share of its members, on average.
+# A cluster is pooled if unmatched components hold this share of its members, on average.
 _POOLED_SHARE = 0.05
 # A draw has merged a cluster into others if their components hold more than this share of it.
 _MERGED_SHARE = 0.75
@@ -26,7 +26,8 @@ class ClusterMap:
     Attributes
     ----------
     counts
-        (chain, draw, cluster, component): the members that count in each component.
+        The number of each cluster's members in each of its components, shaped (chain, draw,
+        cluster, component).
     """
 
     counts: np.ndarray
@@ -35,9 +36,9 @@ class ClusterMap:
     def of(
         cls, labels: np.ndarray, partition: np.ndarray, weights: np.ndarray | None = None
     ) -> ClusterMap:
-        """From labels (chain, draw, item) in which component k is matched to cluster k.
+        """Build the map from labels (chain, draw, item) in which component k matches cluster k.
 
-        Members count by their positive survey `weights`, if there are any.
+        Members are weighted by their positive survey `weights`, if there are any.
         """
         weights = None if weights is None else weights / weights.min()
         n_clusters = int(partition.max()) + 1
@@ -106,5 +107,5 @@ def describe_pools(pools: list[int], noun: str = "Cluster") -> list[str]:
         ]
     return [
         f"{noun}s {', '.join(map(str, pools))} are pools of several mixture components. Their "
-        "parameters are averages over their members in each draw, who may differ from them."
+        "parameters are averages over their members in each draw, and members may differ from them."
     ]

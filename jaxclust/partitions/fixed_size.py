@@ -1,7 +1,7 @@
 """Local search for the best partition with a given number of clusters.
 
-It works on the table of overlaps of `search`, with moves that keep the number. Items
-that are always together stay separate units, since the number may force them apart.
+It works on the contingency table of `search`, with moves that keep the number of clusters. Items
+that are together in every draw remain separate units, since that number may force them apart.
 """
 
 from __future__ import annotations
@@ -22,12 +22,12 @@ from jaxclust.partitions.search import (
     starting_labels,
 )
 
-# By a cluster's members: the change in loss of its best cut, and those who leave.
+# A cache from a cluster's members to its best split: the change in loss, and the items that leave.
 _Cuts = dict[bytes, tuple[float, np.ndarray]]
 
 
 def search_fixed_size(labels: np.ndarray, loss: str, n_clusters: int) -> np.ndarray:
-    """Bring several starts to `n_clusters`, improve each, and give the best."""
+    """Resize several starting partitions to `n_clusters`, improve each, and return the best."""
     n_draws, n_items = labels.shape
     if n_clusters in (1, n_items):
         return np.arange(n_items) % n_clusters
@@ -80,7 +80,7 @@ def _polish(estimate: Estimate, rounds: int) -> None:
     occupied, labels = np.unique(estimate.labels, return_inverse=True)
     if len(occupied) < 2:
         return
-    # With no slot to spare, no move to a new cluster is offered.
+    # With no spare capacity, no move to a new cluster is offered.
     full, everyone = Estimate(estimate.problem, labels, len(occupied)), np.arange(len(labels))
     for _ in range(rounds):
         targets, changes = best_moves(full, everyone)
@@ -99,7 +99,7 @@ def _merge_cheapest(estimate: Estimate) -> None:
 
 
 def _cut(estimate: Estimate, cluster: np.intp, cuts: _Cuts) -> tuple[float, np.ndarray]:
-    """The cheapest way found to cut a cluster: where some draws cut it, or one item off."""
+    """The best split found for a cluster, among those in some draws and that of one item."""
     members = np.flatnonzero(estimate.labels == cluster)
     if (key := members.tobytes()) not in cuts:
         cells, _, _, cost = estimate.problem

@@ -12,12 +12,12 @@ from jaxclust.partitions.fixed_size import search_fixed_size
 from jaxclust.partitions.matching import match_components, membership, overlaps, renamed
 from jaxclust.partitions.search import search
 
-# A slot is a lasting cluster if it has this share of the items in nearly all draws.
+# A component is persistent if it has the first share of the items in all but the second of draws.
 _LASTING_SHARE, _RARELY = 0.01, 0.05
-# A component keeps its identity if its members' mean probability of it is this far along the way
-# from chance to certainty.
+# A component keeps its identity if its members' mean membership probability reaches this value,
+# on a scale from 0 for chance to 1 for certainty.
 _LEAST_IDENTITY = 0.2
-# In this share of the draws, it must hold more of its members than the surplus components do.
+# In this share of the draws, it must hold more of its members than the unmatched components do.
 _LEAST_HELD = 0.9
 _RELABELLING_ROUNDS = 5
 
@@ -56,7 +56,7 @@ def point_estimate(
         least-squares loss of Dahl (2006), which is Binder's with equal costs.
     max_clusters
         The most clusters that the estimate may have. The default is the largest label plus one,
-        so the estimate always fits the slots that the draws came from.
+        so the estimate never has more clusters than the draws have components.
 
     Returns
     -------
@@ -72,42 +72,56 @@ def point_estimate(
 
 def default_estimate(
     labels: np.ndarray,
-    n_slots: int,
+    n_components: int,
     *,
     keep_classes: bool = False,
     join: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda _, components: components,
 ) -> np.ndarray:
-    """Each item's likeliest component, where the variation of information would pool steady ones.
+    """The estimate under the variation of information (VI), unless it pools persistent components.
 
-    Components are steady if nearly every draw has so many, and each keeps much the same members.
-    With `keep_classes`, the first is enough when all slots are in use. `join` gets the pooled
-    partition and the components, and may join those that differ in nothing that is reported.
+    In that case each item is assigned to its most probable component. Components are persistent if
+    nearly every draw has that number of them, and each keeps much the same members.
+
+    Parameters
+    ----------
+    labels
+        Sampled partitions, shaped (draws, items).
+    n_components
+        The number of components of the mixture.
+    keep_classes
+        If True and all components are in use, they are reported even if their members change.
+    join
+        A function of the VI estimate and the assignment to components. It returns that assignment,
+        and may merge components that differ in nothing that is reported.
     """
-    best = without_strays(labels, point_estimate(labels, max_clusters=n_slots))
+    best = absorb_singletons(labels, point_estimate(labels, max_clusters=n_components))
     draws, least = _thinned(labels), _least_size(len(best))
     lasting = int(np.sum(np.quantile(_ranked_sizes(draws), _RARELY, axis=0) >= least))
     pooled = int(np.sum(np.bincount(best) >= least))
     for count in range(lasting, pooled, -1)[:3]:
         found, identity = _likeliest_components(draws, count)
-        if (keep_classes and count == n_slots) or identity >= _LEAST_IDENTITY:
+        if (keep_classes and count == n_components) or identity >= _LEAST_IDENTITY:
             joined = _number_by_size(join(best, found))
             return best if joined.max() < min(found.max(), pooled) else joined
     return best
 
 
 def likeliest_components(labels: np.ndarray, n_components: int) -> np.ndarray:
-    """Each item's likeliest component, for draws of a mixture of exactly so many."""
+    """Each item's likeliest component, for draws of a mixture of exactly `n_components`."""
     draws = _thinned(labels)
     return _likeliest_components(draws, min(n_components, int(draws.max()) + 1))[0]
 
 
 def fixed_size_estimate(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
-    """As `point_estimate`, among the partitions with exactly `n_clusters` clusters."""
+    """The best partition with exactly `n_clusters` clusters, found as in `point_estimate`."""
     return _number_by_size(search_fixed_size(_thinned(np.asarray(labels)), loss, n_clusters))
 
 
 def estimate_of_size(labels: np.ndarray, n_clusters: int, loss: str = "vi") -> np.ndarray:
-    """`fixed_size_estimate`, unless it splits off a few items while most draws have that size."""
+    """The result of `fixed_size_estimate`, unless it has a tiny cluster that most draws lack.
+
+    If most draws have `n_clusters` sizeable components, each item gets its likeliest one instead.
+    """
     best, draws = fixed_size_estimate(labels, n_clusters, loss), _thinned(labels)
     least = _least_size(len(best))
     sampled = np.median(np.sum(_ranked_sizes(draws) >= least, axis=1))
@@ -129,9 +143,9 @@ def _ranked_sizes(draws: np.ndarray) -> np.ndarray:
 
 
 def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Each item's likeliest of `count` components, and how far the weakest keeps its identity.
+    """Each item's likeliest of `count` components, and the lowest of their identity scores.
 
-    The draws are relabelled against an estimate, which is then renewed: the iterative ECR algorithm
+    The draws are relabelled against an estimate, which is then updated: the iterative ECR algorithm
     of Rodríguez and Walker (2014). It starts from a draw whose smallest component is typical.
     """
     smallest = _ranked_sizes(draws)[:, count - 1]
@@ -148,11 +162,11 @@ def _likeliest_components(draws: np.ndarray, count: int) -> tuple[np.ndarray, fl
     chance, sizes = probabilities.mean(axis=0), np.bincount(found)
     certainty = np.bincount(found, probabilities.max(axis=1)) / sizes
     identity = np.min((certainty - chance) / np.maximum(1 - chance, 1e-12))
-    # A few items that some surplus component or other always holds are no component of their own.
+    # Outliers that sit in a different unmatched component in each draw do not form a component.
     shares = ClusterMap.of(renamed(draws, orders)[None], found).weights[0]
     held = np.mean(shares.diagonal(axis1=1, axis2=2) > 0.5, axis=0).min()
-    steady = sizes.min() >= _least_size(len(found)) and held >= _LEAST_HELD
-    return _number_by_size(found), float(identity) * steady
+    persistent = sizes.min() >= _least_size(len(found)) and held >= _LEAST_HELD
+    return _number_by_size(found), float(identity) * persistent
 
 
 def _thinned(labels: np.ndarray) -> np.ndarray:
@@ -160,8 +174,8 @@ def _thinned(labels: np.ndarray) -> np.ndarray:
     return labels[evenly_spaced(n_draws, min(max(4_000_000 // n_items, 100), 400))]
 
 
-def without_strays(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
-    """Move a lone item to its likeliest cluster, if the draws mostly put it among their members.
+def absorb_singletons(labels: np.ndarray, partition: np.ndarray) -> np.ndarray:
+    """Move each singleton to its likeliest cluster, if the draws mostly put it among their members.
 
     The variation of information isolates an item that lies between two clusters, which would read
     as one more cluster.
@@ -207,7 +221,7 @@ def component_sizes(labels: np.ndarray, n_components: int) -> np.ndarray:
 
 
 def mean_occupied(labels: np.ndarray, counted: np.ndarray | slice = slice(None)) -> float:
-    """The mean number of clusters in labels shaped (chain, draw, item), from a sample of draws."""
+    """The mean number of occupied components, from a thinned sample of (chain, draw, item)."""
     thinned = labels[:, :: -(-labels.shape[1] // 100)].reshape(-1, labels.shape[-1])
     return float(np.mean([np.count_nonzero(np.bincount(draw[counted])) for draw in thinned]))
 

@@ -2,10 +2,11 @@
 
 Up to a constant and a factor, both losses are a sum over the estimate's clusters of
 
-    cost(size of the cluster) - 2 * mean over draws of sum over slots of cost(overlap with slot)
+    cost(size of the cluster) - 2 * mean over draws of sum over components of cost(overlap)
 
-with cost(x) = x log x for the variation of information and x² for least squares. So the search
-needs only one table of overlaps, with a row for each occupied slot of each draw (a "cell").
+where the overlap is the number of items that the cluster and the component share, and cost(x) is
+x log x for the variation of information and x² for least squares. So the search needs only one
+contingency table, of the clusters against the occupied components of all draws (the "cells").
 """
 
 from __future__ import annotations
@@ -18,21 +19,21 @@ from jaxclust.numerics.chunks import chunks, evenly_spaced
 
 # Smaller changes are rounding error, and following them could cycle.
 TOLERANCE = 1e-7
-# Up to this size every start is tried; above it, two that end alike are enough.
+# Up to this many units every start is tried. With more, two that reach the same loss are enough.
 _FEW_UNITS = 50
 
 
 class Problem(NamedTuple):
-    """Items that are together in every draw count as one unit, with a weight."""
+    """The draws as the search sees them. Items that are always together form one weighted unit."""
 
-    cells: np.ndarray  # (units, draws): the table row of the unit's slot in each draw
+    cells: np.ndarray  # (units, draws): the cell that holds the unit in each draw
     weights: np.ndarray  # (units,)
     n_cells: int
     cost: np.ndarray  # cost(x) for every count x
 
 
 class Estimate:
-    """A partition of the units, with its table of overlaps."""
+    """A partition of the units, with its contingency table."""
 
     def __init__(self, problem: Problem, labels: np.ndarray, capacity: int) -> None:
         self.problem = problem
@@ -50,6 +51,7 @@ class Estimate:
             np.add.at(self.table.reshape(-1), positions, amounts)
 
     def assign(self, units: np.ndarray, targets: np.ndarray | int) -> None:
+        """Move `units` to the clusters `targets`."""
         self._count(units, -1)
         self.labels[units] = targets
         self._count(units, 1)
@@ -89,6 +91,7 @@ def search(labels: np.ndarray, loss: str, max_clusters: int) -> np.ndarray:
 
 
 def collapse(labels: np.ndarray, loss: str) -> tuple[Problem, np.ndarray]:
+    """The search problem for these draws, and the unit of each item."""
     n_draws, n_items = labels.shape
     histories = np.ascontiguousarray(labels.T)
     keys = histories.view(f"V{n_draws * histories.itemsize}").ravel()
@@ -101,7 +104,7 @@ def collapse(labels: np.ndarray, loss: str) -> tuple[Problem, np.ndarray]:
         rank = np.cumsum(np.bincount(draw) > 0)
         row[:] = n_cells + rank[draw] - 1
         n_cells += int(rank[-1])
-    # Twice the items: a unit is also priced for joining the cluster that it is already in.
+    # Twice the items: the cost of joining is also evaluated for a unit's own cluster.
     counts = np.arange(2 * n_items + 1, dtype=float)
     cost = counts * np.log(np.maximum(counts, 1)) if loss == "vi" else counts**2 / n_items
     return Problem(np.ascontiguousarray(cells.T), weights, n_cells, cost), unit_of_item
@@ -109,9 +112,9 @@ def collapse(labels: np.ndarray, loss: str) -> tuple[Problem, np.ndarray]:
 
 def starting_labels(problem: Problem, draw: int, capacity: int) -> np.ndarray:
     """One draw, with its smallest clusters pooled if it has more than `capacity`."""
-    n_components = problem.cells[:, draw] - problem.cells[:, draw].min()
-    rank = np.argsort(np.argsort(-np.bincount(n_components, problem.weights), kind="stable"))
-    return np.minimum(rank, capacity - 1)[n_components]
+    labels = problem.cells[:, draw] - problem.cells[:, draw].min()
+    rank = np.argsort(np.argsort(-np.bincount(labels, problem.weights), kind="stable"))
+    return np.minimum(rank, capacity - 1)[labels]
 
 
 def _descend(estimate: Estimate) -> Estimate:
@@ -133,7 +136,7 @@ def _move_units(estimate: Estimate, rounds: int) -> None:
         targets, changes = best_moves(estimate, everyone)
         if not apply_moves(estimate, everyone, targets, changes):
             return
-        # Only units near a boundary are likely to follow, so price just those for a while.
+        # Only units near a boundary are likely to follow, so evaluate just those for a while.
         near = np.argsort(changes, kind="stable")[: max(len(everyone) // 10, 100)]
         for _ in range(8):
             if not apply_moves(estimate, near, *best_moves(estimate, near)):
@@ -175,7 +178,7 @@ def best_moves(estimate: Estimate, units: np.ndarray) -> tuple[np.ndarray, np.nd
 def apply_moves(
     estimate: Estimate, units: np.ndarray, targets: np.ndarray, changes: np.ndarray
 ) -> bool:
-    """Make all the good moves at once; if they spoil each other, the better half, and so on."""
+    """Make all improving moves at once, and undo the worse half until the loss has fallen."""
     order = np.argsort(changes, kind="stable")[: np.count_nonzero(changes < -TOLERANCE)]
     units, targets = units[order], targets[order]
     founders, free = np.flatnonzero(targets < 0), np.flatnonzero(estimate.sizes == 0)
@@ -193,7 +196,7 @@ def apply_moves(
 
 
 def best_merges(estimate: Estimate) -> list[tuple[float, int, int]]:
-    """For each cluster but the last: the change in loss, itself and its best later partner."""
+    """Each cluster's best merge with a later one, as (change in loss, cluster, partner)."""
     cells, _, _, cost = estimate.problem
     occupied = np.flatnonzero(estimate.sizes)
     merges = []
@@ -238,7 +241,7 @@ def _split(estimate: Estimate, unsplittable: set[bytes]) -> bool:
 def sampled_cuts(
     estimate: Estimate, cluster: np.intp, members: np.ndarray
 ) -> tuple[Problem, np.ndarray]:
-    """The problem within one cluster, and its cells that cut the cluster, the most even first."""
+    """The problem restricted to one cluster, and the cells that split it, the most even first."""
     cells, weights, _, cost = estimate.problem
     overlap, size = estimate.table[cluster], estimate.sizes[cluster]
     balance = np.minimum(overlap, size - overlap)
@@ -248,11 +251,11 @@ def sampled_cuts(
 
 
 def _find_split(estimate: Estimate, cluster: np.intp, members: np.ndarray) -> np.ndarray | None:
-    """Cut a cluster where some draws cut it, and polish the cut; None if that is no gain."""
+    """Split a cluster as some draws do, and refine that. Return the units that leave, or None."""
     inside, cuts = sampled_cuts(estimate, cluster, members)
     if len(members) < 3 or not len(cuts):
         return None
-    # A split that pays is made by a good share of the draws, so look beyond the most even cut.
+    # A useful split occurs in a good share of the draws, so look beyond the most even one.
     n_draws = inside.cells.shape[1]
     ranks = np.minimum([0, n_draws // 4, n_draws], len(cuts) - 1)
     everyone = np.arange(len(members))

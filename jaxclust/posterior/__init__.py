@@ -1,1 +1,1 @@
-"""What is made of the draws: summaries, criteria, diagnostics, export and files."""
+"""Post-processing of the draws: summaries, criteria, diagnostics, export and files."""

@@ -1,4 +1,4 @@
-"""Whether the chains sample the same partitions."""
+"""The check that the chains sample the same partitions."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.partitions.overlap import adjusted_rand_indices
 
 _MAX_ITEMS = 5_000
-_TOLERATED_GAP = 0.1
+_TOLERATED_SHORTFALL = 0.1
 
 
 def check_agreement(labels: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
-    """The mean adjusted Rand index between the draws of each pair of chains, and its verdict.
+    """The mean adjusted Rand index between the draws of each pair of chains, and any warning.
 
     Draws are compared half a run apart, so the diagonal shows the agreement that posterior
-    uncertainty allows, and only a shortfall from that counts against two chains.
+    uncertainty allows. Two chains disagree only if their index falls short of that.
     """
     from scipy.special import ndtri
 
@@ -38,17 +38,19 @@ def check_agreement(labels: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
         return table, []
 
     own = indices[range(n_chains), range(n_chains)]
-    gaps = (own[:, None] + own[None]) / 2 - indices
-    gap, error = gaps.mean(axis=2), gaps.std(axis=2, ddof=1) / np.sqrt(len(early))
+    shortfalls = (own[:, None] + own[None]) / 2 - indices
+    shortfall, error = shortfalls.mean(axis=2), shortfalls.std(axis=2, ddof=1) / np.sqrt(len(early))
     n_pairs = n_chains * (n_chains - 1) // 2
-    apart = gap > np.maximum(_TOLERATED_GAP, -ndtri(0.001 / n_pairs) * error)
+    apart = shortfall > np.maximum(_TOLERATED_SHORTFALL, -ndtri(0.001 / n_pairs) * error)
     if not apart.any():
         return table, []
-    a, b = divmod(int(np.where(apart, gap, 0).argmax()), n_chains)
+    a, b = divmod(int(np.where(apart, shortfall, 0).argmax()), n_chains)
+    within = between[a, b] + shortfall[a, b]
     others = f" ({apart.sum() // 2} of the {n_pairs} pairs of chains differ)" if n_pairs > 1 else ""
     return table, [
         f"Chains {a} and {b} found different partitions: their adjusted Rand index is"
-        f" {between[a, b]:.2f}, against {between[a, b] + gap[a, b]:.2f} within a chain{others}."
+        f" {between[a, b]:.2f}, against {within:.2f} within a chain{others}."
         " Start again with a longer warm-up, as in jc.sample(model, warmup=5000), or with fewer"
-        " clusters. Until they agree, rely only on the groups that fit.coclustering() shows firm."
+        " clusters. Until they agree, rely only on groups whose probabilities in fit.coclustering()"
+        " are near 1."
     ]

@@ -1,4 +1,4 @@
-"""Named groups of arrays with JSON metadata, in a netCDF-4 file that is whole or refused.
+"""Named groups of arrays with JSON metadata, in a netCDF-4 file with a checksum.
 
 A line with the SHA-256 of the file follows the netCDF data, where other readers ignore it. It is
 checked before HDF5 sees a byte, since HDF5 can crash or hang on a damaged file.
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     import h5netcdf
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SEAL = b"\njaxclust sha256 "
-_SEAL_LENGTH = len(_SEAL) + 64
+_CHECKSUM = b"\njaxclust sha256 "
+_CHECKSUM_LENGTH = len(_CHECKSUM) + 64
 
 
 class _DeferringFile(io.FileIO):
@@ -64,10 +64,12 @@ def write_archive(
     version: int,
     leading_dims: Mapping[str, tuple[str, ...]] | None = None,
 ) -> None:
-    """Write a file in one step: after any failure, `path` holds what it held before.
+    """Write a file atomically: after any failure, `path` holds what it held before.
 
     Parameters
     ----------
+    path
+        The file to write.
     groups
         Arrays by group and name, of any shape and any dtype but object.
     metadata
@@ -75,7 +77,7 @@ def write_archive(
     content, version
         What the file is ("fit"), and the version of that format.
     leading_dims
-        By group, names for the first axes of all its arrays, for the sake of other readers.
+        The names of the leading axes of each group's arrays, which help other netCDF readers.
     """
     import h5netcdf
 
@@ -97,7 +99,7 @@ def write_archive(
                 for name, arrays in groups.items()
             }
             file.attrs["layout"] = json.dumps(layout)
-        stream.write(_seal(stream, stream.seek(0, os.SEEK_END)))
+        stream.write(_checksum_line(stream, stream.seek(0, os.SEEK_END)))
         os.fsync(stream.fileno())
 
 
@@ -186,21 +188,21 @@ def _plain(value: object) -> object:
     raise TypeError(f"{value!r} cannot be saved as JSON.")
 
 
-def _seal(stream: BinaryIO, length: int) -> bytes:
-    """The line that vouches for the first `length` bytes. The stream is left just after them."""
+def _checksum_line(stream: BinaryIO, length: int) -> bytes:
+    """The checksum line of the first `length` bytes. The stream is left just after them."""
     digest = hashlib.sha256()
     stream.seek(0)
     for start in range(0, length, 1 << 20):
         digest.update(stream.read(min(1 << 20, length - start)))
-    return _SEAL + digest.hexdigest().encode()
+    return _CHECKSUM + digest.hexdigest().encode()
 
 
 def _verify(stream: BinaryIO, path: object, content: str) -> None:
     head = stream.read(4096)
-    length = stream.seek(max(stream.seek(0, os.SEEK_END) - _SEAL_LENGTH, 0))
-    seal = stream.read()
-    if seal.startswith(_SEAL):
-        if seal == _seal(stream, length):
+    length = stream.seek(max(stream.seek(0, os.SEEK_END) - _CHECKSUM_LENGTH, 0))
+    line = stream.read()
+    if line.startswith(_CHECKSUM):
+        if line == _checksum_line(stream, length):
             return
         cause = "its checksum does not match"
     elif head.startswith(_HDF5_SIGNATURE) and b"jaxclust_content" in head:

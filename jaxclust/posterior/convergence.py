@@ -1,4 +1,4 @@
-"""Judging R-hat and effective sample size, over few quantities or many thousands."""
+"""Thresholds on R-hat and effective sample size, for a few quantities or many thousands."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxclust.data.messages import one_line
+from jaxclust.data.messages import joined, one_line
 from jaxclust.numerics.chunks import evenly_spaced
 from jaxclust.posterior.mixing import MIN_DRAWS, mixing, plain_r_hat, split_chains
 from jaxclust.posterior.summary import count_scalars, scalar_draws, scalar_names
@@ -20,7 +20,7 @@ COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 _R_HAT = 1.05
 _ESS_BULK = 100
 _ESS_TAIL = 50
-# A variable with more scalars is represented by an even spread of them, and its worst few.
+# A large variable is checked on this many evenly spaced scalars, plus those with the worst R-hat.
 _SPREAD = 300
 _WORST = 15
 
@@ -32,15 +32,20 @@ LONGER_RUN = (
 
 
 def measure(variables: Sequence[xr.DataArray]) -> list[pd.DataFrame]:
-    """For each variable: `COLUMNS`, and whether each scalar is "settled" or "broken"."""
+    """A table for each variable, with a row for each scalar that is checked.
+
+    Besides `COLUMNS`, it has the flags "nearly_constant" and "not_finite".
+    """
     return [_measure(variable) for variable in variables if variable.size]
 
 
 def too_short(n_chains: int, n_draws: int) -> bool:
+    """True if a run has too few draws for its convergence to be judged."""
     return n_draws < 5 * MIN_DRAWS or n_chains * n_draws < _ESS_BULK
 
 
 def describe_short(n_draws: int) -> str:
+    """The warning for a run that is too short."""
     return (
         f"With {n_draws} draw{'s' * (n_draws != 1)} per chain, convergence cannot be judged."
         " Draw more with jc.extend(fit, draws=1000)."
@@ -48,22 +53,25 @@ def describe_short(n_draws: int) -> str:
 
 
 def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str]:
-    """How these tables fall short. Chance is reckoned `among` all the variables looked at."""
+    """A warning for each check that the tables from `measure` fail.
+
+    `among` lists all the variables that are checked. The limit on R-hat allows for their number.
+    """
     if not tables:
         return []
     n_chains, n_draws = among[0].sizes["chain"], among[0].sizes["draw"]
     table = pd.concat(tables)
     problems = []
-    if table["broken"].any():
+    if table["not_finite"].any():
         problems.append(
-            f"Some draws of {_list(table[table['broken']])} are not finite. Check the data for"
+            f"Some draws of {_list(table[table['not_finite']])} are not finite. Check the data for"
             " extreme values, and the priors for extreme scales."
         )
     if too_short(n_chains, n_draws):
         return [*problems, describe_short(n_draws)]
 
     limit = _r_hat_limit(sum(map(count_scalars, among)), n_chains, n_draws)
-    unmixed = table[~table["settled"] & (table["r_hat"] > limit)]
+    unmixed = table[~table["nearly_constant"] & (table["r_hat"] > limit)]
     if len(unmixed):
         subject = "The chains disagree" if n_chains > 1 else "The halves of the chain disagree"
         problems.append(
@@ -91,34 +99,32 @@ def _measure(variable: xr.DataArray) -> pd.DataFrame:
         positions = np.union1d(evenly_spaced(len(positions), _SPREAD), worst)
     parts = []
     for block in scalar_draws(variable, positions):
-        # Rare visits to a second value give poor figures, and change no conclusion.
+        # A quantity that rarely leaves one value has a poor R-hat and ESS, yet is well estimated.
         usual = block == np.median(block[:, 0], axis=1)[:, None, None]
-        settled = usual.mean(axis=2).min(axis=1) >= 0.9
-        broken = ~np.isfinite(block).all(axis=(1, 2))
-        parts.append({**mixing(block), "settled": settled, "broken": broken})
+        constant = usual.mean(axis=2).min(axis=1) >= 0.9
+        not_finite = ~np.isfinite(block).all(axis=(1, 2))
+        parts.append({**mixing(block), "nearly_constant": constant, "not_finite": not_finite})
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return pd.DataFrame(columns, index=scalar_names(variable, positions))
 
 
 def _r_hat_limit(n_scalars: int, n_chains: int, n_draws: int) -> float:
-    """1.05, or what the worst of so many scalars reaches by chance in 1% of sound runs."""
+    """The larger of 1.05 and the 99% quantile of the largest R-hat in a converged run."""
     from scipy.special import chdtri
 
     freedom = 2 * n_chains - 1
-    # A sound run has 50 effective draws in each half chain, if it is that long.
+    # A converged run is taken to have 50 effective draws in each half chain, if it is that long.
     excess = chdtri(freedom, 0.01 / n_scalars) / freedom / min(50, n_draws // 2)
     return max(_R_HAT, float(np.sqrt(1 + excess)))
 
 
 def _too_slow(table: pd.DataFrame) -> np.ndarray:
     """A mask of the rows of one variable with a low ESS, unless they are few enough to be noise."""
-    bulk, tail, settled = (table[name].to_numpy() for name in ("ess_bulk", "ess_tail", "settled"))
-    low = ~settled & ((bulk < _ESS_BULK) | (tail < _ESS_TAIL))
+    bulk, tail = table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy()
+    low = ~table["nearly_constant"].to_numpy() & ((bulk < _ESS_BULK) | (tail < _ESS_TAIL))
     return low if low.mean() > 0.1 else low & (bulk < _ESS_BULK / 4)
 
 
 def _list(table: pd.DataFrame) -> str:
     names = [one_line(name, 60) for name in table.index]
-    if len(names) > 4:
-        names[3:] = [f"{len(names) - 3} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return joined(names if len(names) <= 4 else [*names[:3], f"{len(names) - 3} more"])

@@ -1,4 +1,4 @@
-"""Whether a fit can be trusted, in plain words."""
+"""The convergence diagnostics of a fit, with their findings in plain words."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxclust.models.protocol import Model
     from jaxclust.models.results import Results
 
+# Clusters are near duplicates if their profiles differ by less than this many standard deviations.
 _DUPLICATE_DISTANCE = 0.25
 # Below this adjusted Rand index between two draws, the partition is called uncertain.
 _FIRM_RAND_INDEX = 0.8
@@ -33,19 +34,20 @@ class Diagnostics:
     Attributes
     ----------
     trusted
-        For "predictions", "parameters" and "clusters": whether another seed would give the same
-        answer, within Monte Carlo error. It does not say that the model suits the data.
+        The verdicts on "predictions", "parameters" and "clusters". Each is True if the checks
+        suggest that another seed would give the same answer, within Monte Carlo error. That does
+        not mean that the model suits the data.
     doubts
-        For each question that is not trusted, the reason and the next step.
+        The reason and the next step for each verdict that is False.
     converged
-        Whether the chains mixed and agree. Empty or duplicate clusters and the model's own
-        concerns are `problems`, but leave this True.
+        True if the chains mixed and agree. Empty or duplicate clusters and the model's own
+        warnings are listed in `problems`, but leave this True.
     problems
-        A sentence for each doubt, which says what to do.
+        Every warning, as a sentence that says what to do.
     remarks
-        Findings that are no fault of the run, such as an uncertain partition.
+        Findings that do not call for a longer run, such as an uncertain partition.
     table
-        R-hat and effective sample sizes of label-free quantities and relabelled parameters.
+        R-hat and effective sample sizes of label-invariant quantities and relabelled parameters.
     agreement
         The mean adjusted Rand index between draws of two chains; on the diagonal, of one chain.
     empty_clusters
@@ -53,7 +55,7 @@ class Diagnostics:
     near_duplicates
         Pairs of clusters that predict nearly the same.
     smallest_ess
-        The least bulk ESS in `table`, apart from quantities that hardly ever change.
+        The smallest bulk ESS in `table`, apart from quantities that hardly ever change.
     """
 
     converged: bool
@@ -68,10 +70,17 @@ class Diagnostics:
 
     @property
     def trusted(self) -> dict[str, bool]:
+        """The three verdicts, by name."""
         return {question: question not in self.doubts for question in verdicts.QUESTIONS}
 
     def warn(self, *, stacklevel: int = 1) -> None:
-        """Raise each problem as a `ConvergenceWarning`; `stacklevel` 1 blames the caller."""
+        """Raise each problem as a `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        stacklevel
+            As in `warnings.warn`: 1 attributes the warnings to the caller.
+        """
         for problem in self.problems:
             warnings.warn(problem, ConvergenceWarning, stacklevel=stacklevel + 1)
 
@@ -100,7 +109,7 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
     sizes, labels = results.sizes, results.of_counted(results.draws["labels"])
     # Sorted, so that one partition has one entropy to the last bit.
     shares = np.sort([component_sizes(chain, model.n_slots) for chain in labels]) / sizes.sum()
-    total, *of_partition = _label_free(results, shares)
+    total, *of_partition = _label_invariant(results, shares)
     groups: tuple[list[xr.DataArray], ...] = [total], of_partition, []
     for variable in _parameters(model, posterior, sizes):
         groups[1 if variable.name in results.partition_variables else 2].append(variable)
@@ -135,7 +144,7 @@ def diagnose(model: Model, results: Results, posterior: xr.Dataset) -> Diagnosti
         )
     return Diagnostics(
         doubts=doubts,
-        smallest_ess=float(table["ess_bulk"][~table["settled"].to_numpy()].min()),
+        smallest_ess=float(table["ess_bulk"][~table["nearly_constant"].to_numpy()].min()),
         converged=not unmixed,
         remarks=[] if "clusters" in doubts else _uncertain(agreement, sizes),
         problems=problems + list(results.concerns()),
@@ -156,7 +165,7 @@ def _uncertain(agreement: pd.DataFrame, sizes: np.ndarray) -> list[str]:
     ]
 
 
-def _label_free(results: Results, shares: np.ndarray) -> list[xr.DataArray]:
+def _label_invariant(results: Results, shares: np.ndarray) -> list[xr.DataArray]:
     import xarray as xr
 
     quantities = {
@@ -172,7 +181,7 @@ def _label_free(results: Results, shares: np.ndarray) -> list[xr.DataArray]:
 
 
 def _parameters(model: Model, posterior: xr.Dataset, sizes: np.ndarray) -> list[xr.DataArray]:
-    """The posterior variables, without the clusters that have no lasting identity."""
+    """The posterior variables, without the parameters of empty or transient clusters."""
     # Where the number of clusters is free, the smallest come and go from draw to draw.
     smallest = 1 if model.fixed_clusters else max(2, 0.01 * sizes.sum())
     lasting = slice(max(int(np.count_nonzero(sizes >= smallest)), 1))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # An interval that reaches these log odds, for one standard deviation of a number or between two
-# levels, allows an odds ratio of 400: the covariate all but decides the cluster.
+# levels, allows an odds ratio of 400: the covariate nearly separates the clusters.
 _SEPARATING_LOG_ODDS = 6.0
 
 
@@ -61,13 +61,13 @@ def membership_table(draws: xr.DataArray, reference: int, probability: float) ->
 
 
 def _table(values: np.ndarray, index: pd.Index, probability: float, noun: str) -> pd.DataFrame:
-    """As `summarise`. `attrs["doubt"]` says why the rows cannot be trusted, or is None."""
+    """The table of `summarise`, with any convergence warning in `attrs["doubt"]`."""
     import xarray as xr
 
     names = [", ".join(map(str, row)) if isinstance(row, tuple) else str(row) for row in index]
     variable = xr.DataArray(values, {"row": names}, ("row", "chain", "draw"), name=noun)
     table = summarise([variable], probability).set_axis(index)
-    # Each row is read on its own, so none may hide among the others.
+    # Users read each row on its own, so each must pass the checks on its own.
     measured = [
         whole.iloc[[row]] for whole in convergence.measure([variable]) for row in range(len(whole))
     ]

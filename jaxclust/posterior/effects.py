@@ -23,7 +23,7 @@ from jaxclust.numerics.chunks import chunks, evenly_spaced
 _STEP = 0.25
 # A number with more values than this is cut at its quartiles to make groups.
 _MOST_LEVELS = 8
-# All draws predict so many items, and a few draws predict all items; see `_averages`.
+# Every draw predicts a sample of the items, and a few draws predict all items; see `_averages`.
 _SAMPLED_ITEMS, _LEAST_IN_GROUP, _CORRECTING_DRAWS = 500, 100, 24
 
 
@@ -43,7 +43,7 @@ class _Groups(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """The covariate `column` at the values `high` against `low`, which lie `distance` apart."""
+    """A contrast of the covariate `column` at `high` against `low`, which lie `distance` apart."""
 
     name: Hashable
     column: Hashable
@@ -158,7 +158,7 @@ class _Predictor(NamedTuple):
     def averages(self, kept: Kept, *samples: np.ndarray) -> list[np.ndarray]:
         """The averages over each sample of items, shaped (group, outcome, term, draw).
 
-        The first sample holds the others.
+        The other samples must be subsets of the first.
         """
         rows, sums, totals = samples[0], np.zeros(()), np.zeros(())
         for part in chunks(len(rows), len(kept[0]), budget=400_000):
@@ -176,7 +176,7 @@ class _Predictor(NamedTuple):
             return list(sums / totals[:, :, None, :, None])
 
     def _changes(self, rows: np.ndarray, kept: Kept) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each term, the changes shaped (outcome, draw, item), and which items have one."""
+        """Each term's changes (outcome, draw, item), and a mask of the items that have one."""
         frame = self.response.covariates.iloc[rows]
         shares = None
         if self.contrasts or self.groups.are_clusters:

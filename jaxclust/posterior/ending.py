@@ -1,4 +1,4 @@
-"""What ended a run that had `target_ess` or `max_seconds`, in words, from a fit's settings."""
+"""Sentences that say why a run with `target_ess` or `max_seconds` stopped."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def describe(settings: Mapping[str, Any]) -> list[str]:
-    """Nothing for a run of fixed length."""
+    """The sentences for a fit with these settings; none if its run had a fixed length."""
     return [line for line in (_stop(settings), _warmup(settings)) if line]
 
 

@@ -59,7 +59,7 @@ def to_arviz(fit: Posterior) -> Any:
 
 
 def _exportable(groups: dict[str, xr.Dataset]) -> tuple[dict[str, xr.Dataset], dict[Any, Any]]:
-    """The groups with coordinates that ArviZ and netCDF can use, and the labels that gave way.
+    """The groups with coordinates that ArviZ and netCDF can use, and the labels that were replaced.
 
     ArviZ aligns by label, so labels that repeat, as in a bootstrap sample, become positions.
     """
@@ -77,7 +77,7 @@ def _exportable(groups: dict[str, xr.Dataset]) -> tuple[dict[str, xr.Dataset], d
 
 
 def _storable(labels: np.ndarray) -> np.ndarray:
-    """Numbers, and times without a zone, as they are; any other label as text."""
+    """Keep numbers and times without a zone, and convert all other labels to text."""
     if labels.dtype == object and labels.ndim == 1:
         inferred = pd.Index(labels, tupleize_cols=False).infer_objects()
         labels = inferred.to_numpy() if isinstance(inferred.dtype, np.dtype) else labels

@@ -29,12 +29,9 @@ def text(
     settings: Mapping[str, Any],
     effects: tuple[pd.DataFrame, int] | None,
 ) -> str:
-    """`effects` is their table, and the number of covariates that it leaves out."""
-    model, sizes, (n_chains, n_draws, _) = (
-        results.model,
-        results.sizes,
-        results.draws["labels"].shape,
-    )
+    """The whole text. `effects` holds their table and the number of covariates that it omits."""
+    model, sizes = results.model, results.sizes
+    n_chains, n_draws, _ = results.draws["labels"].shape
     doubts, questions = dict(diagnostics.doubts), verdicts.QUESTIONS
     if effects is not None:
         doubts["effects"], questions = effects[0].attrs["doubt"], ("effects", *questions)

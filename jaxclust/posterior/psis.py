@@ -45,7 +45,8 @@ def leave_one_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             fitted = np.isfinite(smooth).all(axis=1, keepdims=True)
             log_weights[items, -length:] = np.where(fitted, np.minimum(smooth, 0), tail)
             shapes[items] = np.where(fitted, shape, np.inf)[:, 0]
-    # An unsmoothed weight times its likelihood is exp(least) in every draw.
+    # An unsmoothed weight times its likelihood is exp(least) in every draw. Both arrays below have
+    # the same width, so the ratio of their means is that of their sums.
     products = np.hstack([log_weights + lowest, least + np.log(others.shape[1])])
     weight_of_others = np.exp(np.subtract(least, others, out=others), out=others).sum(axis=1)
     weights = np.column_stack([log_weights, np.log(weight_of_others)])

@@ -50,7 +50,7 @@ def scalar_draws(variable: xr.DataArray, positions: np.ndarray) -> Iterator[np.n
 def summarise(
     variables: list[xr.DataArray], probability: float, *, limit: int | None = None
 ) -> pd.DataFrame:
-    """Moments, an equal-tailed interval and mixing, for the first `limit` scalars of each."""
+    """The `COLUMNS` of the first `limit` scalars of each variable; of all of them by default."""
     names: list[str] = []
     rows = [np.empty((0, len(COLUMNS)))]
     for variable in variables:

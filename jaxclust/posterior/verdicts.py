@@ -1,4 +1,7 @@
-"""Whether another seed would give the same predictions, the same parameters, the same clusters."""
+"""The verdicts: would another seed give the same predictions, parameters and clusters?
+
+Each chain is split in two, and the half chains stand in for runs with other seeds.
+"""
 
 from __future__ import annotations
 
@@ -17,18 +20,21 @@ if TYPE_CHECKING:
 
 QUESTIONS: tuple[str, ...] = ("predictions", "parameters", "clusters")
 
+# Half chains may differ by the Monte Carlo error of a run with this effective sample size.
 _EFFECTIVE_DRAWS = 100
-# The total log likelihood of half chains may differ by so many nats for each item, or by one nat.
+# Their total log likelihoods may differ by this many nats per item, or by one nat if that is more.
 _NEGLIGIBLE_MEAN_NATS = 0.01
-# This share of the values may be stuck.
+# The largest tolerated share of values that are stuck, in the sense of `_Tolerance`.
 _MOST_STUCK = 0.02
+# Co-clustering is checked on this many pairs of each of two kinds, and draws of each chain.
 _PAIRS, _PAIR_DRAWS = 1_000, 1_000
 
 
 class _Tolerance(NamedTuple):
-    """Half chains may differ by `negligible` whatever the R-hat.
+    """Limits on the standard deviation of a value's means in the half chains.
 
-    A value is stuck if they differ by more than `stuck`, and by `stuck_share` of its whole spread.
+    Below `negligible` it passes whatever the R-hat. The value is stuck if it is above both `stuck`
+    and `stuck_share` times the value's standard deviation over all draws.
     """
 
     negligible: float
@@ -37,9 +43,9 @@ class _Tolerance(NamedTuple):
 
 
 _LOG_DENSITY = _Tolerance(0.1, 0.5)
-# For probabilities, and for means in standard deviations of the response.
+# This applies to probabilities, and to means in standard deviations of the response.
 _PREDICTION = _Tolerance(0.01, 0.05)
-# The spread of an indicator stays wide in a chain that is stuck on its probability.
+# An indicator varies within every chain, even if the chains disagree on its probability.
 _COCLUSTERING = _Tolerance(0.02, 0.2, 0.45)
 
 
@@ -55,7 +61,7 @@ def lines(doubts: Mapping[str, str], questions: Iterable[str] = QUESTIONS) -> li
 
 
 def unjudgeable(n_chains: int, n_draws: int) -> list[str]:
-    """Why nothing about a run of this size can be trusted, if that is so."""
+    """A warning if the run has too few draws or chains for any verdict, and otherwise none."""
     if convergence.too_short(n_chains, n_draws):
         return [convergence.describe_short(n_draws)]
     alone = "One chain cannot reveal other modes. Start again with jc.sample(model, chains=4)."
@@ -65,9 +71,10 @@ def unjudgeable(n_chains: int, n_draws: int) -> list[str]:
 def find_doubts(
     results: Results, *, likelihood: list[str], parameters: list[str], clusters: list[str]
 ) -> dict[str, str]:
-    """The first doubt about each question, given what the checks of convergence found.
+    """The first warning about each of `QUESTIONS` that has any.
 
-    `likelihood` holds their findings on the total log likelihood.
+    `likelihood`, `parameters` and `clusters` hold the warnings of `convergence.judge` on the total
+    log likelihood, on the parameters and on the partition.
     """
     labels = results.of_counted(results.draws["labels"])
     for reason in unjudgeable(*labels.shape[:2]):
@@ -114,14 +121,14 @@ def _spreads(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _disagreement(
     between: np.ndarray, overall: np.ndarray, n_chains: int, tolerance: _Tolerance
 ) -> float:
-    # What so many effective draws would give; but no more than an R-hat of 1.05 stands for.
+    # The expected ratio of `between` to `overall`, capped at that of an R-hat of 1.05.
     share = min(np.sqrt(2 * n_chains / _EFFECTIVE_DRAWS), 1 / 3)
     allowed = np.maximum(share * overall, tolerance.negligible)
     return float(np.sqrt(np.mean((between / allowed) ** 2)))
 
 
 def _check_values(values: np.ndarray, tolerance: _Tolerance, subject: str) -> list[str]:
-    """A doubt if half chains differ on the means of values shaped (chain, draw, value)."""
+    """A warning if half chains differ on the means of values shaped (chain, draw, value)."""
     between, overall = _spreads(values)
     stuck = between > np.maximum(tolerance.stuck_share * overall, tolerance.stuck)
     if stuck.mean() <= _MOST_STUCK and _disagreement(between, overall, len(values), tolerance) <= 1:
@@ -147,7 +154,7 @@ def _check_predictions(results: Results, unmixed_total: list[str]) -> list[str]:
 
 
 def _check_coclustering(labels: np.ndarray) -> list[str]:
-    """Compares the chains on random pairs of items, and on pairs that some draw has together."""
+    """Compare the chains on random pairs of items, and on pairs that some draw has together."""
     (n_chains, n_draws, n_items), rng = labels.shape, np.random.default_rng(0)
     first, second = rng.integers(n_items, size=(2, 2 * _PAIRS))
     for place in range(_PAIRS):
@@ -161,7 +168,7 @@ def _check_coclustering(labels: np.ndarray) -> list[str]:
 
 
 def _check_columns(results: Results, labels: np.ndarray) -> list[str]:
-    """Each half of the chains, and of the draws, stands in for a run with another seed."""
+    """A warning if the number of clusters, and so the columns of `predict`, depends on the seed."""
     model, counts = results.model, {len(results.sizes)}
     held = np.mean(results.clusters.weights.diagonal(axis1=2, axis2=3) >= 0.5, axis=(0, 1))
     if len(results.sizes) == model.n_slots and held.min() >= 0.95:

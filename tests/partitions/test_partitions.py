@@ -6,11 +6,11 @@ import pytest
 from jaxclust.partitions import search as partition_search
 from jaxclust.partitions.matching import match_components
 from jaxclust.partitions.overlap import (
+    absorb_singletons,
     adjusted_rand_index,
     coclustering,
     default_estimate,
     point_estimate,
-    without_strays,
 )
 
 
@@ -128,14 +128,14 @@ def test_an_item_is_left_alone_only_if_most_draws_leave_it_so():
     labels[:20, -1] = 0
     best = point_estimate(labels)
     assert np.bincount(best).tolist() == [30, 20, 10, 1, 1]
-    assert without_strays(labels, best).tolist() == [*best[:-2], 1, 3]
+    assert absorb_singletons(labels, best).tolist() == [*best[:-2], 1, 3]
 
 
 def test_outliers_that_only_meet_each_other_join_no_cluster():
     outliers = np.array([[1, 1, 2], [1, 2, 1], [2, 1, 1]] * 30 + [[0, 0, 0]])
     labels = np.hstack([np.zeros((len(outliers), 20), int), outliers])
     partition = np.append(np.zeros(20, int), [1, 2, 3])
-    assert np.array_equal(without_strays(labels, partition), partition)
+    assert np.array_equal(absorb_singletons(labels, partition), partition)
 
 
 def test_steady_components_are_not_pooled_though_they_overlap():

@@ -21,7 +21,9 @@ def diagnose(results: BAREBResults, posterior: xr.Dataset) -> diagnostics.Diagno
     variables.append(variables[0].copy(data=likeness).rename("site partition"))
     tables = convergence.measure(variables)
     table = pd.concat(tables)
-    sizes = pd.Series([found.smallest_ess, *table["ess_bulk"][~table["settled"].to_numpy()]])
+    sizes = pd.Series(
+        [found.smallest_ess, *table["ess_bulk"][~table["nearly_constant"].to_numpy()]]
+    )
     found = replace(
         found,
         table=pd.concat([found.table, table[convergence.COLUMNS]]),
