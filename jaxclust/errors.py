@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class SamplingError(RuntimeError):
-    """A chain reached a state that is not finite. The message names the block."""
+    """A chain reached a state that is not finite. The message names the update that gave it."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -52,7 +52,7 @@ class _Estimator(BaseEstimator):
         return tags
 
     def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
-        """A data frame keeps its categories and text. Columns without names are x0, x1..."""
+        """`X` as a frame that keeps its categories and text. Unnamed columns are x0, x1..."""
         if is_frame(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
             table = to_pandas(X).reset_index(drop=True)
@@ -75,7 +75,7 @@ class _Estimator(BaseEstimator):
         self.categories_ = {name: values.dropna().unique() for name, values in categories.items()}
 
     def _new(self, X: Any) -> pd.DataFrame:
-        """A rare level may be absent from a training fold, so an unknown one counts as missing."""
+        """New rows as a frame. A level that the training rows lacked counts as missing."""
         check_is_fitted(self)
         table = self._table(X, reset=False)
         known = self.categories_.items()
@@ -120,12 +120,12 @@ class PPMxRegressor(RegressorMixin, _PPMxEstimator):
     Parameters
     ----------
     n_clusters, max_clusters, similarity, similarity_covariates, similarity_weights, kappa_prior
-        As for `PPMx.from_frame`. None leaves an option at its default, except for `similarity`.
+        The options of `PPMx.from_frame`. None keeps the default, except for `similarity`.
     options
         Any other arguments of `PPMx.from_frame`, such as `{"transform": "log"}`. The `covariates`
         are by default all columns of X that are not constant or collinear.
     chains, warmup, draws, random_state
-        As for `sample`, whose seed `random_state` gives.
+        The options of `sample`. `random_state` gives its seed.
 
     Attributes
     ----------
@@ -134,7 +134,13 @@ class PPMxRegressor(RegressorMixin, _PPMxEstimator):
     """
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior, given the covariates `X` and the response `y`."""
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X, y
+            The covariates, as an array or a data frame, and the numeric response.
+        """
         table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
         self._fit(table, check_array(y, ensure_2d=False, dtype=float, input_name="y"))
         return self
@@ -152,7 +158,8 @@ class PPMxClassifier(ClassifierMixin, _PPMxEstimator):
     Parameters
     ----------
     levels
-        The classes from the lowest. By default those of an ordered categorical, or else sorted.
+        The classes in increasing order. By default this is the order of an ordered categorical `y`,
+        and otherwise the sorted order.
 
     Notes
     -----
@@ -162,7 +169,13 @@ class PPMxClassifier(ClassifierMixin, _PPMxEstimator):
     levels: Sequence[Any] | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior, given the covariates `X` and the classes `y`."""
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X, y
+            The covariates, as an array or a data frame, and the class of each row.
+        """
         table, dtype = self._table(X, reset=True), getattr(y, "dtype", None)
         order = self.levels
         if order is None and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
@@ -195,11 +208,11 @@ class LatentClasses(ClusterMixin, _Estimator):
     Parameters
     ----------
     n_clusters, max_clusters
-        As for `RPC`. By default the number of classes is learned.
+        The options of `RPC`. By default the number of classes is learned.
     options
         Any other options of `RPC`.
     chains, warmup, draws, random_state
-        As for `sample`, whose seed `random_state` gives.
+        The options of `sample`. `random_state` gives its seed.
 
     Attributes
     ----------
@@ -213,7 +226,13 @@ class LatentClasses(ClusterMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior, given the answers `X`. `y` is ignored."""
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X, y
+            The answers, with a row for each subject and a column for each item. `y` is ignored.
+        """
         table = self._table(X, reset=True)
         self._sample(RPC.from_frame(table, items=list(table), **self._given()), table)
         self.labels_ = np.array(self.fit_.partition(), np.int64)

@@ -1,4 +1,4 @@
-"""What the commands do."""
+"""The commands `fit`, `report` and `predict`."""
 
 from __future__ import annotations
 
@@ -28,11 +28,12 @@ from jaxclust.inference.sample import sample
 from jaxclust.inference.sweep import sweep
 from jaxclust.report.describe import read_variables
 
-# The endings of options that take a list of names, which is one value and runs no sweep.
+# Options with these endings take a list of names, which is one value and so runs no sweep.
 _LISTS_OF_NAMES = ("covariates", "levels", "common", "smooth", "cluster_specific")
 
 
 def fit(options: Namespace) -> None:
+    """Fit a model to a file, or sweep over a grid of models, and write the results."""
     settings = dict(options.set) | given_options(options, *options.flags)
     grid: dict[str, Any] = {
         name: values
@@ -68,6 +69,7 @@ def fit(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
+    """Write the HTML report of a saved fit."""
     page = options.out or options.fit.with_suffix(".html")
     claim([page], options)
     load(options.fit).report(page, overwrite=True)
@@ -75,6 +77,7 @@ def report(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
+    """Write a saved fit's predictions for the rows of a file, as CSV."""
     claim([options.out] if options.out else [], options)
     table = load(options.fit).predict(_read(options), **dict(options.set))
     if options.out:
@@ -85,7 +88,7 @@ def predict(options: Namespace) -> None:
 
 
 def _print_data(text: str) -> None:
-    """An id must arrive as it is: where the output's encoding lacks a letter, as UTF-8."""
+    """Print text, as UTF-8 if the output's encoding lacks a letter, so that ids stay intact."""
     try:
         text.encode(sys.stdout.encoding or "utf-8")
     except UnicodeEncodeError:

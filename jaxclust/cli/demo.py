@@ -94,7 +94,7 @@ def demo(options: Namespace) -> None:
 
 
 def _sample(model: Model, options: Namespace) -> Fit:
-    """Unless the user set a length, do as a doubtful verdict advises, and take more draws."""
+    """Sample, and double the draws while a verdict is in doubt, unless the user set a length."""
     sampling = DEMO_RUN | sampling_options(options)
     if options.draws is not None:
         return sample(model, **sampling)

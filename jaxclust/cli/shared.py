@@ -67,7 +67,7 @@ def sampling_options(options: Namespace) -> dict[str, Any]:
 
 
 def given_options(options: Namespace, *names: str) -> dict[str, Any]:
-    """Flags that were left out keep the library's defaults, which are shorter for folds."""
+    """The named flags that the user gave. The others keep the library's defaults."""
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
@@ -85,16 +85,19 @@ def claim(paths: Iterable[Path], options: Namespace) -> None:
             raise InputError(f"Cannot write {path}: its folder is missing or read-only.")
 
 
-def claim_folder(folder: Path, names: Iterable[str], options: Namespace) -> Path:
+def claim_folder(folder: Path, names: Iterable[str], options: Namespace) -> None:
+    """Create the output folder, and make sure that these files may be written in it."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out the name of a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     claim([folder / name for name in names], options)
-    return folder
 
 
 def label_table(result: Fit) -> pd.DataFrame:
-    """Each item's cluster and its probabilities. A pool's would flatter, and are left empty."""
+    """Each item's cluster and its membership probabilities.
+
+    The probability of a pooled cluster would overstate the certainty, and is left empty.
+    """
     partition, membership, results = result.partition(), result.membership(), result.results
     membership[results.clusters.pools] = np.nan
     own = membership.to_numpy()[range(len(partition)), partition]
@@ -108,7 +111,7 @@ def label_table(result: Fit) -> pd.DataFrame:
 
 
 def table_one(result: Fit, frame: pd.DataFrame, columns: Names) -> pd.DataFrame | None:
-    """`fit.describe`, with what a file cannot keep in `attrs` in its header and its last row."""
+    """The table of `fit.describe`, with pools marked in the header and the footnote as a row."""
     try:
         table, pools = result.describe(frame, columns), result.results.clusters.pools
     except InputError as error:
@@ -150,7 +153,7 @@ def write_results(
 
 
 def finish(result: Fit, folder: Path) -> None:
-    """Say what was written. A run that Ctrl-C cut short then ends as an interrupted one."""
+    """Say what was written, and raise KeyboardInterrupt if Ctrl-C cut the run short."""
     saved, page, *files = (folder / name for name in RESULTS)
     written = ", ".join(file.name for file in (saved, *files) if file.exists())
     print(f"\nWrote {written} in {folder}. The report is {page}")

@@ -1,4 +1,4 @@
-"""One form for a column's values, whichever library or type held them."""
+"""Converting columns of any library or dtype to a few plain pandas dtypes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _R_INTEGER_NA = np.iinfo(np.int32).min
 
 
 def is_sas_zero(numbers: ArrayLike) -> Any:
-    """Whether a float, or each of an array, is the 5.4e-79 that stands for zero."""
+    """A mask of the numbers that are the 5.4e-79 which stands for zero in SAS files."""
     size = np.abs(np.asarray(numbers, np.float64))
     return (size > _SAS_ZERO[0]) & (size < _SAS_ZERO[1])
 
@@ -30,8 +30,8 @@ def quiet_nans(numbers: np.ndarray) -> np.ndarray:
 def plain_column(column: pd.Series) -> pd.Series:
     """A column in NumPy's types or as a categorical, with SAS's zero as 0 and R's NA as missing.
 
-    Integers and booleans with a gap stay nullable, since floats would round long ids. A column
-    that needs no change is returned itself.
+    Integers and booleans with missing values stay nullable, since floats would round long ids. A
+    column that needs no change is returned itself.
     """
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()

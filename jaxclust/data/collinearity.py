@@ -16,9 +16,9 @@ _TOLERANCE = 1e-6
 def require_independent(
     matrix: np.ndarray, names: Sequence[str], *, what: str = "covariate", unit: str = "row"
 ) -> None:
-    """Raise an InputError if a column is constant, or follows from others and an intercept.
+    """Raise an InputError if a column is constant, or collinear with others and an intercept.
 
-    The verdict does not depend on the columns' units.
+    The result does not depend on the columns' units.
 
     Parameters
     ----------
@@ -60,9 +60,9 @@ def require_independent(
 
 
 def independent_columns(table: pd.DataFrame) -> list[Any]:
-    """The columns that vary, without the numbers that follow from earlier ones and an intercept.
+    """The names of the columns that are neither constant nor collinear with earlier ones.
 
-    The table is as `read_covariates` gives it.
+    Only numeric columns are checked for collinearity. `table` is a result of `read_covariates`.
     """
     basis, kept = np.full((len(table), 1), len(table) ** -0.5), []
     for name, column in table.items():

@@ -22,6 +22,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,[\d.]+)+")
 _QUANTITY = re.compile(r"[<>~$€£¥]? ?[+-]?\d[\d.,]*\s?(%|€|°?[^\W\dA-Z]{1,5}(/\w{1,3})?)?")
 _BAND = re.compile(r"\d+(\s*[-–]\s*\d+|\+)")
+# A column of bands or of quantities with units is categorical if it has at most this many values.
 _MOST_DOSES = 12
 _LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 
@@ -60,11 +61,11 @@ def _has_comma(value: object) -> bool:
 
 
 def holds_numbers(column: pd.Series) -> bool:
-    """Whether a column is meant as numbers, though it may be text and hold stray words.
+    """True if a column is meant to be numeric, though it may be text and hold stray words.
 
-    It is if numbers make up at least half of its filled cells, or most of its distinct values.
-    So is one with many values like "54.1 kg"; a few, such as doses, are categories, and so is a
-    grouped score like 0, "1-2", "3+".
+    A column is numeric if numbers make up at least half of its filled cells or most of its distinct
+    values, or if it has many values like "54.1 kg". A column with only a few such values, such as
+    doses, is categorical, and so is a grouped score like 0, "1-2", "3+".
     """
     if column.dtype.kind in "iuf":
         return True
@@ -172,7 +173,7 @@ def _trimmed(value: object) -> object:
 
 
 def _merge_spellings(series: pd.Series, codes: np.ndarray, cleaned: dict) -> dict:
-    """`cleaned`, whose items are in the order of `codes`, with one spelling for each word."""
+    """Map each word to its commonest spelling. `cleaned` is in the order of `codes`."""
     rows = np.bincount(codes[codes >= 0], minlength=len(cleaned))
     totals: Counter = Counter()
     for label, number in zip(cleaned.values(), rows, strict=True):

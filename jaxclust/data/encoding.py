@@ -65,7 +65,7 @@ def read_covariates(
     frame, columns
         The table and the names of its covariates.
     kinds
-        Those of a fitted `Encoder`. By default they follow from the values.
+        The kind of each column, from a fitted `Encoder`. By default it is inferred from the values.
     """
     columns = tuple(columns)
     require_columns(frame, columns)
@@ -94,7 +94,7 @@ def read_numbers(frame: pd.DataFrame, *encoders: "Encoder") -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Encoder:
-    """Remembers how covariates were turned into numbers.
+    """The encoding of covariates as a design matrix, which can be applied to new rows.
 
     Numbers stay as they are. Text, booleans and pandas categoricals become one 0/1 column for
     each level but the first. The columns of interactions, such as "arm:age", come last.
@@ -104,11 +104,11 @@ class Encoder:
     columns
         The user's column names.
     kinds
-        For each column "numeric", "boolean" or "categorical".
+        The kind of each column: "numeric", "boolean" or "categorical".
     levels
-        For each column its levels, the reference first; none for a numeric column.
+        The levels of each column, the reference first; none for a numeric column.
     products
-        For each interaction, the columns that it multiplies.
+        The columns that each interaction multiplies.
 
     Examples
     --------
@@ -124,7 +124,7 @@ class Encoder:
 
     @classmethod
     def fit(cls, frame: Frame, columns: Names) -> Self:
-        """Learn the encoding of the columns and interactions. Missing values are passed over."""
+        """Learn the encoding of the columns and interactions. Missing values are ignored."""
         table = to_pandas(frame)
         columns, products = split_terms(table, columns)
         table = read_covariates(table, columns)
@@ -136,7 +136,7 @@ class Encoder:
         for column, kind, found in zip(columns, kinds, levels, strict=True):
             if kind == "numeric":
                 check_scale(table[column].to_numpy(), f"Covariate {show(column)}")
-            # With no dummy at all, the covariate would vanish unnoticed.
+            # A single level has no dummy variable, so the covariate would vanish unnoticed.
             if kind != "numeric" and len(found) < 2:
                 state = f"constant: it is always {show(found[0])}" if found else "always missing"
                 raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
@@ -144,7 +144,7 @@ class Encoder:
                 warn_about_data(
                     f"Covariate {show(column)} has {len(found):,} levels, each with parameters of "
                     "its own, so the fit will be slow and may need much memory. Pool the rare "
-                    "levels, or leave it out. If it holds ids, it is no covariate."
+                    "levels, or leave it out. A column of ids is not a covariate."
                 )
         encoder = cls(columns, kinds, levels, products)
         names = pd.Index(encoder.names)

@@ -1,4 +1,4 @@
-"""Taking in a user's table, and finding columns in it."""
+"""Converting a user's table to pandas, and finding columns in it."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -17,7 +17,7 @@ FROM_FILE = "jaxclust.from_file"
 
 
 def is_frame(value: object) -> bool:
-    """Whether `to_pandas` takes this value."""
+    """True if the value is a data frame that `to_pandas` accepts."""
     return isinstance(value, pd.DataFrame) or isinstance(
         nw.from_native(value, pass_through=True),  # type: ignore[call-overload]
         nw.DataFrame | nw.LazyFrame,
@@ -51,7 +51,7 @@ def to_pandas(frame: Frame, name: str = "The data") -> pd.DataFrame:
 
 
 def to_column(values: Values) -> pd.Series | None:
-    """A vector of Polars, Arrow or pandas with its type, which an array would lose; else None."""
+    """A Polars, Arrow or pandas vector as a Series of the same dtype; None for anything else."""
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.CategoricalIndex):
         return pd.Series(values).rename(None)
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "type"):
@@ -105,10 +105,10 @@ def _name_key(name: object) -> str:
 
 
 def match_columns(frame: pd.DataFrame, columns: Iterable[object]) -> None:
-    """In a table from `read_table`, respell in place the names that are asked for.
+    """Rename the columns of a table from `read_table`, in place, to the spellings in `columns`.
 
-    A name that is absent takes the only column that differs from it just in case, spaces or
-    underscores. Other frames are left alone: their names are exact, as everywhere in pandas.
+    A column is renamed if it is the only one that differs from an absent name just in case, spaces
+    or underscores. Other frames are left alone: their names are exact, as everywhere in pandas.
     """
     if not frame.attrs.get(FROM_FILE):
         return

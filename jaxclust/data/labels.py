@@ -25,12 +25,12 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
 
 
 def spelling_key(label: object) -> Any:
-    """What labels share if they differ only in case, spaces, letter forms or a final period."""
+    """A key shared by labels that differ only in case, spaces, Unicode form or a final period."""
     if not isinstance(label, str):
         return label
     text = " ".join(unicodedata.normalize("NFKC", label).split())
     key = text.casefold().removesuffix(".")
-    # In genotypes such as AA, Aa and aa, the case is the meaning.
+    # In genotypes such as AA, Aa and aa, case carries meaning.
     return text if re.fullmatch(r"(([a-z])[/|]?\2)+", key) else key
 
 

@@ -22,7 +22,7 @@ def as_table(values: Values, name: str, shape: str, *, allow_vector: bool = Fals
     name, shape
         The argument's name and its axes in words, for messages.
     allow_vector
-        Whether a vector is taken as one column.
+        If True, a vector is taken as one column.
     """
     if is_frame(values):
         return to_pandas(values)
@@ -31,7 +31,7 @@ def as_table(values: Values, name: str, shape: str, *, allow_vector: bool = Fals
     if allow_vector and (column := to_column(values)) is not None:
         return to_pandas(column.to_frame(0))
     if sparse.issparse(values):
-        raise InputError(f"{name} is sparse. Pass {name}.toarray(), if its gaps stand for zeros.")
+        raise InputError(f"{name} is sparse. Pass {name}.toarray(), if absent entries are zeros.")
     if np.ma.isMaskedArray(values):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
     try:

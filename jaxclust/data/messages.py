@@ -13,7 +13,7 @@ from jaxclust.errors import DataWarning
 
 
 def show(value: object) -> str:
-    """A value as its owner would write it: 3 and 'a', not np.int64(3) and np.str_('a')."""
+    """A value as a user would write it: 3 and 'a', not np.int64(3) and np.str_('a')."""
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     if not isinstance(value, str):

@@ -9,7 +9,7 @@ _BOOLEANS = {"true": True, "false": False}
 
 
 def one_type(values: list[Any]) -> list[Any] | None:
-    """Distinct values in one type, if some are the same but for their types; else None."""
+    """The values converted to one type, if some differ only in their types; otherwise None."""
     texts = [value.strip() for value in values if isinstance(value, str)]
     if not 0 < len(texts) < len(values):
         return None
@@ -25,7 +25,7 @@ def one_type(values: list[Any]) -> list[Any] | None:
 
 
 def _number(text: str) -> int | float | None:
-    """The number that prints as this text. So "007" and "1.10", which may be ids, are none."""
+    """The number that prints as exactly this text; None for "007" and "1.10", which may be ids."""
     for kind in (int, float):
         try:
             number = kind(text)
@@ -37,5 +37,5 @@ def _number(text: str) -> int | float | None:
 
 
 def as_text(value: object) -> str:
-    """A value as text, in which 2.0 is "2": a gap turns a column of integers into floats."""
+    """A value as text, in which 2.0 is "2": a missing value turns integers into floats."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)

@@ -14,7 +14,7 @@ from jaxclust.errors import InputError
 
 
 def is_labelled(index: pd.Index | None) -> bool:
-    """Whether an index is more than the numbering 0, 1, 2... that every table has."""
+    """True if an index holds labels, and not just the default numbering 0, 1, 2..."""
     if index is None:
         return False
     return index.name is not None or not index.equals(pd.RangeIndex(len(index)))
@@ -71,12 +71,14 @@ def match_rows(
 def pair_rows(
     tables: Mapping[str, pd.DataFrame], given: Mapping[str, Any], unit: str
 ) -> dict[str, pd.DataFrame]:
-    """Arguments with a row for each `unit`, all in the order of the first that carries labels.
+    """Put the rows of several arguments in the order of the first one that carries labels.
 
     Parameters
     ----------
     tables, given
-        By name, the arguments as frames and as the user gave them.
+        The arguments by name, as frames and as the user gave them.
+    unit
+        What messages call a row.
     """
     paired, leader, order = {}, "", None
     for name, table in tables.items():
@@ -103,7 +105,8 @@ def name_positions(
 ) -> np.ndarray | None:
     """Where each `wanted` name is among the `own` names of the argument `name`.
 
-    None means by position: for an array, a wrong length, or names that say nothing of the order.
+    The result is None if they must be matched by position: for an array, a wrong length, or names
+    that say nothing of the order.
     """
     names = pd.Index(list(wanted), tupleize_cols=False)
     if own is None:
@@ -129,7 +132,7 @@ def align_columns(
 
 
 def align_option(value: Any, wanted: Sequence[Hashable], name: str) -> Any:
-    """An option with an entry for each name in `wanted`, or a pair of such, in that order."""
+    """Put a labelled option, or each of a pair of them, in the order of the names in `wanted`."""
     if isinstance(value, list | tuple):
         parts = [align_option(part, wanted, name) for part in value]
         return tuple(parts) if isinstance(value, tuple) else parts

@@ -12,7 +12,7 @@ _FARTHEST = 1e6
 
 
 def check_scale(values: np.ndarray, what: str) -> None:
-    """Refuse a scale that would overflow, and question an offset. `what` opens the message."""
+    """Refuse a scale that would overflow, and warn of a large offset. `what` opens the message."""
     known = values[~np.isnan(values)]
     if not known.size or known.min() == known.max():
         return

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxclust.data.messages import first_row, listing, show, warn_about_data
 
-# 99, 998, 777, 99.9 and their kin, and the limits of integer types.
+# 99, 998, 777, 99.9 and the like, and the limits of integer types.
 _HIGH = re.compile(r"9+[6-9]|7{2,}|8{2,}|6{3,}|9{2,}\.9+|32767|65535|2147483647")
 _LOW = re.compile(r"-(9+[6-9]?|7+|8+|6{2,}|9+\.9+|999\.25|3276[78]|214748364[78])")
 _WORDS = re.compile(
@@ -19,7 +19,7 @@ _WORDS = re.compile(
     r"|-9+|9{2,}|\(missing\)|#(value!|div/0!|null!|ref!|num!)",
     re.IGNORECASE,
 )
-# The zero of some program's calendar, or a customary "never".
+# Dates that are the origin of some program's calendar, or that customarily stand for "never".
 _DATES = np.array(
     ["1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01"]
     + ["1904-01-01", "1960-01-01", "1969-12-31", "1970-01-01", "2099-01-01", "2099-12-31"]
@@ -60,7 +60,7 @@ def numeric_codes(numbers: np.ndarray) -> np.ndarray:
         if _below(values[place], counts[: place + 1].sum(), values[place + 1 : high]):
             found += list(values[: place + 1])
             break
-    # Within the range of a measurement, only a heap gives a code away.
+    # Within the range of the measurements, a code shows only by its high frequency.
     if len(values) >= 20:
         heap = counts.argmax()
         if counts[heap] >= 5 * np.sort(counts)[-2] and set(f"{abs(values[heap]):g}") == {"9"}:
@@ -89,7 +89,7 @@ def _below(code: float, times: int, rest: np.ndarray) -> bool:
 
 
 def is_missing_word(value: object) -> bool:
-    """Whether text says that there is no value. "Na" is sodium, and "None" is an answer."""
+    """True for text that stands for a missing value. "Na" is sodium, and "None" is an answer."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
     return isinstance(value, str) and (
@@ -105,7 +105,7 @@ def warn_if_missing_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None 
     table
         Floats and categoricals, as `read_covariates` gives them.
     fitted
-        For new rows, the fitted values by column: a code stands out against those too.
+        The fitted values by column, if `table` holds new rows. Both are then judged together.
     """
     found: list[tuple[pd.Series, np.ndarray]] = []
     for name, column in table.items():
@@ -130,7 +130,7 @@ def warn_if_missing_codes(table: pd.DataFrame, fitted: Mapping[Any, Any] | None 
 def warn_if_missing_codes_in_matrix(
     matrix: np.ndarray, rows: pd.Index, columns: pd.Index, fitted: np.ndarray | None = None
 ) -> None:
-    """`warn_if_missing_codes` for columns that measure one thing, and so are judged together."""
+    """Warn of such codes in columns that measure the same thing, and so are judged together."""
     codes = numeric_codes(np.append(matrix, () if fitted is None else fitted))
     if (cells := np.isin(matrix, codes)).any():
         warn_about_data(
@@ -141,7 +141,7 @@ def warn_if_missing_codes_in_matrix(
 
 
 def warn_if_placeholder_dates(days: Mapping[Hashable, np.ndarray], index: pd.Index) -> None:
-    """The same for columns of days since 1970, which are judged together."""
+    """Warn of dates that look like codes for "missing", in columns of days since 1970."""
     whole = {name: np.round(values) for name, values in days.items()}
     pooled = np.concatenate([np.empty(0), *whole.values()])
     rest = pooled[(pooled > _EARLIEST) & (pooled < _LATEST) & ~np.isin(pooled, _DATES)]

@@ -86,7 +86,7 @@ def probability_between(value: object, name: str = "probability") -> float:
 
 
 def one_or_many(value: object) -> tuple[Any, ...]:
-    """An argument that is one value or several. Text is one."""
+    """An argument that is one value or several, as a tuple. A string counts as one value."""
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
@@ -100,7 +100,7 @@ def finite_array(value: object) -> np.ndarray:
 
 
 def generator(seed: object) -> np.random.Generator:
-    """From the argument `seed`."""
+    """A NumPy generator from the argument `seed`."""
     return np.random.default_rng(integer_in_range(seed, "seed", 0))
 
 
@@ -113,7 +113,7 @@ def refuse_unknown(given: Iterable[str], known: Sequence[str], owner: str) -> No
 
 
 def known_options(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Makes an unknown keyword an InputError that suggests the nearest one."""
+    """Decorate a method so that an unknown keyword raises an InputError with a suggestion."""
     parameters = inspect.signature(method).parameters
     known = [name for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY]
 

@@ -21,6 +21,7 @@ def _as_text(value: object) -> object:
 
 
 def to_csv(table: pd.DataFrame, *, index: bool = True) -> str:
+    """The table as CSV text, in which no cell can run as a formula."""
     table = table.reset_index(allow_duplicates=True) if index else table.copy()
     for place, dtype in enumerate(table.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
@@ -30,9 +31,10 @@ def to_csv(table: pd.DataFrame, *, index: bool = True) -> str:
 
 
 def encoded(text: str) -> bytes:
-    """Without a byte-order mark, Excel reads UTF-8 as a legacy code page."""
+    """Text as ASCII, or else as UTF-8 with the byte-order mark by which Excel recognises it."""
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def write_csv(table: pd.DataFrame, path: Path, *, index: bool = True) -> None:
+    """Write the text of `to_csv` to a file, atomically."""
     write_bytes(path, encoded(to_csv(table, index=index)))

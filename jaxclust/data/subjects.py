@@ -60,14 +60,14 @@ def one_row_each(
 ) -> pd.DataFrame:
     """Reduce columns that are constant within each subject to one row for each.
 
-    Missing values are passed over, so a result is missing only where all of its rows are.
+    Missing values are ignored, so a result is missing only where all of its rows are.
 
     Parameters
     ----------
     table
         The columns, as `read_covariates` gives them.
     ids, codes
-        As `subject_ids` gives them.
+        The results of `subject_ids`.
     unit
         What the message calls a subject.
 
@@ -99,7 +99,7 @@ def one_row_each(
 
 
 def reasons_by_id(reasons: Iterable[str], ids: pd.Index) -> pd.Series:
-    """A study's `dropped`."""
+    """The reason why each subject was left out, indexed by id, as `study.dropped` holds it."""
     return pd.Series(reasons, ids, dtype=object, name="reason")
 
 

@@ -14,7 +14,7 @@ from jaxclust.errors import InputError
 def declared_but_unseen(
     frame: pd.DataFrame, columns: Iterable[Hashable]
 ) -> dict[Hashable, tuple[Any, ...]]:
-    """For each categorical column that has any, the levels that it declares and no row has."""
+    """The levels that a categorical column declares and no row has, for each column with any."""
     found = {}
     for column in columns:
         if isinstance(frame[column].dtype, pd.CategoricalDtype):
@@ -27,7 +27,7 @@ def declared_but_unseen(
 def without_unseen(
     frame: pd.DataFrame, unseen: Mapping[Hashable, Sequence[Any]], *, allow_missing: bool = True
 ) -> pd.DataFrame:
-    """The frame with those levels as missing values, since the fit knows nothing about them."""
+    """The frame with the `unseen` levels made missing, since the fit knows nothing about them."""
     require_columns(frame, unseen)
     for column, levels in unseen.items():
         values = frame[column].astype(object)

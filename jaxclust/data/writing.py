@@ -1,4 +1,4 @@
-"""Writing a file in one step: after any failure, its path holds what it held before."""
+"""Writing a file atomically: after any failure, its path holds what it held before."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from typing import BinaryIO
 if sys.platform != "win32":
     import fcntl
 
-# Where files cannot be locked, a temporary one that has not changed for so long has no writer.
+# Where files cannot be locked, a temporary file that is unchanged for this long is abandoned.
 _ABANDONED_SECONDS = 600
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """An empty file to write, which takes the place of `path` if nothing fails.
+    """Yield an empty temporary file, which replaces `path` if the block succeeds.
 
-    What killed processes left of earlier attempts is removed. An OSError names `path`.
+    Temporary files that killed processes left behind are removed. Any OSError names `path`.
     """
     # Resolved, so that a link keeps pointing at the file.
     target = path.resolve()
@@ -74,7 +74,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _lock(stream: BinaryIO) -> bool | None:
-    """Whether the lock was taken; None if there are no locks. A process's locks end with it."""
+    """Try to lock a file until its process ends. Return the success, or None without locks."""
     if sys.platform == "win32":
         return None
     try:

@@ -1,4 +1,4 @@
-"""Ways to visit a large array without copying all of it."""
+"""Processing a large array in chunks or on a subsample, to bound memory and time."""
 
 from __future__ import annotations
 

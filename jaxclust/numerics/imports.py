@@ -12,7 +12,7 @@ from jaxclust.numerics.rules import own_rules
 
 @functools.cache
 def late_import(name: str) -> Any:
-    """The module `name`.
+    """Import and return the module `name`.
 
     Importing BlackJAX starts JAX, after which users could no longer set its devices or hosts, and
     it and NumPyro take seconds. Another thread does the import because the caller may be tracing,

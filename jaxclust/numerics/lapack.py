@@ -24,7 +24,7 @@ def _unbatched(function: Callable[..., Array], *matrices: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle."""
+    """The lower Cholesky factor. Only the lower triangle of `matrix` is read."""
     return _unbatched(lambda one: lax.linalg.cholesky(one, symmetrize_input=False), matrix)
 
 

@@ -20,7 +20,7 @@ _DEGREES_OF_FREEDOM = 6
 
 
 class Averaging(NamedTuple):
-    """The state of BlackJAX's dual averaging, in a type that can be had without its import."""
+    """The state of BlackJAX's dual averaging, in a type that does not need BlackJAX imported."""
 
     log_x: Array
     log_x_avg: Array
@@ -44,13 +44,13 @@ def dual_averaging() -> tuple[Callable[..., Any], ...]:
 
 
 def initial_averaging(step_size: Array) -> Averaging:
-    """Dual averaging that starts at this step size, and is drawn towards it."""
+    """The initial state of dual averaging (Hoffman and Gelman, 2014), centred on this step size."""
     averaging = dual_averaging()[0](step_size)._replace(mu=jnp.log(step_size))
     return Averaging(*(jnp.asarray(value, step_size.dtype) for value in averaging))
 
 
 def initial_tuning(mean: Position, scale: Position | float) -> Tuning:
-    """A first guess, from a rough posterior mean and standard deviation."""
+    """The initial proposal, from a rough posterior mean and standard deviation."""
     step_size = jnp.asarray(2.4 / len(mean) ** 0.5, mean.dtype)
     averaging = initial_averaging(step_size)
     return Tuning(mean, jnp.diag(jnp.ones_like(mean) * scale**2), step_size, averaging)
@@ -78,14 +78,17 @@ def adaptive_step(
     adapting: Array | bool = False,
     jump: bool = False,
 ) -> tuple[Position, Tuning, Array]:
-    """A random walk step; with `jump`, then an independent Student t proposal too.
+    """An adaptive random-walk Metropolis step (Haario, Saksman and Tamminen, 2001).
+
+    With `jump`, a Metropolis-Hastings step with a Student t independence proposal follows. It gives
+    nearly independent draws if the posterior is close to normal, and the random walk keeps the
+    chain moving if it is not.
 
     Returns the position, the tuning (changed only while `adapting`) and the acceptance
-    probability of the walk. The jump nearly decorrelates a block whose posterior is close to
-    normal; the walk keeps the chain moving where it is not.
+    probability of the random walk.
     """
     random_walk, size = late_import("blackjax.mcmc.random_walk"), len(position)
-    # The ridge keeps the root real if warm-up ended before the chain had moved in every direction.
+    # Inflating the diagonal keeps the covariance positive definite after a very short warm-up.
     covariance = tuning.covariance * (1 + 1e-4 * jnp.eye(size, dtype=position.dtype))
     shape = Gaussian.from_information(covariance, jnp.zeros_like(position))
     whiten = jax.vmap(shape.transform)(jnp.eye(size, dtype=position.dtype))
@@ -121,7 +124,7 @@ def adaptive_step(
 def independence_step(
     key: Array, position: Any, proposal: Any, log_weight: Callable[[Any], Array]
 ) -> tuple[Any, Array]:
-    """Accept or refuse an independent draw; `log_weight` is log(target / proposal density)."""
+    """An independence Metropolis-Hastings step; `log_weight` is log(target / proposal density)."""
     random_walk = late_import("blackjax.mcmc.random_walk")
     start = random_walk.init(position, log_weight)
     end, info = random_walk.build_irmh()(key, start, log_weight, lambda _: proposal)
@@ -131,7 +134,7 @@ def independence_step(
 def walk_each(
     key: Array, positions: Array, steps: Array, log_density: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Random walks of independent positions whose densities are cheaper to compute together.
+    """Random-walk Metropolis steps for independent positions, with their densities batched.
 
     `steps` has one more leading axis than `positions`, and is symmetric about 0. `log_density`
     gives one value for each position. Returns the positions and every acceptance probability.
@@ -164,5 +167,5 @@ def acceptance_probability(log_ratio: Array) -> Array:
 
 
 def select(condition: Array | bool, chosen: Any, otherwise: Any) -> Any:
-    """`where` over two pytrees."""
+    """Apply `jnp.where` to the leaves of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -32,7 +32,7 @@ def as_accelerator() -> AbstractContextManager[None]:
 
 
 def by_platform(on_cpu: Callable[[], Result], elsewhere: Callable[[], Result]) -> Result:
-    """The result of whichever suits the platform that the program is compiled for."""
+    """Call `on_cpu` if the program is compiled for a CPU, and `elsewhere` if it is not."""
     if _chosen.value == "accelerator":
         return elsewhere()
     if _chosen.value == "cpu" or is_fusing():
@@ -64,7 +64,11 @@ def on_accelerator(
 
 
 def in_rounds(run: Callable[[int], Result], rounds: int) -> Result:
-    """`run(rounds)` for small moves that share costly work, which an accelerator finds cheap."""
+    """Call `run(rounds)` on a CPU, and with at most three rounds on an accelerator.
+
+    Repeating a small move spreads the cost of its set-up on a CPU. On an accelerator the set-up is
+    cheap, and each further round adds latency.
+    """
     if rounds <= _MOST_ROUNDS:
         return run(rounds)
     return by_platform(lambda: run(rounds), lambda: run(_MOST_ROUNDS))

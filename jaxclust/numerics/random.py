@@ -26,7 +26,7 @@ _SMALL_BATCH = 4096
 _GROUP = 32
 # Beyond this bound, a uniform times the normal tail mass nears underflow in float32.
 _FAR_TAIL = 10.0
-# Up to this many slots, a triangular product beats XLA's cumulative sum on the CPU.
+# Up to this many categories, a triangular product beats XLA's cumulative sum on the CPU.
 _FEW_COMPONENTS = 64
 
 # (attempt, positions, parameters) -> candidates, with NaN for those rejected.
@@ -91,14 +91,14 @@ def log_dirichlet(
     key
         A random key.
     concentration
-        Positive concentrations. Those of masked slots are ignored.
+        Positive concentrations. Those of masked categories are ignored.
     mask
-        True for the slots that take part; broadcast against ``concentration``.
+        True for the categories that take part; broadcast against ``concentration``.
 
     Returns
     -------
     Array
-        Log weights, ``-inf`` in masked slots.
+        Log weights, ``-inf`` in masked categories.
     """
     concentration, active = _with_mask(concentration, mask)
     draws = log_gamma(key, jnp.where(active, concentration, 1))
@@ -151,7 +151,7 @@ def truncated_normal(key: Array, lower: ArrayLike) -> Float[Array, "..."]:
 def categorical(
     key: Array, logits: ArrayLike, mask: ArrayLike | None = None
 ) -> Int32[Array, "*batch"]:
-    """Draw a slot of the last axis for each row, from one uniform each: see `choose`."""
+    """Draw a category of the last axis for each row, from one uniform each: see `choose`."""
     logits, active = _with_mask(logits, mask)
     u = uniform_at(key_words(key), 0, positions(logits.shape[:-1]), logits.dtype)
     return choose(u, logits, active)
@@ -161,7 +161,7 @@ def categorical(
 def choose(
     u: ArrayLike, logits: ArrayLike, mask: ArrayLike | None = None
 ) -> Int32[Array, "*batch"]:
-    """Pick a slot of the last axis by inverting the distribution function at ``u``.
+    """Pick a category of the last axis by inverting the distribution function at ``u``.
 
     A sequential scan can draw all its uniforms beforehand and call this at each step.
 
@@ -172,13 +172,13 @@ def choose(
     logits
         Log weights, up to a constant. NaN counts as ``-inf``.
     mask
-        True for the slots that may win; broadcast against ``logits``.
+        True for the categories that may be picked; broadcast against ``logits``.
 
     Returns
     -------
     Array
-        The slots. A masked slot never wins, nor does one of zero weight, except that a row
-        without any weight picks evenly among its unmasked slots. A wholly masked row gives 0.
+        The categories. A masked one is never picked, nor is one of zero weight, except that a row
+        without any weight picks evenly among its unmasked ones. A wholly masked row gives 0.
     """
     logits, active = _with_mask(logits, mask)
     logits = jnp.where(active & ~jnp.isnan(logits), logits, -jnp.inf)
@@ -189,16 +189,16 @@ def choose(
 
 
 def choose_weighted(u: ArrayLike, weights: Array) -> Int32[Array, "*batch"]:
-    """Like `choose`, for finite weights of which at least one is positive."""
+    """Pick a category as `choose` does, from finite weights of which at least one is positive."""
     target = jnp.asarray(u)[..., None] * weights.sum(axis=-1, keepdims=True)
-    # The last slot of positive weight that starts at or below the target. The first such slot
+    # The last category of positive weight that starts at or below the target. The first such one
     # starts at exactly 0, so there is one however the sums are rounded.
     reached = (weights > 0) & ~(_sum_before(weights) > target)
     return jnp.where(reached, jnp.arange(weights.shape[-1], dtype=jnp.int32), 0).max(axis=-1)
 
 
 def relative_weights(masses: Array, logits: Array) -> tuple[Array, Array]:
-    """`masses` × exp(`logits` − top) for `choose_weighted`, and that top."""
+    """The weights `masses` × exp(`logits` − top), and the maximum `top` of the logits."""
     logits = computed_once(logits)
     top = logits.max()
     return computed_once(masses * jnp.exp(logits - top)), top
@@ -235,12 +235,12 @@ def dirichlet_rows(
 
 @on_accelerator(lambda rows: lax.cummax(jnp.where(rows > 0, jnp.cumsum(rows, axis=0), 0)))
 def _running_sums(rows: Array) -> Array:
-    """Unlike XLA's cumulative sum, it is linear in time on a CPU, and grows at each weight only."""
+    """Cumulative sums in linear time on a CPU, which stay exactly level at a zero weight."""
     return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows)[1]
 
 
 def choose_in_columns(u: Array, weights: Float[Array, "components columns"]) -> tuple[Array, Array]:
-    """`choose_weighted` for many columns at once, in O(slots) each; and the columns' totals."""
+    """Pick a category in each column of weights, in linear time. Also return the column totals."""
     sums = _running_sums(weights)
     totals = sums[-1]
     # u is below 1, and u × total rounds to no more than the total.
@@ -248,7 +248,7 @@ def choose_in_columns(u: Array, weights: Float[Array, "components columns"]) -> 
 
 
 def choose_in_rows(u: Array, weights: Float[Array, "rows components"], rows: Array) -> Array:
-    """For each uniform, a slot by the weights of its own row, in O(log slots) by bisection."""
+    """Pick a category for each uniform by bisection, from the row of weights named in `rows`."""
     n_components = weights.shape[1]
     width = 1 << (n_components - 1).bit_length()
     sums = _running_sums(weights.T).T
@@ -288,7 +288,7 @@ def _with_mask(values: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]
 
 
 def _sum_before(weights: Array) -> Array:
-    """Sum the weights that precede each slot of the last axis."""
+    """Sum the weights that precede each category of the last axis."""
     n_components = weights.shape[-1]
     if n_components > _FEW_COMPONENTS:
         leading_zero = jnp.zeros_like(weights[..., :1])

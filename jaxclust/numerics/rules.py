@@ -11,10 +11,10 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 @contextmanager
 def own_rules() -> Iterator[None]:
-    """JAX's default promotion, key and transfer rules, and exact products. Also a decorator.
+    """Apply JAX's default promotion, key and transfer rules, and full-precision matrix products.
 
-    They hold for this thread. Larger programs make the rules stricter to catch their own slips,
-    and get them back afterwards.
+    This context manager also works as a decorator, and affects only the current thread. A caller's
+    stricter settings are restored afterwards.
     """
     with (
         jax.numpy_rank_promotion("allow"),
@@ -28,11 +28,12 @@ def own_rules() -> Iterator[None]:
 
 
 def under_own_rules(function: Function) -> Function:
+    """Decorate a function with `own_rules`, and keep its type."""
     return own_rules()(function)
 
 
 @contextmanager
 def own_program(*, x64: bool = True) -> Iterator[None]:
-    """`own_rules`, for a call that also chooses its precision and makes its own keys."""
+    """Apply `own_rules`, and also fix the floating-point precision and the random generator."""
     with own_rules(), jax.enable_x64(x64), jax.default_prng_impl("threefry2x32"):
         yield

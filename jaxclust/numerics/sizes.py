@@ -6,7 +6,7 @@ _SMALLEST = 32
 
 
 def padded_size(count: int) -> int:
-    """The least of 32, 40, 48, 56, 64, 80, 96, … that holds `count`.
+    """The smallest of 32, 40, 48, 56, 64, 80, 96, … that is at least `count`.
 
     There are four sizes to each doubling, so padding adds under a quarter, and 9% on average.
     """

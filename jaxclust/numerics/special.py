@@ -51,7 +51,7 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def log_gamma_function(x: Array) -> Array:
-    """log Γ(x) for x > 0, by Stirling's series after eight steps up, to about 1e-12."""
+    """log Γ(x) for x > 0, from Stirling's series at x + 8, to about 1e-12."""
     far = x + 8
     series = polynomial([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], 1 / far**2) / far
     # Each step is divided by `far`, so that their product cannot overflow.

@@ -65,7 +65,7 @@ positive_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def shared_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`positive_log` of a few numbers that are each used many times, as in a broadcast."""
+    """The logarithm of a few numbers, computed once although a broadcast uses it many times."""
     return computed_once(positive_log(x))
 
 

@@ -108,7 +108,7 @@ def _require_covariate(frame: pd.DataFrame, column: Hashable, argument: str) -> 
     if not isinstance(column, Hashable) or column not in frame.columns:
         known = ", ".join(map(show, frame.columns)) or "none"
         raise InputError(
-            f"{argument}= names {column!r}, which is no covariate of this fit; it has {known}."
+            f"{argument}= names {column!r}, which is not a covariate of this fit; it has {known}."
         )
 
 

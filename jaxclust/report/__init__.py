@@ -1,1 +1,1 @@
-"""Plots and the HTML report. Nothing else imports Matplotlib or Jinja2."""
+"""The plots, Table 1, the methods paragraph and the HTML report that every fit has."""

@@ -1,4 +1,4 @@
-"""The effects that a fit has, without their warnings: whatever shows them states the doubts."""
+"""A fit's tables of effects, with warnings suppressed, for callers that print those themselves."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from jaxclust.posterior.draws import Posterior
 
 
 def quietly(compute: Callable[..., pd.DataFrame], **options: Any) -> pd.DataFrame:
+    """Call `compute` without raising its convergence warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return compute(**options)
@@ -34,7 +35,7 @@ def membership_effects(fit: Posterior) -> pd.DataFrame | None:
 
 
 def covariates(fit: Posterior) -> pd.DataFrame | None:
-    """The covariates of the items that count, if the model offers them."""
+    """The covariates of the unmasked items, if the model offers them."""
     try:
         return fit.results.mean_response().covariates[fit.results.counted]
     except InputError:

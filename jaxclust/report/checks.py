@@ -28,13 +28,13 @@ def replicates(fit: Posterior, draws: int, seed: int) -> tuple[xr.Dataset, xr.Da
 
 
 def key(figure: Figure, n_replicates: int) -> None:
-    """The legend of a check that draws the data over a band."""
+    """Add the legend of a check that draws the data over a band of replicates."""
     band = f"{n_replicates} replicates: median and 90% band"
     style.colour_key(figure, [("Observed", style.INK), (band, style.NEUTRAL)])
 
 
 def histogram(panel: Axes, observed: np.ndarray, replicated: np.ndarray, name: str) -> None:
-    """The share of values in each bin. `replicated` has a leading axis of replicates."""
+    """Draw the share of values in each bin. `replicated` has a leading axis of replicates."""
     values = observed[np.isfinite(observed)].astype(float)
     pooled = replicated.ravel()[:: 1 + replicated.size // 200_000].astype(float)
     reach = [np.quantile(v, (0.001, 0.999)) for v in (values, pooled[np.isfinite(pooled)])]
@@ -74,6 +74,7 @@ def _rounding(values: np.ndarray) -> float:
 
 
 def predictive_check(fit: Posterior, draws: int, seed: int) -> Figure:
+    """Histograms of up to six observed variables, over the band of their replicates."""
     observed, replicated = replicates(fit, draws, seed)
     if not (counted := fit.results.counted).all():
         rows = {fit.model.item_dim: counted}

@@ -27,15 +27,15 @@ _ROW = 0.2
 
 
 class Subclusters(NamedTuple):
-    """A dimension whose entries lie within clusters, and get rows as the clusters do."""
+    """A dimension nested within clusters, such as BAREB's site clusters. Each entry gets a row."""
 
     dim: str = "cluster"
     owner: str = ""
-    """The coordinate that gives each one's cluster."""
+    """The coordinate that gives the cluster of each entry."""
 
     label: str = ""
     pools: Sequence[str] = ()
-    """The names of those that consist of several mixture components."""
+    """The names of the entries that consist of several mixture components."""
 
 
 def usual_variables(fit: Posterior) -> list[str]:
@@ -92,7 +92,7 @@ def coefficients(
 
 
 def _split(variable: xr.DataArray, dim: str | None) -> Iterable[tuple[str, xr.DataArray]]:
-    """A panel for each scalar that clusters have; one for the whole of a shared variable."""
+    """Yield a panel for each cluster-specific scalar, or one for a variable that all share."""
     if dim is None:
         if variable.size:
             yield one_line(variable.name), variable
@@ -105,7 +105,7 @@ def _split(variable: xr.DataArray, dim: str | None) -> Iterable[tuple[str, xr.Da
 
 
 def _title(name: object) -> str:
-    """On two lines, if a narrow panel would cut a covariate's name."""
+    """A panel's title, wrapped if a narrow panel would cut a covariate's name."""
     title = one_line(name, 44)
     return title if len(title) <= 22 else "\n".join(textwrap.wrap(title.replace("[", " [", 1), 22))
 

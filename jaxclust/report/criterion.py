@@ -33,7 +33,7 @@ def _stability(
 
 @style.styled
 def criterion(table: pd.DataFrame, kind: str, best: dict[str, Any], least: float) -> Figure:
-    """`least` is the agreement from which a model counts as stable."""
+    """Plot a sweep's table. `least` is the lowest agreement at which a model counts as stable."""
     name = kind.upper()
     options = [option for option in best if table[option].astype(str).nunique() > 1]
     options = options or list(best)

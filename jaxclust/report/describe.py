@@ -33,7 +33,7 @@ _SKEWED = 1.0
 
 
 class Variable(NamedTuple):
-    """One column, with a value for each item that counts."""
+    """One column, with a value for each unmasked item."""
 
     name: Hashable
     values: pd.Series
@@ -88,7 +88,7 @@ def read_variables(
 
 
 def describe(fit: Posterior, variables: Variables) -> pd.DataFrame:
-    """The table, as text."""
+    """Table 1 of these variables, with its cells as text."""
     results, match = fit.results, variables.match
     by_row_label = fit.model.ids.name is None and len(match.rows) == len(match.ids)
     if by_row_label and (fitted := answers.covariates(fit)) is not None:

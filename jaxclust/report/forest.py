@@ -23,13 +23,13 @@ _MOST_ROWS = 60
 _LABEL_WIDTH = 42
 _LINE, _GAP = 0.15, 0.09
 _WITHIN = (
-    "These effects hold each item in its cluster. Where a covariate also bears on membership, they"
+    "These effects are conditional on the cluster. Where a covariate also predicts membership, they"
     " need not average to its overall effect."
 )
 
 
 class _Row(NamedTuple):
-    """An effect, or without `numbers` the heading of a term's effects."""
+    """A row of the plot: an effect, or a heading if it has no `numbers`."""
 
     label: str
     numbers: tuple[float, ...] = ()
@@ -107,7 +107,7 @@ def forest(
 
 
 def _rows(fit: Posterior, table: pd.DataFrame, by: Hashable | None) -> Iterator[_Row]:
-    """A term's effects stay together, so that its groups and outcomes can be compared."""
+    """The rows, grouped by term so that each term's groups and outcomes can be compared."""
     names = list(table.index.names[:-1])
     clusters = style.cluster_names(fit.results.sizes, fit.results.clusters.pools)
     terms: dict[Hashable, list[_Row]] = {}

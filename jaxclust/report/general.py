@@ -28,10 +28,10 @@ _DEFAULT_TRACES = 8
 
 
 def ordered_items(fit: Posterior, within: np.ndarray) -> np.ndarray:
-    """The items that count, by cluster and then by `within`; an even spread, if there are many."""
+    """The unmasked items, sorted by cluster and then by `within`, and thinned if there are many."""
     order = np.lexsort((within, fit.results.partition))
     order = order[fit.results.counted[order]]
-    # No cluster may fall between two picks.
+    # Thinning must not lose a small cluster.
     firsts = np.unique(fit.results.partition[order], return_index=True)[1]
     kept = evenly_spaced(len(order), _MOST_ROWS)
     missed = np.setdiff1d(np.arange(len(firsts)), fit.results.partition[order[kept]])
@@ -46,7 +46,7 @@ def rows_label(fit: Posterior, n_shown: int) -> str:
 
 
 def certainty(fit: Posterior) -> np.ndarray:
-    """Each item's probability of its estimated cluster. In a pool it is NaN, since it flatters."""
+    """Each item's probability of its own cluster; NaN in a pool, where it would be overstated."""
     partition = fit.results.partition
     own = fit.membership().to_numpy()[np.arange(len(partition)), partition]
     return np.where(np.isin(partition, fit.results.clusters.pools), np.nan, own)
@@ -181,7 +181,7 @@ def n_clusters(fit: Posterior) -> Figure:
 
 
 def _seriate(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Within each cluster, put like beside like: a cluster that pools several then shows them."""
+    """Order each cluster's items by average linkage, so that a pool shows its components."""
     parts = []
     for cluster in np.unique(labels):
         members = np.flatnonzero(labels == cluster)
@@ -207,7 +207,7 @@ def _scalars(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _usual_traces(fit: Posterior) -> list[tuple[str, np.ndarray]]:
-    """Two quantities that need no labels, then the model's main variables in turn."""
+    """Two label-invariant quantities, then the model's main variables in turn."""
     series = [("Log likelihood", fit.draws["log_likelihood"].sum(axis=-1, dtype=float))]
     if not fit.model.fixed_clusters:
         series.append(("Occupied clusters", _occupied(fit)))

@@ -17,7 +17,7 @@ from jaxclust.models.protocol import Model, counted_items
 
 
 class Match(NamedTuple):
-    """The rows of a table that belong to the items that count.
+    """The rows of a table that belong to the unmasked items of a fit.
 
     Attributes
     ----------
@@ -26,7 +26,7 @@ class Match(NamedTuple):
     ids, codes
         Their distinct ids, and each row's position among them.
     items
-        The position in `ids` of each item that counts. A bootstrap sample repeats some.
+        The position in `ids` of each unmasked item. A bootstrap sample repeats some.
     """
 
     rows: pd.DataFrame
@@ -61,7 +61,7 @@ def match_items(model: Model, table: pd.DataFrame, id: Hashable | None) -> Match
         )
     if len(others := keys[~keys.isin(known)].unique()):
         warn_about_data(
-            f"The table has {count(len(others), 'id')} that this fit has not: {listing(others, 4)}."
+            f"The table has {count(len(others), 'id')} that this fit lacks: {listing(others, 4)}."
             " Their rows were left out."
         )
     return Match(table[codes >= 0], wanted, codes[codes >= 0], wanted.get_indexer(ids[counted]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxclust.data.messages import count, listing
+from jaxclust.data.messages import count, joined, listing
 from jaxclust.models.configured import ConfiguredModel
 from jaxclust.posterior.draws import Posterior
 
@@ -44,7 +44,7 @@ def version(package: str = "jaxclust") -> str:
 
 
 def methods(fit: Posterior, effects: pd.DataFrame | None) -> Methods:
-    """`effects` is their table, if the fit has any."""
+    """The paragraph and its references. `effects` is the fit's table of effects, if it has one."""
     sentences = [
         *_data(fit),
         *(fit.results.methods() or _options(fit)),
@@ -82,7 +82,7 @@ def _data(fit: Posterior) -> list[str]:
 
 
 def _options(fit: Posterior) -> list[str]:
-    """For a model that does not describe itself."""
+    """A sentence that lists the options, for a model that does not describe itself."""
     given = fit.model.settings if isinstance(fit.model, ConfiguredModel) else {}
     options = ", ".join(f"{name} = {value}" for name, value in given.items() if value is not None)
     return [f"We fitted the {fit.model.kind} model{f', with {options}' if options else ''}."]
@@ -116,7 +116,7 @@ def _checks(fit: Posterior, effects: pd.DataFrame | None) -> list[str]:
         for outcome in (True, False)
     )
     outcomes = [
-        f"{verb} for {_joined(questions)}"
+        f"{verb} for {joined(questions)}"
         for verb, questions in (("were passed", passed), ("were not passed", failed))
         if questions
     ]
@@ -132,9 +132,9 @@ def _clusters(fit: Posterior) -> list[str]:
     found = [
         f"Each {rule}."
         if fit.model.exact_components
-        else f"Where the draws held a steady set of mixture components, each {rule}; otherwise the"
-        " partition minimised the posterior expected variation of information (Wade and"
-        " Ghahramani, 2018).",
+        else f"Where the same mixture components persisted across the draws, each {rule};"
+        " otherwise the partition minimised the posterior expected variation of information"
+        " (Wade and Ghahramani, 2018).",
         f"This gave {count(len(sizes), 'cluster')}"
         + f", of {listing(sizes, 20)} {unit}s" * (len(sizes) > 1)
         + ".",
@@ -145,7 +145,3 @@ def _clusters(fit: Posterior) -> list[str]:
             " parameters were averaged over the cluster's members in each draw."
         )
     return found
-
-
-def _joined(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -26,12 +26,12 @@ from jaxclust.report.forest import forest
 from jaxclust.report.methods import methods, version
 from jaxclust.report.plots import Plots
 
-# Twice the density of a plain screen would double the file for little gain.
+# Twice the resolution of a plain screen would double the file's size for little gain.
 _DPI, _SCREEN_DPI = 140, 96
 # With more clusters, their effects would fill pages.
 _MOST_COMPARED = 6
 
-# By section, each plot with how to read it. A model's own join those of the clusters.
+# The plots of each section, with their captions. A model's own plots are added under "clusters".
 _PLOTS = {
     "trust": {
         "traces": "The chains should overlap, and should not drift.",
@@ -43,8 +43,8 @@ _PLOTS = {
         "ones that come and go. If they hold many more, the partition pools clusters that overlap.",
         "membership": "Each column is one item, with its own cluster at the bottom. Other colours "
         "above it show where else the item could belong.",
-        "coclustering": "Black blocks on the diagonal are firm clusters. Grey outside them marks "
-        "members that could belong elsewhere.",
+        "coclustering": "Black blocks on the diagonal are clusters of high certainty. Grey "
+        "outside them marks members that could belong elsewhere.",
     },
     "parameters": {
         "coefficients": "The circle is the median, the thick line holds 50% of the posterior, and "
@@ -72,7 +72,7 @@ class Image(NamedTuple):
 def write_report(
     fit: Posterior, plots: Plots, path: str | os.PathLike[str], overwrite: bool
 ) -> Path:
-    """Write the page in one step: after any failure, `path` holds what it held before."""
+    """Write the page atomically: after any failure, `path` holds what it held before."""
     overwrite = flag(overwrite, "overwrite")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f'The report needs a file name, such as "report.html", not {path!r}.')
@@ -144,7 +144,7 @@ def _verdicts(doubts: Mapping[str, str], questions: Sequence[str]) -> Iterator[V
 
 def _require_free(target: Path, overwrite: bool) -> None:
     if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write the report to {target}: it is no file. Add a file name.")
+        raise InputError(f"Cannot write the report to {target}: it is not a file. Add a file name.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write the report: there is no folder {target.parent}. Create it.")
     if target.exists() and not overwrite:
@@ -159,9 +159,7 @@ def _images(plots: Plots, captions: Mapping[str, str]) -> Iterator[Image]:
             figure = getattr(plots, name)()
         except (InputError, NotImplementedError) as error:
             # Not every plot suits all data. The page says what is missing.
-            yield Image(
-                name, "", str(error) or "The model does not provide for it.", 0, "", f"{name}()"
-            )
+            yield Image(name, "", str(error) or "The model has no such plot.", 0, "", f"{name}()")
             continue
         yield _image(name, figure, caption)
 

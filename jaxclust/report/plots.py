@@ -16,7 +16,7 @@ class Plots:
     """The plots of a fit. Each returns a Matplotlib figure, which pyplot does not hold."""
 
     captions: ClassVar[dict[str, str]] = {}
-    """A subclass's own plots that the report shows, each with how to read it."""
+    """The caption of each of a subclass's own plots that the report shows."""
 
     _subclusters = Subclusters()
 
@@ -41,10 +41,10 @@ class Plots:
         by
             "cluster", or the name of a covariate, for the effects within each of its groups.
         reference
-            With `by`, the group with which the others are compared.
+            The group of `by` with which the others are compared.
         probability
-            The mass of the equal-tailed intervals.
-        options
+            The credible level of the equal-tailed intervals.
+        **options
             Further options of the model's `effects`, such as `times`.
         """
         options |= {"by": by, "reference": reference, "probability": probability}
@@ -52,16 +52,16 @@ class Plots:
         return forest.forest(self.fit, table, by, reference, probability)
 
     def coclustering(self) -> Figure:
-        """The probability that two items share a cluster, ordered by cluster and likeness.
+        """The probability that two items share a cluster, ordered by cluster and similarity.
 
-        Of more than 600 items, an even spread is shown.
+        At most about 600 evenly spaced items are shown.
         """
         return general.coclustering(self.fit)
 
     def membership(self) -> Figure:
-        """Each item's probabilities of the clusters, as a column with its own at the bottom.
+        """Each item's probabilities of the clusters, stacked with its own at the bottom.
 
-        Of more than 600 items, an even spread is shown. A pool's further components are hatched.
+        At most about 600 evenly spaced items are shown. A pool's further components are hatched.
         """
         return general.membership(self.fit)
 
@@ -90,7 +90,7 @@ class Plots:
         variables
             Names of posterior variables. By default the model's main ones.
         probability
-            The mass of the thin, equal-tailed interval. The thick one holds 50%.
+            The credible level of the thin, equal-tailed interval. That of the thick one is 50%.
         """
         names = self._coefficients() if variables is None else variables
         return coefficients.coefficients(self.fit, names, probability, self._subclusters)
@@ -104,7 +104,7 @@ class Plots:
         draws
             The number of replicates. Large data get fewer, and the figure says how many.
         seed
-            Of the replicates.
+            The seed of the replicates.
         """
         return self._check(draws, seed)
 
@@ -115,7 +115,7 @@ class Plots:
         return coefficients.usual_variables(self.fit)
 
     def _applies(self, name: str) -> bool:
-        """False for the plot of a variant that this fit is not."""
+        """False if the plot `name` belongs to another variant of the model."""
         return True
 
     def __repr__(self) -> str:

@@ -27,7 +27,7 @@ Options = ParamSpec("Options")
 
 WIDTH = 9.0
 INK, GREY, PALE = "#222222", "#777777", "#dddddd"
-# For what belongs to no cluster, such as replicates.
+# The colour of whatever belongs to no cluster, such as replicates.
 NEUTRAL = "#8da0b3"
 # Six of Okabe and Ito's colours, then four of Paul Tol's.
 _COLOURS = (
@@ -124,7 +124,7 @@ def shown(number: int, total: int, nouns: str, which: str = "the first") -> str:
 
 
 def name_ticks(axis: Axis, labels: Iterable[object], *, most: int = 60, **style: Any) -> None:
-    """Label the positions 0, 1, ...; every so many, if there are more than `most`."""
+    """Label the positions 0, 1, ...; only at regular steps if there are more than `most`."""
     names = list(labels)
     step = math.ceil(len(names) / most)
     axis.set_ticks(range(0, len(names), step), [one_line(name) for name in names[::step]], **style)
@@ -141,7 +141,7 @@ def cluster_names(sizes: Sequence[int] | np.ndarray, pools: Sequence[int] = ()) 
 
 
 def footnote(figure: Figure, sentences: Iterable[str]) -> None:
-    """Small print below a figure that has no legend there. It stays with a saved figure."""
+    """Add a note below a figure that has no legend there. It stays with a saved figure."""
     if text := " ".join(sentences):
         lines = textwrap.wrap(text, int(15 * figure.get_figwidth()))
         figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))

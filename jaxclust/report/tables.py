@@ -56,7 +56,7 @@ def facts(fit: Posterior) -> dict[str, str]:
 
 
 def effects(table: pd.DataFrame) -> Table:
-    """`fit.effects()`."""
+    """The page's version of the table from `fit.effects()`."""
     note = (
         f"Effects are {table.attrs['description']}: against the reference level for a category,"
         " and per unit for a number. They are associations unless the design makes them causal."
@@ -65,7 +65,7 @@ def effects(table: pd.DataFrame) -> Table:
 
 
 def membership_effects(table: pd.DataFrame) -> Table:
-    """`fit.membership_effects()`, as odds ratios."""
+    """The page's version of the table from `fit.membership_effects()`, with odds ratios."""
     columns = ["mean", "odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
     note = f"How the covariates predict membership: the {table.attrs['description']}."
     return _estimates(table, columns, ["Membership", "Log odds", "Odds ratio"], note)
@@ -101,7 +101,7 @@ def criteria(fit: Posterior) -> str:
 
 
 def clusters(fit: Posterior) -> Table:
-    """The size of each cluster, how firmly its members belong, and where else they might."""
+    """The size of each cluster, its members' certainty, and their next likeliest cluster."""
     results, rows = fit.results, []
     own, membership = certainty(fit), fit.membership().to_numpy()
     for k, size in enumerate(results.sizes):
@@ -109,14 +109,14 @@ def clusters(fit: Posterior) -> Table:
         if not size:
             rows.append([str(k), "0", "0.0%", "–", "–", "–"])
             continue
-        firmness = [f"{own[members].mean():.2f}", f"{(own[members] < 0.8).sum():,}"]
+        certainties = [f"{own[members].mean():.2f}", f"{(own[members] < 0.8).sum():,}"]
         others = np.where(np.arange(membership.shape[1]) == k, 0, membership[members].mean(axis=0))
         rows.append(
             [
                 _marked(fit, k),
                 f"{size:,}",
                 f"{size / results.sizes.sum():.1%}",
-                *(["–", "–"] if k in results.clusters.pools else firmness),
+                *(["–", "–"] if k in results.clusters.pools else certainties),
                 f"{others.argmax()} ({others.max():.2f})" if others.max() >= 0.005 else "–",
             ]
         )
@@ -147,9 +147,9 @@ def parameters(fit: Posterior) -> Table:
     table = table.assign(ess_bulk=table["ess_bulk"].round(), r_hat=table["r_hat"].map(_r_hat))
     header = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "Bulk ESS", "R-hat"]
     pools = fit.results.clusters.pools
-    notes = [f"Pooled clusters, with averages over their members: {listing(pools, 20)}."] * bool(
-        pools
-    )
+    notes = []
+    if pools:
+        notes.append(f"Pooled clusters, with averages over their members: {listing(pools, 20)}.")
     if large:
         notes.append(f"Too large for this page, and in fit.summary(): {listing(large)}.")
     return _table(table.drop(columns="ess_tail"), header, " ".join(notes))

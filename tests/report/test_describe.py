@@ -123,7 +123,7 @@ def test_a_bootstrap_sample_counts_each_copy(frame):
     sample = frame.iloc[[0, 0, 1, 2, 3, 5, 5, 7]]
     fit = small_fit(sample.index)
     assert rows(fit.describe(sample, "age"))["age", "mean (sd)"][0] == "32.0 (13.0)"
-    with pytest.warns(jc.DataWarning, match="2 ids that this fit has not: 4 and 6"):
+    with pytest.warns(jc.DataWarning, match="2 ids that this fit lacks: 4 and 6"):
         assert rows(fit.describe(frame, "age")) == rows(fit.describe(sample, "age"))
 
 

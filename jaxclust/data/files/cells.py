@@ -46,9 +46,9 @@ class Column:
         return f"{show(value)} on line {line} of column {show(self.name)}"
 
     def spread(self, values: Sequence[Any], dtype: DTypeLike | None = None) -> pd.Series:
-        """A row's worth of `values`, which stand for the distinct ones."""
-        gaps = [np.nan] if (self.codes < 0).any() else []
-        return pd.Series([*values, *gaps], dtype=dtype).take(self.codes).reset_index(drop=True)
+        """Expand `values`, one for each distinct value of the column, to one for each row."""
+        missing = [np.nan] if (self.codes < 0).any() else []
+        return pd.Series([*values, *missing], dtype=dtype).take(self.codes).reset_index(drop=True)
 
 
 def clean(text: str) -> str:
@@ -93,7 +93,7 @@ def decimal_marks(columns: list[Column], separator: str | None) -> list[str]:
 
 
 def is_day_first(columns: list[Column]) -> bool:
-    """The order of day and month, which a day above 12 somewhere in the file must show."""
+    """True if dates have the day before the month, which a day above 12 must show."""
     examples: dict[str, str] = {}
     for column in columns:
         if not any(map(day_order, column.values[:_PROBE])):

@@ -25,7 +25,7 @@ _UNORDERED, *_ORDERED = (
 
 
 def day_order(cell: object) -> str | None:
-    """For text like 03/04/2024, what comes first: "day", "month" or "either"."""
+    """Which part comes first in text like 03/04/2024: "day", "month" or "either"."""
     if not (isinstance(cell, str) and (match := _UNORDERED.fullmatch(cell))):
         return None
     first, second = int(match["month"]), int(match["day"])
@@ -35,7 +35,7 @@ def day_order(cell: object) -> str | None:
 
 
 def has_offset(cell: object) -> bool:
-    """Whether text holds a time that is some hours off UTC."""
+    """True if the cell holds a time with a nonzero offset from UTC."""
     return isinstance(cell, str) and bool(_OFFSET.search(cell))
 
 

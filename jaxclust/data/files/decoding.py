@@ -39,7 +39,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _wide(data: bytes) -> str | None:
-    """UTF-16 without a mark, in which every other byte of digits and separators is zero."""
+    """Detect UTF-16 without a byte-order mark: in ASCII text, every other byte is then zero."""
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
     if max(even, odd) > max(len(data[:2000]) / 4, 10 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"

@@ -147,7 +147,7 @@ def _most(test: Callable[[Any], bool], cells: list[Any]) -> bool:
 
 
 def _has_units(body: list[Row]) -> bool:
-    """Whether the first row has only short words, and only above columns of numbers."""
+    """True if the first row looks like units: short words, above columns of numbers only."""
     if len(body) < 3 or len(body[0].cells) < 2:
         return False
     filled = {place: cell for place, cell in enumerate(body[0].cells) if cell != ""}
@@ -160,7 +160,7 @@ def _has_units(body: list[Row]) -> bool:
 
 
 def _align(head: Row, body: list[Row], separator: str | None, notes: list[str]) -> list[str]:
-    """The names, once it is clear that each row's cells stand below them."""
+    """The column names, after checking that each row has as many cells as there are names."""
     names = [" ".join(str(cell).split()) for cell in head.cells]
     width = len(names)
     long = [row for row in body if any(row.cells[width:])]

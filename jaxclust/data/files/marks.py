@@ -1,4 +1,4 @@
-"""What `missing=` lists, found in columns that already have a type."""
+"""Finding the missing-value codes of `missing=` in columns that already have a type."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from jaxclust.data.files.numerals import to_number
 
 @dataclass(frozen=True)
 class Marks:
-    """Words, each of which also stands for the number or the date that it spells."""
+    """Missing-value codes as text. Each also matches the number or the date that it spells."""
 
     words: frozenset[str]
 
@@ -26,7 +26,7 @@ class Marks:
         return {to_date(word, day_order(word) == "day") for word in self.words} - {None}
 
     def covers(self, value: object) -> bool:
-        """Whether one cell, code or label is marked."""
+        """True if a cell, a value code or a value label is one of the missing-value codes."""
         if isinstance(value, str):
             text = value.strip()
             # 9 marks the text "9.0" too, but not the id "009".
@@ -39,7 +39,7 @@ class Marks:
         return pd.api.types.is_scalar(value) and value in self.numbers
 
     def blank(self, column: pd.Series) -> pd.Series:
-        """The column with its marked cells missing, and without their categories."""
+        """The column with those codes made missing, and removed from its categories."""
         if not self.words:
             return column
         if isinstance(column.dtype, pd.CategoricalDtype):

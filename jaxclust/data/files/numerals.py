@@ -36,7 +36,7 @@ def to_number(cell: object, decimal: str) -> int | float | None:
 
 
 def decimal_evidence(values: Iterable[Any]) -> tuple[Counter[str], list[str]]:
-    """How many values allow only one decimal mark, and those like 1,234 that allow both."""
+    """The number of values that require each decimal mark, and the ambiguous ones like 1,234."""
     votes: Counter[str] = Counter()
     doubtful = []
     words = numbers = 0

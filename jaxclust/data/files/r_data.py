@@ -37,7 +37,7 @@ def _resolved(node: RObject) -> Any:
 
 @dataclass
 class Reader:
-    """Walks the objects that `rdata.parser` gives."""
+    """Converts the tree of objects from `rdata.parser` to columns."""
 
     encoding: str | None
     notes: list[str]
@@ -122,7 +122,7 @@ class Reader:
         return values[0] if len(values) == 1 else values or None
 
     def _columns(self, name: str, node: RObject) -> Iterator[Column]:
-        """A matrix or a data frame in a column gives several, named as R prints them."""
+        """Yield a column, or the columns of a nested matrix or data frame under R's names."""
         if "data.frame" in self._classes(node):
             for part, member in self._members(node):
                 yield from self._columns(f"{name}.{part}", member)
@@ -167,7 +167,7 @@ class Reader:
         return self._without_declared_missing(node, values)
 
     def _without_declared_missing(self, node: RObject, values: pd.Series) -> pd.Series:
-        """SPSS's user-defined missing values, as haven keeps them."""
+        """Make SPSS's user-defined missing values, which haven keeps in attributes, missing."""
         if codes := self._attribute(node, "na_values"):
             values = values.mask(values.isin(codes))
         if bounds := self._attribute(node, "na_range"):
@@ -205,7 +205,7 @@ class Reader:
         return utc
 
     def _broken_down(self, name: str, node: RObject) -> pd.Series:
-        """POSIXlt holds what the clock showed, as a vector for each part."""
+        """Convert POSIXlt, which holds local time as one vector for each of its parts."""
         sec, minute, hour, day, month, year, _, _, summer = np.broadcast_arrays(
             *(self._values(part).to_numpy(float, na_value=np.nan) for part in node.value[:9])
         )

@@ -107,7 +107,7 @@ def load(path: Path, sheet: str | int | None) -> tuple[bytes, str, str | int | N
 
 
 def _read(stream: IO[bytes]) -> bytes:
-    """In pieces, since compressed streams and pipes do not tell their size."""
+    """Read in pieces up to the limit, since compressed streams and pipes have no known size."""
     buffer = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         buffer.write(chunk)

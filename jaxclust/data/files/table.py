@@ -1,4 +1,4 @@
-"""`read_table`: its options, and the way from a file to a frame."""
+"""`read_table`: checking its options, and choosing the reader for a file."""
 
 import datetime
 import os
@@ -50,7 +50,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet, SAS, Stata, SPSS or R file, which may be compressed.
 
-    The format and the options are told from the content. Where that is ambiguous, the error
+    The format and the options are detected from the content. Where that is ambiguous, the error
     names the option to give.
 
     Parameters
@@ -61,28 +61,29 @@ def read_table(
         The sheet of a workbook, data frame of an R file or member of a zip archive: its name, or
         its number from 1.
     encoding
-        That of text without a byte-order mark, such as "cp1251".
+        The encoding of text without a byte-order mark, such as "cp1251".
     separator, decimal
         The character between values, and the decimal mark: "." or ",".
     dayfirst
-        Whether 03/04/2024 is in April.
+        True if 03/04/2024 is in April, and False if it is in March.
     missing
         Words, numbers or dates that stand for a missing value, besides "NA", "." and the like.
     header
-        The line that names the columns, from 1.
+        The number of the line that names the columns, counted from 1.
     footer
-        How many filled lines at the end to leave out.
+        The number of non-empty lines to leave out at the end.
     text
         Columns to keep as they are written, such as ids like 1.10 or the country code NA.
     labels
-        Whether the value labels of Stata, SPSS and R's haven replace their codes.
+        If True, the value labels of Stata, SPSS and R's haven replace their codes.
     line_numbers
-        Index the rows by their line in the file and not from 0, so that the row in any later
-        error is that line.
+        If True, rows are indexed by their line in the file and not from 0, so that later error
+        messages name that line.
 
     Returns
     -------
     DataFrame
+        The table, with columns of numbers, dates, booleans, categories or text.
 
     Raises
     ------
@@ -113,11 +114,11 @@ def read_table(
         "text": column_names(text, "text") or None,
     }
     _check(options)
-    marks = _marks(missing)
+    codes = _missing_codes(missing)
     labels, line_numbers = flag(labels, "labels"), flag(line_numbers, "line_numbers")
     notes: list[str] = []
     try:
-        frame = _read(Path(path).expanduser(), options, marks, labels, notes)
+        frame = _read(Path(path).expanduser(), options, codes, labels, notes)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     except MemoryError:
@@ -153,7 +154,7 @@ def _check(options: dict[str, Any]) -> None:
         require("encoding", False, "the name of one, such as 'utf-8' or 'cp1252'")
 
 
-def _marks(missing: object) -> frozenset[str]:
+def _missing_codes(missing: object) -> frozenset[str]:
     if missing is None:
         return frozenset()
     marks = one_or_many(missing)

@@ -17,8 +17,6 @@ from jaxclust.data.messages import listing
 from jaxclust.errors import InputError
 
 _READSTAT = {"XPT": "read_xport", "sas7bdat": "read_sas7bdat", "SPSS": "read_sav"}
-# The smallest IBM float, which some readers and writers of XPT files put for zero.
-_XPT_ZERO = 16.0**-65
 # From here on, the codes of Stata's value labels stand for ., .a, .b and so on.
 _STATA_MISSING = 2_147_483_621
 
@@ -79,8 +77,6 @@ def _tidy(series: pd.Series, kind: str) -> pd.Series:
         return series.astype("datetime64[us]")
     if series.dtype.kind == "f" and kind != "Parquet":
         series = series.astype(float)
-        if kind == "XPT":
-            series = series.mask(series.abs() <= _XPT_ZERO, 0.0)
         # These programs hold ids and counts as floats, and a CSV file would give integers.
         if (series.abs() < 2**53).all() and (series % 1 == 0).all():
             return series.astype(np.int64)
@@ -104,7 +100,7 @@ def _parquet(data: bytes) -> pd.DataFrame:
     about = file.metadata
     require_cells(about.num_rows * about.num_columns)
     require_bytes(sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)))
-    # As floats, long ids with a gap among them would be rounded.
+    # As floats, long ids with a missing value among them would be rounded.
     frame = file.read().to_pandas(integer_object_nulls=True)
     # Unnamed integers are row numbers; any other index is data.
     for level in reversed(range(frame.index.nlevels)):
@@ -158,7 +154,7 @@ def _readstat(
         _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding, **declared)
         require_cells((about.number_rows or 0) * about.number_columns)
         frame, _ = read(io.BytesIO(data), encoding=encoding)
-        # The label of a user-defined missing value is no level.
+        # The label of a user-defined missing value is not a level.
         return frame, {
             name: {
                 code: label
