@@ -1,4 +1,4 @@
-"""The result of sampling, and the way in to everything that is made of it."""
+"""`Fit`, the result of sampling, and `load`, which reads a saved one."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from jaxclust.report import answers
 from jaxclust.report.describe import Statistics, describe, read_variables
 from jaxclust.report.methods import methods
 
-# The imports inside methods put off xarray, Matplotlib and Jinja.
+# The imports inside methods defer the slow imports of xarray, Matplotlib and Jinja.
 if TYPE_CHECKING:
     from jaxclust.report.plots import Plots
 
@@ -34,7 +34,7 @@ class Fit(Posterior):
     model
         The model that was sampled.
     draws
-        The raw draws by name, shaped (chain, draw, ...). Their cluster slots are not relabelled.
+        The raw draws by name, shaped (chain, draw, ...). They are not relabelled.
     stats
         The acceptance probability of each Metropolis move, shaped (chain, draw).
     settings
@@ -55,7 +55,13 @@ class Fit(Posterior):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """As `jaxclust.load`, for a fit that must be of this class, as type checkers then know."""
+        """Read a saved fit that must be of this class, so that type checkers know its methods.
+
+        Parameters
+        ----------
+        path
+            A file that `Fit.save` wrote.
+        """
         if not isinstance(fit := load(path), cls):
             raise InputError(f"{path} holds a {fit.model.kind} fit. Open it with jaxclust.load.")
         return fit
@@ -78,19 +84,19 @@ class Fit(Posterior):
             A table with a row, or several, for each fitted item. Rows are matched by id.
         columns
             The columns to describe. A number that varies over an item's rows is first averaged
-            over them. By default all columns are described, but for those that vary so, dates, and
-            text with more than 20 values.
+            over them. By default all columns are described, except dates, text with more than 20
+            values, and columns that vary over an item's rows.
         id
             The column or index level that holds the ids. By default it is the one that the model
             read, or else the index.
         statistics
             "mean" for mean (sd), "median" for median (quartiles), or "count" for n (%): one for all
             numbers, or a dictionary by column. By default categories and columns of two values are
-            counted, and numbers get the median if their skewness exceeds 1 in size.
+            counted, and numbers get the median if their skewness exceeds 1 in absolute value.
 
         Returns
         -------
-        Text, with rows (variable, statistic) and a column for each cluster and for "all". A
+        Text cells, in rows (variable, statistic) and a column for each cluster and for "all". A
         variable with missing values has a row that counts them. `attrs["note"]` is the footnote.
 
         Raises
@@ -101,7 +107,7 @@ class Fit(Posterior):
         return describe(self, read_variables(self.model, frame, columns, id, statistics))
 
     def methods(self) -> str:
-        """A paragraph for a paper, and then its references.
+        """A methods paragraph for a paper, followed by its references.
 
         It states the data, the model and its priors, the run, the outcome of the checks, how the
         clusters were estimated, and the version of the software.
@@ -119,7 +125,13 @@ class Fit(Posterior):
         return to_arviz(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file for `jaxclust.load`. A failed save leaves an older file whole."""
+        """Save the model and its draws as a netCDF file, which `jaxclust.load` reads.
+
+        Parameters
+        ----------
+        path
+            The file to write. After a failure it holds what it held before.
+        """
         storage.save(self, path)
 
     @property
@@ -137,7 +149,7 @@ class Fit(Posterior):
         path
             The file to write. After a failure it holds what it held before.
         overwrite
-            Whether an existing file may be replaced.
+            If True, an existing file is replaced.
         """
         from jaxclust.report.page import write_report
 
@@ -171,6 +183,11 @@ class ModelOf(Protocol[OwnFit]):
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote, as its model's own class. No code in the file is run.
+
+    Parameters
+    ----------
+    path
+        The file to read.
 
     Raises
     ------
