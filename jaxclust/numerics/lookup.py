@@ -7,12 +7,24 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxclust.numerics import random
+from jaxclust.numerics.fusion import is_fusing
 from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
 
 # The scores of this many subjects stay in the processor's cache while the items are added up.
 _CHUNK = 64
 _ITEMS_PER_PASS = 8
+
+
+def take(table: Array, places: Int[Array, "items subjects"]) -> Array:
+    """The elements of the flattened `table` at `places`, which must be in range."""
+
+    def gather(own: Array) -> Array:
+        return flat.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    # Without the loop, XLA would compute an element of the table anew for each use of it.
+    flat = table.ravel()
+    return lax.map(gather, places) if is_fusing() else gather(places)
 
 
 def _draw(uniforms: Array, scores: Float[Array, "components subjects"]) -> tuple[Array, Array]:

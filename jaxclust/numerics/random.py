@@ -247,8 +247,8 @@ def choose_in_columns(u: Array, weights: Float[Array, "components columns"]) -> 
     return jnp.sum(sums < u * totals, axis=0, dtype=jnp.int32), totals
 
 
-def choose_in_rows(u: Array, weights: Float[Array, "rows components"], rows: Array) -> Array:
-    """Pick a category for each uniform by bisection, from the row of weights named in `rows`."""
+def row_sampler(weights: Float[Array, "rows components"]) -> Callable[[Array, Array], Array]:
+    """Return a function from uniforms and row numbers to components, found by bisection."""
     n_components = weights.shape[1]
     width = 1 << (n_components - 1).bit_length()
     sums = _running_sums(weights.T).T
@@ -257,15 +257,23 @@ def choose_in_rows(u: Array, weights: Float[Array, "rows components"], rows: Arr
         shares[:, :-1], ((0, 0), (0, width - n_components + 1)), constant_values=1
     ).ravel()
 
-    # As a loop, each level is one pass. Written out, XLA would redo the earlier ones in each.
-    def halve(place: Array, step: Array) -> tuple[Array, None]:
-        share = shares.at[place + step - 1].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return place + step * (share < u), None
+    def sample(u: Array, rows: Array) -> Array:
+        # As a loop, each level is one pass. Written out, XLA would redo the earlier ones in each.
+        def halve(place: Array, step: Array) -> tuple[Array, None]:
+            share = shares.at[place + step - 1].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            return place + step * (share < u), None
 
-    steps = jnp.asarray(width >> np.arange(1, width.bit_length()), jnp.int32)
-    return lax.scan(halve, (rows * width).astype(jnp.int32), steps)[0] & (width - 1)
+        steps = jnp.asarray(width >> np.arange(1, width.bit_length()), jnp.int32)
+        return lax.scan(halve, (rows * width).astype(jnp.int32), steps)[0] & (width - 1)
+
+    return sample
+
+
+def choose_in_rows(u: Array, weights: Float[Array, "rows components"], rows: Array) -> Array:
+    """For each uniform, draw a component by the weights of its own row."""
+    return row_sampler(weights)(u, rows)
 
 
 def distinct_pair(key: Array, count: int) -> tuple[Array, Array]:

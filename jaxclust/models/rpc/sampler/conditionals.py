@@ -18,13 +18,14 @@ from jaxtyping import Float, Int
 
 from jaxclust.models import membership
 from jaxclust.models.blocks import Moved
-from jaxclust.models.protocol import present
+from jaxclust.models.protocol import occupied, present
 from jaxclust.models.rpc.sampler import outcome
 from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
-from jaxclust.numerics.lookup import draw_labels
+from jaxclust.numerics.lookup import draw_labels, take
 from jaxclust.numerics.metropolis import walk_each
+from jaxclust.numerics.sparse import masked_sum, tally_draws
 from jaxclust.numerics.special import log_beta_function
 from jaxclust.numerics.transforms import positive_log
 
@@ -135,15 +136,18 @@ def from_walk_scale(position: Array) -> Array:
 def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
     """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
     assert state.local is not None
-    counts = count_answers(model, state.labels, model.options.n_components).astype(
-        state.theta.dtype
-    )
-    profiles = state.local.profiles()[..., None]
+    counts = count_answers(model, state.labels, model.options.n_components)
+    # Components go first, to skip the empty ones, and items last, to vectorise over them.
+    counts, theta = counts.transpose(3, 2, 0, 1), state.theta.T[:, :, None]
+    profiles, used = jnp.moveaxis(state.local.profiles(), 2, 0), occupied(model, state.labels)
 
     def log_likelihood(log_rest: Array) -> Array:
-        log_rest = log_rest[:, :, None, None]
-        chances = jnp.exp(log_rest) * profiles - jnp.expm1(log_rest) * state.theta
-        return jnp.sum(counts * log_probability(chances), axis=(2, 3))
+        local, nu = jnp.exp(log_rest) * profiles, -jnp.expm1(log_rest)
+
+        def term(counts: Array, theta: Array) -> Array:
+            return counts * log_probability(local + nu * theta)
+
+        return masked_sum(term, used, counts, theta).sum(axis=0)
 
     return walk_nu_under(key, model, state, log_likelihood)
 
@@ -177,9 +181,14 @@ def update_indicators(key: Array, model: RPCModel, state: State) -> State:
     own, local = state.parts()
     chance = by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
     places = cells * model.options.n_components + state.labels
-    is_global = uniforms[0] < chance.ravel().at[places].get(mode="promise_in_bounds")
-    clusters = random.choose_in_rows(uniforms[1], by_cell(state.local.shares(), 1.0), cells)
-    counts = count_answers(model, jnp.where(is_global, n_local, clusters), n_local)
+    is_global = uniforms[0] < take(chance, places)
+    data, shares = model.data, state.local.shares()
+    counted = ~is_global if data.mask is None else ~is_global & data.mask
+    weights = None if data.weights is None else jnp.broadcast_to(data.weights, cells.shape).ravel()
+    counts = tally_draws(
+        uniforms[1].ravel(), by_cell(shares, 1.0), cells.ravel(), counted.ravel(), weights
+    )
+    counts = counts.reshape(*shares.shape[:2], -1, n_local)[:, :, :-1]
     return state._replace(local=state.local._replace(is_global=is_global, counts=counts))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.rpc.sampler import glide, ridge
+from jaxclust.models.rpc.sampler import glide, invariant_move
 from jaxclust.models.rpc.sampler.conditionals import (
     count_answers,
     label_table,
@@ -32,7 +32,7 @@ __all__ = [
 def slide(key: Array, model: RPCModel, state: State) -> Moved:
     """A trajectory's cost grows with the slots, so many slots get the exact maps of `ridge`."""
     if max(model.options.n_components, model.options.n_local_components) > FEW_CLUSTERS:
-        return ridge.slide_on_ridge(key, model, state)
+        return invariant_move.update(key, model, state)
     assert state.local is not None
     local, counts = state.local, count_answers(model, state.labels, model.options.n_components)
     start = glide.Profiles(state.theta, local.theta, local.logit_nu, local.log_weights)

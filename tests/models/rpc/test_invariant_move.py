@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 from scipy import special
 
-from jaxclust.models.rpc.sampler import ridge
+from jaxclust.models.rpc.sampler import invariant_move
 from jaxclust.models.rpc.sampler.state import State
 from tests import geweke
 from tests.models.rpc import reference
@@ -21,7 +21,7 @@ def before_and_after(priors):
 
     def slide(key, state):
         def once(state, key):
-            return ridge.slide_on_ridge(key, model.as_jax(), state).state, None
+            return invariant_move.update(key, model.as_jax(), state).state, None
 
         return lax.scan(once, state, jax.random.split(key, 8))[0]
 
@@ -51,5 +51,5 @@ def test_slides_keep_the_prior_and_every_answer_s_probability(priors):
 
 
 def test_they_leave_the_prior_without_their_jacobian(monkeypatch):
-    monkeypatch.setattr(ridge, "log_jacobian", lambda shift, *_: 0 * shift)
+    monkeypatch.setattr(invariant_move, "log_jacobian", lambda shift, *_: 0 * shift)
     assert geweke.drifts(*map(statistics, before_and_after(reference.PRIORS)))
