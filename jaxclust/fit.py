@@ -117,8 +117,9 @@ class Fit(Posterior):
     def to_arviz(self) -> Any:
         """The relabelled draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (ArviZ 1.x).
 
-        The groups are posterior, sample_stats, log_likelihood, observed_data and labels. They
-        share memory with the fit, so copy them before changing values in place.
+        The groups are posterior, sample_stats, log_likelihood, observed_data, constant_data and
+        labels, where they are not empty. They share memory with the fit, so copy them before
+        changing values in place.
         """
         from jaxclust.posterior.export import to_arviz
 

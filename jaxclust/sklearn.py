@@ -25,7 +25,7 @@ try:
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
-        'jaxclust.sklearn needs scikit-learn 1.6 or later: pip install "jaxclust[sklearn]".'
+        'jaxclust.sklearn needs scikit-learn: pip install "scikit-learn>=1.6".'
     ) from error
 
 __all__ = ["LatentClasses", "PPMxClassifier", "PPMxRegressor"]

@@ -60,6 +60,19 @@ def _has_comma(value: object) -> bool:
     return isinstance(value, str) and bool(_NUMBER_WITH_COMMA.fullmatch(value.strip()))
 
 
+def notation_advice(value: object) -> str:
+    """The remedy for a number in accounting notation or with a unit; empty for other values.
+
+    Such a number is data, so a message must not suggest that it be treated as missing.
+    """
+    text = str(value).strip()
+    if _LEDGER_NEGATIVE.fullmatch(text):
+        return "If it is a negative number, write it with a minus sign in front."
+    if _QUANTITY.fullmatch(text) and re.search(r"^[$€£¥]|^[\d+-].*([%€]|\s\D+)$", text):
+        return "Write the numbers in one unit, and leave out its name or symbol."
+    return ""
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """True if a column is meant to be numeric, though it may be text and hold stray words.
 
@@ -121,10 +134,11 @@ def numeric_column(
         stray = np.array([number is None for number in parsed])[codes]
         if stray.any():
             value = values[codes[stray.argmax()]]
+            usual = f"Correct it, or leave the cell empty if it is missing. {remedy}".strip()
             advice = (
                 "Write numbers with a decimal point and no commas."
                 if _has_comma(value)
-                else f"Correct it, or leave the cell empty if it is missing. {remedy}".strip()
+                else notation_advice(value) or usual
             )
             raise InputError(
                 f"Column {show(column)} must hold numbers, but has {show(value)} in "

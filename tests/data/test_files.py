@@ -221,6 +221,18 @@ def test_spellings_of_a_category():
         assert len(subject_ids(frame, "sex")[0]) == 3
 
 
+@pytest.mark.parametrize(
+    "cell, remedy",
+    [("(1.5)", "minus sign"), ("1.5-", "minus sign"), ("$12.5", "one unit"), ("5 kg", "one unit")],
+)
+def test_a_number_in_another_notation_is_not_to_be_made_missing(tmp_path, cell, remedy):
+    (path := tmp_path / "costs.csv").write_text(f"id,cost\n1,2.5\n2,{cell}\n3,4.5\n")
+    with pytest.warns(DataWarning, match=f"line 3.*{remedy}"):
+        frame = read_table(path)
+    with pytest.raises(InputError, match=remedy):
+        numeric_column(frame, "cost")
+
+
 def test_measurements_with_units_are_not_categories():
     frame = pd.DataFrame({"weight": [f"{60 + n} kg" for n in range(20)]})
     with pytest.raises(InputError, match="must hold numbers, but has '60 kg'"):

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from jaxclust.data.backends import is_sas_zero
+from jaxclust.data.columns import notation_advice
 from jaxclust.data.files.dates import day_order, has_offset, to_date
 from jaxclust.data.files.marks import Marks
 from jaxclust.data.files.numerals import decimal_evidence, to_number
@@ -157,9 +158,11 @@ def convert(
         # A grouped score, such as 0, 1-2 and 3+, has nothing to correct.
         if len(values) <= 12 and all(_GROUP.fullmatch(str(value)) for value in values):
             return as_text(column)
+        first = values[stray.argmax()]
+        advice = notation_advice(first) if kind == "numbers" else ""
         notes.append(
-            f"Among {kind} there is {column.where(values[stray.argmax()])}"
-            f"{_others(rows[stray].sum())}. It stays text: correct it, or list it in missing=."
+            f"Among {kind} there is {column.where(first)}{_others(rows[stray].sum())}. It stays "
+            + (f"text. {advice}" if advice else "text: correct it, or list it in missing=.")
         )
         # Plain text will do where it spells the numbers as the models read them.
         if all(str(parsed[code]) == str(values[code]) for code in np.flatnonzero(good)):
