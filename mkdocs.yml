@@ -25,6 +25,7 @@ nav:
       - In your own JAX program: notebooks/composition.md
   - Coming from other packages: coming-from.md
   - From R: r.md
+  - Glossary: glossary.md
   - Models:
       - BAREB: bareb.md
       - PPMx: ppmx.md
