@@ -1,4 +1,9 @@
-"""Fits and checkpoints that the first release wrote keep working."""
+"""Fits and checkpoints that earlier releases wrote keep working.
+
+The second release's files that need a migration are tested with their models: the default PPMx in
+regression/test_missing.py, the default GapTimes in gap_times/test_default.py, and RPC with rows of
+weight 0 and an outcome in rpc/test_domain.py.
+"""
 
 import shutil
 
@@ -7,35 +12,43 @@ import pandas as pd
 import pytest
 
 import jaxclust as jc
-from tests.fixtures.format1.make import CASES, DRAWS, FOLDER, RUN, predictions
+from tests.fixtures.format1 import make as first
+from tests.fixtures.release2 import make_variants as second
+
+RELEASES = {name: release for release in (first, second) for name in release.CASES}
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxclust.ConvergenceWarning"),
-    pytest.mark.parametrize("name", CASES),
+    pytest.mark.parametrize("name", RELEASES),
 ]
 
 
 def test_a_fit_opens_and_predicts_the_same(name):
-    fit = jc.load(FOLDER / f"{name}.fit.nc")
-    released = pd.read_csv(FOLDER / f"{name}.predictions.csv")
-    predicted = predictions(fit, CASES[name]()[1])
+    release = RELEASES[name]
+    fit = jc.load(release.FOLDER / f"{name}.fit.nc")
+    released = pd.read_csv(release.FOLDER / f"{name}.predictions.csv")
+    predicted = release.predictions(fit, release.CASES[name]()[1])
     if name == "rpc":
         # That release pooled two steady classes, and gave everyone a probability of 1 for the pool.
         np.testing.assert_allclose(predicted.drop(columns="score").sum(axis=1), released.pop("0"))
     np.testing.assert_allclose(predicted[released.columns], released, rtol=1e-5, atol=1e-8)
-    assert f"2 chains of {DRAWS} draws" in repr(fit)
+    assert f" of {release.DRAWS} draws" in repr(fit)
+    assert fit.draws["labels"].shape[:2] == (release.RUN["chains"], release.DRAWS)
 
 
 def test_a_fit_extends_and_a_checkpoint_resumes(name, tmp_path, quick_compile):
-    fit = jc.load(FOLDER / f"{name}.fit.nc")
+    release = RELEASES[name]
+    fit, n_draws = jc.load(release.FOLDER / f"{name}.fit.nc"), release.DRAWS
     longer = jc.extend(fit, draws=2, progress=False)
-    np.testing.assert_array_equal(longer.draws["labels"][:, :DRAWS], fit.draws["labels"])
-    assert longer.draws["log_likelihood"].shape[1] == DRAWS + 2
+    np.testing.assert_array_equal(longer.draws["labels"][:, :n_draws], fit.draws["labels"])
+    assert longer.draws["log_likelihood"].shape[1] == n_draws + 2
 
-    # The saved model, since another NumPy may simulate data that differ in the last bit.
-    path = shutil.copy(FOLDER / f"{name}.checkpoint.nc", tmp_path)
-    resumed = jc.sample(fit.model, draws=DRAWS, checkpoint=path, **RUN).draws["log_likelihood"]
+    # The user's options under today's defaults. The data are the saved ones, since another NumPy
+    # may simulate data that differ in the last bit.
+    model = fit.model.replace()
+    path = shutil.copy(release.FOLDER / f"{name}.checkpoint.nc", tmp_path)
+    resumed = jc.sample(model, draws=n_draws, checkpoint=path, **release.RUN)
+    found, old = resumed.draws["log_likelihood"], fit.draws["log_likelihood"]
     # Later draws may change between releases; those that the file holds may not.
-    kept = np.s_[:, : DRAWS // 2]
-    np.testing.assert_array_equal(resumed[kept], fit.draws["log_likelihood"][kept])
-    assert resumed.shape[1] == DRAWS and np.isfinite(resumed).all()
+    np.testing.assert_array_equal(found[:, : n_draws // 2], old[:, : n_draws // 2])
+    assert found.shape[1] == n_draws and np.isfinite(found).all()

@@ -139,7 +139,7 @@ def test_files_of_the_second_release_keep_their_priors(tmp_path, quick_compile):
     assert today.priors.location.centre[0] > log_gaps.mean()
     path = shutil.copy(FOLDER / "gap_times.checkpoint.nc", tmp_path)
     for name, value in {"n_clusters": 1, "log_gap_moments": (4, 1)}.items():
-        with pytest.raises(jc.InputError, match=f"made with {name}="):
+        with pytest.raises(jc.InputError, match=f"made with .*{name}"):
             jc.sample(today.replace(**{name: value}), draws=DRAWS, checkpoint=path, **RUN)
     for draws in (DRAWS, DRAWS + 1):
         with pytest.warns(jc.DataWarning, match="resumes with them"):
