@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.platforms import on_accelerator
 
-# Beyond so many groups, sorting is less work than a mask for each.
+# Beyond this number of groups, sorting is less work than a mask for each.
 _MOST_MASKS = 64
 
 
@@ -47,12 +47,21 @@ def summed_products(rows: Array, groups: Array, n_groups: int) -> Array:
     return _sum_terms(lambda row: row[:, None] * row, rows, groups, n_groups)
 
 
-def masked_products(rows: Array, masks: Array) -> Array:
-    """Σ v vᵀ over the rows of each of a few masks, as one matrix product."""
-    own = jnp.where(masks[:, None], rows.T, 0).reshape(-1, len(rows))
-    return jnp.matmul(own, rows, precision=lax.Precision.HIGHEST).reshape(
-        len(masks), -1, rows.shape[1]
-    )
+def masked_sums(rows: Array, masks: Array) -> Array:
+    """The sum of the rows under each of a few masks."""
+    # A fused kernel vectorises the product of a matrix with a vector, but not with a matrix.
+    return jnp.stack([mask.astype(rows.dtype) @ rows for mask in masks])
+
+
+@on_accelerator(lambda columns, masks: (masks[:, None] * columns) @ columns.T)
+def masked_products(columns: Array, masks: Array) -> Array:
+    """Σ v vᵀ over the columns v under each of a few masks."""
+    size = len(columns)
+
+    def product(number: Array) -> Array:
+        return columns @ (masks[number // size] * columns[number % size])
+
+    return lax.map(product, jnp.arange(len(masks) * size)).reshape(len(masks), size, size)
 
 
 def _sum_in_fixed_order(

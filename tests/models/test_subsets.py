@@ -7,7 +7,8 @@ import pytest
 
 import jaxclust as jc
 from jaxclust.inference.job import group_by_program
-from jaxclust.models.ppmx.gap_times.sampler import conditionals
+from jaxclust.models.ppmx.gap_times import conditionals
+from jaxclust.models.ppmx.gap_times.sampler.conditionals import _moments
 from jaxclust.models.ppmx.similarities import marginal
 from tests.fixtures.format1.make import CASES, FOLDER
 
@@ -106,7 +107,7 @@ def test_padded_gaps_change_no_update(x64, quick_compile):
         state = conditionals.update_coefficients(key, model, state)
         state = conditionals.update_shapes(key, model, state).state
         rows = conditionals.whitened_rows(model, state)
-        moments = conditionals._moments(model.data, rows).grouped(model.data.subject, 16)
+        moments = _moments(model.data, rows, model.data.subject, 16)
         table = conditionals.subject_log_likelihood(model.data, state)
         return state._replace(eta=0, log_censored=0), moments, table, model.log_joint(state)
 

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.sampler import conditionals
+from jaxclust.models.ppmx.regression.sampler import conditionals, paper
 from jaxclust.models.ppmx.regression.sampler.state import State
-from jaxclust.models.ppmx.sampler import partition, split_merge
+from jaxclust.models.ppmx.sampler import split_merge
+from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import fusion
 from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.metropolis import initial_tuning
@@ -23,7 +24,9 @@ from tests.models.ppmx.reference import Prior
 
 BATCH = 2000
 PRIORS = {
-    "A, arctan, three slots": Prior("A", "arctan", 3, kappa=2.0, lam=1.2, similarity_power=0.7),
+    "A, arctan, three components": Prior(
+        "A", "arctan", 3, kappa=2.0, lam=1.2, similarity_power=0.7
+    ),
     "B, unsquared": Prior("B", "unsquared", similarity_power=2.0, lam=0.8),
     "C": Prior(),
     "C, sigma 0": Prior(sigma=0.0, kappa=1.3),
@@ -90,9 +93,9 @@ def _compiled(number, block):
 
 
 _MOVES = {
-    "labels": _compiled(0, lambda *arguments: (conditionals.update_labels(*arguments), None)),
+    "labels": _compiled(0, lambda *arguments: (paper.update_labels(*arguments), None)),
     "split_merge": _compiled(1, conditionals.split_or_merge),
-    "u": _compiled(2, partition.update_u),
+    "u": _compiled(2, spread.update_u),
 }
 
 

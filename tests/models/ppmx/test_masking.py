@@ -26,7 +26,7 @@ def with_masked_rows(model):
     return PPMx.assemble(data._replace(mask=MASK), model.priors, model.options, model.source)
 
 
-@pytest.mark.parametrize("name", ["C", "A, arctan, three slots"])
+@pytest.mark.parametrize("name", ["C", "A, arctan, three components"])
 def test_the_papers_sweep_keeps_the_enumerated_posterior(name):
     prior = chains.PRIORS[name]
     model, start = with_masked_rows(chains.model_of(prior)), chains.exact_draws(prior, 2)

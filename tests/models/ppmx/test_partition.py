@@ -71,7 +71,7 @@ def test_the_harmonic_mean_of_log_predictive_is_the_predictive_ordinate(prior):
     assert np.abs(z).max() < stats.norm.isf(geweke.ALARM / (2 * N))
 
 
-@pytest.mark.parametrize("name", ["C", "A, arctan, three slots"])
+@pytest.mark.parametrize("name", ["C", "A, arctan, three components"])
 def test_allocation_weights_of_new_items(name):
     prior, new = PRIORS[name], [(0.3, 22.0, 1, "south"), (-2.0, 50.0, 0, "east")]
     model = chains.model_of(prior)

@@ -19,7 +19,6 @@ from jaxclust.models.ppmx.duplicates import joined_duplicates
 from jaxclust.models.ppmx.gap_times import kernel, simulate
 from jaxclust.models.ppmx.gap_times.command import COMMAND
 from jaxclust.models.ppmx.gap_times.fit import GapTimesFit
-from jaxclust.models.ppmx.gap_times.sampler import hierarchical
 from jaxclust.models.ppmx.gap_times.sampler.conditionals import HALF_NORMAL_MEAN
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.gap_times.study import settings
@@ -27,11 +26,9 @@ from jaxclust.models.ppmx.gap_times.study.dataset import Study
 from jaxclust.models.ppmx.gap_times.study.settings import GapTimesOptions
 from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.sampler import partition
-from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS
-from jaxclust.models.protocol import counted_items, occupied
+from jaxclust.models.protocol import counted_items
 from jaxclust.numerics import random
-from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.segments import segment_sum
 
 if TYPE_CHECKING:
@@ -196,15 +193,12 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         similarity = partition.own_similarity(self)
         key, skew_key, missing_key = jax.random.split(key, 3)
         shared = similarity.initial_partition(key, self, sums[:, :1] / sums[:, 1:])
-        if priors.hyperprior is not None:
-            shared["hierarchy"] = Hierarchy.start(priors.hyperprior)
-            shared["imputed"] = hierarchical.draw_missing(missing_key, data)
         sums = segment_sum(sums, shared["labels"], n_components)
         variance = log_gaps.var(where=data.real) + 0.01
         # A skewness can stay on one side of 0 for long, so the chains start on different sides.
         psi = jnp.full(n_components, jnp.sqrt(variance) / 2 * random.normal(skew_key))
         means = (sums[:, 0] + log_gaps.mean(where=data.real)) / (sums[:, 1] + 1)
-        return State(
+        state = State(
             **shared,
             alpha=means - HALF_NORMAL_MEAN * psi,
             psi=psi,
@@ -216,33 +210,14 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             eta=jnp.ones_like(log_gaps),
             log_censored=data.log_waited + 0.1,
         )
+        return kernel.variant_of(self.options).start(missing_key, self, state)
 
     def sweep(self, run: Sweep) -> None:
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
         """The parameters of empty slots are left out."""
-        model, dist = self.as_jax(), late_import("numpyro.distributions")
-        plain = hierarchical.conjugate_model(model, state)
-        data, priors, spread = plain.data, plain.priors, jnp.sqrt(state.sigma2)
-        labels = state.labels[data.subject]
-        means = data.offsets(state) + state.alpha[labels] + state.psi[labels] * state.eta
-        log_gaps = jnp.concatenate([data.log_complete, state.log_censored])
-        terms = dist.Normal(means, spread[labels]).log_prob(log_gaps) - state.eta**2 / 2
-        total = jnp.sum(data.masked(terms))
-        location = dist.Normal(priors.location.centre, spread[:, None] * priors.location.scale)
-        base = location.log_prob(jnp.stack([state.alpha, state.psi], axis=1)).sum(axis=1)
-        base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
-        total += jnp.sum(base, where=occupied(model, state.labels))
-        total += priors.beta.log_density(state.beta)
-        if state.xi2.size:  # NumPyro cannot take the density of no values.
-            total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
-            total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
-        possible = jnp.all(state.eta >= 0) & jnp.all(state.log_censored >= data.log_waited)
-        total += partition.own_similarity(model).log_prior(model, state)
-        if state.hierarchy is not None:
-            total += hierarchical.log_prior(model, state)
-        return jnp.where(possible, total, -jnp.inf)
+        return kernel.variant_of(self.options).log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:
         kept = {name: getattr(state, name) for name in ("psi", "sigma2", "beta", "beta_gap", "xi2")}

@@ -19,7 +19,6 @@ from jaxclust.models.ppmx.model import PartitionModel
 from jaxclust.models.ppmx.regression import kernel, simulate
 from jaxclust.models.ppmx.regression.command import COMMAND
 from jaxclust.models.ppmx.regression.fit import PPMxFit
-from jaxclust.models.ppmx.regression.sampler import density, hierarchical
 from jaxclust.models.ppmx.regression.sampler.state import Data, Priors, State
 from jaxclust.models.ppmx.regression.study import settings
 from jaxclust.models.ppmx.regression.study.dataset import Study
@@ -203,20 +202,20 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
             beta=jnp.tile(priors.beta_mean, (n_components, 1)),
             sigma2=jnp.full(n_components, self.data.y.var(where=self.mask)),
         )
-        return hierarchical.start(self, state) if self.options.learned else state
+        return kernel.variant_of(self.options).start(key, self, state)
 
     def sweep(self, run: Sweep) -> None:
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
         """The parameters of empty slots are left out."""
-        return density.log_joint(self.as_jax(), state)
+        return kernel.variant_of(self.options).log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:
         kept = self._record_partition(state) | {"beta": state.beta, "sigma2": state.sigma2}
         if self.data.log_jacobian is not None:
             kept["log_likelihood"] += masking.zeroed(self, self.data.log_jacobian)
-        return kept | hierarchical.record(state)
+        return kept | kernel.variant_of(self.options).record(state)
 
     def joined_duplicates(
         self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray

@@ -8,35 +8,53 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jaxclust.numerics import random
-from jaxclust.numerics.dense import Gaussian, product
-from jaxclust.numerics.segments import segment_sum
+from jaxclust.numerics.dense import Gaussian
+from jaxclust.numerics.segments import masked_products, masked_sums, summed_products
 
 
 class Moments(NamedTuple):
-    """Of items or of clusters."""
+    """The sufficient statistics of some groups of rows, such as subjects or clusters."""
 
     products: Float[Array, "groups size+1 size+1"]
     counts: Float[Array, " groups"]
 
     @classmethod
-    def of_rows(cls, rows: Float[Array, "rows size+1"]) -> Moments:
-        return cls(rows[:, :, None] * rows[:, None, :], jnp.ones_like(rows[:, 0]))
+    def of_rows(cls, rows: Array, groups: Array, counts: Float[Array, " groups"]) -> Moments:
+        """The moments of groups that have these `counts` of rows."""
+        return cls(summed_products(rows, groups, len(counts)), counts)
 
-    def grouped(self, groups: Array, n_groups: int) -> Moments:
-        flat = jnp.column_stack([self.products.reshape(len(groups), -1), self.counts])
-        total = segment_sum(flat, groups, n_groups)
-        return Moments(total[:, :-1].reshape(n_groups, *self.products.shape[1:]), total[:, -1])
+    def score_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
+        """See `split_merge.Items`."""
+        members, products = sides == jnp.arange(2)[:, None], self.products.reshape(len(sides), -1)
+        totals = masked_sums(products, members).reshape(2, *self.products.shape[1:])
+        posterior = prior.update(Moments(totals, masked_sums(self.counts, members)))
+        directions, log_ratio = posterior.residual_directions()
+        forms = (directions[:, :, None] * directions[:, None, :]).reshape(2, -1)
+        log_odds = self.counts * log_ratio + products @ (forms[0] - forms[1]) / 2
+        return prior.log_evidence(posterior), log_odds
 
-    def assess_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
-        posterior = prior.update(jax.tree.map(lambda a: a[:2], self.grouped(sides, 3)))
-        return prior.log_evidence(posterior), plug_in_log_likelihood(self, posterior)
+
+class Rows(NamedTuple):
+    """Items with one whitened row each, as columns. Only the `scored` items' responses count."""
+
+    columns: Float[Array, "size+1 items"]
+    scored: Array | bool = True
+
+    def score_sides(self, prior: VariancePrior, sides: Array) -> tuple[Array, Array]:
+        """See `split_merge.Items`."""
+        members = (sides == jnp.arange(2)[:, None]) & self.scored
+        counts = members.sum(axis=1, dtype=jnp.int32).astype(self.columns.dtype)
+        products = masked_products(self.columns, members.astype(counts.dtype))
+        posterior = prior.update(Moments(products, counts))
+        directions, log_ratio = posterior.residual_directions()
+        first, second = (direction @ self.columns for direction in directions)
+        return prior.log_evidence(posterior), (log_ratio + (first**2 - second**2) / 2) * self.scored
 
 
 class Posterior(NamedTuple):
@@ -47,9 +65,18 @@ class Posterior(NamedTuple):
     scale: Float[Array, " groups"]
 
     def draw_variances(self, key: Array) -> Float[Array, " groups"]:
-        # Under a very vague prior, the draw for an empty slot could overflow.
+        # Under a very vague prior, the draw for an empty component could overflow.
         largest = 0.25 * jnp.log(jnp.finfo(self.scale.dtype).max)
         return self.scale * jnp.exp(jnp.minimum(-random.log_gamma(key, self.shape), largest))
+
+    def residual_directions(self) -> tuple[Float[Array, "2 size+1"], Array]:
+        """The vectors whose product with a row is its standardised residual in each of two groups.
+
+        They use point estimates. The second result is log(σ₀ / σ₁).
+        """
+        precision = self.shape / self.scale
+        directions = jnp.pad(-self.unit.transform(0.0), ((0, 0), (0, 1)), constant_values=1)
+        return directions * jnp.sqrt(precision)[:, None], jnp.log(precision[1] / precision[0]) / 2
 
 
 class VariancePrior(NamedTuple):
@@ -66,7 +93,7 @@ class VariancePrior(NamedTuple):
         return Posterior(unit, self.shape + moments.counts / 2, self.scale + squares / 2)
 
     def log_evidence(self, posterior: Posterior) -> Float[Array, " groups"]:
-        """The marginal likelihood of each group; 0 for an empty one."""
+        """The log marginal likelihood of each group; 0 for an empty one."""
         shapes = jnp.append(posterior.shape, self.shape)
         terms = gammaln(shapes) - shapes * jnp.log(jnp.append(posterior.scale, self.scale))
         constant = (posterior.shape - self.shape) * jnp.log(2 * jnp.pi)
@@ -74,7 +101,7 @@ class VariancePrior(NamedTuple):
 
 
 class UnitVariance(NamedTuple):
-    """In the place of a `VariancePrior` whose σ² is 1. Its own two fields are never read."""
+    """The stand-in for `VariancePrior` where σ² is fixed at 1. Its two fields are never read."""
 
     shape: Array
     scale: Array
@@ -85,19 +112,10 @@ class UnitVariance(NamedTuple):
         return _UnitPosterior(unit, ones, ones)
 
     def log_evidence(self, posterior: Posterior) -> Float[Array, " groups"]:
-        """Without the responses' own squares, whose sum no partition changes."""
+        """The log marginal likelihoods, less the squared responses, which no partition changes."""
         return jnp.sum(posterior.unit.whitened**2, -1) / 2 - posterior.unit.half_log_determinant()
 
 
 class _UnitPosterior(Posterior):
     def draw_variances(self, key: Array) -> Float[Array, " groups"]:
         return self.scale
-
-
-def plug_in_log_likelihood(items: Moments, posterior: Posterior) -> Float[Array, "groups items"]:
-    """How well each group's best guess fits each item, up to a constant."""
-    direction = jnp.pad(-posterior.unit.transform(0.0), ((0, 0), (0, 1)), constant_values=1)
-    weights = (direction[:, :, None] * direction[:, None, :]).reshape(len(direction), -1)
-    squares = product(items.products.reshape(len(items.counts), -1), weights)
-    variance = (posterior.scale / posterior.shape)[:, None]
-    return -0.5 * (items.counts * jnp.log(variance) + squares / variance)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import random
-from jaxclust.numerics.segments import segment_sum
+from jaxclust.numerics.segments import tally
 
 
 def zeroed(model: Model, values: Array) -> Array:
@@ -29,11 +29,21 @@ def count(model: Model, labels: Array) -> Any:
     return len(labels) if model.mask is None else jnp.sum(model.mask, dtype=jnp.int32)
 
 
+def counted_labels(model: Model, labels: Array) -> Array:
+    """The labels, with the masked items in one more component beyond the model's."""
+    if model.mask is None:
+        return labels
+    return jnp.where(model.mask, labels, model.options.n_components)
+
+
 def sizes(model: Model, labels: Array, dtype: Any) -> Array:
-    """The number of items that count in each slot."""
-    return segment_sum(
-        zeroed(model, jnp.ones(len(labels), dtype)), labels, model.options.n_components
-    )
+    """The number of items that count in each component."""
+    return tally(counted_labels(model, labels), model.options.n_components + 1)[:-1].astype(dtype)
+
+
+def occupied(model: Model, labels: Array) -> Array:
+    """True for each component that holds an item that counts."""
+    return sizes(model, labels, jnp.int32) > 0
 
 
 def distinct_pair(key: Array, model: Model, labels: Array) -> tuple[Array, Array]:
@@ -46,7 +56,7 @@ def distinct_pair(key: Array, model: Model, labels: Array) -> tuple[Array, Array
 
 
 def with_labels(model: Model, state: State, labels: Array, log_predictive: Array) -> State:
-    """Masked items take the label of an item that counts, so they never hold a slot alone."""
+    """The state with new labels. Masked items join an item that counts, so none is ever alone."""
     if model.mask is not None:
         labels = jnp.where(model.mask, labels, labels[jnp.argmax(model.mask)])
     return state._replace(labels=labels, log_predictive=zeroed(model, log_predictive))

@@ -90,15 +90,15 @@ def log_prior(missing: Missing, offsets: Offsets) -> Float[Array, " items"]:
 
 
 def choose(key: Array, missing: Missing, offsets: Offsets) -> Choice:
-    """The components given the offsets, and one of each item's missing values at random."""
+    """Draw the components given the offsets, and pick one missing value of each item at random."""
     n_items, n_values, _ = missing.weights.shape
     uniforms = random.uniform(key, (n_items, n_values + 1))
     summed = (uniforms[:, :1] * missing.count[:, None]).astype(jnp.int32) == jnp.arange(n_values)
     return Choice(random.choose(uniforms[:, 1:], _log_terms(missing, offsets)), summed)
 
 
-def _alternatives(missing: Missing, choice: Choice) -> tuple[Array, Array, Array]:
-    """For each component of the summed values: log weights, and the offsets' means and sds."""
+def alternatives(missing: Missing, choice: Choice) -> tuple[Array, Array, Array]:
+    """The log weights and the offsets' means and sds, for each component of the summed values."""
     free, (centres, sds) = missing.by_column(choice.summed) > 0, missing.moments(choice.components)
     return (
         _log(jnp.sum(missing.weights * choice.summed[:, :, None], axis=1).T),
@@ -108,9 +108,12 @@ def _alternatives(missing: Missing, choice: Choice) -> tuple[Array, Array, Array
 
 
 def log_likelihoods(
-    missing: Missing, choice: Choice, slopes: Float[Array, "components columns"], density: Density
-) -> Float[Array, "components items"]:
-    """Of each item in each slot. `draw_components` and `draw_offsets` must follow a new label."""
+    summed: tuple[Array, ...], slopes: Float[Array, "clusters columns"], density: Density
+) -> Float[Array, "clusters items"]:
+    """Each item's log likelihood in each cluster, `summed` over the `alternatives`.
+
+    `draw_components` and `draw_offsets` must follow a label that is drawn from these.
+    """
     zeros = jnp.zeros_like(slopes[:, 0])
 
     def add(total: Array, alternative: tuple[Array, ...]) -> tuple[Array, None]:
@@ -119,8 +122,8 @@ def log_likelihoods(
         term = log_weights + density(*added)
         return jnp.maximum(total, term) + positive_log(1 + jnp.exp(-jnp.abs(total - term))), None
 
-    least = jnp.full((len(slopes), len(missing.count)), jnp.finfo(slopes.dtype).min, slopes.dtype)
-    return lax.scan(add, least, _alternatives(missing, choice))[0]
+    least = jnp.full((len(slopes), summed[0].shape[1]), jnp.finfo(slopes.dtype).min, slopes.dtype)
+    return lax.scan(add, least, summed)[0]
 
 
 def effects(slopes: Offsets, centres: Array, sds: Array) -> tuple[Array, Array]:
@@ -134,7 +137,7 @@ def draw_components(
     """The offsets' means and sds in new components, given each item's own `slopes`."""
     n_items, n_values, _ = missing.weights.shape
     uniforms = random.uniform(key, (n_items, n_values + 2))
-    log_weights, centres, sds = _alternatives(missing, choice)
+    log_weights, centres, sds = alternatives(missing, choice)
     fits = density(*effects(slopes, centres, sds))
     drawn = random.choose(uniforms[:, 0], (log_weights + fits).T)
     components = jnp.where(choice.summed, drawn[:, None], choice.components)
@@ -150,7 +153,7 @@ def draw_components(
 def draw_offsets(
     key: Array, centres: Offsets, sds: Offsets, slopes: Offsets, error: Array, variance: Array
 ) -> Offsets:
-    """A draw from the prior, corrected by its error in a normal response.
+    """Draw the offsets given a normal response, by correcting a draw from their prior.
 
     `error` is the response less its mean at offsets of 0, and `variance` is that of the noise.
     """
@@ -161,7 +164,7 @@ def draw_offsets(
 
 
 def normal_density(error: Array, variance: Array) -> Density:
-    """For a normal response with these errors at offsets of 0."""
+    """The `Density` of a normal response that has these errors at offsets of 0."""
 
     def density(shift: Array, more: Array) -> Array:
         total = variance + more
@@ -173,7 +176,7 @@ def normal_density(error: Array, variance: Array) -> Density:
 def redraw(
     key: Array, missing: Missing, offsets: Offsets, slopes: Offsets, error: Array, variance: Array
 ) -> Offsets:
-    """The whole update given a normal response; the arguments are those of `draw_offsets`."""
+    """Update the missing values given a normal response; see `draw_offsets` for the arguments."""
     keys = jax.random.split(key, 3)
     choice = choose(keys[0], missing, offsets)
     moments = draw_components(keys[1], missing, choice, slopes, normal_density(error, variance))

@@ -1,4 +1,4 @@
-"""The prior on partitions, as the rest of a model sees it, whichever similarity it has.
+"""The interface of the prior on partitions, which each module of `similarities` implements.
 
 A model's data has `covariates`, its priors have `partition`, and its state has `labels`, `log_u`,
 `kappa`, `tuning` and `log_predictive`.
@@ -16,6 +16,7 @@ from jaxclust.models.ppmx.sampler.prior import Options, PartitionSettings, fille
 from jaxclust.models.ppmx.similarities import marginal, spread
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State
+from jaxclust.numerics.mixture_labels import Table
 
 _ROWS_PER_SWEEP, _MOST_ROUNDS = 4000, 10
 
@@ -32,24 +33,27 @@ class Similarity(Protocol):
     def initial_partition(self, key: Array, model: Model, features: Array) -> dict[str, Any]:
         """The shared fields of a starting state. `features` describe the items' responses."""
 
-    def draw_labels(self, key: Array, model: Model, state: State, table: Array) -> State:
-        """Given the log likelihoods, items × slots. It sets `log_predictive` too."""
+    def draw_labels(self, key: Array, model: Model, state: State, log_likelihood: Table) -> State:
+        """Draw the labels given the components' parameters, and set `log_predictive`."""
 
-    def assess_sides(
+    def score_sides(
         self, model: Model, state: State, sides: Array, n_others: Array
     ) -> tuple[Array, Array]:
-        """The log prior factor of sides 0 and 1 of a split, and each one's pull on each item."""
+        """The log prior factors of sides 0 and 1 of a split, and each item's log odds of side 1.
+
+        `n_others` is the number of clusters outside the split.
+        """
 
     def update_u(
         self, key: Array, model: Model, state: State, *, adapting: Array | bool = False
     ) -> Moved:
-        """The cohesion's own variables."""
+        """Update the cohesion's variables."""
 
     def log_prior(self, model: Model, state: State) -> Array:
-        """Of the partition and the cohesion's variables, up to a constant."""
+        """The log density of the partition and the cohesion's variables, up to a constant."""
 
     def allocation_weights(self, model: Model, labels: Array, cohesion: Array, new: Any) -> Array:
-        """The prior probability of each slot for new items, in one draw.
+        """The prior probability of each component for new items, in one draw.
 
         `cohesion` is that draw's value of the variable that `COHESION` names.
         """
@@ -70,23 +74,14 @@ def prepare_partition(guide: Guide, given: PartitionSettings) -> tuple[Any, Any,
     """The covariates, prior and options for the kernel, and the settings with defaults filled."""
     covariates, prior, form, filled = similarity_of(given.similarity).prepare(guide, given)
     n_components, capacity = filled_capacity(given, len(guide.values))
-    return (
-        covariates,
-        prior,
-        Options(n_components, form, capacity["split_merge"]),
-        filled | capacity,
-    )
+    options = Options(n_components, form, capacity["split_merge"])
+    return covariates, prior, options, filled | capacity
 
 
 def rounds_for(n_rows: int) -> int:
     """How often a sweep of the default model repeats its blocks.
 
-    Few rows leave the partition vague and slow to mix. They also make a round cheap beside the
-    wait for compilation.
+    With few rows the partition is uncertain and mixes slowly, and a round costs little compared
+    with compilation.
     """
     return min(max(_ROWS_PER_SWEEP // n_rows, 1), _MOST_ROUNDS)
-
-
-def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
-    """The auxiliary variable u and, where it is learned, κ."""
-    return own_similarity(model).update_u(key, model, state, adapting=adapting)

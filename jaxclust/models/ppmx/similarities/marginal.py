@@ -1,18 +1,21 @@
 """`similarity="model"`: g is the marginal likelihood of a cluster's covariates.
 
-In each cluster, a covariate either has a conjugate model of its own or follows the whole sample,
-so one that has no bearing on a cluster costs it little. The cohesion is that of Dirichlet(κ/K)
-weights on the K slots, with a prior on κ. Given the weights and the covariates' parameters, all
-labels are independent.
+In each cluster, a covariate has either a conjugate model of its own or the distribution of the
+whole sample, so an irrelevant covariate lowers g very little. The cohesion is that of
+Dirichlet(κ/K) weights on the K components, with a gamma prior on κ. Given the weights and the
+parameters of the covariate models, the labels are independent.
 
 References
 ----------
 Quintana, Müller and Papoila (2015). Cluster-specific variable selection for product partition
 models. Scandinavian Journal of Statistics 42, 1065-1077.
+Walker (2007). Sampling the Dirichlet mixture model with slices. Communications in Statistics -
+Simulation and Computation 36, 45-54.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,12 +32,12 @@ from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings,
 from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
 from jaxclust.models.ppmx.study.covariates import Guide
 from jaxclust.models.protocol import Model, State
-from jaxclust.numerics import random
-from jaxclust.numerics.dense import row_products
+from jaxclust.numerics import mixture_labels, random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
-from jaxclust.numerics.segments import segment_sum
+from jaxclust.numerics.mixture_labels import Table
+from jaxclust.numerics.segments import masked_sums, segment_sum
 from jaxclust.numerics.special import log_gamma_function
 from jaxclust.numerics.transforms import positive_log
 from jaxclust.priors.auxiliary import CategoricalModel, NormalModel, normal_coefficients
@@ -44,8 +47,11 @@ COHESION = "kappa"
 # For normal scores: a cluster spans about half of the sample's spread, and may lie anywhere in it.
 NORMAL = NormalModel(0.0, 0.5, 3.0, 1.0)
 _MOST_STARTING_CLUSTERS = 8
-# A cluster is expected to differ from the sample in so many covariates, and in at most half.
-_TELLING = 3.0
+# The prior mean number of covariates in which a cluster differs from the sample; at most half do.
+_RELEVANT_COVARIATES = 3.0
+# An empty component with less weight than this is sometimes left out of the label update. The
+# weights are gamma variates, whose mean is about the cluster's size. Any positive value is exact.
+_SMALL_WEIGHT = 0.02
 
 
 class Form(NamedTuple):
@@ -56,9 +62,10 @@ class Form(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """`log_odds` are those of a covariate's having a model of its own in a cluster.
+    """The prior on partitions.
 
-    `kappa` holds the shape and the rate of the gamma prior of κ.
+    `log_odds` are the prior log odds that a covariate has its own model in a cluster, `weights` the
+    powers of the covariates' likelihoods, and `kappa` the shape and rate of the gamma prior of κ.
     """
 
     categories: CategoricalModel
@@ -79,10 +86,10 @@ def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict
     else:
         weights = _checked_weights(given.similarity_weights, len(order))[order]
     counts, members = scores.levels.sum(axis=0), scores.members
-    # As much prior weight as uniform probabilities would have, about the sample's own.
+    # The Dirichlet prior has the sample's shares as its mean, and the flat prior's total weight.
     concentration = counts * ((members.sum(axis=1) / (members @ counts)) @ members)
-    chance = min(_TELLING / max(len(order), 1), 0.5)
-    parts: tuple[Any, ...] = concentration, members, np.asarray(logit(chance)), weights
+    relevance = min(_RELEVANT_COVARIATES / max(len(order), 1), 0.5)
+    parts: tuple[Any, ...] = concentration, members, np.asarray(logit(relevance)), weights
     filled: dict[str, Any] = {
         **dict.fromkeys(PAPER_OPTIONS),
         **learned_priors(given),
@@ -138,13 +145,13 @@ def _softplus(x: Array) -> Array:
 
 
 def log_g(model: Model, totals: Array) -> Float[Array, "*groups"]:
-    """From a group's summed features, relative to its density under the whole sample's model."""
+    """log g from a group's summed features, less their log density under the sample's model."""
     terms = _softplus(_log_ratios(model, totals)) - _softplus(model.priors.partition.log_odds)
     return terms.sum(axis=-1)
 
 
 def _coefficients(model: Model, own: Array, normal: tuple[Array, Array], shares: Array) -> Array:
-    """Times an item's features, these give its log density ratio in each group.
+    """The coefficients of an item's features in its log density ratio, for each group.
 
     `own` is 1 for the covariates that have the given parameters, and 0 for the others.
     """
@@ -155,21 +162,18 @@ def _coefficients(model: Model, own: Array, normal: tuple[Array, Array], shares:
     return jnp.concatenate([of_numbers, categories.by_level(own[:, count:]) * of_levels], axis=1)
 
 
-def _totals(model: Model, labels: Array, n_groups: int) -> tuple[Array, Array]:
-    features = model.data.covariates
-    ones = jnp.ones((len(features), 1), features.dtype)
-    rows = masking.zeroed(model, jnp.concatenate([ones, features], axis=1))
-    totals = segment_sum(rows, labels, n_groups)
-    return totals[:, 0], totals[:, 1:]
+def _totals(model: Model, labels: Array) -> tuple[Array, Array]:
+    """Each component's size, and the sums of its members' features."""
+    features, n_components = model.data.covariates, model.options.n_components
+    totals = segment_sum(features, masking.counted_labels(model, labels), n_components + 1)
+    return masking.sizes(model, labels, features.dtype), totals[:-1]
 
 
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
-    """k-means with a random number of clusters, so that R-hat can see a start that sticks."""
+    """k-means with a random number of clusters, so that R-hat reveals dependence on the start."""
     count_key, key = jax.random.split(key)
-    n_components, (powers, levels) = (
-        model.options.n_components,
-        _parts(model, model.data.covariates),
-    )
+    n_components = model.options.n_components
+    powers, levels = _parts(model, model.data.covariates)
     most = min(max(n_components // 2, 2), n_components, _MOST_STARTING_CLUSTERS)
     covariates = masking.zeroed(model, jnp.column_stack([powers[:, 1], levels]))
     # The responses count as much as all the covariates.
@@ -187,11 +191,11 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 
 
 @fused
-def _draw_gates(key: Array, model: Model, state: State) -> tuple[Array, Array]:
-    """Each slot's log weight, up to a constant, and the coefficients of its covariates' models."""
+def draw_mixing_parameters(key: Array, model: Model, state: State) -> tuple[Array, Array]:
+    """Draw each component's unnormalised log weight, and its covariate models as coefficients."""
     gamma_key, normal_key, own_key = jax.random.split(key, 3)
     n_components, count = model.options.n_components, model.options.similarity.n_continuous
-    sizes, totals = _totals(model, state.labels, n_components)
+    sizes, totals = _totals(model, state.labels)
     sums, counts = _parts(model, totals)
     normal, categories = NORMAL.update(sums), model.priors.partition.categories
     shapes = (
@@ -202,73 +206,94 @@ def _draw_gates(key: Array, model: Model, state: State) -> tuple[Array, Array]:
     logs = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))
     gammas = jnp.exp(jnp.maximum(logs[:, 1:], 0.5 * jnp.log(jnp.finfo(logs.dtype).tiny)))
     drawn = normal.transform(gammas[:, :count], random.normal(normal_key, (n_components, count)))
-    chances = jax.nn.sigmoid(_log_ratios(model, totals))
-    own = (random.uniform(own_key, chances.shape) < chances).astype(chances.dtype)
+    relevance = jax.nn.sigmoid(_log_ratios(model, totals))
+    own = (random.uniform(own_key, relevance.shape) < relevance).astype(relevance.dtype)
     return logs[:, 0], _coefficients(model, own, drawn, gammas[:, count:])
 
 
-@fused
-def _choose(key: Array, pull: Array, fit: Array) -> tuple[Array, Array]:
-    """Labels, and each item's log density given its covariates. Items are on the last axis."""
-    both = pull + fit
-    tops = pull.max(axis=0), both.max(axis=0)
-    uniforms = random.uniform(key, tops[0].shape)
-    labels, total = random.choose_in_columns(uniforms, jnp.exp(both - tops[1]))
-    return labels, positive_log(total / jnp.exp(pull - tops[0]).sum(axis=0)) + tops[1] - tops[0]
+def log_inclusion(log_weights: Array) -> Array:
+    """The log probability that each component, if it is empty, is a candidate for the labels."""
+    return jnp.minimum(log_weights - math.log(_SMALL_WEIGHT), 0)
 
 
-def draw_labels(key: Array, model: Model, state: State, table: Array) -> State:
-    """All at once, given weights and covariate models that are drawn for this update alone."""
-    gate_key, label_key = jax.random.split(key)
-    log_weights, coefficients = _draw_gates(gate_key, model, state)
-    pull = row_products(coefficients, model.data.covariates, log_weights)
-    return masking.with_labels(model, state, *_choose(label_key, pull, table.T))
+def log_candidate_ratio(log_weights: Array, before: Array, after: Array) -> Array:
+    """The log acceptance ratio of labels that occupy the components `after`, not those `before`."""
+    return jnp.sum(
+        jnp.where(before != after, jnp.where(before, 1, -1) * log_inclusion(log_weights), 0)
+    )
+
+
+def draw_labels(key: Array, model: Model, state: State, log_likelihood: Table) -> State:
+    """Draw all labels at once, given weights and covariate models drawn for this update alone.
+
+    Most empty components have a negligible weight. As in slice sampling (Walker, 2007), an
+    auxiliary variable restricts the update to a few candidates: the occupied components, and each
+    empty one with the probability p = min(1, weight / `_SMALL_WEIGHT`). Given the candidates, the
+    labels' conditional gains a factor p for each candidate that they leave empty. Independent draws
+    ignore that factor, so a Metropolis test restores it. The test can fail only when a cluster with
+    p < 1 dies, and a cluster of one item has p < 1 in one draw of 50.
+    """
+    mixing_key, candidate_key, label_key = jax.random.split(key, 3)
+    log_weights, coefficients = draw_mixing_parameters(mixing_key, model, state)
+    log_uniforms = positive_log(random.uniform(candidate_key, (len(log_weights) + 1,)))
+    before, features = masking.occupied(model, state.labels), model.data.covariates.T
+    candidates = before | (log_uniforms[1:] < log_inclusion(log_weights))
+
+    def log_prior(components: Array) -> Array:
+        return coefficients[components] @ features + log_weights[components, None]
+
+    labels, log_density = mixture_labels.draw_labels(
+        label_key, log_prior, log_likelihood, candidates
+    )
+    log_ratio = log_candidate_ratio(log_weights, before, masking.occupied(model, labels))
+    labels = jnp.where(log_uniforms[0] < log_ratio, labels, state.labels)
+    return masking.with_labels(model, state, labels, log_density)
 
 
 def _log_cohesions(sizes: Array, share: Array) -> Array:
-    """Of slots whose weights have the concentration `share`; 0 for an empty one."""
+    """The log cohesions under Dirichlet(`share`, …) weights; 0 for an empty component."""
     terms = log_gamma_function(jnp.append(sizes, 0) + share)
     return terms[:-1] - terms[-1]
 
 
 def log_free_components(model: Model, before: Array, sizes: Array) -> Array:
-    """A cluster could be in any slot that the clusters `before` it leave free."""
+    """The log number of components that each cluster could take, with `before` already taken."""
     free = jnp.maximum(model.options.n_components - before, 1).astype(sizes.dtype)
     return jnp.where(sizes > 0, positive_log(free), 0)
 
 
-@fused
-def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
-    sizes, totals = (part[:2] for part in _totals(model, sides, 3))
+def score_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
+    features, members = model.data.covariates, sides == jnp.arange(2)[:, None]
+    totals = masked_sums(features, members)
+    sizes = members.sum(axis=1, dtype=jnp.int32).astype(totals.dtype)
     factors = _log_cohesions(sizes, state.kappa / model.options.n_components) + log_g(model, totals)
     factors += log_free_components(model, n_others + jnp.arange(2), sizes)
     sums, counts = _parts(model, totals)
-    normal, chances = NORMAL.update(sums), jax.nn.sigmoid(_log_ratios(model, totals))
-    guess: Any = normal.mean, normal.scale / normal.shape
+    normal, relevance = NORMAL.update(sums), jax.nn.sigmoid(_log_ratios(model, totals))
+    estimate: Any = normal.mean, normal.scale / normal.shape
     shares = model.priors.partition.categories.concentration + counts
-    coefficients = _coefficients(model, chances, guess, shares)
-    levels = positive_log(jnp.maximum(sizes, 1))
-    return factors, row_products(coefficients, model.data.covariates, levels)
+    coefficients = _coefficients(model, relevance, estimate, shares)
+    log_sizes = positive_log(jnp.maximum(sizes, 1))
+    return factors, features @ (coefficients[1] - coefficients[0]) + (log_sizes[1] - log_sizes[0])
 
 
 def log_kappa_prior(model: Model, log_kappa: Array) -> Array:
-    """With the Jacobian of the logarithm."""
+    """The log prior density of log κ, up to a constant."""
     shape, rate = model.priors.partition.kappa
     return shape * log_kappa - rate * jnp.exp(log_kappa)
 
 
 @fused
 def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
-    """κ by a random walk on its logarithm with u integrated out, and then u."""
+    """Update log κ by Metropolis steps with u integrated out, and then draw u given κ."""
     walk_key, gamma_key = jax.random.split(key)
     n_components, n_items = model.options.n_components, masking.count(model, state.labels)
     sizes = masking.sizes(model, state.labels, state.log_predictive.dtype)
 
     def log_density(position: Array) -> Array:
         kappa = jnp.exp(position[0])
-        total = _log_cohesions(sizes, kappa / n_components).sum() + log_kappa_prior(
-            model, position[0]
-        )
+        total = _log_cohesions(sizes, kappa / n_components).sum()
+        total += log_kappa_prior(model, position[0])
         return total - _log_cohesions(sizes.sum(keepdims=True), kappa)[0]
 
     start = jnp.log(state.kappa)[None]
@@ -282,7 +307,7 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 
 def log_prior(model: Model, state: State) -> Array:
     n_components, kappa = model.options.n_components, state.kappa
-    sizes, totals = _totals(model, state.labels, n_components)
+    sizes, totals = _totals(model, state.labels)
     total = _log_cohesions(sizes, kappa / n_components) + log_g(model, totals)
     total += log_free_components(model, jnp.cumsum(sizes > 0) - 1, sizes)
     of_u = sizes.sum() * jax.nn.softplus(-state.log_u) + kappa * jax.nn.softplus(state.log_u)
@@ -291,7 +316,7 @@ def log_prior(model: Model, state: State) -> Array:
 
 @fused
 def allocation_weights(model: Model, labels: Array, kappa: Array, new: Any) -> Array:
-    sizes, totals = _totals(model, labels, model.options.n_components)
+    sizes, totals = _totals(model, labels)
     (sums, counts), (new_sums, new_levels) = _parts(model, totals), _parts(model, new)
     # What a level adds to log g does not depend on the item that has it.
     categories, _, weights, _ = model.priors.partition

@@ -1,6 +1,6 @@
 """The paper's similarities g_A, g_B and g_C, which fall with the covariates' spread, and g ≡ 1.
 
-They tie each item's label to all the others, so the items move one after another.
+Each item's label then depends on all the others, so the labels are updated one after another.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
+from jaxclust.numerics.mixture_labels import Table
 from jaxclust.priors.ngg import NGG
 from jaxclust.priors.similarity import DISTANCES, Covariates, Similarity, calibrate
 
@@ -68,46 +69,46 @@ class ClusterLikelihood(Protocol):
     """What the scan over items needs of the clusters: a pytree of running statistics."""
 
     def score(self, item: Any, own: Array, others: Array) -> tuple[Array, Any]:
-        """The item's log density in each slot, were it in none; and work that `move` can reuse.
+        """The item's log density in each component, given the others; and terms that `move` reuses.
 
-        `own` marks its present slot, and `others` counts each slot's other members.
+        `own` marks its present component, and `others` counts each component's other members.
         """
 
     def move(self, work: Any, change: Array, sizes: Array) -> ClusterLikelihood:
-        """After a move; `change` is −1 at the slot that was left and +1 at the one joined."""
+        """The statistics after a move: `change` is −1 at the old component, +1 at the new."""
 
 
 @fused
 def scan_items(
     key: Array, model: Model, state: State, likelihood: ClusterLikelihood, items: Any
 ) -> State:
-    """Move each item in turn, at a cost of O(slots).
+    """Draw each item's label in turn, at a cost of O(components) each.
 
     The normaliser of a move is the item's density given all the others. It is kept as
     `log_predictive`, whose harmonic mean over draws is the conditional predictive ordinate.
     """
     covariates, prior = model.data.covariates, model.priors.partition
-    similarity, n_components = model.options.similarity, jnp.arange(model.options.n_components)
+    similarity, components = model.options.similarity, jnp.arange(model.options.n_components)
     positions = jnp.arange(len(state.labels))
     new_mass = jnp.exp(prior.cohesion.log_new_mass(state.log_u))
 
     def visit(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         labels, geometry, log_g, likelihood = carry
         position, label, place, item, uniform = inputs
-        own, staying = n_components == label, positions != position
+        own, staying = components == label, positions != position
         if model.mask is not None:
             own, staying = own & model.mask[position], staying & model.mask
         others = geometry.sizes - own
         toggled = similarity.toggle(geometry, place, own, (covariates, labels, staying))
         toggled_g = prior.log_g(similarity, *toggled)
-        pull = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
+        log_odds = jnp.where(own, log_g - toggled_g, toggled_g - log_g)
         fit, work = likelihood.score(item, own, others)
         masses = prior.masses(others, new_mass)
-        before, after = (random.relative_weights(masses, logits) for logits in (pull, pull + fit))
+        before, after = (random.relative_weights(masses, a) for a in (log_odds, log_odds + fit))
         weights, tops = zip(before, after, strict=True)
         label = random.choose_weighted(uniform, weights[1])
 
-        change = (n_components == label).astype(log_g.dtype) - own
+        change = (components == label).astype(log_g.dtype) - own
         if model.mask is not None:
             change *= model.mask[position]
         geometry = similarity.move(geometry, place, change, toggled)
@@ -119,7 +120,7 @@ def scan_items(
         )
         return carry, ([part.sum() for part in weights], tops)
 
-    geometry = similarity.measure(covariates, state.labels, len(n_components), model.mask)
+    geometry = similarity.measure(covariates, state.labels, len(components), model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     inputs = positions, state.labels, covariates, items, random.uniform(key, positions.shape)
     (labels, *_), (sums, tops) = lax.scan(
@@ -139,12 +140,13 @@ class _Tabulated(NamedTuple):
         return self
 
 
-def draw_labels(key: Array, model: Model, state: State, table: Array) -> State:
-    """By Algorithm 8: the empty slots are the re-used auxiliaries."""
-    return scan_items(key, model, state, _Tabulated(), table)
+def draw_labels(key: Array, model: Model, state: State, log_likelihood: Table) -> State:
+    """Algorithm 8 of Neal (2000), with the empty components as its reused auxiliary parameters."""
+    table = log_likelihood(jnp.arange(model.options.n_components))
+    return scan_items(key, model, state, _Tabulated(), table.T)
 
 
-def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
+def score_sides(model: Model, state: State, sides: Array, n_others: Array) -> tuple[Array, Array]:
     covariates, prior = model.data.covariates, model.priors.partition
     similarity = model.options.similarity
     geometry = jax.tree.map(lambda a: a[..., :2], similarity.measure(covariates, sides, 3))
@@ -153,11 +155,11 @@ def assess_sides(model: Model, state: State, sides: Array, n_others: Array) -> t
     slope = prior.lam * (similarity.log_g(t + 1, prior.alpha) - similarity.log_g(t, prior.alpha))
     logits = slope[:, None] * similarity.to_centres(covariates, geometry)
     logits += jnp.log(jnp.maximum(geometry.sizes, 1))[:, None]
-    return prior.log_factors(similarity, geometry, state.log_u), logits
+    return prior.log_factors(similarity, geometry, state.log_u), logits[1] - logits[0]
 
 
 def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool = False) -> Moved:
-    """The auxiliary variable, by a random walk on its logarithm: it spans orders of magnitude."""
+    """Update u by a random walk on its logarithm, since u spans orders of magnitude."""
     cohesion, n_clusters = model.priors.partition.cohesion, occupied(model, state.labels).sum()
 
     def log_density(position: Array) -> Array:
@@ -172,7 +174,7 @@ def update_u(key: Array, model: Model, state: State, *, adapting: Array | bool =
 
 
 def log_prior(model: Model, state: State) -> Array:
-    """Of the partition and log u, up to the normaliser that the similarity brings."""
+    """The log density of the partition and log u, without the normaliser that g changes."""
     prior, similarity = model.priors.partition, model.options.similarity
     n_components = model.options.n_components
     geometry = similarity.measure(model.data.covariates, state.labels, n_components, model.mask)
@@ -181,7 +183,7 @@ def log_prior(model: Model, state: State) -> Array:
 
 
 def initial_partition(key: Array, model: Model, features: Array) -> dict[str, Any]:
-    """A rough k-means with a few clusters too many."""
+    """A few iterations of k-means, with more clusters than are usually needed."""
     points = masking.zeroed(model, model.data.covariates.points)
     values = jnp.column_stack([points, masking.standardised(model, features)])
     count = min(_STARTING_CLUSTERS, (model.options.n_components + 1) // 2)
@@ -200,14 +202,14 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
 
 def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
     covariates, prior = model.data.covariates, model.priors.partition
-    similarity, n_slots = model.options.similarity, model.options.n_components
-    geometry = similarity.measure(covariates, labels, n_slots, model.mask)
+    similarity, n_components = model.options.similarity, model.options.n_components
+    geometry = similarity.measure(covariates, labels, n_components, model.mask)
     log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
     masses = prior.masses(geometry.sizes, jnp.exp(prior.cohesion.log_new_mass(log_u)))
     others = covariates, labels, jnp.ones(len(labels), bool) if model.mask is None else model.mask
 
     def weigh(item: Any) -> Array:
-        toggled = similarity.toggle(geometry, item, jnp.zeros(n_slots, bool), others)
+        toggled = similarity.toggle(geometry, item, jnp.zeros(n_components, bool), others)
         return jax.nn.softmax(jnp.log(masses) + prior.log_g(similarity, *toggled) - log_g)
 
     return lax.map(weigh, new, batch_size=256)

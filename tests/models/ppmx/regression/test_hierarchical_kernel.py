@@ -8,8 +8,9 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
+from jaxclust.models.ppmx.regression import conditionals
 from jaxclust.models.ppmx.regression.model import PPMx
-from jaxclust.models.ppmx.regression.sampler import conditionals, hierarchical, ordinal
+from jaxclust.models.ppmx.regression.sampler import hierarchical, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
 from jaxclust.models.ppmx.sampler import hierarchy, missing, partition, split_merge
 from jaxclust.models.ppmx.similarities import marginal
@@ -27,9 +28,10 @@ CASES = ("gaussian", "ordinal", "complete", "masked")
 # Each fault: the case that shows it, and the function whose result is dropped.
 FAULTS = {
     "allocation": ("gaussian", split_merge, "log_allocation"),
-    "free slots": ("gaussian", marginal, "log_free_components"),
+    "free components": ("gaussian", marginal, "log_free_components"),
     "prior of kappa": ("complete", marginal, "log_kappa_prior"),
-    "covariates' pull": ("complete", marginal, "_coefficients"),
+    "covariates' log odds": ("complete", marginal, "_coefficients"),
+    "candidates' probabilities": ("complete", marginal, "log_candidate_ratio"),
     "slopes of the missing values": ("gaussian", hierarchical, "_slopes"),
     "likelihood of the incomplete rows": ("gaussian", missing, "log_likelihoods"),
     "levels' likelihood": ("ordinal", ordinal, "log_likelihood"),
@@ -134,6 +136,8 @@ def sweep_each(model, keys, states, y, dropped, only_split_merge):
     with pytest.MonkeyPatch.context() as patch:
         dropping(patch, dropped)
         patch.setattr(partition, "_MOST_ROUNDS", 2)
+        # Any value is exact, and with this one the Metropolis test of the labels often fails.
+        patch.setattr(marginal, "_SMALL_WEIGHT", 1.0)
         return lax.map(sweep, (keys, states, y))
 
 
@@ -187,7 +191,7 @@ def exact_partitions(model, state):
     return special.softmax(total + learned.over_partitions(log_evidence))
 
 
-@pytest.mark.parametrize("fault", [None, "allocation", "free slots"])
+@pytest.mark.parametrize("fault", [None, "allocation", "free components"])
 def test_split_and_merge_keep_the_enumerated_posterior(fault):
     model, count = model_of("gaussian"), 2 * BATCH
     shared = hierarchy.Hierarchy(np.array([0.2, 0.5, 0, -0.3]), np.full(4, 0.7), np.array(0.9))

@@ -10,7 +10,6 @@ from scipy import special, stats
 from jaxclust.models.ppmx.regression.model import PPMx
 from jaxclust.models.ppmx.regression.sampler import conditionals
 from jaxclust.models.ppmx.regression.sampler.state import State
-from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.similarities import spread
 from jaxclust.numerics import fusion, random
 from tests import geweke
@@ -93,7 +92,7 @@ def test_the_walk_of_u_aims_at_its_conditional(monkeypatch):
         return position, tuning, log_density(position + 1) - log_density(position)
 
     monkeypatch.setattr(spread, "adaptive_step", density_in_place_of_the_rate)
-    walk = functools.partial(partition.update_u, jax.random.key(0), MODEL.as_jax())
+    walk = functools.partial(spread.update_u, jax.random.key(0), MODEL.as_jax())
     _, found = geweke.quick_jit(jax.vmap(walk))(states)
     exact = log_joints(states._replace(log_u=states.log_u + 1)) - log_joints(states)
     np.testing.assert_allclose(found, exact, atol=1e-8)

@@ -1,7 +1,7 @@
 """A step of the shared coefficients for data in which most gaps are censored.
 
-The drawn lengths of so many gaps hold the coefficients near their last values, so this step
-integrates those lengths out.
+Conditioning on the imputed lengths of those gaps makes the coefficients mix slowly, so this step
+integrates the lengths out.
 """
 
 from __future__ import annotations
@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxclust.models.ppmx.gap_times.sampler import conditionals
 from jaxclust.models.ppmx.gap_times.sampler.conditionals import Shapes
-from jaxclust.models.ppmx.gap_times.sampler.hierarchical import conjugate_model
-from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
+from jaxclust.models.ppmx.gap_times.sampler.state import GapModel, State
 from jaxclust.numerics.newton import Slopes, newton_step
 from jaxclust.numerics.segments import segment_sum
 
@@ -21,24 +20,22 @@ from jaxclust.numerics.segments import segment_sum
 _HEAVY = 1.0
 
 
-def is_heavy(data: Data) -> bool:
-    return len(data.log_waited) > _HEAVY * len(data.log_complete)
-
-
 def update_coefficients(key: Array, model: GapModel, state: State) -> State:
-    """The conjugate draw, then `shift_coefficients`, and the latents anew."""
-    keys = jax.random.split(key, 3)
+    """The conjugate draw; under heavy censoring then `shift_coefficients`, and new latents."""
+    data, keys = model.data, jax.random.split(key, 3)
     state = conditionals.update_coefficients(keys[0], model, state)
+    heavy = len(data.log_waited) > _HEAVY * len(data.log_complete)
+    if not (heavy and state.beta.size + state.xi2.size):
+        return state
     state = shift_coefficients(keys[1], model, state)
     return conditionals.update_latents(keys[2], model, state)
 
 
 def shift_coefficients(key: Array, model: GapModel, state: State) -> State:
-    """β and the first gap's own coefficients by Newton proposals; `update_latents` must follow.
+    """Move β and the first gap's coefficients by Newton proposals; `update_latents` must follow.
 
     Each α moves with them, so that the mean of its cluster's complete gaps stays where it is.
     """
-    model = conjugate_model(model, state)
     data, priors, n_fixed = model.data, model.priors, len(state.beta)
     labels, n_complete = state.labels[data.subject], len(data.log_complete)
     # The coordinates are standard normal under the prior.

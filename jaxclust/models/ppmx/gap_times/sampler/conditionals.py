@@ -1,8 +1,11 @@
-"""The updates of the gap-time model. Each maps `(key, model, state)` to a new state.
+"""Updates of the gap-time model, which both of its variants use.
 
-The latents hold a subject in its cluster, and ψ near its last value. So `update_labels` and
-`update_shapes` integrate them out, and `update_latents` must follow those. `split_or_merge`
-integrates the clusters' parameters out, and `update_coefficients` must follow it.
+Each maps `(key, model, state)` to a new state. Under the default model, `model` must be the result
+of `hierarchical.conjugate_model`.
+
+Conditioning on the latent variables (η and the censored lengths) makes the labels and ψ mix slowly.
+So `update_labels` and `update_shapes` integrate them out, and `update_latents` must follow those.
+`split_or_merge` integrates the clusters' parameters out, and `update_coefficients` must follow it.
 """
 
 from __future__ import annotations
@@ -15,13 +18,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.gap_times.sampler.hierarchical import conjugate_model
 from jaxclust.models.ppmx.gap_times.sampler.state import Data, GapModel, State
-from jaxclust.models.ppmx.sampler import partition, split_merge
+from jaxclust.models.ppmx.sampler import masking, partition, split_merge
 from jaxclust.models.ppmx.sampler.conjugate import Moments
 from jaxclust.numerics import random, skew_normal
 from jaxclust.numerics.dense import solve_gaussian
-from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.fusion import computed_once, fused
+from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import walk_each
 from jaxclust.numerics.segments import segment_sum
 
@@ -30,7 +33,7 @@ HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 
 
 class Shapes(NamedTuple):
-    """(α, ψ, σ²) in the skew-normal's own terms."""
+    """The skew-normal's location, scale and slant, which follow from (α, ψ, σ²)."""
 
     location: Array
     scale: Array
@@ -54,7 +57,7 @@ class Shapes(NamedTuple):
 
 
 def _split_gaps(data: Data, values: Array) -> list[Array]:
-    """Those of the complete gaps, and those of the censored ones."""
+    """Split one value for each gap into those of the complete and of the censored gaps."""
     return jnp.split(values, [len(data.log_complete)])
 
 
@@ -63,19 +66,29 @@ def _residuals(data: Data, state: State) -> list[Array]:
     return _split_gaps(data, observed - data.offsets(state))
 
 
-def subject_log_likelihood(data: Data, state: State) -> Array:
-    """Of each subject's log gaps in each slot, with the latents integrated out."""
-    shapes = Shapes.of(state.alpha, state.psi, state.sigma2)
-    complete, waited = _residuals(data, state)
-    terms = shapes.log_density(complete[:, None]), shapes.log_survival(waited[:, None])
+def _log_likelihoods(data: Data, residuals: list[Array], shapes: Shapes) -> Array:
+    terms = shapes.log_density(residuals[0][:, None]), shapes.log_survival(residuals[1][:, None])
     return data.sum_gaps(*terms, data.subject, len(data.x))
+
+
+def subject_log_likelihood(data: Data, state: State) -> Array:
+    """Each subject's log likelihood in each component, with the latent variables integrated out."""
+    shapes = Shapes.of(state.alpha, state.psi, state.sigma2)
+    return _log_likelihoods(data, _residuals(data, state), shapes)
 
 
 @fused
 def update_labels(key: Array, model: GapModel, state: State) -> State:
-    """The subjects' clusters, given every slot's parameters."""
-    table = subject_log_likelihood(conjugate_model(model, state).data, state)
-    return partition.own_similarity(model).draw_labels(key, model, state, table)
+    """Draw the subjects' labels, given every component's parameters."""
+    shapes, residuals = (
+        Shapes.of(state.alpha, state.psi, state.sigma2),
+        _residuals(model.data, state),
+    )
+
+    def log_likelihood(components: Array) -> Array:
+        return _log_likelihoods(model.data, residuals, shapes.take(components)).T
+
+    return partition.own_similarity(model).draw_labels(key, model, state, log_likelihood)
 
 
 def _from_moments(position: Array, pivot: Array) -> tuple[Array, Array, Array]:
@@ -87,7 +100,7 @@ def _from_moments(position: Array, pivot: Array) -> tuple[Array, Array, Array]:
 
 
 def log_shape_jacobian(psi: Array, sigma2: Array) -> Array:
-    """Of (α, ψ, σ²) by the mean, the log standard deviation and asinh(ψ/σ), up to a constant."""
+    """The log Jacobian of (α, ψ, σ²) by (mean, log sd, asinh(ψ/σ)), up to a constant."""
     return jnp.log(sigma2) + 0.5 * jnp.log(sigma2 + psi**2)
 
 
@@ -99,13 +112,12 @@ def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
     fix only the probability of an event by the typical time observed, so the mean is measured from
     that time, in standard deviations.
     """
-    model = conjugate_model(model, state)
-    data, priors, n_slots = model.data, model.priors, model.options.n_components
+    data, priors, n_components = model.data, model.priors, model.options.n_components
     labels = state.labels[data.subject]
     (complete, waited), owners = _residuals(data, state), _split_gaps(data, labels)
     ones = jnp.ones_like(state.eta)
     rows = [ones, ones.at[len(complete) :].set(0), jnp.concatenate([complete, waited])]
-    counts, events, sums = segment_sum(data.masked(jnp.stack(rows, axis=1)), labels, n_slots).T
+    counts, events, sums = segment_sum(data.masked(jnp.stack(rows, axis=1)), labels, n_components).T
     pivot = jnp.where(counts > 0, sums / jnp.maximum(counts, 1), priors.location.centre[0])
     scales = jnp.array([0.8, 0.7, 5.0]) * lax.rsqrt(events[:, None] + 4)
 
@@ -114,14 +126,14 @@ def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
         shapes = Shapes.of(alpha, psi, sigma2)
         densities = shapes.take(owners[0]).log_density(complete)
         survivals = shapes.take(owners[1]).log_survival(waited)
-        total = data.sum_gaps(densities, survivals, labels, n_slots)
+        total = data.sum_gaps(densities, survivals, labels, n_components)
         standard = (jnp.stack([alpha, psi], 1) - priors.location.centre) / priors.location.scale
         total -= (priors.sigma2.scale + jnp.sum(standard**2, axis=1) / 2) / sigma2
         total += log_shape_jacobian(psi, sigma2) + position[:, 1]
         return total - (priors.sigma2.shape + 2) * jnp.log(sigma2)
 
     step_key, accept_key = jax.random.split(key)
-    noise = random.normal(step_key, (_SHAPE_STEPS, n_slots, 4))
+    noise = random.normal(step_key, (_SHAPE_STEPS, n_components, 4))
     # Skewness is poorly determined near symmetry, so its steps come in many sizes.
     steps = scales * noise[..., :3] * jnp.exp(jnp.array([0, 0, 1.0]) * noise[..., 3:])
     sd = jnp.sqrt(state.sigma2 + (1 - HALF_NORMAL_MEAN**2) * state.psi**2)
@@ -135,9 +147,9 @@ def update_shapes(key: Array, model: GapModel, state: State) -> Moved:
 
 @fused
 def update_latents(key: Array, model: GapModel, state: State) -> State:
-    """The full length of each censored gap with its η integrated out, and then every η."""
+    """Draw the full length of each censored gap with its η integrated out, and then every η."""
     length_key, eta_key = jax.random.split(key)
-    data = conjugate_model(model, state).data
+    data = model.data
     labels = state.labels[data.subject]
     shapes = Shapes.of(state.alpha, state.psi, state.sigma2).take(labels)
     centres = data.offsets(state) + shapes.location
@@ -145,8 +157,8 @@ def update_latents(key: Array, model: GapModel, state: State) -> State:
     drawn = skew_normal.draw_above(length_key, (data.log_waited - centre) / scale, slant)
     log_censored = jnp.maximum(centre + scale * drawn, data.log_waited)
     z = (jnp.concatenate([data.log_complete, log_censored]) - centres) / shapes.scale
-    pull = shapes.slant * z
-    eta = (pull + random.truncated_normal(eta_key, -pull)) * lax.rsqrt(1 + shapes.slant**2)
+    mean = shapes.slant * z
+    eta = (mean + random.truncated_normal(eta_key, -mean)) * lax.rsqrt(1 + shapes.slant**2)
     return state._replace(eta=eta, log_censored=log_censored)
 
 
@@ -154,40 +166,43 @@ def whitened_rows(model: GapModel, state: State) -> Array:
     """Rows (1, η, residual log gap) of the clusters' regressions, for a prior N(0, σ² I)."""
     data, (centre, scale) = model.data, model.priors.location
     residuals = jnp.concatenate([data.log_complete, state.log_censored]) - data.offsets(state)
-    residuals -= centre[0] + centre[1] * state.eta
+    residuals = computed_once(residuals - centre[0] - centre[1] * state.eta)
     rows = jnp.stack([jnp.full_like(state.eta, scale[0]), scale[1] * state.eta, residuals], axis=1)
     return data.masked(rows)
 
 
-def _moments(data: Data, rows: Array) -> Moments:
-    moments = Moments.of_rows(rows)
-    return moments._replace(counts=data.masked(moments.counts))
+def _moments(data: Data, rows: Array, groups: Array, n_groups: int) -> Moments:
+    counts = segment_sum(data.masked(jnp.ones_like(rows[:, 0])), groups, n_groups)
+    return Moments.of_rows(rows, groups, counts)
 
 
+@fused
 def split_or_merge(
     key: Array, model: GapModel, state: State, *, settling: Array | bool = False
 ) -> Moved:
     """Propose to split a cluster or to merge two, given the latents. Exact unless `settling`."""
-    model = conjugate_model(model, state)
     data = model.data
-    moments = _moments(data, whitened_rows(model, state)).grouped(data.subject, len(data.x))
+    moments = _moments(data, whitened_rows(model, state), data.subject, len(data.x))
     if data.missing is not None:
         key, own_key = jax.random.split(key)
-        heeded = split_merge.heeded(own_key, settling, data.missing.count > 0)
-        moments = Moments(moments.products * heeded[:, None, None], moments.counts * heeded)
+        scored = split_merge.scored_items(own_key, settling, data.missing.count > 0)
+        moments = Moments(moments.products * scored[:, None, None], moments.counts * scored)
     return split_merge.split_or_merge(key, model, state, moments, settling)
 
 
 def _shared_system(model: GapModel, state: State, rows: Array, sigma2: Array) -> tuple[Array, ...]:
-    """For the step of (β, β_gap): precision and score given α = ψ = 0, and XᵀΖ for each slot."""
-    data, prior, n_slots = model.data, model.priors.beta, model.options.n_components
+    """The precision and score of a step in (β, β_gap) given α = ψ = 0, and the cross products.
+
+    The cross products are those of the shared covariates with (1, η), for each component.
+    """
+    data, prior, n_components = model.data, model.priors.beta, model.options.n_components
     (n_numbers, n_varying), n_fixed = state.beta_gap.shape, len(state.beta)
     labels = state.labels[data.subject]
     by_subject = segment_sum(rows, data.subject, len(data.x))
-    fixed_sums = segment_sum(data.x[:, :, None] * by_subject[:, None], state.labels, n_slots)
+    fixed_sums = segment_sum(data.x[:, :, None] * by_subject[:, None], state.labels, n_components)
     cells = labels * n_numbers + data.number
-    varying_sums = segment_sum(data.w[:, :, None] * rows[:, None], cells, n_slots * n_numbers)
-    sums = jnp.concatenate([fixed_sums, varying_sums.reshape(n_slots, -1, 3)], axis=1)
+    varying_sums = segment_sum(data.w[:, :, None] * rows[:, None], cells, n_components * n_numbers)
+    sums = jnp.concatenate([fixed_sums, varying_sums.reshape(n_components, -1, 3)], axis=1)
 
     weights = 1 / sigma2[state.labels]
     gaps = by_subject[:, 0] / model.priors.location.scale[0]
@@ -207,20 +222,19 @@ def _shared_system(model: GapModel, state: State, rows: Array, sigma2: Array) ->
 
 
 def update_coefficients(key: Array, model: GapModel, state: State) -> State:
-    """Each σ² with α and ψ integrated out; then β, β_gap and every α and ψ as one Gaussian.
+    """Draw each σ² with α and ψ integrated out; then β, β_gap, α and ψ as one Gaussian.
 
     Clusters follow the covariates, so α and β are confounded and must move together.
     """
     variance_key, noise_key = jax.random.split(key)
-    model = conjugate_model(model, state)
-    priors, n_slots = model.priors, model.options.n_components
+    priors, n_components = model.priors, model.options.n_components
     rows = whitened_rows(model, state)
-    moments = _moments(model.data, rows).grouped(state.labels[model.data.subject], n_slots)
+    moments = _moments(model.data, rows, state.labels[model.data.subject], n_components)
     posterior = priors.sigma2.update(moments)
     sigma2 = fused(type(posterior).draw_variances)(posterior, variance_key)
     n_shared = state.beta.size + state.beta_gap.size
-    noise = random.normal(noise_key, (n_shared + 2 * n_slots,))
-    own_noise = jnp.sqrt(sigma2)[:, None] * noise[n_shared:].reshape(n_slots, 2)
+    noise = random.normal(noise_key, (n_shared + 2 * n_components,))
+    own_noise = jnp.sqrt(sigma2)[:, None] * noise[n_shared:].reshape(n_components, 2)
 
     if n_shared:
         precision, score, cross = _shared_system(model, state, rows, sigma2)
@@ -243,8 +257,27 @@ def update_coefficients(key: Array, model: GapModel, state: State) -> State:
 
 @fused
 def update_xi2(key: Array, model: GapModel, state: State) -> State:
-    """The variance of each time-varying covariate's coefficients."""
+    """Draw the variance of each time-varying covariate's coefficients."""
     prior = model.priors.xi2
     shape = jnp.full_like(state.xi2, prior.shape + len(state.beta_gap) / 2)
     scale = prior.scale + jnp.sum(state.beta_gap**2, axis=0) / 2
     return state._replace(xi2=scale / random.gamma(key, shape))
+
+
+def log_density(model: GapModel, state: State) -> Array:
+    """The log density of the gaps, the latents, the coefficients and the occupied components."""
+    dist, data, priors = late_import("numpyro.distributions"), model.data, model.priors
+    labels, sd = state.labels[data.subject], jnp.sqrt(state.sigma2)
+    means = data.offsets(state) + state.alpha[labels] + state.psi[labels] * state.eta
+    log_gaps = jnp.concatenate([data.log_complete, state.log_censored])
+    terms = dist.Normal(means, sd[labels]).log_prob(log_gaps) - state.eta**2 / 2
+    total = jnp.sum(data.masked(terms)) + priors.beta.log_density(state.beta)
+    location = dist.Normal(priors.location.centre, sd[:, None] * priors.location.scale)
+    base = location.log_prob(jnp.stack([state.alpha, state.psi], axis=1)).sum(axis=1)
+    base += dist.InverseGamma(*priors.sigma2).log_prob(state.sigma2)
+    total += jnp.sum(base, where=masking.occupied(model, state.labels))
+    if state.xi2.size:  # NumPyro cannot take the density of no values.
+        total += dist.Normal(0, jnp.sqrt(state.xi2)).log_prob(state.beta_gap).sum()
+        total += dist.InverseGamma(*priors.xi2).log_prob(state.xi2).sum()
+    possible = jnp.all(state.eta >= 0) & jnp.all(state.log_censored >= data.log_waited)
+    return jnp.where(possible, total, -jnp.inf)

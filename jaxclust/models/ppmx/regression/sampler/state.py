@@ -13,19 +13,20 @@ from jaxclust.models.ppmx.sampler.hierarchy import Hierarchy, Hyperprior
 from jaxclust.models.ppmx.sampler.missing import Missing
 from jaxclust.models.ppmx.sampler.prior import Options
 from jaxclust.models.protocol import Model
+from jaxclust.numerics.dense import row_products
 from jaxclust.numerics.metropolis import Tuning
 from jaxclust.priors.normal import Normal
 
 
 class Incomplete(NamedTuple):
-    """For the incomplete columns: the missing values' priors, and the unit of their residuals."""
+    """The priors of the missing values, and the scale in which the state holds them."""
 
     priors: Missing
     spread: Float[Array, "items incomplete"]
 
 
 class Data(NamedTuple):
-    """An ordinal `y` counts its levels from 0. `design` has the mean of a missing value."""
+    """The items. An ordinal `y` counts levels from 0, and `design` has a missing value's mean."""
 
     y: Float[Array, " items"]
     design: Float[Array, "items size"]
@@ -33,7 +34,7 @@ class Data(NamedTuple):
     incomplete: Incomplete | None = None
     mask: Bool[Array, " items"] | None = None
     log_jacobian: Float[Array, " items"] | None = None
-    """If `y` is a transform of the response, what turns its log density into the response's."""
+    """If `y` is a transform of the response, the log Jacobian of that transform."""
 
 
 class Priors(NamedTuple):
@@ -55,10 +56,10 @@ class Priors(NamedTuple):
 
     def whiten(self, data: Data) -> Float[Array, "items size+1"]:
         """Rows (design, response) for which the prior is N(0, σ² I); 0 for a masked item."""
-        rows = jnp.column_stack(
-            [data.design @ self.beta_root, data.y - data.design @ self.beta_mean]
-        )
-        return rows if data.mask is None else jnp.where(data.mask[:, None], rows, 0)
+        weights = jnp.vstack([self.beta_root.T, -self.beta_mean])
+        columns = row_products(weights, data.design, 0 * weights[:, 0])
+        columns += (jnp.arange(len(weights)) == len(weights) - 1)[:, None] * data.y
+        return (columns if data.mask is None else jnp.where(data.mask, columns, 0)).T
 
 
 class Imputed(NamedTuple):
@@ -76,10 +77,10 @@ class Latent(NamedTuple):
 
 
 class State(NamedTuple):
-    """One point of the chain. The parameters of an empty slot are a draw from the prior.
+    """One point of the chain. The parameters of an empty component are a draw from the prior.
 
     The fields after `tuning` belong to `similarity="model"`, and are None where they do not apply.
-    `unrest` is the share of the labels that changed in a sweep of warm-up.
+    `unrest` is the label change rate: the mean share of labels that a warm-up sweep changed.
     """
 
     labels: Int[Array, " items"]

@@ -126,7 +126,7 @@ def update_labels(key: Array, model: SubgroupModel, state: State) -> State:
     latent = None if parameters.log_steps is None else Latent(y, parameters.log_steps, None)
     choice = missing.choose(keys[0], priors, state.offsets)
     response = ordinal.response_density(y, latent, mean, variance[:, None])
-    table = missing.log_likelihoods(priors, choice, slopes, response)
+    table = missing.log_likelihoods(missing.alternatives(priors, choice), slopes, response)
     labels = (state := _draw_labels(keys[1], model, state, table)).labels
     own = slopes[labels], jnp.take_along_axis(mean, labels[None], axis=0)[0], variance[labels]
     offsets, _ = ordinal.draw_with_missing(keys[2], y, latent, priors, choice, *own)
