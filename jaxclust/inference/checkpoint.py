@@ -1,4 +1,4 @@
-"""A run's progress on disk. docs/saved-format.md describes the file."""
+"""Saving and resuming a run. docs/saved-format.md describes the file."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from jaxclust.models.protocol import Model
 from jaxclust.posterior.archive import read_archive, write_archive
 
 FORMAT_VERSION = 1
-# Each save rewrites the file, so it waits until the run has gone on this many times as long.
-_PATIENCE = 10
+# Each save rewrites the file, so the time between saves is this multiple of a save's duration.
+_INTERVAL_FACTOR = 10
 
 
 def path_of(plan: Plan, part: int) -> Path | None:
-    """The file of one part of a call, on this host."""
+    """Return this host's checkpoint file for one part (one `Job`) of a call."""
     if plan.checkpoint is None:
         return None
     path = Path(plan.checkpoint).expanduser()
@@ -44,7 +44,7 @@ def saved_metadata(plan: Plan, part: int) -> dict[str, Any] | None:
 
 
 class Checkpoint:
-    """The file of one run, which refuses to serve another."""
+    """The checkpoint file of one run. It refuses to resume other data or settings."""
 
     def __init__(self, path: Path, models: Sequence[Model], plan: Plan, hosts: int) -> None:
         self.path, self._plan, self._next_save = path, plan, 0.0
@@ -57,6 +57,7 @@ class Checkpoint:
         self._identify(models)
 
     def _identify(self, models: Sequence[Model]) -> None:
+        """Set `models`, and the digest of the data and the settings that the file must match."""
         self.models, digest, settings = list(models), hashlib.sha256(), []
         for model in models:
             arrays, saved = model.to_saved()
@@ -72,10 +73,10 @@ class Checkpoint:
         }
 
     def load(self) -> tuple[Progress | None, int]:
-        """The progress so far, if any, and how often the models had been given more slots.
+        """Return the saved progress, if any, and how often the models were given more components.
 
-        `models` are then those that the file holds, should a default have changed since, and
-        `padded_to` is the number of items in its states, or 0 if they have no padding.
+        Afterwards `models` have the defaults of the release that wrote the file, and `padded_to` is
+        the number of items in its states, or 0 if they have no padding.
         """
         if not self.path.exists():
             return None, 0
@@ -103,10 +104,11 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
+        """True if it is time to save again."""
         return time.perf_counter() >= self._next_save
 
     def save(self, progress: Progress, growths: int, padded_to: int = 0) -> None:
-        """Write the file. A failure warns once, since the run is worth more than its copy."""
+        """Write the file. A failure gives one warning and does not stop the run."""
         began = time.perf_counter()
         groups = progress._asdict()
         metadata = {**self._identity, "iteration": groups.pop("iteration"), "growths": growths}
@@ -123,13 +125,16 @@ class Checkpoint:
                     stacklevel=2,
                 )
             self._has_failed = True
-        self._next_save = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
+        self._next_save = time.perf_counter() + _INTERVAL_FACTOR * (time.perf_counter() - began)
 
 
 def _differences(name: str, old: object, new: object) -> Iterator[tuple[str, Any, Any]]:
-    """A default that follows the data may be rounded otherwise on another machine."""
+    """Yield the name, old value and new value of each setting that differs.
+
+    Floats have a tolerance, since defaults from the data may round differently on another machine.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
-        # A setting that only one of two releases knows says nothing about the run.
+        # A setting that only one of the two releases has cannot be compared.
         for key in filter(new.__contains__, old):
             yield from _differences(key, old[key], new[key])
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):

@@ -27,7 +27,7 @@ __all__ = ["Samples", "numpyro_kernel", "numpyro_site", "relabel", "sample", "st
 
 
 class Samples(NamedTuple):
-    """What `sample` returns. With `chains`, every array has a leading axis for them.
+    """The result of `sample`. With `chains`, every array has a leading axis for them.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class Samples(NamedTuple):
     acceptance
         The acceptance probability of each Metropolis block in the kept sweeps.
     state
-        The last state, which holds what warm-up learnt.
+        The last state, which holds the proposals as tuned in warm-up.
     failed_block
         The position in `model.blocks` of the first block that left a NaN or +inf, else -1.
         Compiled code cannot raise, so check it.
@@ -52,14 +52,19 @@ class Samples(NamedTuple):
 def sample(
     key: Array, model: Model, *, warmup: int, draws: int, thin: int = 1, chains: int | None = None
 ) -> Samples:
-    """Warm up and sample as one pure function of `key` and `model`, safe under jit and vmap.
+    """Warm up and sample, as a pure function that is safe under jit and vmap.
 
     Parameters
     ----------
+    key
+        A JAX random key.
+    model
+        The model to sample. It may be traced.
     warmup, draws, thin
-        As for `jaxclust.sample`. They are Python integers, so static under jit.
+        As for `jaxclust.sample`. They are Python integers, and so static under jit.
     chains
-        That many independent chains, vmapped. By default one, without an axis of its own.
+        The number of independent chains, which run under vmap. By default there is one chain, and
+        the results have no chain axis.
     """
     _require_model(model)
     plan = Plan(chains=1 if chains is None else chains, warmup=warmup, draws=draws, thin=thin)
@@ -76,24 +81,26 @@ def _chain(model: Model, span: Span, key: Array, *, draws: int) -> Samples:
 
 @own_rules()
 def relabel(labels: ArrayLike, reference: ArrayLike, n_slots: int) -> tuple[Array, Array]:
-    """Rename the clusters of each draw, so that most items agree with a reference partition.
+    """Permute the labels of each draw so that most items agree with a reference partition.
+
+    This is the ECR algorithm (Papastamoulis and Iliopoulos, 2010), solved as a linear assignment.
 
     Parameters
     ----------
     labels
-        Shaped (..., items).
+        The draws of the labels, shaped (..., items).
     reference
-        Shaped (items,).
+        The reference partition, shaped (items,).
     n_slots
-        A Python integer above every label of both.
+        The number of mixture components: a Python integer above every label of both.
 
     Returns
     -------
     labels
-        Renamed, in the same shape.
+        The permuted labels, in the same shape.
     order
-        Shaped (..., n_slots). Cluster k was slot `order[k]`, so `values[order]` brings one draw
-        of a cluster variable into line.
+        The permutations, shaped (..., n_slots). Cluster k was component `order[k]`, so
+        `values[order]` relabels one draw of a cluster variable.
     """
     labels, reference = jnp.asarray(labels), jnp.asarray(reference)
     if reference.ndim != 1 or labels.shape[-1:] != reference.shape:
@@ -110,22 +117,27 @@ def _relabel(labels: Array, reference: Array, *, n_slots: int) -> tuple[Array, A
 
     def one_draw(labels: Array) -> tuple[Array, Array]:
         overlap = jnp.zeros((n_slots, n_slots)).at[reference, labels].add(1)
-        clusters, n_components = assign(-overlap)
+        clusters, components = assign(-overlap)
         # Optax returns the pairs in no particular order.
-        order = n_components[jnp.argsort(clusters)]
+        order = components[jnp.argsort(clusters)]
         return jnp.argsort(order)[labels].astype(labels.dtype), order
 
-    return jnp.vectorize(one_draw, signature="(items)->(items),(slots)")(labels)
+    return jnp.vectorize(one_draw, signature="(items)->(items),(components)")(labels)
 
 
 @own_rules()
 def stack(models: Iterable[Model]) -> Model:
-    """One model whose arrays have a leading axis over `models`, as an argument for `jax.vmap`.
+    """Combine models into one whose arrays have a leading axis, as an argument for `jax.vmap`.
+
+    Parameters
+    ----------
+    models
+        Models of one kind. They may differ in the values of their data and priors.
 
     Raises
     ------
     InputError
-        If the models differ in kind, in the options that shape the program, or in a shape.
+        If the models differ in kind, in a static option, or in the shape of an array.
     """
     if isinstance(models, Model) or not (models := list(models)):
         raise InputError("stack needs a list of at least one model.")
@@ -140,7 +152,7 @@ def stack(models: Iterable[Model]) -> Model:
             )
 
     def join(*leaves: ArrayLike) -> Any:
-        # NumPy arrays stay so, which leaves the precision to the call that uses them.
+        # NumPy arrays are not converted, so that the call that uses them sets the precision.
         return (jnp if any(isinstance(leaf, Array) for leaf in leaves) else np).stack(leaves)
 
     data, priors = jax.tree.map(join, *((model.data, model.priors) for model in models))
@@ -176,24 +188,29 @@ def _require_model(model: object) -> None:
 
 
 def numpyro_kernel(model: Model) -> Kernel:
-    """The model's sampler as a kernel for `numpyro.infer.MCMC`.
+    """Return the model's sampler as a kernel for `numpyro.infer.MCMC`.
 
     It adapts during NumPyro's warm-up, and its samples are the fields of `model.record`. The
     extra fields "acceptance" and "failed_block" are as in `Samples`.
+
+    Parameters
+    ----------
+    model
+        The model to sample. It holds its data, so `mcmc.run` takes only a key.
     """
     _require_model(model)
     return late_import("jaxclust.inference.numpyro_kernel").Kernel(model)
 
 
 def numpyro_site(init: Callable[[Array], State], *, name: str = "clusters") -> Site:
-    """A model's whole state as one site of a NumPyro model, for `HMCGibbs` to carry.
+    """Represent a model's whole state as one Gibbs site of a NumPyro model, for `HMCGibbs`.
 
     Parameters
     ----------
     init
-        From a key to a chain's first state, such as `model.algorithm().init`.
+        A function from a key to a chain's first state, such as `model.algorithm().init`.
     name
-        Of the site.
+        The name of the site.
 
     Returns
     -------

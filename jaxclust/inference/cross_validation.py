@@ -1,4 +1,4 @@
-"""`cross_validate`: score each item by a fit that has not seen it."""
+"""K-fold cross-validation, which scores each item by a fit that has not seen it."""
 
 from __future__ import annotations
 
@@ -26,10 +26,10 @@ from jaxclust.posterior.verdicts import predictive_disagreement
 
 # A sum of scores over many items needs far fewer draws than a parameter's interval does.
 _SHORT_RUN = {"chains": 2, "warmup": 300, "draws": 300}
-# For the same reason, a fold's chains may differ by this multiple of what a fit's verdict allows.
-_SLACK = 2.0
-# The draws, data and states of the folds that run together.
-_WAVE_BYTES = 256 * 2**20
+# For the same reason, a fold's chains may disagree by this multiple of the limit for a full fit.
+_MOST_DISAGREEMENT = 2.0
+# The memory for the draws, data and states of the folds that run together.
+_BATCH_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +39,7 @@ class CrossValidation:
     Attributes
     ----------
     pointwise
-        Each item's log predictive value, from the fit that left its fold out. Items that do not
+        Each item's log predictive density, from the fit that left its fold out. Items that do not
         count, such as those of weight 0, have none.
     total, se
         Their sum, and its standard error over items. To compare two models, take the difference of
@@ -47,7 +47,7 @@ class CrossValidation:
     folds
         Each item's fold.
     stable
-        Whether the chains of every fold predict alike.
+        True if, in every fold, the chains agree on the pointwise log likelihood.
     """
 
     pointwise: pd.Series
@@ -78,13 +78,19 @@ def cross_validate(
 
     Parameters
     ----------
+    model
+        The model of all the items.
     folds
-        Their number; or a label for each item, where a Series is matched by id.
+        The number of folds, or a fold label for each item. A Series is matched by id.
     seed
-        Of the folds and of the chains. Models of the same items get the same folds.
+        The seed of the split and of the chains. Models of the same items get the same folds.
     **options
-        Those of `sample` for a run of fixed length. By default each fold has 2 chains, with 300
-        sweeps of warm-up and 300 draws.
+        The options of `sample`, except `target_ess` and `max_seconds`. By default each fold has 2
+        chains, with 300 sweeps of warm-up and 300 draws.
+
+    Returns
+    -------
+    The held-out log score of each item, with their total and its standard error.
 
     Notes
     -----
@@ -115,12 +121,13 @@ def cross_validate(
 
 
 def fold_plan(options: Mapping[str, Any]) -> Plan:
+    """Return the plan of the folds' runs, which are shorter by default than those of `sample`."""
     return Plan.from_options({**_SHORT_RUN, **options})
 
 
 @dataclass
 class Scored:
-    """What is kept of one model's folds. `occupied` is their mean number of clusters."""
+    """One model's held-out scores. `occupied` is the folds' mean number of occupied components."""
 
     scores: np.ndarray
     occupied: float = 0.0
@@ -140,7 +147,7 @@ def validate(
         one.stable &= (
             plan.draws >= MIN_DRAWS
             and predictive_disagreement(fit.results.of_counted(fit.draws["log_likelihood"]))
-            <= _SLACK
+            <= _MOST_DISAGREEMENT
         )
     return scored
 
@@ -148,16 +155,19 @@ def validate(
 def fold_fits(
     models: Sequence[Model], folds: Folds, plan: Plan, *, first_part: int
 ) -> Iterator[tuple[int, int, Fit]]:
-    """Each model's position, each fold, and the fit that leaves it out."""
-    for part, wave in enumerate(_waves(models, folds, plan), first_part):
-        fits = Job(wave, plan, part=part, stacked=True, n_items=folds.padded_to).run(partial=False)
-        for cell in wave:
+    """Yield a model's position, a fold, and the model's fit without that fold, for every pair."""
+    for part, batch in enumerate(_batches(models, folds, plan), first_part):
+        fits = Job(batch, plan, part=part, stacked=True, n_items=folds.padded_to).run(partial=False)
+        for cell in batch:
             yield *divmod(cell, len(folds.training)), fits.pop(cell)
 
 
-def _waves(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[int, Model]]:
-    """Folds that share a program and fit in memory together. Each is cut only when it is due."""
-    room, n_folds = min(_WAVE_BYTES, memory.room_for_draws()), len(folds.training)
+def _batches(models: Sequence[Model], folds: Folds, plan: Plan) -> Iterator[dict[int, Model]]:
+    """Yield batches of folds that share a compiled program and fit in memory together.
+
+    The subsets of a batch are built only when it is requested.
+    """
+    room, n_folds = min(_BATCH_BYTES, memory.room_for_draws()), len(folds.training)
     for group in group_by_program(dict(enumerate(models))):
         cells = [place * n_folds + fold for place in group for fold in range(n_folds)]
         whole = next(iter(group.values()))
@@ -182,7 +192,7 @@ def _subset(model: Model, positions: np.ndarray) -> Model:
 
 
 def held_out_scores(results: Results, model: Model, positions: np.ndarray) -> np.ndarray:
-    """Of the whole `model`'s items at `positions`."""
+    """Return the checked log predictive densities of the whole `model`'s items at `positions`."""
     held_out = _subset(model, positions)
     try:
         scores = np.asarray(results.held_out_scores(held_out), float)

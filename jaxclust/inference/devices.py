@@ -1,4 +1,4 @@
-"""Where a run takes place."""
+"""Choosing the devices on which a run takes place."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ PLATFORMS = "cpu", "gpu", "tpu"
 
 
 def of_platform(platform: str) -> list[jax.Device]:
-    """This host's devices of that kind, if any."""
+    """Return this host's devices of a platform, which may be none."""
     with suppress(RuntimeError):
         return jax.local_devices(backend=platform) if platform else []
     return []
 
 
 def chosen(device: Placement) -> list[jax.Device]:
-    """The devices that `sample`'s option names. None follows JAX's default."""
+    """Check the option `device`, and return this host's devices. None gives JAX's default."""
     device = jax.config.values["jax_default_device"] if device is None else device
     if device is None:
         return jax.local_devices()
@@ -44,6 +44,6 @@ def chosen(device: Placement) -> list[jax.Device]:
 
 
 def described(devices: Sequence[jax.Device]) -> dict[str, str | int]:
-    """For a fit's settings."""
+    """Return the entries of a fit's settings that describe its devices."""
     first = devices[0]
     return {"device": first.platform, "device_kind": first.device_kind, "n_devices": len(devices)}

@@ -1,4 +1,4 @@
-"""Which items each fold of a cross-validation scores, and which it trains on."""
+"""The training and held-out items of each fold of a cross-validation."""
 
 from __future__ import annotations
 
@@ -25,9 +25,16 @@ _FEWEST_TO_TRAIN = 2
 
 
 class Folds(NamedTuple):
-    """Each item's fold, and for each fold the positions that it trains on and that it scores.
+    """A split of a model's items into folds.
 
-    `padded_to` is the number of items to which the folds are padded, or 0 if they are not.
+    Attributes
+    ----------
+    labels
+        Each item's fold.
+    training, held_out
+        For each fold, the positions of the items that it is fitted to, and of those that it scores.
+    padded_to
+        The number of items to which the training sets are padded, or 0 if they are not.
     """
 
     labels: pd.Series
@@ -79,7 +86,7 @@ def folds_for_run(
 
 
 def _whole_units(units: np.ndarray, number: int, seed: int) -> np.ndarray:
-    """Each item's fold. In a random order, each unit joins the fold that is smallest so far."""
+    """Return each item's fold. In random order, each sampling unit joins the smallest fold."""
     _, codes, sizes = np.unique(units, return_inverse=True, return_counts=True)
     if number > len(sizes):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Sharing chains between the processes of `jax.distributed`. One process needs none of this."""
+"""Dividing the chains among the processes (hosts) of `jax.distributed`."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ from jaxclust.numerics.rules import own_program
 
 
 def own_chains(n_chains: int) -> np.ndarray:
-    """This host's share. All shares are equally long, so the last chain may be run twice."""
+    """Return this host's chains. Hosts get equally many, so the last chain may be repeated."""
     share = -(-n_chains // jax.process_count())
     return np.minimum(jax.process_index() * share + np.arange(share), n_chains - 1)
 
 
 def largest(value: int) -> int:
-    """Of all hosts' values. Every host must make the same calls in the same order."""
+    """Return the maximum of `value` over the hosts, which must all call this in the same order."""
     if jax.process_count() == 1:
         return value
     return int(process_allgather(np.int32(value)).max())
 
 
 def gather(progress: Progress, n_chains: int) -> Progress:
-    """All chains, on every host."""
+    """Return the progress of all chains, on every host."""
     if jax.process_count() == 1:
         return progress
 
@@ -38,7 +38,7 @@ def gather(progress: Progress, n_chains: int) -> Progress:
 
 def _join(values: np.ndarray) -> np.ndarray:
     if values.ndim > 2:
-        # Hosts may have kept different numbers of cluster slots.
+        # Hosts may have kept different numbers of components.
         missing = largest(values.shape[2]) - values.shape[2]
         values = np.pad(values, [(0, missing * (axis == 2)) for axis in range(values.ndim)])
     if not values.size:

@@ -23,17 +23,17 @@ _WORKING_FACTOR = 128
 
 
 def size_of(tree: Any) -> int:
-    """The bytes of a pytree of arrays, or of their shapes."""
+    """Return the size in bytes of a pytree of arrays, or of their shapes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def host_memory() -> int:
-    """The machine's memory, or what a container, a batch job or `ulimit` leaves if that is less."""
+    """Return the machine's memory in bytes, or a container's or `ulimit`'s limit if it is lower."""
     return min(psutil.virtual_memory().total, *_group_limits(), *_process_limits(), sys.maxsize)
 
 
 def _group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The limits of this process's control groups, and of the groups that hold them."""
+    """Yield the memory limits of this process's control groups and of their ancestors."""
     groups = [PurePosixPath("/")]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -47,7 +47,7 @@ def _group_limits(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _process_limits() -> Iterator[int]:
-    """What is left under the limits on the address space and on the data segment."""
+    """Yield the bytes that remain under the limits on the address space and the data segment."""
     if sys.platform != "win32":
         import resource
 
@@ -58,11 +58,12 @@ def _process_limits() -> Iterator[int]:
 
 
 def room_for_draws() -> int:
+    """Return the bytes that a run's stored draws may take."""
     return int(_SHARE_FOR_DRAWS * host_memory())
 
 
 def require_room(bytes_per_draw: int, n_chains: int, plan: Plan) -> None:
-    """Refuse a run whose draws would not fit, and say what would."""
+    """Refuse a run whose draws would not fit in memory, and suggest a thinning that would."""
     room, needed = room_for_draws(), bytes_per_draw * n_chains * plan.draws
     if needed <= room:
         return
@@ -77,7 +78,11 @@ def require_room(bytes_per_draw: int, n_chains: int, plan: Plan) -> None:
 
 
 def widest_batch(device: Any, bytes_per_chain: int, buffer_bytes: int = 0) -> int:
-    """How many chains one device can run together, given one's data and state, and its draws."""
+    """Return how many chains one device has the memory to run under vmap.
+
+    `bytes_per_chain` is the size of one chain's data and state, and `buffer_bytes` that of its
+    draws in one chunk of sweeps.
+    """
     statistics = device.memory_stats() or {}
     free = (statistics.get("bytes_limit") or host_memory() // 4) - statistics.get("bytes_in_use", 0)
     # The buffers of the last chunk are still held while the next one is filled.

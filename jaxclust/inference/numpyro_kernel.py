@@ -1,4 +1,4 @@
-"""The adapters to NumPyro. `compose` imports this module late, since it imports NumPyro."""
+"""The adapters to NumPyro. `compose` imports this module on first use, as NumPyro loads slowly."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ from jaxclust.models.blocks import Phase
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics.rules import own_rules
 
-# A field with more values would bury the others in a printed summary.
+# A field with more values than this is left out of NumPyro's printed summary.
 _MOST_PRINTED = 100
 
 
 @jax.tree_util.register_pytree_node_class
 class Position(dict[str, None]):
-    """The model's `state`, whose fields it also offers as its own.
+    """A wrapper of the model's `state`, whose fields it exposes as attributes and items.
 
-    It is a dictionary because `MCMC.print_summary` then shows only the samples that it names.
+    It is a dictionary because `MCMC.print_summary` then prints only the samples that its keys name.
     """
 
     def __init__(self, state: State, printed: Iterable[str]) -> None:
@@ -51,7 +51,7 @@ class Position(dict[str, None]):
 
 
 class KernelState(NamedTuple):
-    """A chain as NumPyro carries it."""
+    """The state of a chain in NumPyro's sampling loop."""
 
     z: Position
     phase: Phase
@@ -61,7 +61,7 @@ class KernelState(NamedTuple):
 
 
 class Kernel(MCMCKernel):
-    """One sweep for each of NumPyro's steps."""
+    """An MCMC kernel that runs one Gibbs sweep in each of NumPyro's steps."""
 
     sample_field = "z"
 
@@ -77,7 +77,7 @@ class Kernel(MCMCKernel):
         model_args: object,
         model_kwargs: object,
     ) -> KernelState:
-        """`init_params` is a state, or some of its fields by name."""
+        """Start a chain. `init_params` is None, a state, or some of a state's fields by name."""
         if model_args or model_kwargs:
             raise InputError("The model holds its data already: call mcmc.run(key) without any.")
         if isinstance(init_params, Position):
@@ -120,13 +120,13 @@ def _step(model: Model, _: None, chain: KernelState) -> KernelState:
     key, sweep_key = jax.random.split(chain.rng_key)
     state, info = model.transition(sweep_key, chain.z.state, chain.phase)
     phase = chain.phase._replace(iteration=chain.phase.iteration + 1)
-    # The first failure stays, or one in warm-up would go unseen.
+    # Keep the first failure, since one during warm-up would otherwise go unnoticed.
     failed = jnp.where(chain.failed_block >= 0, chain.failed_block, info.failed_block)
     return KernelState(Position(state, chain.z), phase, info.acceptance, failed, key)
 
 
-class _Carried(Distribution):
-    """Flat, and sampled only for a chain's start."""
+class _FlatState(Distribution):
+    """An improper flat distribution. NumPyro samples it only for a chain's first state."""
 
     support = constraints.real_vector
     pytree_aux_fields = ("start",)
@@ -143,7 +143,7 @@ class _Carried(Distribution):
 
 
 class Site:
-    """A state packed in one vector of floats, which hold labels and counts exactly."""
+    """A model's state as one NumPyro site: a vector of floats, which hold the labels exactly."""
 
     @own_rules()
     def __init__(self, init: Callable[[Array], State], name: str) -> None:
@@ -155,11 +155,11 @@ class Site:
 
     def sample(self) -> State:
         """Declare the site in a NumPyro model, and return the present state."""
-        packed = numpyro.sample(self.name, _Carried(self._start, int(self._ends[-1])))
+        packed = numpyro.sample(self.name, _FlatState(self._start, int(self._ends[-1])))
         return self.read({self.name: packed})
 
     def read(self, sites: Mapping[str, Any]) -> State:
-        """The state in `gibbs_sites`; or the states in `mcmc.get_samples()`, with leading axes."""
+        """Unpack the state in `gibbs_sites`, or the states of all draws in `mcmc.get_samples()`."""
         parts = jnp.split(sites[self.name], self._ends[:-1], axis=-1)
         leaves = [
             lax.convert_element_type(part.reshape(part.shape[:-1] + like.shape), like.dtype)
@@ -168,6 +168,6 @@ class Site:
         return jax.tree.unflatten(self._structure, leaves)
 
     def write(self, state: State) -> dict[str, Array]:
-        """What a `gibbs_fn` returns for this state."""
+        """Pack `state` into the dictionary that a `gibbs_fn` returns."""
         leaves = jax.tree.leaves(state)
         return {self.name: jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])}

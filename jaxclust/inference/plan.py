@@ -1,4 +1,4 @@
-"""The options of a run, checked."""
+"""The checked options of a run."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Plan:
         return cls(**options)
 
     def identity(self) -> dict[str, Any]:
-        """The options that decide what each sweep gives."""
+        """Return the options that determine the draws, which a checkpoint must match."""
         names = "seed", "chains", "warmup", "thin", "precision"
         return {name: getattr(self, name) for name in names}
 
@@ -71,14 +71,14 @@ class Plan:
         return Span(*np.array([start, stop, self.warmup, self.thin], np.int32))
 
     def kept(self, iteration: int) -> int:
-        """The draws that a chain has when sweep `iteration` begins."""
+        """Return the number of draws that a chain has stored when sweep `iteration` begins."""
         return int(self.span(0, 0).kept_before(iteration))
 
     def keys(self, cell: int) -> np.ndarray:
-        """Raw keys for the chains of one model of a job. They do not depend on their number."""
+        """Return the raw keys of the chains of model `cell`. Adding chains changes no key."""
         seeds = np.random.SeedSequence(self.seed, spawn_key=(cell,)).spawn(self.chains)
         return np.stack([seed.generate_state(2) for seed in seeds])
 
     def scope(self) -> Any:
-        """The precision and JAX's other settings, which each thread must enter for itself."""
+        """Return a context with the run's precision and JAX settings. Each thread must enter it."""
         return own_program(x64=self.precision == "float64")

@@ -11,10 +11,10 @@ from jaxclust.models.protocol import Model
 
 
 class Store:
-    """Arrays shaped (chain, draw, ...), made when they are first written.
+    """Arrays shaped (chain, draw, ...), which are allocated when they are first written.
 
-    Cluster variables hold only the slots that some model asked to keep, and widen when needed.
-    A run that may end long before `n_draws` is `open_ended`: its arrays lengthen as they fill.
+    Cluster variables hold only the components that `Model.slots_to_keep` asked for, and widen when
+    needed. A run that may stop long before `n_draws` is `open_ended`: its arrays grow as they fill.
     """
 
     def __init__(self, n_chains: int, n_draws: int, *, open_ended: bool = False) -> None:
@@ -41,7 +41,7 @@ class Store:
 
 
 def trim(model: Model, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The draws without the padding of items, and the components that the model does not keep."""
+    """Drop the padded items, and the components that the model does not keep, from the draws."""
     leading = [slice(None)] * (draws["labels"].ndim - 1)
 
     def cut(draws: Mapping[str, np.ndarray], names: tuple[str, ...], size: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Running chains side by side, inside a program that may have threads and processes of its own."""
+"""Safeguards for running chains in threads, inside a program that has its own threads or forks."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _forked_from_jax = False
 
 
 def usable_cores() -> int:
-    """The number of cores that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -34,9 +34,9 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The threads of BLAS would spin on the cores that other chains need.
+    """Limit BLAS to one thread, since its idle threads would spin on the other chains' cores.
 
-    The limit holds for the whole process, so the last of overlapping fits gives the threads back.
+    The limit applies to the whole process, so it is lifted when the last concurrent fit ends.
     """
     global _runs, _limit
     with _lock:
@@ -64,7 +64,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def refuse_fork() -> None:
-    """A fork copies none of JAX's threads, so a fit would wait for them for ever."""
+    """Raise in a process that was forked after JAX started, where a fit would deadlock."""
     if _forked_from_jax:
         raise RuntimeError(
             "This process was forked after JAX had started, and a fit would hang in it. Start "

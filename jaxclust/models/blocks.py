@@ -1,4 +1,4 @@
-"""The runner that threads a state through the named blocks of one Gibbs sweep."""
+"""Running the named blocks of one Gibbs sweep on a state."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from jaxclust.numerics.counter import quick_key
 from jaxclust.numerics.platforms import in_rounds
 
 Block = Callable[..., Any]
-"""`(key, model, state, ...)` to a state, or to a `Moved` if it is a Metropolis step."""
+"""A function of `(key, model, state, ...)` that returns a state, or `Moved` if it can reject."""
 
 
 class Moved(NamedTuple):
-    """The outcome of a Metropolis block."""
+    """The result of a Metropolis block: the new state, and the acceptance probability."""
 
     state: Any
     acceptance: Array
 
 
 class Info(NamedTuple):
-    """What happened in one sweep.
+    """The diagnostics of one sweep.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class Info(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """Where a sweep stands in its run: `iteration` counts from 0, and warm-up comes first."""
+    """A sweep's position in its run. `iteration` counts from 0, and `warmup` sweeps come first."""
 
     iteration: Array
     warmup: Array
@@ -52,13 +52,16 @@ class Phase(NamedTuple):
 
     @property
     def fraction(self) -> Array:
-        """The share of warm-up that is done: 1 ever after."""
+        """The completed share of warm-up, which is 1 afterwards."""
         done = self.iteration / jnp.maximum(self.warmup, 1)
         return jnp.where(self.adapting, done, 1.0)
 
 
 class VariantBlocks:
-    """`Model.blocks` where variants differ in them. The class itself shows the `usual` ones."""
+    """A descriptor for `Model.blocks`, where the blocks depend on the model's options.
+
+    The class has the `usual` blocks, and an instance has `of_options(model.options)`.
+    """
 
     def __init__(
         self, usual: tuple[str, ...], of_options: Callable[[Any], tuple[str, ...]]
@@ -70,7 +73,10 @@ class VariantBlocks:
 
 
 class Sweep:
-    """Runs blocks by name, with a key each, and notes acceptance rates and failures."""
+    """Runs blocks by name, each with its own key, and records acceptance rates and failures.
+
+    `Model.transition` creates one and passes it to `Model.sweep`.
+    """
 
     def __init__(
         self,
@@ -86,14 +92,14 @@ class Sweep:
         self.phase = phase
         self._names = names
         self._replacements = replacements
-        # JAX's own split comes first: it is the safe one for keys as alike as 0, 1 and 2.
+        # Split with JAX's Threefry first, which is safe for keys as similar as 0, 1 and 2.
         self._keys = jax.random.split(key, len(names) + 1)
         self._acceptance: dict[str, Array] = {}
         self._failed = jnp.int32(-1)
 
     @property
     def adapting(self) -> Array:
-        """Whether blocks may tune themselves in this sweep."""
+        """True if blocks may tune their proposals in this sweep."""
         return jnp.bool_(False) if self.phase is None else self.phase.adapting
 
     def __call__(self, name: str, block: Block, *shared: Any, **settings: Any) -> None:
@@ -116,9 +122,17 @@ class Sweep:
     def repeat(
         self, times: int, blocks: Callable[[Sweep], None], *, enough: Array | None = None
     ) -> None:
-        """Loop over some blocks `times`, at most 3 on an accelerator. A sweep can do this once.
+        """Run some blocks several times in a compiled loop. A sweep may call this only once.
 
-        `enough` is a smaller number, of at least 1, that only warm-up may change.
+        Parameters
+        ----------
+        times
+            The number of rounds. An accelerator runs at most 3.
+        blocks
+            A function that runs one round on the `Sweep` that it receives.
+        enough
+            A traced number of rounds from 1 to `times`, to stop earlier. It may change only during
+            warm-up.
         """
         if times == 1:
             return blocks(self)
@@ -144,22 +158,26 @@ class Sweep:
             return lax.fori_loop(0, count, one_round, (self.state, Info(rates, jnp.int32(-1))))
 
         after, info = in_rounds(loop, times)
-        # What no block moves stays the very array that it was.
+        # Keep the original array for each field that no block updates, so later checks skip it.
         leaves = zip(moved, jax.tree.leaves(after), before, strict=True)
         kept = [new if is_new else old for is_new, new, old in leaves]
         self.state = jax.tree.unflatten(structure, kept)
         self._note(info)
 
     def every_other(self, blocks: Callable[[Sweep], None]) -> None:
-        """Run some blocks in half of a run's sweeps, and in every sweep that has no phase.
+        """Run some blocks in half of a run's sweeps, or in every sweep if there is no phase.
 
-        Their acceptance is NaN in the other sweeps. This takes the place of `repeat`, which the
-        blocks may use themselves.
+        Their acceptance is NaN in the other sweeps. A sweep may call either this or `repeat`.
+
+        Parameters
+        ----------
+        blocks
+            A function that runs the blocks on the `Sweep` that it receives. It may call `repeat`.
         """
         if self.phase is None:
             return blocks(self)
         run, rates = self._traced_once(blocks, jnp.nan)
-        # The parity of the bits has no period, so no thinning keeps the idle sweeps alone.
+        # The Thue–Morse sequence is aperiodic, so no thinning interval keeps only skipped sweeps.
         due = lax.population_count(self.phase.iteration) % 2 == 0
         self.state, info = lax.cond(
             due,
@@ -173,7 +191,7 @@ class Sweep:
     def _traced_once(
         self, blocks: Callable[[Sweep], None], blank: float
     ) -> tuple[Callable[[Any, Array], tuple[Any, Info]], dict[str, Array]]:
-        """The blocks as a jitted function of a state and a key, and `blank` for each rate."""
+        """Return `blocks` as a jitted function of a state and a key, and placeholder rates."""
         run = jax.jit(partial(self._nested, blocks))
         shapes = run.eval_shape(self.state, self._keys[-1])[1].acceptance
         return run, {name: jnp.full((), blank, shape.dtype) for name, shape in shapes.items()}
@@ -188,6 +206,7 @@ class Sweep:
         self._failed = jnp.where(self._failed < 0, info.failed_block, self._failed)
 
     def finish(self) -> tuple[Any, Info]:
+        """Return the final state and the diagnostics of the sweep."""
         return self.state, Info(self._acceptance, self._failed)
 
 
@@ -195,6 +214,6 @@ def _any_broken(before: Any, after: Any) -> Array:
     broken = jnp.bool_(False)
     for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
         if new is not old and jnp.issubdtype(jnp.result_type(new), jnp.floating):
-            # -inf passes: it is the log weight of a masked slot.
+            # -inf is allowed, since it is the log weight of a masked component.
             broken |= ~jnp.all(new < jnp.inf)
     return broken

@@ -13,12 +13,15 @@ class Command(NamedTuple):
 
     Attributes
     ----------
+    name, summary
+        The subcommand, and its one-line help.
     needed, optional, lists
-        The help of each argument of `from_frame` that names a column, or a list of columns.
+        The help text for each argument of `from_frame` that names a required column, an optional
+        column, or a list of columns.
     flags
         The arguments of `add_argument` for each further flag. Its `dest` is the model's option.
     read
-        From the model's class, the table and all that was given, to the model.
+        A function that builds the model from its class, the table and the given arguments.
     """
 
     name: str
@@ -31,12 +34,12 @@ class Command(NamedTuple):
 
 
 def names(text: str) -> list[str]:
-    """The type of a flag like --covariates a,b."""
+    """Parse a comma-separated flag, such as --covariates a,b."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def sizes(text: str) -> int | range:
-    """The type of a flag like --clusters, for which a range runs a sweep."""
+    """Parse a number or a range, such as --clusters 2-10. A range runs a sweep."""
     match = re.fullmatch(r"(\d+)(?:(?:-|:|\.\.)(\d+))?", text.strip())
     if not match or int(match[2] or match[1]) < int(match[1]):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number like 4, or a range like 2-10")

@@ -1,4 +1,4 @@
-"""A model that is made from a checked study and keyword settings, and can be remade from them."""
+"""The base class of models that are built from checked input (a study) and keyword options."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from jaxclust.models.protocol import DataT, Model, OptionsT, PriorsT, StateT
 
 class Savable(Protocol):
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Numeric arrays, and the rest as a dictionary that JSON can hold."""
+        """Return numeric arrays, and everything else as a dictionary that JSON can hold."""
 
 
 StudyT = TypeVar("StudyT", bound=Savable)
@@ -34,32 +34,37 @@ class Prepared(NamedTuple):
 
 
 class Source(NamedTuple):
+    """A model's checked input, the options that the user gave, and all of its settings."""
+
     study: Any
     given: dict[str, Any]
     settings: Any
 
 
 class _WithVariants:
-    """Lets options select a subclass. As the last base, it leaves the signatures to `__init__`."""
+    """Lets the options select a subclass.
+
+    It is the last base class, so that `inspect.signature` shows `__init__` and not `__new__`.
+    """
 
     # The model's own class, and its direct subclass with `exact_components`.
     _variants: ClassVar[tuple[Any, Any] | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        usual: Any = next(base for base in cls.__bases__ if issubclass(base, _WithVariants))
+        base: Any = next(one for one in cls.__bases__ if issubclass(one, _WithVariants))
         if vars(cls).get("exact_components") and "kind" not in vars(cls):
-            usual._variants = usual, cls
+            base._variants = base, cls
 
     @classmethod
     def variant_for(cls, given: Mapping[str, Any]) -> type[Self]:
-        """The class that these options select: `n_clusters` selects the mixture of that size."""
+        """Return the class that the options `given` select. `n_clusters` may select a subclass."""
         if cls._variants is None:
             return cls
-        usual, sized = cls._variants
+        base, fixed_size = cls._variants
         if given.get("n_clusters") is None:
-            return usual if issubclass(cls, sized) else cls
-        return cls if issubclass(cls, sized) else sized
+            return base if issubclass(cls, fixed_size) else cls
+        return cls if issubclass(cls, fixed_size) else fixed_size
 
     def __new__(cls, *data: Any, **given: Any) -> Self:
         # Pickle and copy pass nothing, and must get the class that they name.
@@ -71,18 +76,26 @@ class ConfiguredModel(
     Generic[DataT, PriorsT, StateT, OptionsT, StudyT],
     _WithVariants,
 ):
-    """Gives a model `settings`, `replace` and its saved form."""
+    """A model that keeps its input and options, and so has `settings`, `replace` and saving."""
 
     study_type: ClassVar[Any]
-    """The checked input, with `to_saved` and `from_saved`."""
+    """The class of the checked input, with `to_saved` and `from_saved`."""
 
     settings_type: ClassVar[Any]
-    """A dataclass of the keyword options and their defaults."""
+    """A dataclass of the keyword options and their defaults, such as a `BaseSettings`."""
 
     @staticmethod
     @abstractmethod
     def prepare(study: StudyT, settings: Any) -> Prepared:
-        """Check the settings and lay the study out for the kernel."""
+        """Check the options, and build the arrays and priors that the sampler reads.
+
+        Parameters
+        ----------
+        study
+            The checked input, an instance of `study_type`.
+        settings
+            The user's options, an instance of `settings_type`.
+        """
 
     def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         known = [field.name for field in dataclasses.fields(self.settings_type)]
@@ -112,11 +125,17 @@ class ConfiguredModel(
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every option and prior, with the defaults that the data gave."""
+        """Every option and prior, including the defaults that were chosen from the data."""
         return _plain(dataclasses.asdict(self.source.settings))
 
     def replace(self, **changes: object) -> Self:
-        """The same data under other options or priors."""
+        """Return a model of the same data with other options or priors.
+
+        Parameters
+        ----------
+        **changes
+            Any of the model's keyword options. The options given earlier are kept.
+        """
         return self._from_study(self.study, {**self.source.given, **changes})
 
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
@@ -148,7 +167,7 @@ class ConfiguredModel(
 
 
 def _plain(value: Any) -> Any:
-    """A copy that JSON can hold."""
+    """Return a copy made of the types that JSON can hold."""
     if isinstance(value, dict):
         return {name: _plain(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):

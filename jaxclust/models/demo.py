@@ -1,4 +1,4 @@
-"""What a model's `demo.py` gives: a simulated table that looks like a real one."""
+"""The result of a model's `demo.study()`: a simulated table that looks like a real one."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class DemoStudy:
     options
         The arguments of the model's `from_frame` that suit the table.
     description
-        What was simulated, in a sentence or two.
+        A sentence or two on what was simulated.
     """
 
     frame: pd.DataFrame

@@ -1,4 +1,4 @@
-"""Checks of the priors that users give as pairs."""
+"""Checks of the options and priors that several models share."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ NormalPrior: TypeAlias = Sequence[Values] | None
 
 
 def proposal_count(value: object) -> int:
-    """The option `split_merge`, for which True means 1."""
+    """Check the option `split_merge`, for which True means 1."""
     return integer_in_range(int(value) if isinstance(value, bool) else value, "split_merge", 0)
 
 
@@ -38,7 +38,7 @@ def fixed_size(settings: Any, most: int = 32) -> tuple[int, int]:
 
 
 def pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
-    """The two parts of the argument `name`."""
+    """Check that the argument `name` has two parts. `meaning` describes them in the error."""
     parts = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(parts, list | tuple) or len(parts) != 2:
         raise InputError(f"{name} must be a pair ({meaning}), not {value!r}.")
@@ -46,6 +46,7 @@ def pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
 
 
 def positive_pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
+    """Check that the argument `name` is two positive numbers."""
     first, second = (
         np.asarray(positive_number(part, f"Each part of {name} ({meaning})"))
         for part in pair(value, name, meaning)
@@ -54,11 +55,12 @@ def positive_pair(value: object, name: str, meaning: str) -> tuple[Any, Any]:
 
 
 def inverse_gamma_prior(value: object, name: str, default: tuple[float, float]) -> tuple[Any, Any]:
+    """Check a shape and a scale. None gives the `default`."""
     return positive_pair(default if value is None else value, name, "shape, scale")
 
 
 def normal_prior(value: object, name: str, default: tuple[Any, np.ndarray]) -> tuple[Any, Any]:
-    """Centres and standard deviations, each given as one number or as one per coefficient."""
+    """Check centres and standard deviations, each one number or one for each coefficient."""
     size = len(default[1])
     parts = default if value is None else pair(value, name, "centre, standard deviation")
     try:

@@ -1,4 +1,4 @@
-"""What a model provides, so that sampling, summaries and files need to know nothing else."""
+"""The interface of a model. Sampling, summaries and saved files use nothing else of it."""
 
 from __future__ import annotations
 
@@ -42,28 +42,33 @@ class Algorithm(NamedTuple, Generic[StateT]):
     step: Callable[[Array, StateT], tuple[StateT, Info]]
 
 
-class _Passenger:
-    """Carries the user's names through a pytree without making two models differ in type."""
+class _Uncompared:
+    """Carries a model's `source` through a pytree, but is ignored when pytrees are compared.
+
+    Models with different ids or column names therefore share a compiled program.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Passenger)
+        return isinstance(other, _Uncompared)
 
     def __hash__(self) -> int:
         return 0
 
 
 class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
-    """Data and priors, as an immutable pytree. It is generic in the types of its parts.
+    """A model's data and priors, as an immutable pytree.
+
+    The class is generic in the types of its data, priors, state and options.
 
     Attributes
     ----------
     data, priors
-        Pytrees of arrays: the leaves. Changing their values compiles nothing anew.
+        Pytrees of arrays, which are the model's leaves. New values need no recompilation.
     options
-        Hashable settings that shape the compiled program.
+        Hashable settings that are static in the compiled program.
     source
         The input in the user's terms (ids, column names, encodings). It is None under a JAX
         transformation, so kernels must not read it.
@@ -80,25 +85,25 @@ class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     """The name of the model in saved files."""
 
     item_dim: ClassVar[str] = "item"
-    """What is clustered, in the singular: "patient", "subject"."""
+    """The name of what is clustered, in the singular: "patient", "subject"."""
 
     blocks: ClassVar[tuple[str, ...]]
     """The names of the blocks of one sweep, in order."""
 
     cluster_variables: ClassVar[tuple[str, ...]] = ()
-    """The recorded variables whose first axis runs over cluster slots; relabelling permutes it."""
+    """The recorded variables whose first axis runs over the components, and is relabelled."""
 
     item_variables: ClassVar[tuple[str, ...]] = ("labels", "log_likelihood")
     """The recorded variables whose first axis runs over the items; padding is cut off it."""
 
     fixed_clusters: ClassVar[bool] = False
-    """Whether the user chose the number of clusters, so that an empty one is worth a warning."""
+    """True if the user chose the number of clusters. An empty cluster then gives a warning."""
 
     latent_classes: ClassVar[bool] = False
-    """Whether components that are all in use are reported, even if no item clearly prefers one."""
+    """True to report every occupied component as a cluster, even if the classes overlap."""
 
     exact_components: ClassVar[bool] = False
-    """Whether the clusters are the model's `n_slots` components, which are then never pooled."""
+    """True if the clusters are the model's `n_slots` components, which are then never pooled."""
 
     fit_type: ClassVar[Any] = None
     """The subclass of `Fit` that has the model's own methods and plots, if there is one."""
@@ -107,7 +112,7 @@ class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     """The model's flags, if it is on the command line."""
 
     corrects_draws: bool = False
-    """Whether `Results.derived` has anything to save."""
+    """True if `Results.derived` returns adjusted draws, which a saved fit must hold."""
 
     data: DataT
     priors: PriorsT
@@ -131,36 +136,42 @@ class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
 
     @classmethod
     def assemble(cls, data: DataT, priors: PriorsT, options: OptionsT, source: object) -> Self:
-        """Make a model from its parts, without any check."""
+        """Make a model from its parts, without any check.
+
+        Parameters
+        ----------
+        data, priors, options, source
+            The attributes of the new model.
+        """
         model = object.__new__(cls)
         Model.__init__(model, data, priors, options, source)
         return model
 
-    def _flatten(self) -> tuple[tuple[DataT, PriorsT], tuple[OptionsT, _Passenger]]:
-        return (self.data, self.priors), (self.options, _Passenger(self.source))
+    def _flatten(self) -> tuple[tuple[DataT, PriorsT], tuple[OptionsT, _Uncompared]]:
+        return (self.data, self.priors), (self.options, _Uncompared(self.source))
 
     @classmethod
-    def _unflatten(cls, static: tuple[OptionsT, _Passenger], parts: tuple[DataT, PriorsT]) -> Self:
+    def _unflatten(cls, static: tuple[OptionsT, _Uncompared], parts: tuple[DataT, PriorsT]) -> Self:
         # A traced program serves many data sets, so it must not hand back the first one's names.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
         return cls.assemble(*parts, static[0], None if traced else static[1].value)
 
     @own_rules()
     def as_jax(self) -> Self:
-        """The same model with JAX arrays, in the caller's precision."""
+        """Return the same model with JAX arrays, in the caller's precision."""
         return jax.tree.map(jnp.asarray, self)
 
     def algorithm(self, *, blocks: Mapping[str, Block | None] | None = None) -> Algorithm[StateT]:
-        """The sampler as pure `init(key)` and `step(key, state)` functions.
+        """Return the sampler as the pure functions `init(key)` and `step(key, state)`.
 
         `init(position, key)`, as BlackJAX calls it, starts from a state or from a dictionary of
-        some of its fields, and draws the rest.
+        some of its fields, and draws the other fields.
 
         Parameters
         ----------
         blocks
-            Replacements by name (see `model.blocks`): a function `(key, model, state) -> state`,
-            or None to hold that block fixed.
+            Replacements for the blocks that `model.blocks` names. Each is a function
+            `(key, model, state) -> state`, or None to skip that block.
         """
         unknown = sorted(set(blocks or ()) - set(self.blocks))
         if unknown:
@@ -186,92 +197,147 @@ class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
         *,
         blocks: Mapping[str, Block | None] | None = None,
     ) -> tuple[StateT, Info]:
-        """One sweep. It is exact without a `phase`, and once the phase is past warm-up."""
+        """Run one Gibbs sweep, and return the new state and its `Info`.
+
+        Parameters
+        ----------
+        key, state
+            A JAX random key, and the current state.
+        phase
+            The sweep's position in its run. Proposals adapt during warm-up. After warm-up, or
+            without a phase, the sweep leaves the posterior invariant.
+        blocks
+            Replacements for blocks, as in `algorithm`.
+        """
         model = self.as_jax()
         run = Sweep(key, model, state, self.blocks, blocks or {}, phase)
         model.sweep(run)
         return run.finish()
 
     def slots_to_keep(self, labels: np.ndarray) -> int:
-        """How many leading slots of the cluster variables to store, for draws with these labels.
+        """Return how many leading components of the cluster variables to store.
 
-        A model that answers with fewer than `n_slots` must record zeros in its empty slots.
+        A model that returns fewer than `n_slots` must record zeros for its empty components.
+
+        Parameters
+        ----------
+        labels
+            The labels of the draws that are about to be stored.
         """
         return self.n_slots
 
     def is_crowded(self, states: Mapping[str, np.ndarray]) -> bool:
-        """Whether these chains' states (by field) call for more slots. Asked during warm-up."""
+        """Return whether the chains need more components. This is checked during warm-up.
+
+        Parameters
+        ----------
+        states
+            The chains' current states by field, each with a leading axis over the chains.
+        """
         return False
 
     def with_more_room(self) -> Self:
-        """The model with which crowded chains start again."""
-        raise NotImplementedError(f"{self.kind} cannot grow.")
+        """Return the model with more components, with which the chains restart if `is_crowded`."""
+        raise NotImplementedError(f"{self.kind} cannot add components.")
 
     def variants(self, changes: Sequence[Mapping[str, Any]]) -> list[Self]:
-        """The same data under each set of options, for `sweep`."""
+        """Return a model of the same data for each set of options, for `jaxclust.sweep`.
+
+        Parameters
+        ----------
+        changes
+            For each new model, the options that differ from this one's.
+        """
         raise NotImplementedError(f"{self.kind} has no options to sweep over.")
 
     def joined_duplicates(
         self, draws: Mapping[str, np.ndarray], pools: np.ndarray, components: np.ndarray
     ) -> np.ndarray:
-        """The partition `components`, with those of a pool joined if they predict the same."""
+        """Return the partition `components`, after merging components that predict the same.
+
+        Parameters
+        ----------
+        draws
+            The recorded draws, shaped (chain, draw, ...).
+        pools
+            A coarser partition. Only components within one of its clusters may be merged.
+        components
+            The label of each item that counts, in a partition by mixture component.
+        """
         return components
 
     def with_common_slopes(self) -> Self | None:
-        """The model whose clusters share all slopes, if this one's have some of their own."""
+        """Return the model whose clusters share all slopes, or None if they already do."""
         return None
 
     @classmethod
     def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
-        """Variants for short-lived fits, changed so that they share a compilation if they can."""
+        """Pad models so that they share one compiled program, if they can.
+
+        Parameters
+        ----------
+        models
+            The result of `variants`. The padded models serve only the short fits to folds.
+        """
         return list(models)
 
     @property
     def sampling_units(self) -> np.ndarray | None:
-        """A number for each item, if some were sampled together and must share a fold."""
+        """Each item's primary sampling unit, or None. The items of a unit share a fold."""
         return None
 
     @property
     def mask(self) -> Any:
-        """True for each item that counts, or None if all do.
+        """A boolean for each item that says whether it counts, or None if all do.
 
-        An item that does not count affects no update, start, prior or summary. Its label is any
-        valid one, and its log likelihood is recorded as 0.
+        A masked item affects no update, starting point, prior or summary. Its label is any valid
+        one, and its log likelihood is recorded as 0.
         """
         return getattr(self.data, "mask", None)
 
     def padded(self, n_items: int) -> Self:
-        """The same posterior for the kernel, with masked items appended up to `n_items`.
+        """Append masked items, which leaves the posterior and the `ids` unchanged.
 
-        Models of different sizes then share a program. `ids` stay as they are. A model that cannot
-        be padded returns itself.
+        Models of different sizes then share a compiled program. A model that cannot be padded
+        returns itself.
+
+        Parameters
+        ----------
+        n_items
+            The number of items after padding.
         """
         return self
 
     def subset(self, positions: np.ndarray) -> Self:
-        """The same priors, options and encodings on the items at `positions`, in that order.
+        """Return the model of some items, with the same priors, options and encodings.
 
-        Subsets with equally many items should have equal shapes, so that they share a program.
+        Subsets with equally many items should have equal shapes, so that they share a compiled
+        program.
+
+        Parameters
+        ----------
+        positions
+            The distinct positions in `ids` of the items to keep, in their new order.
         """
         raise NotImplementedError(f"{self.kind} has no method subset(positions).")
 
     @abstractmethod
     def initial_state(self, key: Array) -> StateT:
-        """A random starting point."""
+        """Draw a starting state with the random `key`."""
 
     @abstractmethod
     def sweep(self, run: Sweep) -> None:
-        """Call `run` once for each block."""
+        """Define one Gibbs sweep, by calling `run(name, block)` for each of `blocks`."""
 
     @abstractmethod
     def log_joint(self, state: StateT) -> Array:
-        """The log density of the data and the state, up to a constant."""
+        """Return the joint log density of the data and `state`, up to a constant."""
 
     @abstractmethod
     def record(self, state: StateT) -> dict[str, Array]:
-        """What is kept of one draw.
+        """Return the variables that a fit stores for `state`.
 
-        It holds "labels" (the cluster slot of each item), "log_likelihood" (one value for each
+        They are "labels" (each item's mixture component), "log_likelihood" (one value for each
         item) and the model's parameters.
         """
 
@@ -283,24 +349,32 @@ class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     @property
     @abstractmethod
     def n_slots(self) -> int:
-        """The number of cluster slots in use: every label is below it. A fit drops the rest."""
+        """The number of mixture components, without padding. Every label is below it."""
 
     @abstractmethod
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> Results:
-        """Interpret relabelled draws in the user's terms."""
+        """Return the `Results` that express the draws in the user's terms.
+
+        Parameters
+        ----------
+        draws
+            The relabelled draws, shaped (chain, draw, ...).
+        partition
+            The estimated cluster of each item.
+        """
 
     @abstractmethod
     def to_saved(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """The model as numeric arrays and a dictionary that JSON can hold."""
+        """Return the model as numeric arrays and a dictionary that JSON can hold."""
 
     @classmethod
     @abstractmethod
     def from_saved(cls, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> Self:
-        """The inverse of `to_saved`."""
+        """Rebuild a model from the `arrays` and `settings` that `to_saved` returned."""
 
 
 def _start_at(state: State, position: object) -> State:
-    """`state` with the fields that `position` gives, and no weak type to compile twice for."""
+    """Overwrite the fields that `position` gives. Weak types are cast, to avoid recompilation."""
     given = position._asdict() if isinstance(position, type(state)) else position
     if not isinstance(given, Mapping) or not set(given) <= set(state._fields):
         raise InputError(
@@ -316,13 +390,13 @@ def _start_at(state: State, position: object) -> State:
     return jax.tree.map_with_path(checked, state, state._replace(**given))
 
 
-def compact_labels(labels: Array, n_slots: int) -> Array:
-    """Labels in the smallest type that holds them, for `Model.record`."""
-    return labels.astype(jnp.int8 if n_slots <= 127 else jnp.int16)
+def compact_labels(labels: Array, n_components: int) -> Array:
+    """Cast labels to the smallest integer type that holds them, for `Model.record`."""
+    return labels.astype(jnp.int8 if n_components <= 127 else jnp.int16)
 
 
 def present(part: PartT | None) -> PartT:
-    """An optional part of a model or its state, for an update that cannot do without it."""
+    """Return an optional part of a model or its state, and raise an InputError if it is None."""
     if part is None:
         raise InputError(
             "This update needs a part that the model was built without. "
@@ -332,18 +406,18 @@ def present(part: PartT | None) -> PartT:
 
 
 def occupied(model: Model, labels: Array) -> Array:
-    """A mask over `model.options.n_components`: those that hold an item that counts."""
+    """Return a boolean for each component that says whether it holds an unmasked item."""
     members = labels[:, None] == jnp.arange(model.options.n_components)
     return jnp.any(members if model.mask is None else members & model.mask[:, None], axis=0)
 
 
 def field_name(path: jax.tree_util.KeyPath) -> str:
-    """The dotted name under which a leaf of a state is saved."""
+    """Return the dotted name under which a leaf of a state is saved."""
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def without_padding(model: Model, states: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The fields of chains' states of `model.padded(...)`, cut to the shapes of `model`'s own."""
+    """Cut the chains' states of `model.padded(...)` to the shapes of `model`'s own states."""
     shapes = jax.eval_shape(model.algorithm().init, jax.random.key(0))
     return {
         field_name(path): states[field_name(path)][(slice(None), *map(slice, leaf.shape))]
@@ -352,6 +426,6 @@ def without_padding(model: Model, states: Mapping[str, np.ndarray]) -> dict[str,
 
 
 def counted_items(model: Model) -> np.ndarray:
-    """`Model.mask` as an array, even if all items count."""
+    """Return `Model.mask` as an array, even if all items count."""
     mask = model.mask
     return np.ones(len(model.ids), bool) if mask is None else np.asarray(mask, bool)

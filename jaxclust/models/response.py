@@ -1,4 +1,4 @@
-"""What a model says about its mean response, from which all effects are computed."""
+"""The interface to a model's mean response, from which all effects are computed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxclust.partitions.components import ClusterMap
 
 Kept: TypeAlias = tuple[np.ndarray, np.ndarray]
-"""The chain and the draw of each of some posterior draws, as an index."""
+"""An index of some posterior draws: their chains, and their positions in the chains."""
 
 
 class MeanResponse(ABC):
@@ -24,19 +24,19 @@ class MeanResponse(ABC):
         The fitted items' covariates in the user's terms. A categorical column has that dtype, with
         its reference level first, and a missing value is NaN.
     description
-        What an effect is, as in "differences in the probability of 'case'".
+        The meaning of an effect, as in "differences in the probability of 'case'".
     clusters
-        Which of the components stand for each estimated cluster.
+        The components that make up each estimated cluster.
     outcomes
         The names of the means, if there are several, such as the levels of an ordinal response.
     outcome_name
-        What those are, as the name of a level of the table's index.
+        The name of the level of the table's index that holds the `outcomes`.
     logarithmic
-        Whether the means are of a logarithm, so that effects are reported as ratios.
+        True if the means are on the log scale, so that effects are reported as ratios.
     item_weights
         Each item's weight in an average, such as its survey weight. None weighs all equally.
     cluster_contrasts
-        Whether the clusters' own differences from cluster 0 are effects to report too.
+        True to report each cluster's difference from cluster 0 as an effect too.
     """
 
     covariates: pd.DataFrame
@@ -50,19 +50,36 @@ class MeanResponse(ABC):
 
     @abstractmethod
     def components(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> Components:
-        """The mixture of the fitted items at `rows`, had they these `covariates`."""
+        """Return the mixture for some fitted items under counterfactual covariates.
+
+        Parameters
+        ----------
+        covariates
+            The covariates to give those items, with a row for each.
+        rows
+            The items' positions among the fitted items.
+        kept
+            The posterior draws to use.
+        """
 
     def mean(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> np.ndarray:
-        """That mixture's mean, shaped (outcomes, draws, items). A model may have a faster way."""
+        """Return the mean of `components`, shaped (outcomes, draws, items).
+
+        A model overrides this if it can compute the mean faster.
+        """
         return self.components(covariates, rows, kept).mean()
 
 
 class Components(NamedTuple):
     """The probability and the mean response of each component, for some draws and items.
 
-    `probabilities` is shaped (draws, components, items). Where covariates do not bear on
-    membership, it marks each item's sampled component. `means` is shaped (outcomes, draws,
-    components, items), with one outcome if there are no others.
+    Attributes
+    ----------
+    probabilities
+        Shaped (draws, components, items). If membership does not depend on the covariates, it is
+        the indicator of each item's sampled component.
+    means
+        Shaped (outcomes, draws, components, items). The first axis usually has length 1.
     """
 
     probabilities: np.ndarray

@@ -1,4 +1,4 @@
-"""Models of some of another model's items, which keep its priors, options and encodings."""
+"""Models of a subset of another model's items, which keep its priors, options and encodings."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from jaxclust.models.protocol import DataT, OptionsT, PriorsT, StateT
 
 
 class _Part(NamedTuple):
-    """A `Source`, and where it was cut from."""
+    """The `Source` of a subset, with the whole model and the subset's positions in it."""
 
     study: Any
     given: dict[str, Any]
@@ -24,15 +24,15 @@ class _Part(NamedTuple):
 
 
 class DivisibleModel(ConfiguredModel[DataT, PriorsT, StateT, OptionsT, StudyT]):
-    """Gives a model `subset`.
+    """A `ConfiguredModel` that implements `subset`.
 
-    A subset alone could not give the encodings and default priors again, since it may lack a
-    level. So it is remade, and saved, as the whole model and its positions.
+    A subset may lack a level, so its encodings and default priors cannot be computed from its own
+    items. It is therefore rebuilt, and saved, as the whole model and the positions.
     """
 
     @abstractmethod
     def take(self, positions: np.ndarray) -> tuple[DataT, StudyT]:
-        """The `data` and the `study` of these items, encoded as they are here."""
+        """Return the `data` and the `study` of the items at `positions`, in the same encoding."""
 
     def subset(self, positions: np.ndarray) -> Self:
         positions, whole = checked_positions(positions, len(self.ids)), self
@@ -60,7 +60,7 @@ class DivisibleModel(ConfiguredModel[DataT, PriorsT, StateT, OptionsT, StudyT]):
 
 
 def checked_positions(positions: np.ndarray, n_items: int) -> np.ndarray:
-    """The argument of `subset`, as distinct integers in range."""
+    """Check that the argument of `subset` holds distinct integers in range."""
     values = np.asarray(positions)
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iu":
         raise InputError(

@@ -33,14 +33,16 @@ def test_scores_match_the_exact_predictive_density_without_the_fold():
     assert "60 items in 5 folds" in repr(result)
 
 
-def test_uneven_folds_share_one_program_in_any_waves(monkeypatch):
+def test_uneven_folds_share_one_program_in_any_batches(monkeypatch):
     advance, model = program.ADVANCE, Mixture(two_groups().data[:53])
     before = advance.compilations
     whole = jc.cross_validate(model, **QUIET)
     # Two folds in a wave, and so one alone in the last.
-    monkeypatch.setattr(cross_validation, "_WAVE_BYTES", 600_000)
-    waves = cross_validation._waves([model], Folds.of(model, 5, 0), cross_validation.fold_plan({}))
-    assert list(map(len, waves)) == [2, 2, 1]
+    monkeypatch.setattr(cross_validation, "_BATCH_BYTES", 600_000)
+    batches = cross_validation._batches(
+        [model], Folds.of(model, 5, 0), cross_validation.fold_plan({})
+    )
+    assert list(map(len, batches)) == [2, 2, 1]
     assert jc.cross_validate(model, whole.folds, **QUIET).pointwise.equals(whole.pointwise)
     assert advance.compilations == before + 1
 
