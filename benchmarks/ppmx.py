@@ -36,8 +36,9 @@ def appendix_e() -> None:
 def table_s1() -> None:
     """Root MSE of E(y | x) over 100 subsamples of 200, fitted as one vmapped batch.
 
-    The paper has epsilon = 0.1. The error on the 800 other rows compares it with a stronger guide,
-    and needs no knowledge of the truth.
+    The paper has epsilon = 0.1. The error on the 800 other rows compares it with a stronger
+    similarity, and needs no knowledge of the truth. The authors' script takes the root for each
+    subsample before it averages, which for one setting's posterior mean is the absolute error.
     """
     frame, truth = (pd.read_csv(public_file(name)) for name in ("mueller.csv", "mueller_truth.csv"))
     covariates = ["TS", "DS", "ER"]
@@ -47,7 +48,10 @@ def table_s1() -> None:
     table = truth[covariates].assign(paper=TABLE_S1)
 
     def assess(name: str, means: np.ndarray) -> None:
-        table[name] = np.sqrt(np.mean((means[:, : len(truth)] - truth["mean"].values) ** 2, axis=0))
+        misses = means[:, : len(truth)] - truth["mean"].to_numpy()
+        table[name], absolute = np.sqrt(np.mean(misses**2, axis=0)), np.abs(misses).mean(axis=1)
+        error = absolute.std(ddof=1) / np.sqrt(len(absolute))
+        print(f"{name}: in the authors' metric {absolute.mean():.2f} ± {error:.2f}")
         errors = [
             (frame["y"] - m[places]).drop(s.index) for m, s in zip(means, samples, strict=True)
         ]

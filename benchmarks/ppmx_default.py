@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 import warnings
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,18 @@ from benchmarks.common import (
     peak_gigabytes,
     public_file,
     quiet_sample,
+    remembered,
     run_named,
     verdicts,
 )
 from benchmarks.ppmx import donors_model
 from benchmarks.tables import BINARY, REGRESSIONS, Table
 from jaxclust.partitions.overlap import adjusted_rand_index
+
+SPLITS = 6
+# Predictions need far shorter chains than the clusters do.
+SHORT_RUN = {"chains": 2, "warmup": 400, "draws": 300}
+PEERS = ("untuned forest", "forest", "boosting", "least squares")
 
 
 def _fit(table: Table, train: pd.DataFrame, run: dict[str, int], **options: Any) -> jc.Fit:
@@ -31,55 +39,92 @@ def _fit(table: Table, train: pd.DataFrame, run: dict[str, int], **options: Any)
     return quiet_sample(model, **run)
 
 
-def _assess(table: Table, run: dict[str, int], **options: Any) -> dict[str, Any]:
-    (train, test), began = table.split(), time.perf_counter()
-    fit = _fit(table, train, run, **options)
-    seconds, truth = time.perf_counter() - began, test[table.response]
+def _tuned_forest(x: np.ndarray, y: np.ndarray) -> Any:
+    """300 trees, whose leaf size and share of the covariates have the least out-of-bag error."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    forests = (
+        RandomForestRegressor(
+            80, min_samples_leaf=leaf, max_features=share, oob_score=True, random_state=0
+        ).fit(x, y)
+        for leaf, share in product((1, 4, 12), (0.4, 1.0))
+    )
+    best = max(forests, key=lambda forest: forest.oob_score_)
+    return best.set_params(n_estimators=300, warm_start=True, oob_score=False).fit(x, y)
+
+
+def _tuned_boosting(x: np.ndarray, y: np.ndarray) -> Any:
+    """Stochastic gradient boosting, with the depth and the number of trees from three folds."""
+    from sklearn.ensemble import GradientBoostingRegressor
+    from sklearn.model_selection import KFold
+
+    make = partial(GradientBoostingRegressor, subsample=0.6, min_samples_leaf=5, random_state=0)
+    depths, errors = (1, 3, 5), np.zeros((3, 250))
+    for (place, depth), (fitted, held) in product(
+        enumerate(depths), KFold(3, shuffle=True, random_state=0).split(x)
+    ):
+        trees = make(max_depth=depth, n_estimators=errors.shape[1]).fit(x[fitted], y[fitted])
+        errors[place] += [np.sum((m - y[held]) ** 2) for m in trees.staged_predict(x[held])]
+    place, last = np.unravel_index(errors.argmin(), errors.shape)
+    return make(max_depth=depths[place], n_estimators=last + 1).fit(x, y)
+
+
+def _assess(table: Table) -> pd.DataFrame:
+    """One split: the log of our RMSE over each peer's, our gain in log score, and our coverage."""
+    train, test = table.split()
+    fit, truth = _fit(table, train, SHORT_RUN), test[table.response]
     found, (line, scores_of_line) = fit.predict(test), baselines.line(table)
-    ours, of_line, of_forest = (
-        np.sqrt(np.mean((means - truth) ** 2))
-        for means in (found["mean"], line, baselines.forest(table))
+    (x, new), y = baselines.dummies(table, train, test), train[table.response].to_numpy()
+    tuned = (tune(x, y).predict(new) for tune in (_tuned_forest, _tuned_boosting))
+    ours, *theirs = (
+        np.log(np.mean((means - truth) ** 2)) / 2
+        for means in (found["mean"], baselines.forest(table), *tuned, line)
     )
-    return {
-        "rows": len(train),
-        "over forest": ours / of_forest,
-        "over line": ours / of_line,
-        "log score gain": np.mean(fit.score(test) - scores_of_line),
-        "covered": truth.between(found["lower"], found["upper"]).mean(),
-        "clusters": fit.partition().nunique(),
-        "converged": fit.diagnose().converged,
-        "ESS": fit.diagnose().smallest_ess,
-        "trusted": verdicts(fit),
-        "seconds": seconds,
-    }
+    row = dict(zip(PEERS, ours - np.array(theirs), strict=True))
+    row["gain"] = np.mean(fit.score(test) - scores_of_line)
+    row["covered"] = truth.between(found["lower"], found["upper"]).mean()
+    return pd.DataFrame([row])
 
 
-def _tables(run: dict[str, int], **options: Any) -> None:
-    rows = {}
-    for table in REGRESSIONS:
-        rows[table.name] = _assess(table, run, **options)
-        print(
-            table.name,
-            *(f"{v:.3f}" if isinstance(v, float) else v for v in rows[table.name].values()),
-            flush=True,
-        )
-    found = pd.DataFrame(rows).T.infer_objects()
-    print(found.round(2).to_string())
-    print(
-        "geometric means",
-        np.exp(np.log(found[["over forest", "over line"]]).mean()).round(3).to_dict(),
-    )
-    print("means", found[["log score gain", "covered", "converged"]].mean().round(3).to_dict())
+def _with_errors(rows: pd.DataFrame) -> pd.Series:
+    """Each column's mean ± its standard error. Log ratios become geometric means."""
+    means, errors = rows.mean(), rows.sem()
+    means[list(PEERS)] = np.exp(means[list(PEERS)])
+    errors[list(PEERS)] *= means[list(PEERS)]
+    return means.map("{:.3f}".format) + errors.map(" ± {:.3f}".format)
 
 
 def tables() -> None:
-    """Beside a random forest and the normal linear model, on a held-out quarter."""
-    _tables({})
+    """Held-out RMSE over each peer's, and the log score less the normal linear model's.
+
+    A table's standard error is over its splits, so it leaves out the sampling of the table itself.
+    That of the last rows is over the tables.
+    """
+    means, shown = {}, {}
+    for table in REGRESSIONS:
+        splits = pd.concat(
+            remembered(f"ppmx {table.name} {seed}", partial(_assess, table._replace(seed=seed)))
+            for seed in range(SPLITS)
+        )
+        means[table.name], shown[table.name] = splits.mean(), _with_errors(splits)
+        print(table.name, *shown[table.name], sep=" | ", flush=True)
+    found = pd.DataFrame(means).T
+    shown["all"] = _with_errors(found)
+    shown["without the best two"] = _with_errors(found.sort_values("forest")[2:])
+    print(pd.DataFrame(shown).T.to_string())
 
 
-def old_default() -> None:
-    """The same for g_C, with short chains: on the larger tables it grows to many slots."""
-    _tables({"chains": 2, "warmup": 200, "draws": 200}, similarity="C")
+def convergence() -> None:
+    """The plain call on the first split of each table."""
+    for table in REGRESSIONS:
+        train, began = table.split()[0], time.perf_counter()
+        fit = _fit(table, train, {})
+        print(
+            f"{table.name}: {len(train)} rows, {time.perf_counter() - began:.0f} s,",
+            f"{fit.partition().nunique()} clusters,",
+            f"smallest ESS {fit.diagnose().smallest_ess:.0f}, trusted {verdicts(fit)}",
+            flush=True,
+        )
 
 
 def _timed(table: Table, rows: int) -> str:
@@ -178,5 +223,5 @@ def binary() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
-    studies = tables, old_default, first_answer, appendix_e, donors, histories, binary
+    studies = tables, convergence, first_answer, appendix_e, donors, histories, binary
     run_named({study.__name__: study for study in studies})
