@@ -167,16 +167,16 @@ class Encoder:
             ":".join(parts) for term in terms for parts in product(*map(own.__getitem__, term))
         )
 
-    def transform(self, frame: Frame, *, gaps: bool = False) -> np.ndarray:
+    def transform(self, frame: Frame, *, allow_missing: bool = False) -> np.ndarray:
         """The float64 matrix of rows by `names`.
 
-        A new level is an error. So is a missing value, unless it may be one of the `gaps`: NaN.
+        A new level is an error. So is a missing value, unless `allow_missing`, which gives NaN.
         """
         table = read_covariates(to_pandas(frame), self.columns, self.kinds)
         parts: dict[Hashable, np.ndarray] = {}
         for column, levels in zip(self.columns, self.levels, strict=True):
             values = table[column]
-            require_present(values, values.isna().to_numpy() & (not gaps))
+            require_present(values, values.isna().to_numpy() & (not allow_missing))
             if levels:
                 codes = level_codes(values, levels)[:, None]
                 parts[column] = np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))

@@ -87,7 +87,7 @@ def test_interactions_multiply_the_encoded_columns():
     expected = [[0, 0, 0, 0], [2, 0, 1, 0], [0, 3, 0, 1], [0, 0, 0, 0]]
     assert again == encoder and again.transform(TRIAL)[:, 4:].tolist() == expected
     with pytest.raises(InputError, match="'age' is missing in row 1, but the interaction"):
-        encoder.transform(TRIAL.assign(age=[1, None, 2, 3]), gaps=True)
+        encoder.transform(TRIAL.assign(age=[1, None, 2, 3]), allow_missing=True)
 
 
 def test_a_column_whose_name_holds_a_colon_is_that_column():

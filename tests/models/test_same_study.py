@@ -60,7 +60,7 @@ def studies(table):
     chart = Chart.from_exam(exam)
     histories = Histories.from_frame(table, subject="id", gap="y", order="visit", **shared)
     items = Regression.from_frame(
-        table, response="y", covariates=["age", "town", "q"], id="row", gaps=True
+        table, response="y", covariates=["age", "town", "q"], id="row", allow_missing=True
     )
     survey = Survey.from_frame(table, items=["q", "side"], subpopulation="town", id="row")
     items, survey = (study.take(np.argsort(study.ids)) for study in (items, survey))

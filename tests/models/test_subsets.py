@@ -62,7 +62,7 @@ def test_a_subset_that_lacks_a_level_encodes_new_items_as_the_whole_does(make):
     study = model.subset(SEEN).study
     items = study.read_new(new)
     np.testing.assert_array_equal(items.x, model.study.x[UNSEEN])
-    found = marginal.encode(model.subset(SEEN), model.study.guide.values)
+    found = marginal.encode(model.subset(SEEN), model.study.similarity_x.values)
     np.testing.assert_allclose(found, model.data.covariates)
 
 

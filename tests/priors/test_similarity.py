@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.priors.similarity import DISTANCES, KINDS, Covariates, Similarity, calibrate
 from tests import geweke
 from tests.models.ppmx import reference
@@ -14,8 +14,8 @@ from tests.models.ppmx.reference import PARTITIONS, N, Prior
 pytestmark = pytest.mark.usefixtures("x64")
 every_distance = pytest.mark.parametrize("distance", DISTANCES)
 
-GUIDE = Guide.from_frame(reference.FRAME, reference.GUIDING)
-COVARIATES = Covariates(*GUIDE.coordinates(GUIDE.values))
+TABLE = CovariateTable.from_frame(reference.FRAME, reference.SIMILARITY_COLUMNS)
+COVARIATES = Covariates(*TABLE.coordinates(TABLE.values))
 
 
 def exact_spreads(members, distance):

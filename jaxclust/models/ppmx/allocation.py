@@ -51,7 +51,7 @@ class Allocation(ABC):
         self.width, self.sizes = int(self.component.max()) + 1, sizes[self.occupied]
 
     def blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Blocks of rows and their probabilities (rows, draws, slots), for `Guide.read` values.
+        """Yield blocks of rows, and their probabilities shaped (rows, draws, components).
 
         The empty slots of a draw share the probability of a new cluster.
         """
@@ -106,7 +106,7 @@ class Allocation(ABC):
         Normal scores are a step function of a number, which would distort its effect where many
         items are tied. So the features are interpolated between neighbouring fitted values.
         """
-        changed = np.nan_to_num(values - self._model.study.guide.values[rows]).any(axis=0)
+        changed = np.nan_to_num(values - self._model.study.similarity_x.values[rows]).any(axis=0)
         lower, uppers, shares = values.copy(), [], []
         for column in np.flatnonzero(changed & self._numeric):
             own, known = values[:, column], self._distinct_values[column]
@@ -125,11 +125,11 @@ class Allocation(ABC):
     @cached_property
     def _numeric(self) -> np.ndarray:
         """The covariates that are ranked. The paper's similarities take numbers as they are."""
-        return ~self._model.study.guide.categorical & self._model.options.learned
+        return ~self._model.study.similarity_x.categorical & self._model.options.learned
 
     @cached_property
     def _distinct_values(self) -> list[np.ndarray]:
-        return [np.unique(v[~np.isnan(v)]) for v in self._model.study.guide.reference.T]
+        return [np.unique(v[~np.isnan(v)]) for v in self._model.study.similarity_x.reference.T]
 
     def _totals(self, features: np.ndarray) -> np.ndarray:
         """The sums over each occupied component's members, of features of the items that count."""

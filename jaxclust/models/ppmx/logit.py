@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxclust.models.membership import Scaling
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.ppmx.study.imputation import Imputer
 from jaxclust.numerics.chunks import chunks
 
@@ -21,27 +21,29 @@ REFERENCES = (
 class LogitCovariates(NamedTuple):
     """The covariates of the logit. A missing one takes its mean given the item's other ones."""
 
-    guide: Guide
+    table: CovariateTable
     imputer: Imputer
     scaling: Scaling
 
     @classmethod
-    def of(cls, guide: Guide, unit: str = "row") -> LogitCovariates:
+    def of(cls, table: CovariateTable, unit: str = "row") -> LogitCovariates:
         """A subset's are those of the whole, so that both encode an item alike."""
-        matrix = _encoded(guide, guide.reference)
+        matrix = _encoded(table, table.reference)
         imputer = Imputer.fit(matrix)
-        return cls(guide, imputer, Scaling.of(imputer.fill(matrix).x, guide.encoder.names, unit))
+        return cls(table, imputer, Scaling.of(imputer.fill(matrix).x, table.encoder.names, unit))
 
     def matrix(self, values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """For `Guide.read` values. What is missing is filled in, or taken from `like`."""
-        matrix = _encoded(self.guide, values)
+        """For `CovariateTable.read` values. What is missing is filled in, or taken from `like`."""
+        matrix = _encoded(self.table, values)
         if not (missing := np.isnan(matrix)).any():
             return matrix
         return self.imputer.fill(matrix).x if like is None else np.where(missing, like, matrix)
 
 
-def _encoded(guide: Guide, values: np.ndarray) -> np.ndarray:
-    return guide.encoder.transform(Guide(guide.encoder, values).table(), gaps=True)
+def _encoded(table: CovariateTable, values: np.ndarray) -> np.ndarray:
+    return table.encoder.transform(
+        CovariateTable(table.encoder, values).table(), allow_missing=True
+    )
 
 
 class LogitAllocation:
@@ -63,5 +65,5 @@ class LogitAllocation:
     def of_fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # What is missing must not follow the covariate that is changed.
         covariates = self._covariates
-        matrix = covariates.matrix(values, covariates.matrix(covariates.guide.values[rows]))
+        matrix = covariates.matrix(values, covariates.matrix(covariates.table.values[rows]))
         return covariates.scaling.probabilities(self._gamma, matrix)

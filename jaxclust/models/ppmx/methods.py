@@ -43,7 +43,7 @@ def numbers(values: Any) -> str:
 
 def describe_partition_prior(model: Any) -> list[str]:
     """The cohesion and the similarity, with their priors as numbers."""
-    columns = model.study.guide.encoder.columns
+    columns = model.study.similarity_x.encoder.columns
     if model.options.learned:
         return _learned(model, columns)
     settings, kind = model.settings, model.settings["similarity"]

@@ -24,25 +24,25 @@ from jaxclust.models.ppmx.sampler.prior import (
     checked_sigma,
     chosen_similarity,
 )
-from jaxclust.models.ppmx.study.imputation import describe_gaps
+from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.protocol import DataT, PriorsT, State, StateT, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
 from jaxclust.numerics import fusion
 from jaxclust.numerics.rules import own_program
 from jaxclust.priors import ngg
 
-GUIDES = {"similarity_covariates": "the columns that guide the clusters (the covariates)"}
+SIMILARITY_FLAG = {"similarity_covariates": "the columns that guide the clusters (the covariates)"}
 _CROWDED_SHARE = 0.75
 
 
-class GuidedStudy(Savable, Protocol):
+class PartitionStudy(Savable, Protocol):
     @property
     def ids(self) -> pd.Index: ...
 
     def covariate_table(self) -> pd.DataFrame: ...
 
 
-StudyT = TypeVar("StudyT", bound=GuidedStudy)
+StudyT = TypeVar("StudyT", bound=PartitionStudy)
 
 
 class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
@@ -92,9 +92,11 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     def _configure(self, study: StudyT, given: Mapping[str, Any]) -> None:
         study, kind = self._study_for(study, given), chosen_similarity(given, self.paper_options)
-        if kind != "model" and (gaps := describe_gaps(study.covariate_table(), self.item_dim)):
+        if kind != "model" and (
+            missing := describe_missing_values(study.covariate_table(), self.item_dim)
+        ):
             raise InputError(
-                f'{gaps[0]} Only similarity="model" can do that. Use it, or leave them out, as '
+                f'{missing[0]} Only similarity="model" can do that. Use it, or leave them out, as '
                 "from_frame does with drop_incomplete=True."
             )
         super()._configure(study, {**given, "similarity": kind})
@@ -164,7 +166,7 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     def allocation_weights(
         self, labels: np.ndarray, log_u: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
-        """Prior slot probabilities (draws, new items, slots), for new `study.guide.read` values.
+        """The prior probability of each component for new items.
 
         The empty slots of a draw share the probability of a new cluster. `log_u` holds the draws of
         the variable that `cohesion` names.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxclust.models.ppmx.allocation import Allocation
 from jaxclust.models.ppmx.methods import references
-from jaxclust.models.ppmx.study.imputation import describe_gaps
+from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.response import Kept
 from jaxclust.models.results import Results
 
@@ -33,7 +33,7 @@ class PartitionResults(Results):
     def _partition_facts(self) -> Mapping[str, str | Iterable[object]]:
         found = {"Covariates": self.study.x_names}
         if self.model.settings["similarity"] is not None:
-            found["Covariates of the similarity"] = self.study.guide.encoder.columns
+            found["Covariates of the similarity"] = self.study.similarity_x.encoder.columns
         return found
 
     @property
@@ -71,8 +71,12 @@ class PartitionResults(Results):
 
     def _partition_notes(self) -> list[str]:
         table, settings = self.study.covariate_table()[self.counted], self.model.settings
-        found = describe_gaps(table, self.model.item_dim)
-        if len(self.sizes) > 1 and settings["similarity"] and self.study.guide.encoder.columns:
+        found = describe_missing_values(table, self.model.item_dim)
+        if (
+            len(self.sizes) > 1
+            and settings["similarity"]
+            and self.study.similarity_x.encoder.columns
+        ):
             found.append(
                 "These clusters follow the covariates as well as the response. Covariates that "
                 "are grouped, or depend on each other nonlinearly, make clusters even if the "

@@ -41,7 +41,7 @@ def model_of(prior):
         reference.FRAME,
         response="y",
         covariates=["a"],
-        similarity_covariates=reference.GUIDING,
+        similarity_covariates=reference.SIMILARITY_COLUMNS,
         **reference.REGRESSION_PRIORS,
         **prior._asdict(),
     )

@@ -18,7 +18,7 @@ FRAME = reference.FRAME.assign(
     region=["north", "east", "east", "south", None, "north"],
     grade=[0, 1, 2, 3, 1, 2],
 )
-OPTIONS = {"similarity_covariates": reference.GUIDING, "max_clusters": N_COMPONENTS}
+OPTIONS = {"similarity_covariates": reference.SIMILARITY_COLUMNS, "max_clusters": N_COMPONENTS}
 _LOG_VARIANCES = np.linspace(-9, 9, 361)[:, None]
 
 

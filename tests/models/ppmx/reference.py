@@ -20,7 +20,7 @@ FRAME = pd.DataFrame(
     }
 )
 CONTINUOUS, CATEGORICAL = ["a", "b"], ["smoker", "region"]
-GUIDING = CONTINUOUS + CATEGORICAL
+SIMILARITY_COLUMNS = CONTINUOUS + CATEGORICAL
 N = len(FRAME)
 DESIGN = np.column_stack([np.ones(N), FRAME["a"]])
 BETA_MEAN, BETA_VARIANCE = np.array([0.4, -0.3]), np.array([[2.0, 0.5], [0.5, 0.8]])
@@ -72,14 +72,14 @@ def subsets(n):
 @functools.cache
 def spread(rows, distance, new=None):
     """D of these rows of FRAME, and of a `new` item: its continuous values, then its categories."""
-    values = [*FRAME[GUIDING].to_numpy()[list(rows)], *([new] if new else [])]
+    values = [*FRAME[SIMILARITY_COLUMNS].to_numpy()[list(rows)], *([new] if new else [])]
     points, categories = np.split(np.array(values, object), [len(CONTINUOUS)], axis=1)
     offsets = points.astype(float) - points.astype(float).mean(axis=0)
     precision = np.linalg.inv(np.cov(FRAME[CONTINUOUS].to_numpy().T))
     lengths = np.sqrt(np.sum(offsets @ precision * offsets, axis=1))
     modes = np.array([max(column, key=column.count) for column in categories.T.tolist()], object)
     differing = np.mean(categories != modes, axis=1)
-    share = len(CONTINUOUS) / len(GUIDING)
+    share = len(CONTINUOUS) / len(SIMILARITY_COLUMNS)
     return np.sum(share * TRANSFORMS[distance](lengths) + (1 - share) * differing)
 
 

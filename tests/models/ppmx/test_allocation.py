@@ -42,7 +42,7 @@ def test_the_weights_are_those_of_the_sampler(options):
         new.loc[0, "a"] = new.loc[1, "kind"] = np.nan
     model, cohesion = model_of(frame, **options), np.array([0.4, 2.0, 1.0])
     labels = np.stack([2 * groups, np.arange(40) % 4, np.arange(40) == 0])
-    values = model.study.guide.read(new, gaps=True)
+    values = model.study.similarity_x.read(new, allow_missing=True)
     ((_, found),) = Allocation.of(model, labels, cohesion).blocks(values)
     expected = model.allocation_weights(labels, cohesion, values)
     np.testing.assert_allclose(found.swapaxes(0, 1), expected, rtol=1e-6, atol=1e-12)
@@ -51,7 +51,10 @@ def test_the_weights_are_those_of_the_sampler(options):
 def test_drawn_weights_vary_as_a_posterior_does():
     frame, groups = study(400, np.random.default_rng(SEED))
     labels, model = np.tile(2 * groups, (2000, 1)), model_of(frame)
-    allocation, values = Allocation.of(model, labels, np.ones(2000)), model.study.guide.values[:20]
+    allocation, values = (
+        Allocation.of(model, labels, np.ones(2000)),
+        model.study.similarity_x.values[:20],
+    )
     ((_, exact),), ((_, drawn),) = allocation.blocks(values), allocation.drawn(values)
     np.testing.assert_allclose(drawn[:, 0].mean(axis=0), exact[:, 0, 0], atol=0.02)
     assert drawn[:, 1].max() < 1e-20
@@ -67,7 +70,7 @@ def test_a_step_between_fitted_values_gives_the_slope(column):
     frame, groups = study(2000, np.random.default_rng(SEED))
     model, rows = model_of(frame), np.arange(2000)
     allocation = Allocation.of(model, np.tile(groups, (20, 1)), np.ones(20))
-    values, unit = model.study.guide.values, np.eye(3)[column]
+    values, unit = model.study.similarity_x.values, np.eye(3)[column]
     ends = [allocation.of_fitted(values + step * unit, rows)[:, 1] for step in (-0.2, 0.2)]
     step = (0.2, 1)[column]
     far = [next(allocation.drawn(values + s * unit))[1][:, 1] for s in (-step, step)]

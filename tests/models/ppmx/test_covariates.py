@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable
 
 
 @pytest.fixture
@@ -25,8 +25,11 @@ def frame():
 
 
 def test_distances_between_points_are_mahalanobis_under_the_fitted_covariance(frame):
-    guide, new = Guide.from_frame(frame, list(frame)), frame[:3].assign(a=[1e6, 1e6 + 5, 999_000])
-    points = [guide.coordinates(values)[0] for values in (guide.read(new), guide.values)]
+    table, new = (
+        CovariateTable.from_frame(frame, list(frame)),
+        frame[:3].assign(a=[1e6, 1e6 + 5, 999_000]),
+    )
+    points = [table.coordinates(values)[0] for values in (table.read(new), table.values)]
     inverse = np.linalg.inv(frame[["a", "b"]].cov())
     expected = cdist(new[["a", "b"]], frame[["a", "b"]], "mahalanobis", VI=inverse)
     np.testing.assert_allclose(cdist(*points), expected, rtol=1e-6)
@@ -34,15 +37,17 @@ def test_distances_between_points_are_mahalanobis_under_the_fitted_covariance(fr
 
 def test_a_collinear_covariate_adds_no_distance(frame):
     frame["c"] = frame["a"] + 1e5 * frame["b"]
-    guides = (Guide.from_frame(frame, columns) for columns in (["a", "b"], ["a", "b", "c"]))
-    two, three = (guide.coordinates(guide.values)[0] for guide in guides)
+    tables = (
+        CovariateTable.from_frame(frame, columns) for columns in (["a", "b"], ["a", "b", "c"])
+    )
+    two, three = (table.coordinates(table.values)[0] for table in tables)
     np.testing.assert_allclose(cdist(three, three), cdist(two, two), atol=1e-6)
 
 
 def test_new_rows_get_the_fitted_codes_whichever_levels_they_have(frame):
-    guide = Guide.from_frame(frame, list(frame))
-    assert guide.categorical.tolist() == [False, True, False, True, True]
-    assert guide.coordinates(guide.read(frame.iloc[[0, 3], ::-1]))[1].tolist() == [
+    table = CovariateTable.from_frame(frame, list(frame))
+    assert table.categorical.tolist() == [False, True, False, True, True]
+    assert table.coordinates(table.read(frame.iloc[[0, 3], ::-1]))[1].tolist() == [
         [1, 2, 1],
         [0, 2, 0],
     ]
@@ -50,14 +55,14 @@ def test_new_rows_get_the_fitted_codes_whichever_levels_they_have(frame):
 
 @pytest.mark.parametrize(("columns", "widths"), [([], (0, 0)), (["town"], (0, 1)), (["a"], (1, 0))])
 def test_either_kind_may_be_absent(frame, columns, widths):
-    guide = Guide.from_frame(frame, columns)
-    points, codes = guide.coordinates(guide.read(frame[:2]))
+    table = CovariateTable.from_frame(frame, columns)
+    points, codes = table.coordinates(table.read(frame[:2]))
     assert (points.shape, codes.shape) == ((2, widths[0]), (2, widths[1]))
-    assert guide.table().shape == (12, len(columns))
+    assert table.table().shape == (12, len(columns))
 
 
 def test_the_table_gives_the_input_back_after_saving(frame):
-    arrays, saved = COVARIATES_FORMAT.write("x", Guide.from_frame(frame, list(frame)))
+    arrays, saved = COVARIATES_FORMAT.write("x", CovariateTable.from_frame(frame, list(frame)))
     table = COVARIATES_FORMAT.read("x", arrays, json.loads(json.dumps(saved))).table()
     assert table.to_dict("list") == frame.to_dict("list")
 
@@ -73,10 +78,10 @@ def test_the_table_gives_the_input_back_after_saving(frame):
 )
 def test_bad_new_values_are_named_by_column_and_row(frame, change, message):
     with pytest.raises(InputError, match=message):
-        Guide.from_frame(frame, list(frame)).read(frame[:2].assign(**change))
+        CovariateTable.from_frame(frame, list(frame)).read(frame[:2].assign(**change))
 
 
 @pytest.mark.parametrize("value", [3.0, "x"])
 def test_a_constant_covariate_is_refused(frame, value):
     with pytest.raises(InputError, match="'b' is constant"):
-        Guide.from_frame(frame.assign(b=value), ["a", "b"])
+        CovariateTable.from_frame(frame.assign(b=value), ["a", "b"])

@@ -77,7 +77,7 @@ def test_allocation_weights_of_new_items(name):
     model = chains.model_of(prior)
     labels = np.array([[2, 2, 2, 2, 2, 2], [0, 0, 2, 2, 0, 2], [1, 0, 0, 2, 1, 1]])
     log_u = np.array([-1.0, 0.5, 3.0])
-    values = model.study.guide.read(pd.DataFrame(new, columns=reference.GUIDING))
+    values = model.study.similarity_x.read(pd.DataFrame(new, columns=reference.SIMILARITY_COLUMNS))
     found = model.allocation_weights(labels, log_u, values)
     for draw, item in np.ndindex(len(labels), len(new)):
         members = [tuple(np.flatnonzero(labels[draw] == j)) for j in range(prior.max_clusters)]

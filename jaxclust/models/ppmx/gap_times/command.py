@@ -1,7 +1,7 @@
 """The flags of `jaxclust fit gap-times`."""
 
 from jaxclust.models.command import COVARIATES, Command, sizes
-from jaxclust.models.ppmx.model import GUIDES
+from jaxclust.models.ppmx.model import SIMILARITY_FLAG
 
 COMMAND = Command(
     "gap-times",
@@ -18,7 +18,7 @@ COMMAND = Command(
     },
     lists=COVARIATES
     | {"time_varying": "covariates that change between gaps"}
-    | GUIDES
+    | SIMILARITY_FLAG
     | {"cluster_specific": "with --clusters: covariates whose effects differ by cluster"},
     flags={
         "--clusters": {

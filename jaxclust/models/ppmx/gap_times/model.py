@@ -155,7 +155,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             time_varying=time_varying,
             similarity_covariates=similarity_covariates,
             drop_incomplete=drop_incomplete,
-            gaps=cls._allows_missing(options),
+            allow_missing=cls._allows_missing(options),
         )
         model = cls._from_study(study, options)
         _warn_if_far_from_zero(study)

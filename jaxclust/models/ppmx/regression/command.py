@@ -1,7 +1,7 @@
 """The flags of `jaxclust fit ppmx`."""
 
 from jaxclust.models.command import Command, names, sizes
-from jaxclust.models.ppmx.model import GUIDES
+from jaxclust.models.ppmx.model import SIMILARITY_FLAG
 from jaxclust.models.ppmx.regression.study.response import FAMILIES
 
 COMMAND = Command(
@@ -10,7 +10,7 @@ COMMAND = Command(
     needed={"response": "the response"},
     optional={"id": "the items' ids (the line numbers)"},
     lists={"covariates": "covariates, and interactions such as arm:age"}
-    | GUIDES
+    | SIMILARITY_FLAG
     | {
         "common": "with --clusters: covariates whose coefficients all clusters share",
         "smooth": "with --clusters: numbers that have a shared curve (all with over 12 values)",

@@ -118,8 +118,8 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         cls, options: Mapping[str, Any], levels: Sequence[Hashable] | None
     ) -> dict[str, Any]:
         ordinal = is_ordinal(options.get("family", "gaussian"))
-        gaps = cls.variant_for(options)._allows_missing(options)
-        return {"ordinal": ordinal, "levels": levels, "gaps": gaps}
+        allow_missing = cls.variant_for(options)._allows_missing(options)
+        return {"ordinal": ordinal, "levels": levels, "allow_missing": allow_missing}
 
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         given = dict(given)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.sampler.prior import Options, PartitionSettings, filled_capacity
 from jaxclust.models.ppmx.similarities import marginal, spread
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics.mixture_labels import Table
 
@@ -24,11 +24,13 @@ _ROWS_PER_SWEEP, _MOST_ROUNDS = 4000, 10
 class Similarity(Protocol):
     """A similarity with its cohesion, and the updates that suit them."""
 
-    def prepare(self, guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict]:
+    def prepare(
+        self, table: CovariateTable, given: PartitionSettings
+    ) -> tuple[Any, Any, Any, dict]:
         """The items' covariates, the prior, the static form of g, and the filled-in settings."""
 
     def encode(self, model: Any, values: np.ndarray) -> Any:
-        """New items' `Guide.read` values, in the form of the data's covariates."""
+        """New items' `CovariateTable.read` values, in the form of the data's covariates."""
 
     def initial_partition(self, key: Array, model: Model, features: Array) -> dict[str, Any]:
         """The shared fields of a starting state. `features` describe the items' responses."""
@@ -70,10 +72,12 @@ def own_similarity(model: Model) -> Similarity:
     return similarity_of(model.options.similarity.kind)
 
 
-def prepare_partition(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Options, dict]:
+def prepare_partition(
+    table: CovariateTable, given: PartitionSettings
+) -> tuple[Any, Any, Options, dict]:
     """The covariates, prior and options for the kernel, and the settings with defaults filled."""
-    covariates, prior, form, filled = similarity_of(given.similarity).prepare(guide, given)
-    n_components, capacity = filled_capacity(given, len(guide.values))
+    covariates, prior, form, filled = similarity_of(given.similarity).prepare(table, given)
+    n_components, capacity = filled_capacity(given, len(table.values))
     options = Options(n_components, form, capacity["split_merge"])
     return covariates, prior, options, filled | capacity
 

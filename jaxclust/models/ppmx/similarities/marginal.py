@@ -30,7 +30,7 @@ from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings, learned_priors
 from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import mixture_labels, random
 from jaxclust.numerics.fusion import fused
@@ -79,8 +79,10 @@ def _features(scores: Scores, weights: Any) -> np.ndarray:
     return np.hstack([powers.reshape(len(levels), -1), levels])
 
 
-def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict[str, Any]]:
-    scores, order = Scores.of(guide, guide.values), np.argsort(guide.categorical, kind="stable")
+def prepare(
+    table: CovariateTable, given: PartitionSettings
+) -> tuple[Any, Any, Any, dict[str, Any]]:
+    scores, order = Scores.of(table, table.values), np.argsort(table.categorical, kind="stable")
     if given.similarity_weights is None:
         weights = default_weights(scores)
     else:
@@ -115,7 +117,7 @@ def _checked_weights(value: Any, count: int) -> np.ndarray:
 
 
 def encode(model: Any, values: np.ndarray) -> np.ndarray:
-    return _features(Scores.of(model.study.guide, values), model.priors.partition.weights)
+    return _features(Scores.of(model.study.similarity_x, values), model.priors.partition.weights)
 
 
 def _parts(model: Model, features: Array) -> tuple[Array, Array]:

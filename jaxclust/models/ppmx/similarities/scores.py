@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import ndtri
 
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.ppmx.study.imputation import Imputer
 
 # Whitening stops here, lest it magnify what little sets near copies apart.
@@ -39,11 +39,11 @@ class Scores(NamedTuple):
     members: np.ndarray
 
     @classmethod
-    def of(cls, guide: Guide, values: np.ndarray) -> Scores:
-        """For values like the guide's own, ranked among the fitted ones."""
-        if guide not in _ENCODINGS:
-            _ENCODINGS[guide] = _Encoding.of(guide)
-        categorical, known, whitening = _ENCODINGS[guide]
+    def of(cls, table: CovariateTable, values: np.ndarray) -> Scores:
+        """For values like the table's own, ranked among the fitted ones."""
+        if table not in _ENCODINGS:
+            _ENCODINGS[table] = _Encoding.of(table)
+        categorical, known, whitening = _ENCODINGS[table]
         levels = [
             new[:, None] == old for old, new in zip(known, values.T[categorical], strict=True)
         ]
@@ -112,14 +112,14 @@ class _Encoding(NamedTuple):
     whitening: _Whitening | None
 
     @classmethod
-    def of(cls, guide: Guide) -> _Encoding:
-        categorical, fitted = guide.categorical, guide.reference
+    def of(cls, table: CovariateTable) -> _Encoding:
+        categorical, fitted = table.categorical, table.reference
         levels = [np.unique(column[~np.isnan(column)]) for column in fitted.T[categorical]]
         whitening = None if categorical.all() else _Whitening.of(fitted[:, ~categorical])
         return cls(categorical, levels, whitening)
 
 
-_ENCODINGS: WeakKeyDictionary[Guide, _Encoding] = WeakKeyDictionary()
+_ENCODINGS: WeakKeyDictionary[CovariateTable, _Encoding] = WeakKeyDictionary()
 
 
 def default_weights(scores: Scores) -> np.ndarray:

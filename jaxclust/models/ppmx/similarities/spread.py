@@ -17,7 +17,7 @@ from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
 from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.prior import PartitionPrior, PartitionSettings, checked_sigma
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
@@ -31,9 +31,11 @@ COHESION = "log_u"
 _STARTING_CLUSTERS = 6
 
 
-def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict[str, Any]]:
+def prepare(
+    table: CovariateTable, given: PartitionSettings
+) -> tuple[Any, Any, Any, dict[str, Any]]:
     kind, distance = given.similarity, one_of(given.distance, "distance", DISTANCES)
-    points, codes = guide.coordinates(guide.values)
+    points, codes = table.coordinates(table.values)
     if kind is None:
         points, codes = points[:, :0], codes[:, :0]
     similarity = Similarity(
@@ -61,7 +63,10 @@ def prepare(guide: Guide, given: PartitionSettings) -> tuple[Any, Any, Any, dict
 
 
 def encode(model: Any, values: np.ndarray) -> Covariates:
-    (points, codes), similarity = model.study.guide.coordinates(values), model.options.similarity
+    (points, codes), similarity = (
+        model.study.similarity_x.coordinates(values),
+        model.options.similarity,
+    )
     return Covariates(points[:, : similarity.n_continuous], codes[:, : similarity.n_categorical])
 
 

@@ -18,7 +18,7 @@ from jaxclust.models import saving
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class CovariateTable:
     """One row for each item and one column for each covariate; categories are held as codes.
 
     A missing value is NaN. A numeric column with just two values counts as categorical. In a
@@ -30,27 +30,29 @@ class Guide:
     whole: np.ndarray | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, columns: Names, *, gaps: bool = False) -> Self:
+    def from_frame(
+        cls, frame: pd.DataFrame, columns: Names, *, allow_missing: bool = False
+    ) -> Self:
         encoder = Encoder.fit(frame, columns)
-        guide = cls(encoder, _read(encoder, frame, gaps))
-        for column, values in zip(encoder.columns, guide.values.T, strict=True):
+        table = cls(encoder, _read(encoder, frame, allow_missing))
+        for column, values in zip(encoder.columns, table.values.T, strict=True):
             if (distinct := len(_distinct(values))) < 2:
                 state = "constant" if distinct else "always missing"
                 raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
-        return guide
+        return table
 
-    def take(self, positions: np.ndarray) -> Guide:
+    def take(self, positions: np.ndarray) -> CovariateTable:
         """Some of the items, encoded as before."""
-        return Guide(self.encoder, self.values[positions], self.reference)
+        return CovariateTable(self.encoder, self.values[positions], self.reference)
 
     @property
     def reference(self) -> np.ndarray:
         """The values that fix the encoding."""
         return self.values if self.whole is None else self.whole
 
-    def read(self, frame: pd.DataFrame, *, gaps: bool = False) -> np.ndarray:
+    def read(self, frame: pd.DataFrame, *, allow_missing: bool = False) -> np.ndarray:
         """The `values` of new items."""
-        values = _read(self.encoder, frame, gaps)
+        values = _read(self.encoder, frame, allow_missing)
         for column, old, new in zip(self.encoder.columns, self.reference.T, values.T, strict=True):
             known = _distinct(old)
             if len(known) == 2 and (other := ~np.isin(new, known) & ~np.isnan(new)).any():
@@ -98,7 +100,9 @@ class Guide:
 
 COVARIATES_FORMAT = saving.Format(
     lambda key, covariates: ({key: covariates.values}, {key: covariates.encoder.to_json()}),
-    lambda key, arrays, saved: Guide(Encoder.from_json(saved[key]), np.asarray(arrays[key], float)),
+    lambda key, arrays, saved: CovariateTable(
+        Encoder.from_json(saved[key]), np.asarray(arrays[key], float)
+    ),
 )
 
 
@@ -106,12 +110,12 @@ def _distinct(values: np.ndarray) -> np.ndarray:
     return np.unique(values[~np.isnan(values)])
 
 
-def _read(encoder: Encoder, frame: pd.DataFrame, gaps: bool) -> np.ndarray:
+def _read(encoder: Encoder, frame: pd.DataFrame, allow_missing: bool) -> np.ndarray:
     table = read_covariates(frame, encoder.columns, encoder.kinds)
     values = np.empty((len(frame), len(encoder.columns)))
     for place, (column, levels) in enumerate(zip(encoder.columns, encoder.levels, strict=True)):
         missing = table[column].isna().to_numpy()
-        require_present(table[column], missing & (not gaps))
+        require_present(table[column], missing & (not allow_missing))
         values[:, place] = encoder.codes(frame, column) if levels else table[column]
         values[missing, place] = np.nan
     return values

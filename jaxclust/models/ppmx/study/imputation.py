@@ -78,7 +78,7 @@ class Imputer(NamedTuple):
         return Filled(filled, self.scale * spread, residual)
 
 
-def describe_gaps(covariates: pd.DataFrame, unit: str) -> list[str]:
+def describe_missing_values(covariates: pd.DataFrame, unit: str) -> list[str]:
     """A sentence on what is missing, if anything is."""
     missing = covariates.isna()
     if not (rows := int(missing.any(axis=1).sum())):

@@ -87,7 +87,7 @@ def _any_numbers(column: pd.Series) -> np.ndarray:
 def encode(encoder: Encoder, table: pd.DataFrame, counted: np.ndarray | None) -> np.ndarray:
     """The encoder's matrix, with NaN where a covariate is missing."""
     if counted is None:
-        return encoder.transform(table, gaps=True)
+        return encoder.transform(table, allow_missing=True)
     require_columns(table, encoder.columns)
     others = {
         column: _as_levels(known_codes(table[column], levels), levels)
@@ -96,9 +96,9 @@ def encode(encoder: Encoder, table: pd.DataFrame, counted: np.ndarray | None) ->
         for column, levels in zip(encoder.columns, encoder.levels, strict=True)
     }
     x = np.empty((len(table), len(encoder.names)))
-    x[~counted] = encoder.transform(pd.DataFrame(others, table.index)[~counted], gaps=True)
+    x[~counted] = encoder.transform(pd.DataFrame(others, table.index)[~counted], allow_missing=True)
     if counted.any():
-        x[counted] = encoder.transform(table[counted], gaps=True)
+        x[counted] = encoder.transform(table[counted], allow_missing=True)
     return x
 
 

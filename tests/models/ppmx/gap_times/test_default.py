@@ -107,7 +107,7 @@ def test_a_declared_level_that_no_subject_had_is_missing_in_new_subjects():
     model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=["site"])
     study = jc.GapTimes.from_saved(*model.to_saved()).study
     with pytest.warns(jc.DataWarning, match="no fitted row had"):
-        x = study.read_new(pd.DataFrame({"site": ["b", "c"]}), gaps=True).x
+        x = study.read_new(pd.DataFrame({"site": ["b", "c"]}), allow_missing=True).x
     np.testing.assert_array_equal(x, [[1], [np.nan]])
     assert "unseen" not in model.as_first_read().to_saved()[1]["study"]
 
@@ -116,7 +116,9 @@ def test_an_interaction_is_a_product_of_fixed_covariates():
     frame, terms = jc.GapTimes.simulate(n_subjects=20).frame, ["age", "female", "age:female"]
     model = jc.GapTimes.from_frame(frame, **COLUMNS, covariates=terms)
     for study in (model.study, jc.GapTimes.from_saved(*model.to_saved()).study):
-        assert study.x_names == tuple(terms) and study.guide.encoder.names == tuple(terms[:2])
+        assert study.x_names == tuple(terms) and study.similarity_x.encoder.names == tuple(
+            terms[:2]
+        )
         x = study.read_new(frame).x
         np.testing.assert_array_equal(x[:, 2], x[:, 0] * x[:, 1])
     for columns, message in (

@@ -50,7 +50,7 @@ def make_model(censoring=True, covariates=("a", "smoker"), time_varying=("w0", "
 
 
 MODEL = make_model(
-    similarity_covariates=reference.GUIDING,
+    similarity_covariates=reference.SIMILARITY_COLUMNS,
     standardise=False,
     distinct_gaps=DISTINCT,
     alpha_prior=(CENTRE[0], FACTOR[0]),

@@ -81,7 +81,7 @@ def law(fit, row, number):
 
 def joint(fit, rows):
     """Prior times likelihood in each (draw, slot), for one new subject's rows."""
-    values = fit.model.study.guide.read(rows[:1])
+    values = fit.model.study.similarity_x.read(rows[:1])
     terms = fit.model.allocation_weights(pooled(fit, "labels"), pooled(fit, "log_u"), values)[:, 0]
     for number, row in enumerate(rows.to_dict("records") if "gap" in rows else []):
         gap = law(fit, row, number)

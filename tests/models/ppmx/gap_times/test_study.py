@@ -77,7 +77,7 @@ def test_gaps_and_intervals(table, form):
     assert_same_gaps(study)
     assert study.w[:, 0].tolist() == [1, 2, 3, 4, 5, 6]
     assert study.next_w[:, 0].tolist() == [3, 4, 6]
-    assert study.guide.values.tolist() == [[1, 30], [4, 45], [5, 50]]
+    assert study.similarity_x.values.tolist() == [[1, 30], [4, 45], [5, 50]]
 
 
 @pytest.mark.parametrize(

@@ -160,7 +160,7 @@ def test_an_interaction_reaches_coefficients_effects_and_predictions(tmp_path):
     frame["y"] = rng.normal((frame["arm"] == "T") * (frame["age"] - 40) / 10, 0.5)
     terms = ["arm", "age", "arm:age"]
     model = jc.PPMx.from_frame(frame, response="y", covariates=terms)
-    assert model.study.guide.encoder.columns == ("arm", "age")
+    assert model.study.similarity_x.encoder.columns == ("arm", "age")
     jc.sample(model, **RUN).save(tmp_path / "fit.nc")
     fit = jc.load(tmp_path / "fit.nc")
     assert fit.summary().loc["beta[0, arm[T]:age]", "mean"] == pytest.approx(0.1, abs=0.025)

@@ -240,7 +240,7 @@ def test_log_joint_is_the_density_of_the_joint_draws():
 def test_a_new_item_joins_by_the_ratio_of_similarities():
     model, labels, kappa = model_of("gaussian"), np.array([2, 0, 0, 2, 0, 2]), 0.8
     new = FRAME.assign(b=[3.0, 28, 99, np.nan, 31, 12])
-    values = model.study.guide.read(new, gaps=True)
+    values = model.study.similarity_x.read(new, allow_missing=True)
     found = model.allocation_weights(labels[None], np.array([kappa]), values)[0]
     for item, weights in zip(marginal.encode(model, values), found, strict=True):
         members = [model.data.covariates[labels == component] for component in range(N_COMPONENTS)]

@@ -41,12 +41,15 @@ def test_a_declared_level_without_rows_is_missing_in_new_rows():
     for arm in (["a", "d"], pd.Categorical(["a", "c"])):
         new = pd.DataFrame({"x": 1.0, "arm": arm})
         with pytest.warns(jc.DataWarning, match="in row 1, which no fitted row had"):
-            assert np.isnan(study.read_new(new, gaps=True).x[:, 1]).tolist() == [False, True]
+            assert np.isnan(study.read_new(new, allow_missing=True).x[:, 1]).tolist() == [
+                False,
+                True,
+            ]
         assert new["arm"].notna().all()
     with pytest.raises(jc.InputError, match="merge the level"):
         study.read_new(new)
     with pytest.raises(jc.InputError, match="a level that the fitted data did not have"):
-        study.read_new(new.assign(arm="e"), gaps=True)
+        study.read_new(new.assign(arm="e"), allow_missing=True)
     # A released checkpoint identifies its data without them.
     assert "unseen" not in model.as_first_read().to_saved()[1]["study"]
 

@@ -74,7 +74,7 @@ def each_draw(fit):
 
 def components(fit, row):
     """Arrays of draw, cluster (2 for a new one), weight, location, scale and degrees of freedom."""
-    s, x, parts = fit.model.study.guide.values[:, 0], np.array([1, row.a]), []
+    s, x, parts = fit.model.study.similarity_x.values[:, 0], np.array([1, row.a]), []
 
     def g(values):
         t = LAM * np.sum((values - values.mean()) ** 2) / s.var(ddof=1)

@@ -27,7 +27,7 @@ def test_a_frame_is_encoded_in_its_own_order(frame):
     assert (study.ids.tolist(), study.ids.name) == (list("UVWZYX"), "who")
     assert study.x_names == ("age", "town[b]", "town[c]")
     assert study.x[:3].tolist() == [[1, 0, 1], [2, 0, 0], [4, 1, 0]]
-    assert study.guide.values[:3].tolist() == [[1, 2], [2, 0], [4, 1]]
+    assert study.similarity_x.values[:3].tolist() == [[1, 2], [2, 0], [4, 1]]
     assert study.y.tolist() == Y.tolist()
     assert make(frame).ids.equals(frame.index)
 
@@ -37,7 +37,7 @@ def test_the_two_sets_of_covariates_may_differ_or_be_empty(frame):
     assert list(table) == ["age", "town", "s"]
     assert table.to_dict("list") == frame[list(table)].to_dict("list")
     assert make(frame, covariates=(), similarity_covariates="s").x.shape == (6, 0)
-    assert make(frame, similarity_covariates=[]).guide.values.shape == (6, 0)
+    assert make(frame, similarity_covariates=[]).similarity_x.values.shape == (6, 0)
 
 
 def test_polars(frame):
@@ -109,10 +109,10 @@ def test_arrays():
     assert (study.response, study.x_names) == ("y", ("x0", "x1"))
     for new in (X[:2], X[:2].tolist(), (None, X[:2]), pd.DataFrame(X[:2]), (Y[:2], X[:2])):
         items = study.read_new(new)
-        assert items.x.tolist() == items.guide_values.tolist() == X[:2].tolist()
+        assert items.x.tolist() == items.similarity_values.tolist() == X[:2].tolist()
     assert items.y.tolist() == [1, 4]
     items = Study.from_arrays(Y, X, S).read_new((None, X[:2], S[:2]))
-    assert (items.guide_values.tolist(), items.y) == ([[3], [1]], None)
+    assert (items.similarity_values.tolist(), items.y) == ([[3], [1]], None)
     assert Study.from_arrays(Y).read_new((Y[:2], None)).x.shape == (2, 0)
 
 

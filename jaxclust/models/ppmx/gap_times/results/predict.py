@@ -158,7 +158,7 @@ class Predictor:
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows, and their log prior times likelihood (rows, slots, draws)."""
         allocation, number = self._results.allocation(self._kept), subjects.number
-        blocks = (allocation.drawn if drawn else allocation.blocks)(subjects.guide.values)
+        blocks = (allocation.drawn if drawn else allocation.blocks)(subjects.similarity_x.values)
         for batch, priors in blocks:
             priors = priors.T if drawn else priors.transpose(0, 2, 1)
             for part in chunks(len(priors), priors[0].size, budget=16 * _BUDGET):

@@ -65,10 +65,10 @@ class MeanLogGap(MeanResponse):
 
     def components(self, covariates: pd.DataFrame, rows: np.ndarray, kept: Kept) -> Components:
         study, predictor = self._study, Predictor(self._results, kept)
-        values = study.guide.read(covariates, gaps=True)
+        values = study.similarity_x.read(covariates, allow_missing=True)
         probabilities = self._results.allocation(kept).of_fitted(values, rows)
         x, w = (
-            study.fixed.encoder.transform(covariates, gaps=True),
+            study.fixed.encoder.transform(covariates, allow_missing=True),
             study.varying.transform(covariates),
         )
         # What is missing must not follow the covariate that is changed.

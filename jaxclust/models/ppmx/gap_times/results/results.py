@@ -258,7 +258,7 @@ class GapTimesResults(PartitionResults):
 
     def read_new(self, new: Frame) -> Subjects:
         papers = self.model.settings.get("similarity", "model") != "model"
-        return self.study.read_new(new, gaps=not papers)
+        return self.study.read_new(new, allow_missing=not papers)
 
     def kept(self, draws: int | None, default: int = DRAWS) -> Kept:
         chain, draw = thinning(self.draws, default if draws is None else draws)

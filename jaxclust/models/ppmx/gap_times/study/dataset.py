@@ -33,7 +33,7 @@ from jaxclust.models.ppmx.gap_times.study.reading import (
     read_subjects,
     refuse_varying_factors,
 )
-from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable
 from jaxclust.models.ppmx.study.imputation import Imputer, require_informative
 
 _COLUMNS = saving.entry(
@@ -54,7 +54,7 @@ class Subjects:
         The encoded time-varying covariates of each gap, and each subject's latest ones.
     x
         Subjects × encoded fixed covariates, without an intercept. A missing value is NaN.
-    guide
+    similarity_x
         The covariates of the similarity, a row for each subject.
     """
 
@@ -65,7 +65,7 @@ class Subjects:
     w: np.ndarray
     next_w: np.ndarray
     x: np.ndarray
-    guide: Guide
+    similarity_x: CovariateTable
 
     @property
     def number(self) -> np.ndarray:
@@ -89,7 +89,7 @@ class Subjects:
     def without_gaps(self) -> Subjects:
         """New subjects with the same covariates, and no history."""
         history = self.gap[:0], self.censored[:0], self.subject[:0], self.w[:0]
-        return Subjects(self.ids, *history, self.next_w, self.x, self.guide)
+        return Subjects(self.ids, *history, self.next_w, self.x, self.similarity_x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,20 +108,20 @@ class Study(Subjects, saving.Dataset):
         The levels that a fixed categorical column declares and no subject has.
     """
 
-    fixed: Guide
+    fixed: CovariateTable
     varying: Encoder
     columns: Columns
     drop_incomplete: bool
     dropped: pd.Series
     unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
 
-    item_fields = ("ids", "next_w", "x", "guide", "fixed")
+    item_fields = ("ids", "next_w", "x", "similarity_x", "fixed")
     saved_fields = {
         **dict.fromkeys(("gap", "w", "next_w", "x"), saving.FLOATS),
         "ids": saving.INDEX,
         "censored": saving.array(bool, stored_as=np.int8),
         "subject": saving.array(np.intp),
-        "guide": COVARIATES_FORMAT.under("guide"),
+        "similarity_x": COVARIATES_FORMAT.under("guide"),
         "fixed": COVARIATES_FORMAT,
         "varying": saving.ENCODER,
         "columns": _COLUMNS,
@@ -132,8 +132,8 @@ class Study(Subjects, saving.Dataset):
 
     @cached_property
     def imputer(self) -> Imputer:
-        whole = Guide(self.fixed.encoder, self.fixed.reference)
-        return Imputer.fit(whole.encoder.transform(whole.table(), gaps=True))
+        whole = CovariateTable(self.fixed.encoder, self.fixed.reference)
+        return Imputer.fit(whole.encoder.transform(whole.table(), allow_missing=True))
 
     def fill(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`x` with the expected value of what is missing, and the standard deviation of that."""
@@ -152,7 +152,7 @@ class Study(Subjects, saving.Dataset):
     @property
     def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
         """For the options that have an entry for each coefficient or covariate, their names."""
-        return {"beta_prior": self.x_names, "similarity_weights": self.guide.encoder.columns}
+        return {"beta_prior": self.x_names, "similarity_weights": self.similarity_x.encoder.columns}
 
     @classmethod
     def from_frame(
@@ -164,12 +164,12 @@ class Study(Subjects, saving.Dataset):
         time_varying: Names = (),
         similarity_covariates: Names = None,
         drop_incomplete: bool = False,
-        gaps: bool = False,
+        allow_missing: bool = False,
         **history: Hashable,
     ) -> Self:
         """From a long table. `GapTimes.from_frame` documents the arguments.
 
-        With `gaps`, a subject who lacks a fixed covariate is kept, unless `drop_incomplete`.
+        `allow_missing` keeps a subject who lacks a fixed covariate, unless `drop_incomplete`.
         """
         table, columns = to_pandas(frame), Columns(**history)
         columns.check_form()
@@ -177,17 +177,21 @@ class Study(Subjects, saving.Dataset):
         terms = column_names(covariates, "covariates")
         changing = plain_columns(table, time_varying, "time_varying")
         refuse_varying_factors(table, terms, changing)
-        regressors = guiding = split_terms(table, terms).columns
+        regressors = similarity_columns = split_terms(table, terms).columns
         if similarity_covariates is not None:
-            guiding = plain_columns(table, similarity_covariates, "similarity_covariates")
-        used = dict.fromkeys(regressors + guiding + changing)
+            similarity_columns = plain_columns(
+                table, similarity_covariates, "similarity_covariates"
+            )
+        used = dict.fromkeys(regressors + similarity_columns + changing)
         require_columns(table, [subject, *columns.given.values(), *used])
-        check_roles({"subject": subject, **columns.given}, regressors, changing, guiding)
+        check_roles({"subject": subject, **columns.given}, regressors, changing, similarity_columns)
         if not len(table):
             raise InputError("The data has no rows. Give one for each gap or event.")
 
         values = read_covariates(table, used)
-        read = read_subjects(table, subject, columns, values, changing, dropping, gaps, fitted=None)
+        read = read_subjects(
+            table, subject, columns, values, changing, dropping, allow_missing, fitted=None
+        )
         if len(read.ids) < 2:
             raise InputError(
                 f"Clustering needs at least 2 subjects, but the data has {len(read.ids)}. "
@@ -204,17 +208,19 @@ class Study(Subjects, saving.Dataset):
                 "of the first event. To give each gap its own, use start= and stop=."
             )
         fixed, varying = (
-            Guide.from_frame(read.baseline, terms, gaps=gaps),
+            CovariateTable.from_frame(read.baseline, terms, allow_missing=allow_missing),
             Encoder.fit(read.rows, changing),
         )
-        guide = Guide.from_frame(read.baseline, guiding, gaps=gaps)
-        fields = read.encode(fixed.encoder, varying, guide)
+        similarity_x = CovariateTable.from_frame(
+            read.baseline, similarity_columns, allow_missing=allow_missing
+        )
+        fields = read.encode(fixed.encoder, varying, similarity_x)
         unseen = declared_but_unseen(table, (column for column in used if column not in changing))
         study = cls(*fields + (fixed, varying, columns, dropping, read.dropped, unseen))
         require_informative(study.x, study.x_names, "subject")
         return study
 
-    def read_new(self, new: Frame, *, gaps: bool = False) -> Subjects:
+    def read_new(self, new: Frame, *, allow_missing: bool = False) -> Subjects:
         """New subjects, encoded as the fitted ones are.
 
         Parameters
@@ -222,21 +228,21 @@ class Study(Subjects, saving.Dataset):
         new
             A table of histories like the fitted one. Or one of covariates alone, with a row for
             each subject: these keep their order, and the index may stand in for the ids.
-        gaps
+        allow_missing
             Whether a fixed covariate may be missing.
         """
         table, subject = to_pandas(new, "new"), self.ids.name
         if not len(table):
             raise InputError("new has no rows. Give at least one subject.")
         match_columns(table, [subject, *self.columns.given.values()])
-        table = without_unseen(table, self.unseen, allow_missing=gaps)
-        encoders = self.fixed.encoder, self.guide.encoder, self.varying
+        table = without_unseen(table, self.unseen, allow_missing=allow_missing)
+        encoders = self.fixed.encoder, self.similarity_x.encoder, self.varying
         kinds = {c: kind for e in encoders for c, kind in zip(e.columns, e.kinds, strict=True)}
         values = read_covariates(table, kinds, kinds.values())
         fitted = {**self.covariate_table(), **dict(zip(self.w_names, self.w.T, strict=True))}
         fitted[self.columns.gap] = self.gap
         if any(column in table and column not in kinds for column in self.columns.given.values()):
-            options = self.varying.columns, self.drop_incomplete, gaps
+            options = self.varying.columns, self.drop_incomplete, allow_missing
             read = read_subjects(table, subject, self.columns, values, *options, fitted=fitted)
         else:
             ids = table.index
@@ -248,10 +254,13 @@ class Study(Subjects, saving.Dataset):
             none, values = np.empty(0, np.intp), values.set_axis(ids)
             empty = Gaps(np.empty(0), np.empty(0, bool), none, none, np.arange(len(ids)))
             read = Read(ids, empty, values, values, self.dropped.iloc[:0])
-        for column in () if gaps else self.fixed.encoder.columns:
+        for column in () if allow_missing else self.fixed.encoder.columns:
             require_present(read.baseline[column], read.baseline[column].isna().to_numpy())
-        guide = Guide(self.guide.encoder, self.guide.read(read.baseline, gaps=gaps))
-        return Subjects(*read.encode(self.fixed.encoder, self.varying, guide))
+        similarity_x = CovariateTable(
+            self.similarity_x.encoder,
+            self.similarity_x.read(read.baseline, allow_missing=allow_missing),
+        )
+        return Subjects(*read.encode(self.fixed.encoder, self.varying, similarity_x))
 
     def take(self, positions: np.ndarray) -> Self:
         """Some of the subjects with all their gaps, encoded as before."""
@@ -264,5 +273,7 @@ class Study(Subjects, saving.Dataset):
 
     def covariate_table(self) -> pd.DataFrame:
         """The fixed covariates, then the similarity's other ones, in the user's terms."""
-        fixed, guiding = self.fixed.table(), self.guide.table()
-        return fixed.join(guiding[[column for column in guiding if column not in fixed]])
+        fixed, similarity_columns = self.fixed.table(), self.similarity_x.table()
+        return fixed.join(
+            similarity_columns[[column for column in similarity_columns if column not in fixed]]
+        )

@@ -22,7 +22,7 @@ from jaxclust.data.subjects import (
 from jaxclust.data.terms import split_terms
 from jaxclust.errors import InputError
 from jaxclust.models.ppmx.gap_times.study.histories import Columns, Gaps, to_gaps
-from jaxclust.models.ppmx.study.covariates import Guide
+from jaxclust.models.ppmx.study.covariates import CovariateTable
 
 
 class Read(NamedTuple):
@@ -34,12 +34,14 @@ class Read(NamedTuple):
     rows: pd.DataFrame
     dropped: pd.Series
 
-    def encode(self, fixed: Encoder, varying: Encoder, guide: Guide) -> tuple[Any, ...]:
+    def encode(
+        self, fixed: Encoder, varying: Encoder, similarity_x: CovariateTable
+    ) -> tuple[Any, ...]:
         """The fields of `Subjects`."""
         gaps, w = self.gaps, varying.transform(self.rows)
-        x = fixed.transform(self.baseline, gaps=True)
+        x = fixed.transform(self.baseline, allow_missing=True)
         history = gaps.gap, gaps.censored, gaps.subject
-        return self.ids, *history, w[gaps.row], w[gaps.last_row], x, guide
+        return self.ids, *history, w[gaps.row], w[gaps.last_row], x, similarity_x
 
 
 def refuse_varying_factors(
@@ -58,11 +60,11 @@ def check_roles(
     parts: Mapping[str, Hashable],
     regressors: tuple[Hashable, ...],
     changing: tuple[Hashable, ...],
-    guiding: tuple[Hashable, ...],
+    similarity_columns: tuple[Hashable, ...],
 ) -> None:
     """Only a time that is known when a gap begins may also be a covariate."""
     roles = {name: part for part, name in parts.items() if part not in ("start", "order", "date")}
-    for column in regressors + changing + guiding:
+    for column in regressors + changing + similarity_columns:
         if column in roles:
             raise InputError(
                 f"Column {show(column)} is given as {roles[column]}=, and cannot also be a "

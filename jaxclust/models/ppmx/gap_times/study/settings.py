@@ -87,7 +87,7 @@ _FEW_GAPS = 2048
 
 
 def prepare(study: Study, settings: Settings) -> Prepared:
-    covariates, partition, options, filled = prepare_partition(study.guide, settings)
+    covariates, partition, options, filled = prepare_partition(study.similarity_x, settings)
     standardise = options.learned or flag(settings.standardise, "standardise")
     data, distinct = lay_out(study, covariates, settings.distinct_gaps, centred=standardise)
     options = options._replace(gap_numbers=distinct)

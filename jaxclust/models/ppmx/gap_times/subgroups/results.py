@@ -15,7 +15,7 @@ from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 from jaxclust.models.ppmx.gap_times.subgroups import density
 from jaxclust.models.ppmx.logit import REFERENCES, LogitAllocation, LogitCovariates
 from jaxclust.models.ppmx.methods import in_words, numbers
-from jaxclust.models.ppmx.study.imputation import describe_gaps
+from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.response import Kept
 
 # With fewer events than this, a cluster's own parameters follow their priors more than the data.
@@ -29,7 +29,7 @@ class SubgroupResults(GapTimesResults):
 
     @cached_property
     def _logit(self) -> LogitCovariates:
-        return LogitCovariates.of(self.study.guide, "subject")
+        return LogitCovariates.of(self.study.similarity_x, "subject")
 
     def posterior(self) -> xr.Dataset:
         """`beta_cluster` has the clusters' own coefficients, and `beta` those that they share."""
@@ -67,13 +67,13 @@ class SubgroupResults(GapTimesResults):
         return self._data_facts() | {
             "Covariates": self.study.x_names,
             "Effects that differ by cluster": self.model.settings["cluster_specific"],
-            "Covariates of membership": self.study.guide.encoder.columns,
+            "Covariates of membership": self.study.similarity_x.encoder.columns,
         }
 
     def notes(self) -> list[str]:
         events = np.bincount(self.partition, self.study.n_events, self.model.n_slots)
         return [
-            *describe_gaps(self.study.covariate_table(), "subject"),
+            *describe_missing_values(self.study.covariate_table(), "subject"),
             *self._censoring_notes(),
             *(
                 f"The subjects of cluster {cluster} have fewer than {_FEW_EVENTS} events, so its "
@@ -91,7 +91,7 @@ class SubgroupResults(GapTimesResults):
 
     def methods(self) -> list[str]:
         model, study, priors = self.model, self.study, self.model.priors
-        k, columns = model.n_slots, study.guide.encoder.columns
+        k, columns = model.n_slots, study.similarity_x.encoder.columns
         xi2 = priors.xi2._replace(scale=priors.xi2.scale * priors.w_unit**2)
         found = describe_likelihood(model, xi2, k)
         found.append(
@@ -118,6 +118,6 @@ class SubgroupResults(GapTimesResults):
                 f"depended on {in_words(columns or ['no covariate'])}."
             )
             found.append(membership.PRIOR)
-            if np.isnan(study.guide.values).any():
+            if np.isnan(study.similarity_x.values).any():
                 found.append("In that logit, a missing covariate took its mean given the others.")
         return found

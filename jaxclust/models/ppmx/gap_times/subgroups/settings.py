@@ -31,8 +31,8 @@ class Settings(BaseSettings, options=usual.SubgroupOptions): ...
 def prepare(study: Study, settings: Settings) -> Prepared:
     n_clusters, n_components = fixed_size(settings)
     names, specific = _specific(study, settings.cluster_specific)
-    logit = LogitCovariates.of(study.guide, "subject")
-    design = logit.scaling.design(logit.matrix(study.guide.values))
+    logit = LogitCovariates.of(study.similarity_x, "subject")
+    design = logit.scaling.design(logit.matrix(study.similarity_x.values))
     membership.require_rows(n_clusters, int(np.sum(~study.censored)), 3 + specific.sum(), "event")
     membership.require_rows(n_clusters, len(study.ids), design.shape[1], "subject")
 

@@ -47,7 +47,7 @@ class PPMxPlots(PartitionPlots):
         if new is None:
             new, titles = _examples(self.results)
         else:
-            ids = study.read_new(new, response=False, gaps=True).ids
+            ids = study.read_new(new, response=False, allow_missing=True).ids
             if len(ids) > _MOST_PANELS:
                 raise InputError(
                     f"new has {len(ids):,} rows, and a figure has room for {_MOST_PANELS}. Choose "

@@ -92,12 +92,12 @@ class Predictor:
         """The components of the fitted items at `rows`, had they the covariates of `items`."""
         design, spread = self._changed_design(items, rows)
         means = self._laid_out_means(design, spread, slice(None), self._allocation.width)
-        return Components(self._allocation.of_fitted(items.guide_values, rows), means)
+        return Components(self._allocation.of_fitted(items.similarity_values, rows), means)
 
     def counterfactual_mean(self, items: NewItems, rows: np.ndarray) -> np.ndarray:
         """The mean of `counterfactual`, (outcomes, draws, rows), without its large arrays."""
         (design, spread), found = self._changed_design(items, rows), []
-        blocks = self._allocation.odds_of_fitted(items.guide_values, rows)
+        blocks = self._allocation.odds_of_fitted(items.similarity_values, rows)
         if self._logarithmic or self._cutpoints is not None:
             for draws, odds in blocks:
                 means = self._laid_out_means(design, spread, draws, odds.shape[1])
@@ -260,7 +260,7 @@ class Predictor:
         sd = np.sqrt(scale / rng.gamma(shape, size=count)) if self._cutpoints is None else 1.0
         shifts, design = root @ rng.normal(size=(len(root), count)) * sd, self._fill(items.x)[0]
         index = allocation.draw[None], allocation.component[None]
-        drawn = allocation.drawn(items.guide_values)
+        drawn = allocation.drawn(items.similarity_values)
         for (rows, mixture), (_, shares) in zip(self._mixtures(items), drawn, strict=True):
             weights = shares[allocation.draw, allocation.component].T
             old = self._expected(mixture.means, mixture.sds, index) * weights
@@ -302,7 +302,7 @@ class Predictor:
     def _mixtures(self, items: NewItems) -> Iterator[tuple[slice, Mixture]]:
         (design, spread), (draw, component) = self._fill(items.x), np.nonzero(self._occupied)
         starts = np.searchsorted(draw, np.arange(len(self._labels)))
-        for rows, weights in self._allocation.blocks(items.guide_values):
+        for rows, weights in self._allocation.blocks(items.similarity_values):
             old = (
                 weights[:, draw, component],
                 *self._components(design[rows], spread[rows], (draw, component)),

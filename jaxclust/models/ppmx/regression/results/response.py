@@ -49,5 +49,7 @@ class RegressionResponse(MeanResponse):
 
     def _items(self, covariates: pd.DataFrame) -> NewItems:
         study = self._results.study
-        x = study.encoder.transform(covariates, gaps=True)
-        return NewItems(covariates.index, x, study.guide.read(covariates, gaps=True), None)
+        x = study.encoder.transform(covariates, allow_missing=True)
+        return NewItems(
+            covariates.index, x, study.similarity_x.read(covariates, allow_missing=True), None
+        )

@@ -80,14 +80,14 @@ class PPMxResults(PartitionResults):
 
     def held_out_scores(self, held_out: Any) -> np.ndarray:
         study = held_out.study
-        items = NewItems(study.ids, study.x, study.guide.values, study.y)
+        items = NewItems(study.ids, study.x, study.similarity_x.values, study.y)
         return self.predictor(DRAWS).score(items, study.y)
 
     def prediction_draws(self) -> np.ndarray:
         """What `predict` gives for new items that have the covariates of some fitted ones."""
         study, kept = self.study, thinning_by_chain(self.draws, _WATCHED_DRAWS)
         rows = np.flatnonzero(self.counted)[evenly_spaced(self.counted.sum(), _WATCHED_ITEMS)]
-        items = NewItems(study.ids[rows], study.x[rows], study.guide.values[rows], None)
+        items = NewItems(study.ids[rows], study.x[rows], study.similarity_x.values[rows], None)
         values = self.predictor_type(self, kept).by_draw(items).reshape(-1, len(kept[0])).T
         unit = 1 if study.levels else study.y[self.counted].std()
         return values.reshape(len(self.draws["labels"]), -1, values.shape[1]) / unit
@@ -147,8 +147,8 @@ class PPMxResults(PartitionResults):
         """
         study, parts = self.study, self._regression_profiles()
         partition = self.partition[self.counted]
-        if self.model.settings["similarity"] is not None and study.guide.values.size:
-            table = pd.get_dummies(study.guide.table()[self.counted], dtype=float)
+        if self.model.settings["similarity"] is not None and study.similarity_x.values.size:
+            table = pd.get_dummies(study.similarity_x.table()[self.counted], dtype=float)
             centres = (table / table.std()).groupby(partition).mean().fillna(0).to_numpy()
             parts.append(np.broadcast_to(centres, (*parts[0].shape[:2], *centres.shape)))
         return np.concatenate(parts, axis=-1)
@@ -192,7 +192,9 @@ class PPMxResults(PartitionResults):
     ) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
-        items = self.study.read_new(new, response=response, gaps=self.model.options.learned)
+        items = self.study.read_new(
+            new, response=response, allow_missing=self.model.options.learned
+        )
         if self._logarithmic and items.y is not None:
             require_positive(items.y, items.ids, self.study.response)
         return items

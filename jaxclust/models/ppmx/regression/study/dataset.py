@@ -29,7 +29,7 @@ from jaxclust.models.ppmx.regression.study.response import (
     levels_of_numbers,
     read_response,
 )
-from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, Guide
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable
 from jaxclust.models.ppmx.study.imputation import Filled, Imputer, require_informative
 
 INTERCEPT = "intercept"
@@ -44,7 +44,7 @@ class NewItems(NamedTuple):
 
     ids: pd.Index
     x: np.ndarray
-    guide_values: np.ndarray
+    similarity_values: np.ndarray
     y: np.ndarray | None
 
 
@@ -59,7 +59,7 @@ class Study(saving.Dataset):
     x, encoder
         Items × encoded covariates of the regression, without an intercept, and their encoding. A
         missing value is NaN.
-    guide
+    similarity_x
         The covariates of the similarity.
     dropped
         Why each row that was left out was, indexed by id.
@@ -78,7 +78,7 @@ class Study(saving.Dataset):
     x: np.ndarray
     response: Hashable
     encoder: Encoder
-    guide: Guide
+    similarity_x: CovariateTable
     dropped: pd.Series
     id_column: Hashable = None
     positional: bool = False
@@ -86,13 +86,13 @@ class Study(saving.Dataset):
     whole_x: np.ndarray | None = None
     unseen: Mapping[Hashable, tuple[Any, ...]] = field(default_factory=dict)
 
-    item_fields = ("ids", "y", "x", "guide")
+    item_fields = ("ids", "y", "x", "similarity_x")
     saved_fields = {
         **dict.fromkeys(("y", "x"), saving.FLOATS),
         **dict.fromkeys(("response", "id_column"), saving.LABEL),
         "ids": saving.INDEX,
         "encoder": saving.ENCODER,
-        "guide": COVARIATES_FORMAT.under("guide"),
+        "similarity_x": COVARIATES_FORMAT.under("guide"),
         "dropped": saving.DROPPED,
         "positional": saving.FLAG,
         "levels": saving.LABELS.optional(),
@@ -126,7 +126,7 @@ class Study(saving.Dataset):
     def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
         """For the options that have an entry for each coefficient or covariate, their names."""
         coefficients = dict.fromkeys(("beta_mean", "beta_variance"), (INTERCEPT, *self.x_names))
-        return {**coefficients, "similarity_weights": self.guide.encoder.columns}
+        return {**coefficients, "similarity_weights": self.similarity_x.encoder.columns}
 
     @classmethod
     def from_frame(
@@ -140,18 +140,20 @@ class Study(saving.Dataset):
         drop_incomplete: bool | Literal["response"] = False,
         ordinal: bool = False,
         levels: Sequence[Hashable] | None = None,
-        gaps: bool = False,
+        allow_missing: bool = False,
     ) -> Self:
         """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
 
-        With `gaps`, a row that lacks a covariate is kept, unless `drop_incomplete` is True.
+        `allow_missing` keeps a row that lacks a covariate, unless `drop_incomplete` is True.
         """
         table = to_pandas(frame)
         terms = column_names(covariates, "covariates")
-        regressors = guiding = split_terms(table, terms).columns
+        regressors = similarity_columns = split_terms(table, terms).columns
         if similarity_covariates is not None:
-            guiding = plain_columns(table, similarity_covariates, "similarity_covariates")
-        used = list(dict.fromkeys(regressors + guiding))
+            similarity_columns = plain_columns(
+                table, similarity_covariates, "similarity_covariates"
+            )
+        used = list(dict.fromkeys(regressors + similarity_columns))
         require_columns(table, [response, *used])
         if response in used:
             raise InputError(
@@ -170,7 +172,7 @@ class Study(saving.Dataset):
             raise InputError('levels= orders the response of family="ordinal". Add that option.')
         levels = find_levels(table, response, levels) if ordinal else ()
         y = read_response(table, response, levels)
-        needed = read_covariates(table, () if gaps and not dropping else used)
+        needed = read_covariates(table, () if allow_missing and not dropping else used)
         masks = {column: values.isna().to_numpy() for column, values in needed.items()}
         for column, missing in ({response: np.isnan(y)} | masks).items():
             missing = missing & (reasons == "")
@@ -201,16 +203,20 @@ class Study(saving.Dataset):
                 "there is nothing to explain. Check that this is the right column."
             )
         encoder = Encoder.fit(table, terms)
-        x = encoder.transform(table, gaps=gaps)
+        x = encoder.transform(table, allow_missing=allow_missing)
         require_informative(x, encoder.names)
         if INTERCEPT in encoder.names:
             raise InputError(
                 f"The model's own intercept is named {INTERCEPT!r}. Rename the column."
             )
-        guide = Guide.from_frame(table, guiding, gaps=gaps)
+        similarity_x = CovariateTable.from_frame(
+            table, similarity_columns, allow_missing=allow_missing
+        )
         ids = ids if kept.all() else ids[kept]
         unseen = declared_but_unseen(table, used)
-        return cls(ids, y, x, response, encoder, guide, dropped, id, levels=levels, unseen=unseen)
+        return cls(
+            ids, y, x, response, encoder, similarity_x, dropped, id, levels=levels, unseen=unseen
+        )
 
     @classmethod
     def from_arrays(
@@ -233,7 +239,9 @@ class Study(saving.Dataset):
         )
         return replace(study, positional=True)
 
-    def read_new(self, new: NewData, *, response: bool = True, gaps: bool = False) -> NewItems:
+    def read_new(
+        self, new: NewData, *, response: bool = True, allow_missing: bool = False
+    ) -> NewItems:
         """New items, encoded as the fitted ones are.
 
         Parameters
@@ -243,23 +251,23 @@ class Study(saving.Dataset):
             arrays also takes `x`, `(y, x)` or `(y, x, similarity_x)`, where y may be None.
         response
             If False, the response is not read even if it is there.
-        gaps
+        allow_missing
             Whether a covariate may be missing.
         """
         table = self._new_table(new)
         if not len(table):
             raise InputError("new has no rows. Give at least one item.")
         match_columns(table, [self.id_column, self.response])
-        table = without_unseen(table, self.unseen, allow_missing=gaps)
+        table = without_unseen(table, self.unseen, allow_missing=allow_missing)
         has_ids = self.id_column is not None and self.id_column in table.columns
         has_response = response and self.response in table.columns
         items = NewItems(
             _ids(table, self.id_column if has_ids else None),
-            self.encoder.transform(table, gaps=gaps),
-            self.guide.read(table, gaps=gaps),
+            self.encoder.transform(table, allow_missing=allow_missing),
+            self.similarity_x.read(table, allow_missing=allow_missing),
             read_response(table, self.response, self.levels) if has_response else None,
         )
-        values = read_numbers(table, self.encoder, self.guide.encoder)
+        values = read_numbers(table, self.encoder, self.similarity_x.encoder)
         if items.y is not None and not self.levels:
             values[self.response] = items.y
         warn_if_missing_codes(values, {**self.covariate_table(), self.response: self.y})
@@ -274,15 +282,15 @@ class Study(saving.Dataset):
         if len(parts) not in (2, 3) or all(part is None for part in parts):
             raise InputError("new must be a table, x, (y, x) or (y, x, similarity_x).")
         tables = _tables(*parts)
-        regressors, guiding = self.encoder.columns, self.guide.encoder.columns
+        regressors, similarity_columns = self.encoder.columns, self.similarity_x.encoder.columns
         if regressors and "x" not in tables:
             raise InputError(f"The new items need x, with the columns {listing(regressors)}.")
-        if "similarity_x" not in tables and not set(guiding) <= set(regressors):
+        if "similarity_x" not in tables and not set(similarity_columns) <= set(regressors):
             raise InputError(
                 "The fit has similarity covariates of its own, so new items need them too. "
                 "Pass (y, x, similarity_x), with None for y if it is unknown."
             )
-        fitted = {"y": (self.response,), "x": regressors, "similarity_x": guiding}
+        fitted = {"y": (self.response,), "x": regressors, "similarity_x": similarity_columns}
         given = dict(zip(fitted, parts, strict=False))
         for name, table in tables.items():
             names = fitted[name]
@@ -310,7 +318,9 @@ class Study(saving.Dataset):
             positions = np.arange(1, max(len(levels), 2))
             values[:, place] = self.x[:, start : start + len(positions)] @ positions
             start += len(positions)
-        table = pd.concat([Guide(self.encoder, values).table(), self.guide.table()], axis=1)
+        table = pd.concat(
+            [CovariateTable(self.encoder, values).table(), self.similarity_x.table()], axis=1
+        )
         return table.loc[:, ~table.columns.duplicated()]
 
 

@@ -90,7 +90,7 @@ def transformed(lay_out: Callable[[Study, Any], Prepared], study: Study, setting
 
 
 def _prepare(study: Study, settings: Settings) -> Prepared:
-    covariates, partition, options, filled = prepare_partition(study.guide, settings)
+    covariates, partition, options, filled = prepare_partition(study.similarity_x, settings)
     x = study.filled.x if np.isnan(study.x).any() else study.x
     design = np.column_stack([np.ones(len(study.y)), x])
     size = design.shape[1]

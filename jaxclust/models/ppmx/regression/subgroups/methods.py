@@ -42,8 +42,8 @@ def describe_subgroups(model: Any) -> list[str]:
         )
     found += usual.describe_missing(study)
     if k > 1:
-        columns = in_words(study.guide.encoder.columns or ["no covariate"])
+        columns = in_words(study.similarity_x.encoder.columns or ["no covariate"])
         found += [f"Membership of the clusters depended on {columns}.", membership.PRIOR]
-        if np.isnan(study.guide.values).any():
+        if np.isnan(study.similarity_x.values).any():
             found.append("In that logit, a missing covariate took its mean given the others.")
     return found

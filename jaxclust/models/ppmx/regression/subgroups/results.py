@@ -19,7 +19,7 @@ from jaxclust.models.ppmx.regression.study.dataset import INTERCEPT
 from jaxclust.models.ppmx.regression.subgroups import methods
 from jaxclust.models.ppmx.regression.subgroups.design import Design
 from jaxclust.models.ppmx.regression.subgroups.predict import Gate, SubgroupPredictor
-from jaxclust.models.ppmx.study.imputation import describe_gaps
+from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.response import Kept
 from jaxclust.numerics.chunks import evenly_spaced
 
@@ -39,7 +39,7 @@ class SubgroupResults(PPMxResults):
 
     @cached_property
     def _logit(self) -> LogitCovariates:
-        return LogitCovariates.of(self.study.guide)
+        return LogitCovariates.of(self.study.similarity_x)
 
     def posterior(self) -> xr.Dataset:
         """`beta` repeats a common coefficient in each cluster. `curve_sd` is a curve's size."""
@@ -90,12 +90,14 @@ class SubgroupResults(PPMxResults):
             "Covariates": self.study.x_names,
             "Coefficients common to all clusters": settings["common"],
             "Smooth terms": settings["smooth"],
-            "Covariates of membership": self.study.guide.encoder.columns,
+            "Covariates of membership": self.study.similarity_x.encoder.columns,
         }
         return {title: names for title, names in found.items() if names or title == "Covariates"}
 
     def _partition_notes(self) -> list[str]:
-        found = describe_gaps(self.study.covariate_table()[self.counted], self.model.item_dim)
+        found = describe_missing_values(
+            self.study.covariate_table()[self.counted], self.model.item_dim
+        )
         if smooth := self.model.settings["smooth"]:
             found.append(
                 f"All clusters share a curve in {in_words(smooth)}, so beta holds only the "

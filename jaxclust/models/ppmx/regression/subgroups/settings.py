@@ -33,8 +33,8 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     smooth = designs.smooth_terms(study, settings.smooth)
     own, terms = np.ones(study.x.shape[1] + 1, bool), designs.term_columns(study.encoder)
     own[[1 + column for name in common for column in terms[name]]] = False
-    logit = LogitCovariates.of(study.guide)
-    gate = logit.scaling.design(logit.matrix(study.guide.values))
+    logit = LogitCovariates.of(study.similarity_x)
+    gate = logit.scaling.design(logit.matrix(study.similarity_x.values))
     membership.require_rows(n_clusters, len(study.y), int(own.sum()) + (not study.levels))
 
     design = designs.Design.of(study, smooth)
