@@ -133,10 +133,14 @@ class Allocation(ABC):
 
     def _totals(self, features: np.ndarray) -> np.ndarray:
         """The sums over each occupied component's members, of features of the items that count."""
-        ones, starts = np.ones(len(features)), np.arange(len(features) + 1)
-        shape, features = (self.width, len(features)), np.ascontiguousarray(features, float)
-        sums = [csc_array((ones, row, starts), shape) @ features for row in self._labels]
-        return np.stack(sums)[self.draw, self.component]
+        n_items, features, sums = len(features), np.ascontiguousarray(features, float), []
+        # Building a sparse matrix costs more than using it, so one serves many draws.
+        for part in chunks(len(self._labels), n_items, budget=50_000):
+            n_draws = part.stop - part.start
+            rows = (self._labels[part].T + self.width * np.arange(n_draws)).ravel()
+            entries = np.ones(len(rows)), rows, n_draws * np.arange(n_items + 1)
+            sums.append(csc_array(entries, (n_draws * self.width, n_items)) @ features)
+        return np.concatenate(sums)[self.draw * self.width + self.component]
 
     def _laid_out(self, values: np.ndarray, empty: float) -> np.ndarray:
         """Values (components, ...) as (draws, width, ...)."""
