@@ -27,7 +27,9 @@ from jaxclust.data.messages import count
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Phase
 from jaxclust.numerics import hamiltonian, random
+from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import Tuning, adaptive_step, initial_tuning
+from jaxclust.numerics.products import rows_times
 from jaxclust.numerics.softmax import log_mixture
 
 if TYPE_CHECKING:
@@ -56,7 +58,7 @@ class Items(NamedTuple):
     weights
         The power of each item's likelihood: 1, a survey weight, or 0 for a masked item.
     n_clusters
-        The number of components in use, of the `slots` that the arrays have.
+        The number of components in use, which may be fewer than the arrays hold.
     """
 
     design: Float[Array, "items columns"]
@@ -70,17 +72,20 @@ class Joined(NamedTuple):
     Attributes
     ----------
     log_densities
-        From `parameters` to each item's log density in each component, shaped (slots, items). It
-        must be finite for masked items and unused components too.
+        From `parameters` to each item's log density in each component, shaped (components, items).
+        It must be finite for masked items and unused components too.
     parameters
         A pytree of unconstrained arrays on a scale of about 1, or () to move the logit alone.
     log_prior
         Their log prior density, with the Jacobian of any transformation. It must be proper.
+    fusible
+        Whether both functions and their gradients can stand inside a `fused` kernel.
     """
 
     log_densities: Callable[[Any], Float[Array, "components items"]]
     parameters: Any = ()
     log_prior: Callable[[Any], Array | float] = lambda _: 0.0
+    fusible: bool = False
 
 
 class Membership(NamedTuple):
@@ -93,7 +98,7 @@ class Membership(NamedTuple):
 
 
 def helmert(n_components: int) -> np.ndarray:
-    """Orthonormal contrasts, shaped (slots, slots − 1). Column j: j + 1 against 0…j."""
+    """Return orthonormal contrasts, whose column j sets component j + 1 against 0…j."""
     rows, columns = np.arange(n_components)[:, None], np.arange(1, n_components)
     return ((rows < columns) - columns * (rows == columns)) / np.sqrt(columns * (columns + 1))
 
@@ -103,41 +108,46 @@ def _in_use(contrasts: Array, n_clusters: Array) -> Array:
 
 
 def coefficients(contrasts: Array, n_clusters: Array) -> Float[Array, "components columns"]:
-    """γ for each cluster. It sums to zero over the clusters."""
+    """Return γ for each cluster. It sums to zero over the clusters."""
     basis = jnp.asarray(helmert(len(contrasts) + 1), contrasts.dtype)
-    return jnp.matmul(basis, contrasts * _in_use(contrasts, n_clusters), precision=_HIGHEST)
+    return jnp.sum(basis[..., None] * (contrasts * _in_use(contrasts, n_clusters)), axis=1)
 
 
-def logits(gamma: Array, items: Items) -> Float[Array, "components items"]:
-    """Each item's linear predictor of each cluster; −inf for an unused component."""
-    used = (jnp.arange(len(gamma)) < items.n_clusters)[:, None]
-    return jnp.where(used, jnp.matmul(gamma, items.design.T, precision=_HIGHEST), -jnp.inf)
+def _logits(gamma: Array, columns: Array, n_clusters: Array) -> Float[Array, "components items"]:
+    """Return each item's log odds of each cluster against the first; −inf if that is unused."""
+    used = (jnp.arange(len(gamma)) < n_clusters)[:, None]
+    return jnp.where(used, rows_times(gamma - gamma[0], columns, 1, n_clusters), -jnp.inf)
 
 
 def log_softmax(gamma: Array, items: Items) -> Float[Array, "components items"]:
-    """The log prior probability of each cluster for each item; −inf for an unused component."""
-    return jax.nn.log_softmax(logits(gamma, items), axis=0)
+    """Return the log prior probability of each cluster for each item; −inf if it is unused."""
+    return jax.nn.log_softmax(_logits(gamma, items.design.T, items.n_clusters), axis=0)
 
 
 def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "components items"]:
-    """`log_softmax` of the coefficients that these contrasts stand for."""
+    """Return `log_softmax` of the coefficients that these contrasts stand for."""
     return log_softmax(coefficients(contrasts, items.n_clusters), items)
 
 
+def _logits_of_contrasts(items: Items) -> Callable[[Array], Array]:
+    # The design is transposed here, so that a trajectory does not do that in each step.
+    columns, n_clusters = items.design.T, items.n_clusters
+    return lambda contrasts: _logits(coefficients(contrasts, n_clusters), columns, n_clusters)
+
+
 def log_likelihood(contrasts: Array, items: Items, log_densities: Array) -> Float[Array, " items"]:
-    """Each item's log density with its label summed out, before any weight; 0 if it is masked."""
-    terms = log_mixture(logits(coefficients(contrasts, items.n_clusters), items), log_densities)
+    """Return each item's unweighted log density with its label summed out; 0 if it is masked."""
+    terms = log_mixture(_logits_of_contrasts(items)(contrasts), log_densities)
     return jnp.where(items.weights > 0, terms, 0)
 
 
 def _squares(contrasts: Array) -> Array:
-    return contrasts**2 / jnp.ones(contrasts.shape[1], contrasts.dtype).at[0].set(
-        _INTERCEPT_VARIANCE
-    )
+    is_intercept = np.arange(contrasts.shape[1]) == 0
+    return contrasts**2 / np.where(is_intercept, _INTERCEPT_VARIANCE, 1).astype(contrasts.dtype)
 
 
 def log_prior(state: Membership, n_clusters: Array) -> Array:
-    """The log density of the contrasts in use and of τ², up to a constant."""
+    """Return the log density of the contrasts in use and of τ², up to a constant."""
     shape, rate = _scale_posterior(state.contrasts, n_clusters)
     return -(shape + 1) * jnp.log(state.tau2) - rate / state.tau2
 
@@ -150,12 +160,13 @@ def _scale_posterior(contrasts: Array, n_clusters: Array) -> tuple[Array, Array]
 
 def _target(items: Items, joined: Joined, contrasts: Array, tau2: Array) -> hamiltonian.Target:
     position, unravel = ravel_pytree((contrasts, joined.parameters))
+    logits = _logits_of_contrasts(items)
     # Unused contrasts need some proper density, or they would drift without bound.
     variances = jnp.where(_in_use(contrasts, items.n_clusters), tau2, 1)
 
     def terms(flat: Array) -> Array:
         contrasts, parameters = unravel(flat)
-        return log_likelihood(contrasts, items, joined.log_densities(parameters))
+        return log_mixture(logits(contrasts), joined.log_densities(parameters))
 
     def prior(flat: Array) -> Array:
         contrasts, parameters = unravel(flat)
@@ -166,7 +177,7 @@ def _target(items: Items, joined: Joined, contrasts: Array, tau2: Array) -> hami
 
 
 def start(gamma: Float[Array, "components columns"], items: Items, joined: Joined) -> Membership:
-    """The state at the coefficients `gamma`, with a mass matrix that suits that point."""
+    """Return the state at the coefficients `gamma`, with a mass matrix that suits that point."""
     contrasts = jnp.matmul(helmert(len(gamma)).T.astype(gamma.dtype), gamma, precision=_HIGHEST)
     contrasts *= _in_use(contrasts, items.n_clusters)
     shape, rate = _scale_posterior(contrasts, items.n_clusters)
@@ -186,44 +197,56 @@ def update(
     -------
     The state, the joined parameters, and the acceptance probability of the HMC step.
     """
-    hmc_key, walk_key, scale_key = jax.random.split(key, 3)
-    target = _target(items, joined, state.contrasts, state.tau2)
+    target, tuning = _target(items, joined, state.contrasts, state.tau2), state.hmc
     if not target.position.size:
         return state, joined.parameters, jnp.ones_like(state.tau2)
-    progress = None if phase is None else (phase.iteration, phase.warmup)
-    (contrasts, parameters), hmc, rate = hamiltonian.step(hmc_key, target, state.hmc, progress)
-    log_densities = joined.log_densities(parameters)
-    standard = contrasts * _in_use(contrasts, items.n_clusters) * lax.rsqrt(state.tau2)
+    if phase is not None:
+        tuning = hamiltonian.renew_mass(target, tuning, phase.iteration, phase.warmup)
+    adapting, logits = phase is not None and phase.adapting, _logits_of_contrasts(items)
 
-    # Given γ, τ² can hardly move. With γ / τ held instead, only the likelihood restrains it.
+    def move(keys: Array) -> tuple[Membership, Any, Array]:
+        (contrasts, parameters), hmc, rate = hamiltonian.step(keys[0], target, tuning, adapting)
+        tables = logits(contrasts), joined.log_densities(parameters)
+        moved = state._replace(contrasts=contrasts, hmc=hmc)
+        return _rescale(keys[1], moved, items, *tables, adapting), parameters, rate
+
+    keys = jax.random.split(key, 3)
+    moved, parameters, rate = (fused(move) if joined.fusible else move)(keys)
+    shape, scale = _scale_posterior(moved.contrasts, items.n_clusters)
+    return moved._replace(tau2=scale / random.gamma(keys[2], shape)), parameters, rate
+
+
+def _rescale(
+    key: Array,
+    state: Membership,
+    items: Items,
+    logits: Array,
+    log_densities: Array,
+    adapting: Array | bool,
+) -> Membership:
+    """Scale γ and τ together by a random walk, since τ² can hardly move while γ is fixed."""
+    origin = jnp.log(state.tau2)
+
     def log_density(log_tau2: Array) -> Array:
-        terms = log_likelihood(standard * jnp.exp(log_tau2[0] / 2), items, log_densities)
+        terms = log_mixture(logits * jnp.exp((log_tau2[0] - origin) / 2), log_densities)
         prior = -_SCALE_SHAPE * log_tau2[0] - _SCALE_RATE * jnp.exp(-log_tau2[0])
         return jnp.sum(items.weights * terms) + prior
 
-    adapting = phase is not None and phase.adapting
-    moved, walk, _ = adaptive_step(
-        walk_key, jnp.log(state.tau2)[None], log_density, state.walk, adapting=adapting
-    )
-    # The unused contrasts were part of the trajectory, so resetting them would bias the others.
-    scaled = standard * jnp.exp(moved[0] / 2)
-    contrasts = jnp.where(_in_use(contrasts, items.n_clusters), scaled, contrasts)
-    shape, scale = _scale_posterior(contrasts, items.n_clusters)
-    return (
-        Membership(contrasts, scale / random.gamma(scale_key, shape), hmc, walk),
-        parameters,
-        rate,
-    )
+    moved, walk, _ = adaptive_step(key, origin[None], log_density, state.walk, adapting=adapting)
+    # The unused contrasts do not depend on τ, so they stay as they are.
+    in_use = _in_use(state.contrasts, items.n_clusters)
+    factor = jnp.where(in_use, jnp.exp((moved[0] - origin) / 2), 1)
+    return Membership(state.contrasts * factor, jnp.exp(moved[0]), state.hmc, walk)
 
 
 def draw_labels(key: Array, state: Membership, items: Items, log_densities: Array) -> Array:
-    """All items' labels at once, from their full conditional."""
-    gamma = coefficients(state.contrasts, items.n_clusters)
-    return random.categorical(key, (logits(gamma, items) + log_densities).T)
+    """Draw all items' labels at once, from their full conditional."""
+    logits = _logits_of_contrasts(items)(state.contrasts)
+    return random.categorical(key, (logits + log_densities).T)
 
 
 def record(state: Membership, items: Items, log_densities: Array) -> dict[str, Array]:
-    """The membership model's part of a draw, with each item's log likelihood."""
+    """Return the membership model's part of a draw, with each item's log likelihood."""
     terms = log_likelihood(state.contrasts, items, log_densities)
     return {
         RECORDED: coefficients(state.contrasts, items.n_clusters),
@@ -245,7 +268,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray, names: Sequence[str], unit: str = "row") -> Scaling:
-        """From the finite, encoded covariates of the items that count, without an intercept."""
+        """Learn the scaling from the unmasked items' encoded covariates, without an intercept."""
         require_independent(matrix, names, what="membership covariate", unit=unit)
         scales = matrix.std(axis=0)
         two_valued = np.array([len(np.unique(column)) == 2 for column in matrix.T], bool)
@@ -253,17 +276,17 @@ class Scaling(NamedTuple):
         return cls(tuple(names), matrix.mean(axis=0), scales, steps)
 
     def design(self, matrix: np.ndarray) -> np.ndarray:
-        """A column of ones, and the standardised covariates."""
+        """Return a column of ones, and the standardised covariates."""
         return np.column_stack([np.ones(len(matrix)), (matrix - self.centres) / self.scales])
 
     def probabilities(self, gamma: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """From draws (..., clusters, columns) of `RECORDED`, shaped (..., clusters, items)."""
+        """Return membership probabilities (..., clusters, items) for draws of `RECORDED`."""
         logits = gamma @ self.design(matrix).T
         odds = np.exp(logits - logits.max(axis=-2, keepdims=True))
         return odds / odds.sum(axis=-2, keepdims=True)
 
     def log_odds(self, gamma: np.ndarray) -> xr.DataArray:
-        """Relabelled draws of `RECORDED` in the user's units, for `Results.membership_draws`."""
+        """Convert relabelled draws of `RECORDED` to the units of the user's covariates."""
         import xarray as xr
 
         slopes = gamma[..., 1:] / self.scales
@@ -278,7 +301,7 @@ class Scaling(NamedTuple):
 
 
 def require_rows(n_clusters: int, n_rows: int, each: int, unit: str = "row") -> None:
-    """Raise an InputError unless each cluster could have two rows for `each` of its parameters."""
+    """Raise an InputError unless there are two rows for each cluster's `each` parameters."""
     most = max(n_rows // (2 * max(each, 1)), 1)
     if n_clusters > most:
         raise InputError(

@@ -20,9 +20,12 @@ from jaxclust.models.membership import Items
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import solve_gaussian
 from jaxclust.numerics.metropolis import select
+from jaxclust.numerics.products import weighted_grams
 
-# Batches of short runs; then a batch of the best runs goes on for longer.
-_BATCH, _BATCHES, _SHORT, _LONG = 6, 4, 10, 40
+# The runs in a batch, and the iterations of a short run. A batch of the best then goes on longer.
+_BATCH, _SHORT, _LONG = 6, 10, 40
+# Small samples have more local maxima and cheaper runs, so they get more batches.
+_FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_TIMES_ITEMS = 3, 16, 10_000
 # The precision of the ridge prior on the logit's coefficients.
 _RIDGE = 0.1
 # A starting partition leaves this much of each item to be shared by all components.
@@ -54,7 +57,7 @@ def search(
     improve: Improve,
     parameters: Any = (),
 ) -> Mixture:
-    """The best mixture of `items.n_clusters` components that the runs find.
+    """Return the best mixture of `items.n_clusters` components that the runs of EM find.
 
     Parameters
     ----------
@@ -65,23 +68,27 @@ def search(
         The M step, and the parameters from which every run starts.
     """
     dtype = items.design.dtype
+    n_batches = min(max(_BATCHES_TIMES_ITEMS // len(features), _FEWEST_BATCHES), _MOST_BATCHES)
     gamma = jnp.zeros((n_components, items.design.shape[1]), dtype)
     whole = jnp.zeros((n_components, len(features)), dtype).at[0].set(1)
     blank = Mixture(jax.tree.map(jnp.asarray, parameters), gamma, whole, jnp.array(-jnp.inf, dtype))
+    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), blank)
+    ranks = jnp.ones(_BATCH, dtype)
 
     def of_size(size: Array, smaller: Mixture) -> Mixture:
         own = items._replace(n_clusters=size)
 
         def fresh(key: Array, number: Array) -> Mixture:
             splitting = (number % 2 == 1) & (size > 2)
-            shares = _random_partition(key, own, features, smaller.responsibilities, splitting)
+            parent = smaller.responsibilities[random.choose_weighted(random.uniform(key), ranks)]
+            shares = _random_partition(jax.random.fold_in(key, 1), own, features, parent, splitting)
             return blank._replace(responsibilities=shares)
 
         def batch(number: Array, best: Mixture) -> Mixture:
             keys = jax.random.split(
                 jax.random.fold_in(jax.random.fold_in(key, size), number), _BATCH
             )
-            last = number == _BATCHES
+            last = number == n_batches
             runs = select(last, best, jax.vmap(fresh)(keys, jnp.arange(_BATCH)))
             iterate = jax.vmap(lambda run: _iterate(run, own, improve))
             steps = jnp.where(last, _LONG, _SHORT)
@@ -90,13 +97,14 @@ def search(
             order = jnp.argsort(-pool.log_likelihood)[:_BATCH]
             return jax.tree.map(lambda leaf: leaf[order], pool)
 
-        best = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), blank)
         # One component has only one mode.
-        best = lax.fori_loop(0, jnp.where(size > 1, _BATCHES + 1, 1), batch, best)
-        return jax.tree.map(lambda leaf: leaf[0], best)
+        return lax.fori_loop(0, jnp.where(size > 1, n_batches + 1, 1), batch, blanks)
 
     n_clusters = jnp.asarray(items.n_clusters, jnp.int32)
-    return lax.fori_loop(jnp.minimum(n_clusters, 2), n_clusters + 1, of_size, blank)
+    best = lax.fori_loop(jnp.minimum(n_clusters, 2), n_clusters + 1, of_size, blanks)
+    import os
+    if os.environ.get("POOL"): jax.debug.print("{} {}",best.log_likelihood.round(),best.responsibilities.sum(-1).min(-1).round())
+    return jax.tree.map(lambda leaf: leaf[0], best)
 
 
 def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
@@ -110,16 +118,14 @@ def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
 
 
 def improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
-    """Half a Newton step for each cluster alone, which is the whole step for two clusters."""
+    """Take half a Newton step for each cluster alone, which for two clusters is a whole step."""
     design, probabilities = items.design, jnp.exp(membership.log_softmax(gamma, items))
     residuals = items.weights * (responsibilities - probabilities)
     # The squared residual bounds the step where the logit is confidently wrong.
     variances = jnp.maximum(
         probabilities * (1 - probabilities), (responsibilities - probabilities) ** 2 / 4
     )
-    information = jnp.einsum(
-        "ki,ia,ib->kab", 2 * items.weights * variances, design, design, precision=_HIGHEST
-    )
+    information = weighted_grams(2 * items.weights * variances, design, items.n_clusters)
     information += _RIDGE * jnp.eye(design.shape[1], dtype=design.dtype)
     gradient = jnp.matmul(residuals, design, precision=_HIGHEST) - _RIDGE * gamma
     gamma += solve_gaussian(information, gradient)
@@ -130,25 +136,25 @@ def improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
 def _random_partition(
     key: Array, items: Items, features: Array, smaller: Array, splitting: Array
 ) -> Float[Array, "components items"]:
-    """Each item goes to the nearest of some random items, or one of `smaller` is cut in two."""
-    keys, n_components = jax.random.split(key, 3), jnp.arange(len(smaller))
+    """Assign each item to the nearest of some random items, or so cut one of `smaller` in two."""
+    keys, components = jax.random.split(key, 3), jnp.arange(len(smaller))
     # Heavy-tailed weights let a few features decide.
     features *= random.normal(keys[0], features.shape[1:]).astype(features.dtype) ** 2
     parent = random.choose_weighted(
-        random.uniform(keys[1]), (n_components < items.n_clusters - 1) * 1.0
+        random.uniform(keys[1]), (components < items.n_clusters - 1) * 1.0
     )
     members = (items.weights > 0) * jnp.where(splitting, smaller[parent] + 1e-9, 1)
     running = jnp.cumsum(members)
-    targets = random.uniform(keys[2], n_components.shape).astype(running.dtype) * running[-1]
+    targets = random.uniform(keys[2], components.shape).astype(running.dtype) * running[-1]
     centres = features[jnp.minimum(jnp.sum(running <= targets[:, None], axis=1), len(running) - 1)]
     distances = jnp.sum(centres**2, axis=1, keepdims=True)
     distances -= 2 * jnp.matmul(centres, features.T, precision=_HIGHEST)
-    used = (n_components < items.n_clusters)[:, None]
-    open_ = (
+    used = (components < items.n_clusters)[:, None]
+    candidates = (
         used
-        & (~splitting | (n_components == parent) | (n_components == items.n_clusters - 1))[:, None]
+        & (~splitting | (components == parent) | (components == items.n_clusters - 1))[:, None]
     )
-    nearest = n_components[:, None] == jnp.argmin(jnp.where(open_, distances, jnp.inf), axis=0)
-    split = jnp.where(open_, nearest * smaller[parent], smaller)
+    nearest = components[:, None] == jnp.argmin(jnp.where(candidates, distances, jnp.inf), axis=0)
+    split = jnp.where(candidates, nearest * smaller[parent], smaller)
     shares = jnp.where(splitting, split, nearest)
     return (1 - _SHARED) * shares + _SHARED * used / items.n_clusters.astype(shares.dtype)

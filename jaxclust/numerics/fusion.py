@@ -59,7 +59,7 @@ def jit(function: Function, **options: Any) -> Function:
 
 
 def jit_for(platform: str, function: Function, **options: Any) -> Function:
-    """`jit` for arguments on this platform, which need not be JAX's default."""
+    """Apply `jit` for arguments on this platform, which need not be JAX's default."""
     if platform != "cpu" or not available():
         return cast(Function, jax.jit(function, **options))
 
@@ -72,20 +72,29 @@ def jit_for(platform: str, function: Function, **options: Any) -> Function:
 
 
 def is_fusing() -> bool:
-    """Whether the caller is being traced under this module's `jit`, on a CPU."""
+    """Return whether the caller is being traced under this module's `jit`, on a CPU."""
     return _fusing.value != "off"
 
 
+def is_inside_kernel() -> bool:
+    """Return whether the caller is being traced as part of a `fused` function."""
+    return _fusing.value == "inside"
+
+
 def computed_once(value: jax.Array) -> jax.Array:
-    """`value` over a 1 that XLA cannot see. It repeats cheap work for each use, but no division."""
+    """Keep XLA from computing `value` again for each of its uses.
+
+    XLA repeats cheap work but never a division, so this divides by a 1 that XLA cannot see.
+    """
     return value / lax.optimization_barrier(jnp.ones_like(value)) if is_fusing() else value
 
 
 def fused(function: Function) -> Function:
     """Mark a function to become one kernel under `jit`.
 
-    Positional arguments are pytrees of arrays. The body must hold no scatter, sort, FFT or LAPACK
-    call. Under vmap, an update at a data-dependent index is a scatter: write it with `where`.
+    Positional arguments are pytrees of arrays. The body must hold no scatter, sort, FFT, matrix
+    product or LAPACK call. Under vmap, an update at a data-dependent index is a scatter: write it
+    with `where`.
     """
 
     @functools.wraps(function)

@@ -20,11 +20,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxclust.numerics import random
-from jaxclust.numerics.dense import Gaussian, product
+from jaxclust.numerics.dense import Gaussian
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import Averaging, dual_averaging, initial_averaging, select
+from jaxclust.numerics.products import vector_times
 
-_LEAPFROG_STEPS = 8
+# The longest trajectory, in posterior standard deviations, and the most steps that it may take.
+_LENGTH, _MOST_LEAPFROG_STEPS = 4.0, 24
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_STEP, _LARGEST_STEP = 0.25, 0.6
 # The mass matrix is renewed after these tenths of warm-up.
@@ -48,7 +50,7 @@ class Target(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """`root` times its transpose is the inverse of the mass matrix."""
+    """The step size and the mass matrix, whose inverse is `root` times its transpose."""
 
     root: Float[Array, "size size"]
     averaging: Averaging
@@ -65,7 +67,7 @@ def _inverse_root(target: Target) -> Array:
 
     scores, curvature = jax.vmap(derivatives)(identity)
     mass = jnp.matmul(scores * target.weights, scores.T, precision=_HIGHEST) - curvature
-    # The relative ridge keeps the root real in single precision.
+    # Inflating the diagonal keeps the root real in single precision.
     mass = mass * (1 + 1e-5 * identity) + jnp.diag(target.least_mass)
     shape = Gaussian.from_information(mass, jnp.zeros_like(target.position))
     root = jax.vmap(shape.transform, out_axes=1)(identity)
@@ -73,49 +75,50 @@ def _inverse_root(target: Target) -> Array:
 
 
 def initial_tuning(target: Target) -> Tuning:
-    """The mass matrix at the target's position, and a cautious step size."""
+    """Return the mass matrix at the target's position, and a cautious step size."""
     dtype = target.position.dtype
     root = _inverse_root(target) if target.position.size else jnp.zeros((0, 0), dtype)
     averaging = initial_averaging(jnp.asarray(_FIRST_STEP, dtype))
     return Tuning(root, averaging._replace(log_x_avg=averaging.log_x))
 
 
+def renew_mass(target: Target, tuning: Tuning, iteration: Array, warmup: Array) -> Tuning:
+    """Estimate the mass matrix again if this sweep of warm-up is due for that."""
+    due = (iteration < warmup) & jnp.any(iteration == jnp.asarray(_RENEWALS) * warmup // 10)
+    return tuning._replace(root=lax.cond(due, lambda: _inverse_root(target), lambda: tuning.root))
+
+
 def step(
-    key: Array, target: Target, tuning: Tuning, progress: tuple[Array, Array] | None = None
+    key: Array, target: Target, tuning: Tuning, adapting: Array | bool = False
 ) -> tuple[Any, Tuning, Array]:
-    """One trajectory with a random step size.
+    """Follow one trajectory with a random step size, and accept or reject its end.
 
     Parameters
     ----------
-    progress
-        The number of this sweep and the length of warm-up, during which the tuning changes.
+    adapting
+        Whether the step size may be tuned, which is so only in warm-up.
 
     Returns
     -------
     The unravelled position, the tuning, and the acceptance probability.
     """
-    adapting: Array | bool = False
-    if progress is not None:
-        iteration, warmup = progress
-        adapting = iteration < warmup
-        due = adapting & jnp.any(iteration == jnp.asarray(_RENEWALS) * warmup // 10)
-        root = lax.cond(due, lambda: _inverse_root(target), lambda: tuning.root)
-        tuning = tuning._replace(root=root)
+    transposed_root = tuning.root.T
 
     def position(whitened: Array) -> Array:
-        return target.position + product(tuning.root, whitened)
+        return target.position + vector_times(whitened, transposed_root)
 
     def log_density(whitened: Array) -> Array:
         at = position(whitened)
         return jnp.sum(target.weights * target.terms(at)) + target.log_prior(at)
 
     hmc, (size_key, move_key) = late_import("blackjax.mcmc.hmc"), jax.random.split(key)
-    log_size = jnp.where(adapting, tuning.averaging.log_x, tuning.averaging.log_x_avg)
+    largest = jnp.exp(jnp.where(adapting, tuning.averaging.log_x, tuning.averaging.log_x_avg))
+    n_steps = jnp.minimum(_LENGTH / largest + 0.5, _MOST_LEAPFROG_STEPS).astype(jnp.int32)
     # Trajectories of one length can return to their start, and small steps escape a narrow region.
-    size = jnp.exp(log_size) * (0.3 + 0.7 * random.uniform(size_key)).astype(log_size.dtype)
+    size = largest * (0.3 + 0.7 * random.uniform(size_key)).astype(largest.dtype)
     origin = jnp.zeros_like(target.position)
     end, info = hmc.build_kernel()(
-        move_key, hmc.init(origin, log_density), log_density, size, origin + 1, _LEAPFROG_STEPS
+        move_key, hmc.init(origin, log_density), log_density, size, origin + 1, n_steps
     )
     learnt = Averaging(
         *dual_averaging()[1](tuning.averaging, _TARGET_ACCEPTANCE - info.acceptance_rate)

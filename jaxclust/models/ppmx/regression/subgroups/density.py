@@ -10,6 +10,7 @@ in use has a standard normal prior and no likelihood.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxclust.models.ppmx.regression.sampler.state import Data
 from jaxclust.models.ppmx.sampler import hierarchy, masking, missing
 from jaxclust.models.protocol import Model, present
 from jaxclust.numerics import intervals
+from jaxclust.numerics.products import rows_times, vector_times
 from jaxclust.priors.normal import Normal
 
 # λ ~ IG(shape, scale): a curve costs next to nothing where the truth is a line.
@@ -31,7 +33,7 @@ _HIGHEST = lax.Precision.HIGHEST
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program."""
+    """The sizes on which the compiled program depends."""
 
     n_components: int
     n_curves: int
@@ -44,11 +46,18 @@ class Options(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """`own` marks the linear columns whose coefficients differ by cluster.
+    """The hyperparameters, and the arrays that select a model within the compiled program.
 
-    The response is `y_centre` plus `y_scale` times the data's, and `to_units` is that of `Design`.
-    `incomplete_columns` places those columns in the design, and `log_steps` is the prior of an
-    ordinal response's cutpoints.
+    Attributes
+    ----------
+    own
+        Marks the linear columns whose coefficients differ by cluster.
+    y_centre, y_scale, to_units
+        Turn the standardised response and coefficients back into the user's units.
+    incomplete_columns
+        Marks the place in the design of each column that has missing values.
+    log_steps
+        The prior of the log distances between an ordinal response's cutpoints.
     """
 
     n_clusters: Int[Array, ""]
@@ -72,7 +81,7 @@ class Parameters(NamedTuple):
 
 
 class State(NamedTuple):
-    """One point of the chain. `offsets` are those of the missing covariates."""
+    """One point of the chain. `offsets` are the missing covariates less their imputed means."""
 
     labels: Int[Array, " items"]
     parameters: Parameters
@@ -112,15 +121,21 @@ def missing_slopes(
     return jnp.sum(jnp.hstack([linear(model, parameters), curves])[:, None] * columns, axis=-1)
 
 
+def _means_given(model: SubgroupModel, offsets: Array | None) -> Callable[[Parameters], Array]:
+    # The design is prepared here, so that a trajectory does not do that in each step.
+    x, basis = jnp.split(completed_design(model, offsets).T, [len(model.priors.own)])
+
+    def means(parameters: Parameters) -> Array:
+        lines = rows_times(linear(model, parameters), x, stop=model.priors.n_clusters)
+        return lines + (vector_times(parameters.curves.ravel(), basis) + origin(model))
+
+    return means
+
+
 def means(
     model: SubgroupModel, parameters: Parameters, offsets: Array | None = None
 ) -> Float[Array, "components items"]:
-    x, basis = jnp.split(model.data.design, [len(parameters.common)], axis=1)
-    mean = jnp.matmul(linear(model, parameters), x.T, precision=_HIGHEST)
-    mean += jnp.matmul(basis, parameters.curves.ravel(), precision=_HIGHEST)
-    if offsets is not None:
-        mean += jnp.matmul(missing_slopes(model, parameters), offsets.T, precision=_HIGHEST)
-    return mean + origin(model)
+    return _means_given(model, offsets)(parameters)
 
 
 def origin(model: SubgroupModel) -> Array | float:
@@ -148,7 +163,7 @@ def _log_mass_jvp(ends: tuple[Array, Array], changes: tuple[Array, Array]) -> tu
 
 
 def log_densities_at(model: SubgroupModel, parameters: Parameters, mean: Array) -> Array:
-    """Of each item's response in each component, given these means."""
+    """Return the log density of each item's response in each component, given these means."""
     y = model.data.y
     if parameters.log_steps is not None:
         return _log_mass(*(end - mean for end in ordinal.bounds(y, parameters.log_steps)))
@@ -161,7 +176,7 @@ def log_densities(model: SubgroupModel, parameters: Parameters, offsets: Array |
 
 
 def log_own_prior(model: SubgroupModel, parameters: Parameters, spread: Array) -> Array:
-    """Of the clusters' own coefficients, with their shared mean integrated out."""
+    """Return the log prior of the cluster-specific coefficients, with their mean integrated out."""
     own, active = parameters.own, used(model)[:, None] & model.priors.own
     variance = jnp.where(active, variances(parameters)[:, None] * spread, 1)
     precision = model.priors.hyperprior.mean_sd**-2 + jnp.sum(active / variance, axis=0)
@@ -170,7 +185,7 @@ def log_own_prior(model: SubgroupModel, parameters: Parameters, spread: Array) -
 
 
 def log_variance_prior(model: SubgroupModel, logs: Array, scale: Array) -> Array:
-    """With the Jacobian of the logarithm."""
+    """Return the log prior of the log variances, with the Jacobian of the logarithm."""
     terms = model.priors.hyperprior.shape * (jnp.log(scale) - logs) - scale * jnp.exp(-logs)
     return jnp.sum(jnp.where(used(model), terms, -(logs**2) / 2))
 
@@ -181,7 +196,7 @@ def log_prior(
     shared: hierarchy.Hierarchy,
     curve_variances: Array,
 ) -> Array:
-    """Of the parameters, up to a constant, given all hyperparameters but the shared mean."""
+    """Return the parameters' log prior up to a constant, with the shared mean integrated out."""
     priors = model.priors
     total = log_own_prior(model, parameters, shared.spread)
     total -= (
@@ -195,15 +210,18 @@ def log_prior(
 
 
 def joined(model: SubgroupModel, state: Any) -> membership.Joined:
+    means = _means_given(model, state.offsets)
     return membership.Joined(
-        lambda parameters: log_densities(model, parameters, state.offsets),
+        lambda parameters: log_densities_at(model, parameters, means(parameters)),
         state.parameters,
         lambda parameters: log_prior(model, parameters, state.hierarchy, state.curve_variances),
+        # The gradient of an ordinal response's cutpoints is a scatter.
+        fusible=model.priors.log_steps is None,
     )
 
 
 def log_joint(model: SubgroupModel, state: State) -> Array:
-    """As a density of `state.parameters`, with the shared mean integrated out."""
+    """Return the log joint density of the state, with the shared mean integrated out."""
     priors, shared, own = model.priors, state.hierarchy, items(model)
     table = log_densities(model, state.parameters, state.offsets)
     table += membership.log_probabilities(state.membership.contrasts, own)

@@ -1,4 +1,4 @@
-"""Each chain's own start: the best of many runs of EM."""
+"""The starting values of a chain: the best of many runs of EM."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from jaxclust.models.ppmx.sampler import hierarchy, masking
 from jaxclust.models.protocol import present
 from jaxclust.numerics import intervals
 from jaxclust.numerics.dense import solve_gaussian
+from jaxclust.numerics.products import weighted_grams
 
 # The search takes the variance of the smooth terms' coefficients as fixed.
 _CURVE_VARIANCE = 0.02
@@ -26,7 +27,7 @@ def _times(left: Array, right: Array) -> Array:
 
 
 def _with_better_cutpoints(model: SubgroupModel, old: Parameters, shares: Array) -> Parameters:
-    """A cautious step on each cutpoint, and then a change of the latent response's scale.
+    """Take a cautious step on each cutpoint, and then rescale the latent response.
 
     The second is parameter-expanded EM (Liu, Rubin and Wu, 1998). Without it, the cutpoints and the
     coefficients would take hundreds of steps to grow together.
@@ -51,7 +52,7 @@ def _with_better_cutpoints(model: SubgroupModel, old: Parameters, shares: Array)
 
 
 def _improver(model: SubgroupModel) -> multistart.Improve:
-    """An M step that takes the clusters' own coefficients and the shared ones in turn."""
+    """Build an M step that updates the cluster-specific and the shared coefficients in turn."""
     priors, design, size = (
         model.priors,
         masking.zeroed(model, model.data.design),
@@ -65,7 +66,7 @@ def _improver(model: SubgroupModel) -> multistart.Improve:
     inverse = jnp.linalg.inv(_times(shared.T, shared) / hyperprior.scale + jnp.diag(penalty))
 
     def unexplained(parameters: Parameters) -> Array:
-        """The variance that missing covariates add to each response."""
+        """Return the variance that missing covariates add to each response."""
         if model.data.incomplete is None:
             return jnp.zeros_like(parameters.own[:, :1])
         return _times(
@@ -80,7 +81,7 @@ def _improver(model: SubgroupModel) -> multistart.Improve:
         weights = shares / (sigma2 + unexplained(parameters))
 
         prior = 1 / (sigma2 * hyperprior.spread_scale + hyperprior.mean_sd**2)
-        precision = jnp.einsum("ki,ia,ib->kab", weights, x, x, precision=_HIGHEST)
+        precision = weighted_grams(weights, x, priors.n_clusters)
         precision += prior[:, None] * jnp.eye(size, dtype=x.dtype)
         step = solve_gaussian(precision, _times(weights * errors, x) - prior * parameters.own)
         errors -= _times(step, x.T)
@@ -112,14 +113,14 @@ def _improver(model: SubgroupModel) -> multistart.Improve:
 
 
 def _one_cluster(model: SubgroupModel, improve: multistart.Improve) -> Parameters:
-    """The same regression of all items in every component."""
+    """Fit the same regression of all items in every component that is in use."""
     priors, options, weights = model.priors, model.options, density.items(model).weights
     own = jnp.zeros((options.n_components, len(priors.own)), weights.dtype)
     curves = jnp.zeros((options.n_curves, options.basis_size), weights.dtype)
     blank = Parameters(own, own[0], curves, own[:, 0], None)
     if priors.log_steps is not None:
         blank = blank._replace(log_sigma2=None, log_steps=priors.log_steps.centre)
-    shares = jnp.tile(weights, (options.n_components, 1))
+    shares = density.used(model)[:, None] * weights
     return lax.fori_loop(0, _ONE_CLUSTER_STEPS, lambda _, old: improve(old, shares)[0], blank)
 
 
