@@ -78,6 +78,9 @@ class Joined(NamedTuple):
         A pytree of unconstrained arrays on a scale of about 1, or () to move the logit alone.
     log_prior
         Their log prior density, with the Jacobian of any transformation. It must be proper.
+    learned_precisions
+        A pytree like `parameters`: the prior precision of each one whose prior variance another
+        update draws, and 0 for the others.
     fusible
         Whether both functions and their gradients can stand inside a `fused` kernel.
     """
@@ -85,6 +88,7 @@ class Joined(NamedTuple):
     log_densities: Callable[[Any], Float[Array, "components items"]]
     parameters: Any = ()
     log_prior: Callable[[Any], Array | float] = lambda _: 0.0
+    learned_precisions: Any = None
     fusible: bool = False
 
 
@@ -113,15 +117,18 @@ def coefficients(contrasts: Array, n_clusters: Array) -> Float[Array, "component
     return jnp.sum(basis[..., None] * (contrasts * _in_use(contrasts, n_clusters)), axis=1)
 
 
-def _logits(gamma: Array, columns: Array, n_clusters: Array) -> Float[Array, "components items"]:
-    """Return each item's log odds of each cluster against the first; −inf if that is unused."""
+def logits(gamma: Array, columns: Array, n_clusters: Array) -> Float[Array, "components items"]:
+    """Return each item's log odds of each cluster against the first; −inf if that is unused.
+
+    `columns` is the transpose of the design.
+    """
     used = (jnp.arange(len(gamma)) < n_clusters)[:, None]
     return jnp.where(used, rows_times(gamma - gamma[0], columns, 1, n_clusters), -jnp.inf)
 
 
 def log_softmax(gamma: Array, items: Items) -> Float[Array, "components items"]:
     """Return the log prior probability of each cluster for each item; −inf if it is unused."""
-    return jax.nn.log_softmax(_logits(gamma, items.design.T, items.n_clusters), axis=0)
+    return jax.nn.log_softmax(logits(gamma, items.design.T, items.n_clusters), axis=0)
 
 
 def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "components items"]:
@@ -132,7 +139,7 @@ def log_probabilities(contrasts: Array, items: Items) -> Float[Array, "component
 def _logits_of_contrasts(items: Items) -> Callable[[Array], Array]:
     # The design is transposed here, so that a trajectory does not do that in each step.
     columns, n_clusters = items.design.T, items.n_clusters
-    return lambda contrasts: _logits(coefficients(contrasts, n_clusters), columns, n_clusters)
+    return lambda contrasts: logits(coefficients(contrasts, n_clusters), columns, n_clusters)
 
 
 def log_likelihood(contrasts: Array, items: Items, log_densities: Array) -> Float[Array, " items"]:
@@ -160,20 +167,25 @@ def _scale_posterior(contrasts: Array, n_clusters: Array) -> tuple[Array, Array]
 
 def _target(items: Items, joined: Joined, contrasts: Array, tau2: Array) -> hamiltonian.Target:
     position, unravel = ravel_pytree((contrasts, joined.parameters))
-    logits = _logits_of_contrasts(items)
+    logits_at = _logits_of_contrasts(items)
     # Unused contrasts need some proper density, or they would drift without bound.
     variances = jnp.where(_in_use(contrasts, items.n_clusters), tau2, 1)
 
     def terms(flat: Array) -> Array:
         contrasts, parameters = unravel(flat)
-        return log_mixture(logits(contrasts), joined.log_densities(parameters))
+        return log_mixture(logits_at(contrasts), joined.log_densities(parameters))
 
     def prior(flat: Array) -> Array:
         contrasts, parameters = unravel(flat)
         return joined.log_prior(parameters) - 0.5 * jnp.sum(_squares(contrasts) / variances)
 
     least_mass = jnp.where(jnp.arange(len(position)) < contrasts.size, 0, jnp.ones_like(position))
-    return hamiltonian.Target(position, unravel, terms, items.weights, prior, least_mass)
+    if (learned := joined.learned_precisions) is None:
+        learned = jax.tree.map(jnp.zeros_like, joined.parameters)
+    precisions = ravel_pytree((_squares(jnp.ones_like(contrasts)) / variances, learned))[0]
+    return hamiltonian.Target(
+        position, unravel, terms, items.weights, prior, least_mass, precisions
+    )
 
 
 def start(gamma: Float[Array, "components columns"], items: Items, joined: Joined) -> Membership:
@@ -202,11 +214,11 @@ def update(
         return state, joined.parameters, jnp.ones_like(state.tau2)
     if phase is not None:
         tuning = hamiltonian.renew_mass(target, tuning, phase.iteration, phase.warmup)
-    adapting, logits = phase is not None and phase.adapting, _logits_of_contrasts(items)
+    adapting, logits_at = phase is not None and phase.adapting, _logits_of_contrasts(items)
 
     def move(keys: Array) -> tuple[Membership, Any, Array]:
         (contrasts, parameters), hmc, rate = hamiltonian.step(keys[0], target, tuning, adapting)
-        tables = logits(contrasts), joined.log_densities(parameters)
+        tables = logits_at(contrasts), joined.log_densities(parameters)
         moved = state._replace(contrasts=contrasts, hmc=hmc)
         return _rescale(keys[1], moved, items, *tables, adapting), parameters, rate
 

@@ -2,7 +2,7 @@
 
 It is multistart EM: many short runs from random partitions, of which the best go on (Biernacki,
 Celeux and Govaert, 2003). Beyond two components, half of the runs split a component of the best
-mixture with one fewer.
+mixture with one fewer. Their success depends on that one mixture, so the whole search is repeated.
 """
 
 from __future__ import annotations
@@ -19,13 +19,15 @@ from jaxclust.models import membership
 from jaxclust.models.membership import Items
 from jaxclust.numerics import random
 from jaxclust.numerics.dense import solve_gaussian
+from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import select
-from jaxclust.numerics.products import weighted_grams
+from jaxclust.numerics.products import map_runs, weighted_grams
+from jaxclust.numerics.softmax import with_probabilities
 
-# The runs in a batch, and the iterations of a short run. A batch of the best then goes on longer.
-_BATCH, _SHORT, _LONG = 6, 10, 40
-# Small samples have more local maxima and cheaper runs, so they get more batches.
-_FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_TIMES_ITEMS = 3, 16, 10_000
+# A search has some batches of short runs, and then a batch of the best goes on for longer.
+_BATCH, _BATCHES, _SHORT, _LONG = 6, 4, 10, 40
+# Small samples have more local maxima and cheaper runs, so they get several searches.
+_MOST_SEARCHES, _SEARCHES_TIMES_ITEMS = 4, 3_000
 # The precision of the ridge prior on the logit's coefficients.
 _RIDGE = 0.1
 # A starting partition leaves this much of each item to be shared by all components.
@@ -68,58 +70,72 @@ def search(
         The M step, and the parameters from which every run starts.
     """
     dtype = items.design.dtype
-    n_batches = min(max(_BATCHES_TIMES_ITEMS // len(features), _FEWEST_BATCHES), _MOST_BATCHES)
     gamma = jnp.zeros((n_components, items.design.shape[1]), dtype)
     whole = jnp.zeros((n_components, len(features)), dtype).at[0].set(1)
     blank = Mixture(jax.tree.map(jnp.asarray, parameters), gamma, whole, jnp.array(-jnp.inf, dtype))
-    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), blank)
-    ranks = jnp.ones(_BATCH, dtype)
-
-    def of_size(size: Array, smaller: Mixture) -> Mixture:
-        own = items._replace(n_clusters=size)
-
-        def fresh(key: Array, number: Array) -> Mixture:
-            splitting = (number % 2 == 1) & (size > 2)
-            parent = smaller.responsibilities[random.choose_weighted(random.uniform(key), ranks)]
-            shares = _random_partition(jax.random.fold_in(key, 1), own, features, parent, splitting)
-            return blank._replace(responsibilities=shares)
-
-        def batch(number: Array, best: Mixture) -> Mixture:
-            keys = jax.random.split(
-                jax.random.fold_in(jax.random.fold_in(key, size), number), _BATCH
-            )
-            last = number == n_batches
-            runs = select(last, best, jax.vmap(fresh)(keys, jnp.arange(_BATCH)))
-            iterate = jax.vmap(lambda run: _iterate(run, own, improve))
-            steps = jnp.where(last, _LONG, _SHORT)
-            runs = lax.fori_loop(0, steps, lambda _, runs: iterate(runs), runs)
-            pool = jax.tree.map(lambda *both: jnp.concatenate(both), runs, best)
-            order = jnp.argsort(-pool.log_likelihood)[:_BATCH]
-            return jax.tree.map(lambda leaf: leaf[order], pool)
-
-        # One component has only one mode.
-        return lax.fori_loop(0, jnp.where(size > 1, n_batches + 1, 1), batch, blanks)
-
     n_clusters = jnp.asarray(items.n_clusters, jnp.int32)
-    best = lax.fori_loop(jnp.minimum(n_clusters, 2), n_clusters + 1, of_size, blanks)
-    import os
-    if os.environ.get("POOL"): jax.debug.print("{} {}",best.log_likelihood.round(),best.responsibilities.sum(-1).min(-1).round())
+
+    def another_search(number: Array, best: Mixture) -> Mixture:
+        def one_more(size: Array, smaller: Mixture) -> Mixture:
+            own_key = jax.random.fold_in(jax.random.fold_in(key, number), size)
+            own_items = items._replace(n_clusters=size)
+            return _best_of_size(own_key, own_items, features, improve, blank, smaller)
+
+        found = lax.fori_loop(jnp.minimum(n_clusters, 2), n_clusters + 1, one_more, blank)
+        return select((number == 0) | (found.log_likelihood > best.log_likelihood), found, best)
+
+    n_searches = min(max(_SEARCHES_TIMES_ITEMS // len(features), 1), _MOST_SEARCHES)
+    return lax.fori_loop(0, jnp.where(n_clusters > 1, n_searches, 1), another_search, blank)
+
+
+def _best_of_size(
+    key: Array, items: Items, features: Array, improve: Improve, blank: Mixture, smaller: Mixture
+) -> Mixture:
+    """Run EM from random partitions, and from splits of the `smaller` mixture."""
+
+    def fresh(key: Array, number: Array) -> Mixture:
+        splitting = (number % 2 == 1) & (items.n_clusters > 2)
+        shares = _random_partition(key, items, features, smaller.responsibilities, splitting)
+        return blank._replace(responsibilities=shares)
+
+    def batch(number: Array, best: Mixture) -> Mixture:
+        keys, last = jax.random.split(jax.random.fold_in(key, number), _BATCH), number == _BATCHES
+        runs = select(last, best, jax.vmap(fresh)(keys, jnp.arange(_BATCH)))
+
+        def run_em(run: Mixture) -> Mixture:
+            steps = jnp.where(last, _LONG, _SHORT)
+            return lax.fori_loop(0, steps, lambda _, old: _iterate(old, items, improve), run)
+
+        pool = jax.tree.map(lambda *both: jnp.concatenate(both), map_runs(run_em, runs), best)
+        order = jnp.argsort(-pool.log_likelihood)[:_BATCH]
+        return jax.tree.map(lambda leaf: leaf[order], pool)
+
+    best = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), blank)
+    # One component has only one mode.
+    best = lax.fori_loop(0, jnp.where(items.n_clusters > 1, _BATCHES + 1, 1), batch, best)
     return jax.tree.map(lambda leaf: leaf[0], best)
 
 
 def _iterate(run: Mixture, items: Items, improve: Improve) -> Mixture:
     parameters, log_densities = improve(run.parameters, run.responsibilities * items.weights)
     gamma = improve_logit(run.gamma, run.responsibilities, items)
-    joint = membership.log_softmax(gamma, items) + log_densities
-    terms = jax.nn.logsumexp(joint, axis=0)
+    terms, _, responsibilities = _e_step(gamma, items.design.T, items.n_clusters, log_densities)
     total = jnp.sum(jnp.where(items.weights > 0, items.weights * terms, 0))
     total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
-    return Mixture(parameters, gamma, jnp.exp(joint - terms), total)
+    return Mixture(parameters, gamma, responsibilities, total)
+
+
+@fused
+def _e_step(
+    gamma: Array, columns: Array, n_clusters: Array, log_densities: Array
+) -> tuple[Array, Array, Array]:
+    return with_probabilities(membership.logits(gamma, columns, n_clusters), log_densities)
 
 
 def improve_logit(gamma: Array, responsibilities: Array, items: Items) -> Array:
     """Take half a Newton step for each cluster alone, which for two clusters is a whole step."""
-    design, probabilities = items.design, jnp.exp(membership.log_softmax(gamma, items))
+    design = items.design
+    probabilities = _e_step(gamma, design.T, items.n_clusters, jnp.zeros((), design.dtype))[1]
     residuals = items.weights * (responsibilities - probabilities)
     # The squared residual bounds the step where the logit is confidently wrong.
     variances = jnp.maximum(

@@ -1,7 +1,9 @@
 """BlackJAX's Hamiltonian Monte Carlo for a log density that is a sum over items.
 
 The dense mass matrix is the summed outer product of the items' scores plus the prior's precision.
-It estimates the posterior precision from a single point, so it needs no window of draws.
+It estimates the posterior precision from a single point, so it needs no window of draws. Where
+another update draws a prior variance, the matrix is rescaled to follow it. That is exact, because
+the trajectory conditions on that variance.
 
 References
 ----------
@@ -19,8 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxclust.numerics import random
-from jaxclust.numerics.dense import Gaussian
+from jaxclust.numerics import lapack, random
 from jaxclust.numerics.imports import late_import
 from jaxclust.numerics.metropolis import Averaging, dual_averaging, initial_averaging, select
 from jaxclust.numerics.products import vector_times
@@ -37,8 +38,16 @@ _HIGHEST = lax.Precision.HIGHEST
 class Target(NamedTuple):
     """The log density Σ `weights` × `terms(position)` + `log_prior(position)`.
 
-    `least_mass` is added to the diagonal of the mass matrix, for coordinates in which the curvature
-    of the prior can vanish. `unravel` turns a position into the caller's parameters.
+    Attributes
+    ----------
+    unravel
+        Turns a position into the caller's parameters.
+    least_mass
+        Is added to the diagonal of the mass matrix, for coordinates in which the curvature of the
+        prior can vanish.
+    learned_precisions
+        The part of the prior's curvature that changes between sweeps. It must not depend on the
+        position.
     """
 
     position: Float[Array, " size"]
@@ -47,16 +56,27 @@ class Target(NamedTuple):
     weights: Float[Array, " items"]
     log_prior: Callable[[Array], Array]
     least_mass: Float[Array, " size"]
+    learned_precisions: Float[Array, " size"]
 
 
 class Tuning(NamedTuple):
-    """The step size and the mass matrix, whose inverse is `root` times its transpose."""
+    """The mass matrix and the step size.
+
+    Attributes
+    ----------
+    root
+        Its transpose times itself is the inverse of the mass matrix scaled to a unit diagonal.
+    information
+        The diagonal of the mass matrix, without the learned precisions.
+    """
 
     root: Float[Array, "size size"]
+    information: Float[Array, " size"]
     averaging: Averaging
 
 
-def _inverse_root(target: Target) -> Array:
+def _mass(target: Target) -> tuple[Array, Array]:
+    """Estimate `root` and `information` at the target's position."""
     identity = jnp.eye(len(target.position), dtype=target.position.dtype)
 
     def derivatives(direction: Array) -> tuple[Array, Array]:
@@ -67,25 +87,29 @@ def _inverse_root(target: Target) -> Array:
 
     scores, curvature = jax.vmap(derivatives)(identity)
     mass = jnp.matmul(scores * target.weights, scores.T, precision=_HIGHEST) - curvature
+    mass += jnp.diag(target.least_mass)
+    scales = lax.rsqrt(jnp.diag(mass))
     # Inflating the diagonal keeps the root real in single precision.
-    mass = mass * (1 + 1e-5 * identity) + jnp.diag(target.least_mass)
-    shape = Gaussian.from_information(mass, jnp.zeros_like(target.position))
-    root = jax.vmap(shape.transform, out_axes=1)(identity)
-    return jnp.where(jnp.isfinite(root).all(), root, identity * lax.rsqrt(1 + target.weights.sum()))
+    lower = lapack.cholesky(mass * scales * scales[:, None] + 1e-5 * identity)
+    root = lapack.solve_lower(lower, identity)
+    information = jnp.maximum(jnp.diag(mass) - target.learned_precisions, 0)
+    sound = jnp.isfinite(root).all()
+    return jnp.where(sound, root, identity), jnp.where(sound, information, 1 + target.weights.sum())
 
 
 def initial_tuning(target: Target) -> Tuning:
     """Return the mass matrix at the target's position, and a cautious step size."""
     dtype = target.position.dtype
-    root = _inverse_root(target) if target.position.size else jnp.zeros((0, 0), dtype)
+    mass = _mass(target) if target.position.size else (jnp.zeros((0, 0), dtype), target.position)
     averaging = initial_averaging(jnp.asarray(_FIRST_STEP, dtype))
-    return Tuning(root, averaging._replace(log_x_avg=averaging.log_x))
+    return Tuning(*mass, averaging._replace(log_x_avg=averaging.log_x))
 
 
 def renew_mass(target: Target, tuning: Tuning, iteration: Array, warmup: Array) -> Tuning:
     """Estimate the mass matrix again if this sweep of warm-up is due for that."""
     due = (iteration < warmup) & jnp.any(iteration == jnp.asarray(_RENEWALS) * warmup // 10)
-    return tuning._replace(root=lax.cond(due, lambda: _inverse_root(target), lambda: tuning.root))
+    root, information = lax.cond(due, lambda: _mass(target), lambda: tuple(tuning[:2]))
+    return Tuning(root, information, tuning.averaging)
 
 
 def step(
@@ -102,10 +126,10 @@ def step(
     -------
     The unravelled position, the tuning, and the acceptance probability.
     """
-    transposed_root = tuning.root.T
+    scales = lax.rsqrt(tuning.information + target.learned_precisions)
 
     def position(whitened: Array) -> Array:
-        return target.position + vector_times(whitened, transposed_root)
+        return target.position + scales * vector_times(whitened, tuning.root)
 
     def log_density(whitened: Array) -> Array:
         at = position(whitened)

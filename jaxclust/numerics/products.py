@@ -7,6 +7,9 @@ rows, and skips those of unused components.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -85,12 +88,14 @@ def weighted_grams(
     """Return xᵀ diag(w) x for each row w of `weights`. Only the first `n_used` may be nonzero."""
 
     # One at a time, the weighted rows stay in the processor's cache.
-    @sequential_vmap
-    def run(weights: Array, x: Array, columns: Array, n_used: Array) -> Array:
-        def add_gram(place: Array, grams: Array) -> Array:
-            return grams.at[place].set((columns * weights[place]) @ x)
+    def add_gram(place: Array, grams: Array) -> Array:
+        return grams.at[place].set((columns * weights[place]) @ x)
 
-        blank = jnp.zeros((len(weights), x.shape[1], x.shape[1]), x.dtype)
-        return lax.fori_loop(0, n_used, add_gram, blank)
+    columns, blank = x.T, jnp.zeros((len(weights), x.shape[1], x.shape[1]), x.dtype)
+    return lax.fori_loop(0, n_used, add_gram, blank)
 
-    return run(weights, x, x.T, n_used)
+
+@on_accelerator(lambda function, runs: jax.vmap(function)(runs))
+def map_runs(function: Callable[[Any], Any], runs: Any) -> Any:
+    """Apply `function` along the leading axis: in turn on a CPU, whose cache holds only one run."""
+    return lax.map(function, runs)

@@ -211,10 +211,12 @@ def log_prior(
 
 def joined(model: SubgroupModel, state: Any) -> membership.Joined:
     means = _means_given(model, state.offsets)
+    blank = jax.tree.map(jnp.zeros_like, state.parameters)
     return membership.Joined(
         lambda parameters: log_densities_at(model, parameters, means(parameters)),
         state.parameters,
         lambda parameters: log_prior(model, parameters, state.hierarchy, state.curve_variances),
+        blank._replace(curves=blank.curves + 1 / state.curve_variances[:, None]),
         # The gradient of an ordinal response's cutpoints is a scatter.
         fusible=model.priors.log_steps is None,
     )
