@@ -30,7 +30,7 @@ _ABANDONED_SECONDS = 3600
 
 
 def _code_digest() -> str | None:
-    """Of the package's source and its libraries' versions. None if they cannot be read."""
+    """Hash the package's source and its libraries' versions; None if they cannot be read."""
     digest, paths = hashlib.sha256(sys.version.encode()), sorted(_PACKAGE.rglob("*.py"))
     try:
         for path in paths:
@@ -48,7 +48,7 @@ _AS_IMPORTED = _code_digest()
 
 @cache
 def _processor() -> str:
-    """Its model and instruction set, for which XLA compiles."""
+    """Describe the processor's model and instruction set, for which XLA compiles."""
     with suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         wanted = ("model name", "flags", "Features", "CPU part", "CPU implementer", "isa", "cpu\t")
@@ -58,7 +58,7 @@ def _processor() -> str:
 
 
 def folder() -> Path | None:
-    """Where entries are kept, or None if the cache is off."""
+    """Return the folder of the entries, or None if the cache is off."""
     own, shared = os.environ.get("JAXCLUST_CACHE"), jax.config.values["jax_compilation_cache_dir"]
     if (own or "").lower() in _OFF or not jax.config.values["jax_enable_compilation_cache"]:
         return None
@@ -84,7 +84,7 @@ def _path(identity: str) -> Path | None:
 
 
 def read(identity: str) -> Any:
-    """The entry, or None if it is absent, damaged, or could have been written by someone else."""
+    """Return the entry, or None if it is absent, damaged, or writable by someone else."""
     if (path := _path(identity)) is None:
         return None
     with suppress(OSError), path.open("rb") as file:
@@ -130,7 +130,7 @@ def _mark_used(path: Path) -> None:
 
 
 def _make_room(new: Path, size: int) -> bool:
-    """Delete the entries that were used longest ago. False if `size` bytes cannot fit at all."""
+    """Delete the least recently used entries. Return False if `size` bytes cannot fit at all."""
     limit = jax.config.values["jax_compilation_cache_max_size"]
     room, own = (_MOST_BYTES if limit < 0 else limit) - size - 40, []
     for path in new.parent.iterdir():

@@ -18,14 +18,17 @@ Grid: TypeAlias = list[dict[str, Any]]
 _NEGLIGIBLE = 4.0
 # An item's term is unreliable above these (Vehtari, Gelman and Gabry, 2017).
 _LARGEST_VARIANCE, _LARGEST_K = 0.4, 0.7
-# So many unreliable terms are strays: this number, or this share of the items.
-_STRAYS, _STRAY_SHARE = 2, 0.05
-# Gelman and Rubin's classical limit. Below it, more draws mend what is still in doubt.
+# A few unreliable terms are tolerated: this number, or this share of the items.
+_TOLERATED, _TOLERATED_SHARE = 2, 0.05
+# Gelman and Rubin's classical limit. Below it, more draws are likely to bring convergence.
 _AGREEING_R_HAT = 1.1
 
 
-def assess(fit: Fit, criterion: str) -> tuple[dict[str, Any], np.ndarray]:
-    """A fit's row of the table, and its pointwise criterion on the deviance scale."""
+def assess(fit: Fit, criterion: str, *, final: bool = False) -> tuple[dict[str, Any], np.ndarray]:
+    """Return a fit's row of the table, and its pointwise criterion on the deviance scale.
+
+    A `final` fit has had further draws already, so its chains agree only if they have converged.
+    """
     result, report = getattr(fit, criterion)(), fit.diagnose()
     to_deviance = -2 if criterion == "lpml" else 1
     chains = to_deviance * result.per_chain.to_numpy()
@@ -37,10 +40,11 @@ def assess(fit: Fit, criterion: str) -> tuple[dict[str, Any], np.ndarray]:
         "converged": report.converged,
         "unreliable": _count_unreliable(fit, criterion),
         "_variance": chains.var(ddof=1) / len(chains) if len(chains) > 1 else 0.0,
-        "_slots": fit.model.n_slots * fit.model.fixed_clusters,
+        "_components": fit.model.n_slots * fit.model.fixed_clusters,
     }
     if fit.model.exact_components:
-        row["agree"] = fit.model.n_slots == 1 or report.converged or _agree(fit, row["r_hat"])
+        settled = fit.model.n_slots == 1 or report.converged
+        row["agree"] = settled or (not final and _agree(fit, row["r_hat"]))
     return row, to_deviance * result.pointwise.to_numpy()
 
 
@@ -52,7 +56,7 @@ def _agree(fit: Fit, r_hat: float) -> bool:
 def _differences(
     pointwise: np.ndarray, variance: np.ndarray, reference: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each model's criterion minus the reference's, its standard error, and the bound of noise."""
+    """Return each criterion minus the reference's, its standard error, and its noise limit."""
     differences = pointwise - pointwise[reference]
     errors = np.sqrt(differences.shape[1] * differences.var(axis=1))
     noise = 2 * np.sqrt(errors**2 + variance + variance[reference])
@@ -60,8 +64,8 @@ def _differences(
 
 
 def choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
-    """Add the comparison to the table, and give the chosen row."""
-    variance, n_components = table.pop("_variance").to_numpy(), table.pop("_slots")
+    """Add the comparison to the table, and return the chosen row."""
+    variance, n_components = table.pop("_variance").to_numpy(), table.pop("_components")
     eligible = np.ones(len(table), bool)
     if "agree" in table:
         table["agree"] = table["agree"].ne(False)
@@ -79,7 +83,7 @@ def choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
 
 
 def remarks(table: pd.DataFrame, grid: Grid, n_clusters: int, criterion: str) -> list[str]:
-    """What a choice among mixtures of a fixed size means."""
+    """Explain what a choice among mixtures of a fixed size means."""
     better = (table["difference"] < 0) & ~table["within_noise"]
     found = []
     if n_clusters == 1 and len(table) > 1:
@@ -92,14 +96,14 @@ def remarks(table: pd.DataFrame, grid: Grid, n_clusters: int, criterion: str) ->
     if better.any():
         found.append(
             f"With {name_cells(grid, better)}, {criterion.upper()} is better by up to "
-            f"{-table['difference'].min():,.0f}, but the chains find different solutions, so those "
-            "clusters would not repeat."
+            f"{-table['difference'].min():,.0f}, but the chains do not converge on one solution, "
+            "so those clusters would not repeat."
         )
     return found
 
 
 def compare_slopes(own: Fit, common: Fit, criterion: str) -> tuple[bool, str]:
-    """Whether the clusters' own slopes beat `common` ones, and a sentence that says so."""
+    """Return whether the clusters' own slopes beat `common` ones, and a sentence that says so."""
     rows, pointwise = zip(*(assess(fit, criterion) for fit in (own, common)), strict=True)
     variance = np.array([row["_variance"] for row in rows])
     gain, error, noise = (values[1] for values in _differences(np.stack(pointwise), variance, 0))
@@ -116,7 +120,7 @@ def compare_slopes(own: Fit, common: Fit, criterion: str) -> tuple[bool, str]:
 
 
 def name_cells(grid: Grid, marked: pd.Series) -> str:
-    """The options of the marked rows, as text."""
+    """Describe the options of the marked rows."""
     cells = itertools.compress(grid, marked)
     return "; ".join(", ".join(f"{k}={v}" for k, v in cell.items()) for cell in cells)
 
@@ -131,8 +135,8 @@ def _count_unreliable(fit: Fit, criterion: str) -> int:
 
 
 def caution(criterion: str, grid: Grid, counts: pd.Series, n_items: int) -> str:
-    """Why the criterion is unreliable, given each model's count of unreliable terms."""
-    if not (cells := name_cells(grid, counts > max(_STRAYS, _STRAY_SHARE * n_items))):
+    """Say why the criterion is unreliable, given each model's count of unreliable terms."""
+    if not (cells := name_cells(grid, counts > max(_TOLERATED, _TOLERATED_SHARE * n_items))):
         return ""
     sign = f"a pointwise variance above {_LARGEST_VARIANCE} or " * (criterion == "waic")
     return (

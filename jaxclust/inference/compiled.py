@@ -27,7 +27,7 @@ _SETTINGS = sorted(
 
 
 class Program:
-    """`function(model, ...)` under jit. Its keyword arguments are static.
+    """A function of a model, compiled on demand. Its keyword arguments are static.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(results), found)
 
     def eval_shape(self, device: Any, *arguments: Any) -> Any:
-        """The shapes of the results."""
+        """Return the shapes of the results."""
         return self._specialised(device, arguments, {}).results
 
     def clear(self) -> None:
@@ -129,7 +129,7 @@ class _Specialised:
             return _shapes(*entry)
 
     def ready(self) -> tuple[Any, Any]:
-        """The executable on flat arguments, and the shapes of its results."""
+        """Return the executable on flat arguments, and the shapes of its results."""
         with self._lock:
             self._ready = self._ready or self._load() or self._compile()
             return self._ready
@@ -165,7 +165,7 @@ def _shapes(structure: Any, types: list[tuple[Any, Any]]) -> Any:
 
 
 def _outside_jax_cache() -> AbstractContextManager[Any]:
-    """Keeps this thread from writing a second copy to JAX's own cache, should that be on."""
+    """Keep this thread from writing a second copy to JAX's own cache, should that be on."""
     with suppress(ImportError):
         from jax._src.config import persistent_cache_min_compile_time_secs
 
@@ -175,6 +175,6 @@ def _outside_jax_cache() -> AbstractContextManager[Any]:
 
 @cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it, and a loaded program needs it."""
+    """Make JAX link LAPACK, which it otherwise does only when it lowers a call to it."""
     traced = jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32))
     traced.lower(lowering_platforms=("cpu",))

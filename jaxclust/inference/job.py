@@ -1,4 +1,4 @@
-"""From models and a plan to fits: progress, growth, checkpoints and interruption."""
+"""One run of chains to its end, with its progress bar, checkpoints, restarts and interruption."""
 
 from __future__ import annotations
 
@@ -36,14 +36,14 @@ def require_model(model: object) -> Model:
 
 
 def for_kernel(model: Model, n_items: int | None) -> Model:
-    """The model as it is sampled: padded to `n_items`, or the usual size. 0 pads nothing."""
+    """Pad a model to `n_items`. None stands for the next standard size, and 0 for no padding."""
     return model if n_items == 0 else model.padded(n_items or padded_size(len(model.ids)))
 
 
 def group_by_program(
     cells: Mapping[int, Model], n_items: int | None = None
 ) -> list[dict[int, Model]]:
-    """The models that can share one compiled program, once padded to `n_items`."""
+    """Group the models that can share one compiled program, once padded to `n_items`."""
     groups: dict[Any, dict[int, Model]] = {}
     for cell, model in cells.items():
         require_model(model)
@@ -57,10 +57,10 @@ def bytes_per_draw(model: Model, plan: Plan, n_items: int | None = None) -> int:
 
 
 class Job:
-    """The chains of models that share a program. A cell's number fixes its chains' keys.
+    """The chains of models that share a program.
 
-    With a `goal`, the plan's draws are only the most that the run may take. `n_items` is as for
-    `for_kernel`.
+    `cells` numbers the models, and a model's number fixes its chains' random keys. With a stopping
+    `rule`, the plan's draws are only an upper limit. `n_items` is as for `for_kernel`.
     """
 
     def __init__(
@@ -70,32 +70,32 @@ class Job:
         *,
         part: int = 0,
         stacked: bool = False,
-        goal: StoppingRule | None = None,
+        rule: StoppingRule | None = None,
         n_items: int | None = None,
     ) -> None:
         if n_items is None:
             n_items = padded_size(max(len(model.ids) for model in cells.values()))
         self._n_items = n_items
-        self.cells, self.plan, self._stacked, self._goal = dict(cells), plan, stacked, goal
-        self._ending: dict[str, Any] = dataclasses.asdict(goal) if goal else {}
+        self.cells, self.plan, self._stacked, self._rule = dict(cells), plan, stacked, rule
+        self._ending: dict[str, Any] = dataclasses.asdict(rule) if rule else {}
         self._checked: dict[int, Fit] = {}
-        self._began, self._growths, self._checkpoint = time.perf_counter(), 0, None
+        self._began, self._restarts, self._checkpoint = time.perf_counter(), 0, None
         if (path := path_of(plan, part)) is not None:
             self._checkpoint = Checkpoint(path, list(cells.values()), plan, jax.process_count())
 
     def run(self, *, start: Progress | None = None, partial: bool = True) -> dict[int, Fit]:
         """Sample to the end; with `partial`, Ctrl-C gives the draws so far."""
-        plan, growths = self.plan, 0
+        plan, restarts = self.plan, 0
         if self._checkpoint is not None:
-            start, growths = self._checkpoint.load()
+            start, restarts = self._checkpoint.load()
             self.cells = dict(zip(self.cells, self._checkpoint.models, strict=True))
             if self._checkpoint.padded_to is not None:
                 self._n_items = self._checkpoint.padded_to
-        for _ in range(hosts.largest(growths)):
+        for _ in range(hosts.largest(restarts)):
             self._grow()
-        start = start if growths == self._growths else None
+        start = start if restarts == self._restarts else None
         hidden = not plan.progress or jax.process_index() > 0
-        total = None if self._goal else plan.sweeps
+        total = None if self._rule else plan.sweeps
         with tqdm(total=total, unit=" sweeps", disable=hidden, bar_format="{desc}") as bar:
             while True:
                 run = self._prepare(start, bar)
@@ -107,7 +107,7 @@ class Job:
                     plan, self._ending["stopped_by"] = self.plan, "interrupt"
                     if not (partial and plan.kept(run.iteration) and jax.process_count() == 1):
                         raise
-                    asked = "" if self._goal else f" of {plan.draws:,}"
+                    asked = "" if self._rule else f" of {plan.draws:,}"
                     warnings.warn(
                         f"Interrupted after {plan.kept(run.iteration):,}{asked} draws. "
                         "The fit holds those, and jc.extend(fit, draws=...) goes on from there.",
@@ -129,18 +129,18 @@ class Job:
         for fit in fits.values():
             fit.settings |= self._ending | {"seconds": time.perf_counter() - self._began}
             fit._shows_progress = self.plan.progress
-            if self._goal:
+            if self._rule:
                 fit.settings["ess"] = fit.diagnose().smallest_ess if checking else float("nan")
         return fits
 
     def _grow(self) -> None:
         self.cells = {cell: model.with_more_room() for cell, model in self.cells.items()}
-        self._growths += 1
+        self._restarts += 1
 
     def _prepare(self, start: Progress | None, bar: tqdm) -> Run:
         plan = self.plan
         bar.bar_format = "{desc}"
-        again = "starting again with more components" if self._growths else "starting"
+        again = "starting again with more components" if self._restarts else "starting"
         bar.set_description_str(f"compiling or loading the sampler, and {again}")
         padded = [for_kernel(model, self._n_items) for model in self.cells.values()]
         models = [model for model in padded for _ in range(plan.chains)]
@@ -151,7 +151,7 @@ class Job:
             keys[own],
             plan,
             stacked=self._stacked,
-            open_ended=self._goal is not None,
+            open_ended=self._rule is not None,
         )
         if start is None:
             run.start()
@@ -166,7 +166,7 @@ class Job:
         return run
 
     def _sample(self, run: Run, bar: tqdm) -> bool:
-        """False if the chains must start again with more slots."""
+        """Run all sweeps. Return False if the chains must start again with more components."""
         warmup = self.plan.warmup
 
         def after_chunk() -> None:
@@ -176,11 +176,11 @@ class Job:
             if self._checkpoint is not None and self._checkpoint.due:
                 self._save(run)
 
-        if self._goal:
+        if self._rule:
             # Hosts may resume from different sweeps, and must decide in step from here on.
             run.advance(hosts.largest(run.iteration), after_chunk)
         first = run.iteration
-        # At fixed sweeps, so that the outcome does not depend on the machine's speed.
+        # Crowding is checked at fixed sweeps, so that the machine's speed changes nothing.
         for stop in (warmup // 4, warmup // 2, warmup):
             if not self._advance(run, stop, after_chunk, lambda: self._overruns(run, first)):
                 self._end_warmup(run)
@@ -188,8 +188,8 @@ class Job:
             here = 0 < stop == run.iteration
             if hosts.largest(here and run.models[0].is_crowded(run.progress().states)):
                 return False
-        if self._goal:
-            self._ending["stopped_by"] = self._pursue(self._goal, run, after_chunk)
+        if self._rule:
+            self._ending["stopped_by"] = self._sample_until(self._rule, run, after_chunk)
         else:
             run.advance(self.plan.sweeps, after_chunk)
         return True
@@ -197,8 +197,8 @@ class Job:
     def _advance(
         self, run: Run, stop: int, after_chunk: Callable[[], None], late: Callable[[], bool]
     ) -> bool:
-        """Go on to sweep `stop`. False if the time limit ended that first."""
-        if self._goal is None or self._goal.max_seconds is None:
+        """Go on to sweep `stop`. Return False if the time limit came first."""
+        if self._rule is None or self._rule.max_seconds is None:
             run.advance(stop, after_chunk)
         while run.iteration < stop:
             if hosts.largest(late()):
@@ -207,11 +207,11 @@ class Job:
         return True
 
     def _seconds_left(self) -> float:
-        limit = self._goal and self._goal.max_seconds
+        limit = self._rule and self._rule.max_seconds
         return (limit or np.inf) - (time.perf_counter() - self._began)
 
     def _overruns(self, run: Run, first: int) -> bool:
-        """Whether warm-up has had half of the time, and at its pace would take all the rest."""
+        """Return whether warm-up has had half of the time, and would take all the rest."""
         left, spent = self._seconds_left(), time.perf_counter() - self._sampling_began
         needed = spent * (self.plan.warmup - run.iteration) / max(run.iteration - first, 1)
         return left <= min(spent, needed)
@@ -222,18 +222,18 @@ class Job:
         self._checkpoint, self._ending["warmup_asked"] = None, self.plan.warmup
         self.plan = run.plan = dataclasses.replace(self.plan, warmup=run.iteration)
 
-    def _pursue(self, goal: StoppingRule, run: Run, after_chunk: Callable[[], None]) -> str:
-        """Sample until the goal or the plan's last draw, and say which ended the run."""
+    def _sample_until(self, rule: StoppingRule, run: Run, after_chunk: Callable[[], None]) -> str:
+        """Sample until the rule is met or the draws run out, and say which ended the run."""
         plan = self.plan
         run.advance(plan.warmup + min(FEWEST_DRAWS, plan.draws) * plan.thin, after_chunk)
-        for draws in goal.checks(plan, plan.kept(run.iteration)):
+        for draws in rule.checks(plan, plan.kept(run.iteration)):
             stop = plan.warmup + draws * plan.thin
             if not self._advance(run, stop, after_chunk, lambda: self._seconds_left() <= 0):
                 return "max_seconds"
-            if goal.target_ess is not None:
+            if rule.target_ess is not None:
                 fits = self._fits(run)
                 least = np.min([fit.diagnose().smallest_ess for fit in fits.values()])
-                if not hosts.largest(not least >= goal.target_ess):
+                if not hosts.largest(not least >= rule.target_ess):
                     self._checked = fits
                     return "target_ess"
                 del fits
@@ -241,7 +241,7 @@ class Job:
 
     def _save(self, run: Run) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.save(run.progress(), self._growths, self._n_items)
+            self._checkpoint.save(run.progress(), self._restarts, self._n_items)
 
     def _fits(self, run: Run) -> dict[int, Fit]:
         plan, fits = self.plan, {}

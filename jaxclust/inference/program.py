@@ -22,12 +22,12 @@ class Span(NamedTuple):
     thin: Any
 
     def kept_before(self, iteration: Any) -> Any:
-        """How many draws the run has kept when sweep `iteration` begins."""
+        """Return how many draws the run has kept when sweep `iteration` begins."""
         return (iteration > self.warmup) * ((iteration - self.warmup) // self.thin)
 
 
 class Chunk(NamedTuple):
-    """What a span leaves: the state, the kept draws, and the first failure (sweep, block) or -1."""
+    """The result of a span: the state, the draws, and the first failure (sweep, block) or -1."""
 
     state: State
     draws: dict[str, Array]
@@ -79,7 +79,7 @@ def advance_chain(model: Model, key: Array, state: State, span: Span, *, capacit
 
 
 def _over_batch(function: Any, *batched: Any) -> Any:
-    """vmap, except that a batch of one stays plain, which keeps its branches real."""
+    """Apply vmap, but not to a batch of one, where it would run both sides of each branch."""
     if len(jax.tree.leaves(batched)[0]) > 1:
         return jax.vmap(function)(*batched)
     alone = function(*jax.tree.map(lambda leaf: leaf[0], batched))
@@ -87,7 +87,7 @@ def _over_batch(function: Any, *batched: Any) -> Any:
 
 
 def _own_model(model: Model, own: tuple[Any, Any]) -> Model:
-    """`model` with one chain's own data (None if all share `model`'s) and priors."""
+    """Return `model` with one chain's own data (None if all share `model`'s) and priors."""
     return model.assemble(model.data if own[0] is None else own[0], own[1], model.options, None)
 
 

@@ -27,7 +27,7 @@ _CHUNK_SECONDS = 1.0
 
 
 class Progress(NamedTuple):
-    """All that chains have after `iteration` sweeps, as arrays with a leading chain axis."""
+    """The states and draws of chains after `iteration` sweeps, with a leading chain axis."""
 
     iteration: int
     states: Mapping[str, np.ndarray]
@@ -56,7 +56,7 @@ def _same_arrays(one: Any, other: Any) -> bool:
 
 
 def shapes(model: Model, plan: Plan) -> tuple[Any, Any]:
-    """Of one chain's state, and of what it keeps of a draw."""
+    """Return the shapes of one chain's state, and of one recorded draw."""
     with plan.scope():
         priors = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.priors)
         device = chosen(plan.device)[0]
@@ -128,11 +128,11 @@ class Run:
 
     @property
     def next_stop(self) -> int:
-        """Where a chunk of the usual length would end."""
+        """The sweep at which a chunk of the usual length would end."""
         return self.iteration + self._chunk_length
 
     def _in_threads(self, tasks: Sequence[Callable[[], Any]], workers: int) -> list[Any]:
-        """XLA releases the interpreter lock, so threads fill the cores with no JAX setting."""
+        """Run tasks in threads, which fill the cores since XLA releases the interpreter lock."""
 
         def scoped(task: Callable[[], Any]) -> Any:
             with self.plan.scope():
@@ -155,8 +155,8 @@ class Run:
         first = self._batches[0]
 
         def compile_sweep() -> None:
-            lanes = len(first.chains)
-            blank = self._states_for(first, lambda _, s: np.zeros((lanes, *s.shape), s.dtype))
+            width = len(first.chains)
+            blank = self._states_for(first, lambda _, s: np.zeros((width, *s.shape), s.dtype))
             self._call(first, blank, self.plan.span(0, 0))
 
         def start_batch(batch: _Batch) -> Any:
@@ -169,7 +169,7 @@ class Run:
         self._position = 0, self._in_threads([compile_sweep, start_all], 2)[1]
 
     def resume(self, progress: Progress) -> None:
-        """Go on from where these chains were."""
+        """Restore the chains' states and draws from an earlier run."""
         for chain in range(len(self.models)):
             own = progress.of_chains(chain)
             self._draws.write(chain, 0, own.draws)
@@ -226,7 +226,7 @@ class Run:
 
     @own_rules()
     def progress(self) -> Progress:
-        """The draws are views of the run's own."""
+        """Return the states and the draws so far. The draws are views, not copies."""
         iteration, states = self._position
         stacked = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.models)], *states)
         fields = {field_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked)}

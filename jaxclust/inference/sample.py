@@ -1,4 +1,4 @@
-"""From models to fits."""
+"""`sample`, `sample_many` and `extend`: run Markov chains, and return their fits."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ SameFit = TypeVar("SameFit", bound=Fit)
 
 
 class ChainOptions(TypedDict, total=False):
-    """The options of `sample` for a run of fixed length, but for its seed."""
+    """The options of `sample` for a run of fixed length, except the seed."""
 
     chains: int
     warmup: int
@@ -71,6 +71,8 @@ def sample(
 
     Parameters
     ----------
+    model
+        A model, such as the result of `PPMx.from_frame`.
     seed
         On a CPU, the same seed gives the same draws, however many cores there are.
     chains, warmup, draws, thin
@@ -117,15 +119,15 @@ def sample(
     checked = require_model(model)
     length = Plan.draws if draws is None else draws
     plan = Plan(seed, chains, warmup, length, thin, precision, batch, progress, checkpoint, device)
-    goal = StoppingRule.of(target_ess, max_seconds)
-    if goal and draws is None:
-        plan = open_ended(checked, plan, goal)
-    return cast(OwnFit, diagnosed(Job({0: checked}, plan, goal=goal).run()[0]))
+    rule = StoppingRule.of(target_ess, max_seconds)
+    if rule and draws is None:
+        plan = open_ended(checked, plan, rule)
+    return cast(OwnFit, diagnosed(Job({0: checked}, plan, rule=rule).run()[0]))
 
 
-def open_ended(model: Model, plan: Plan, goal: StoppingRule, done: int = 0) -> Plan:
-    """The plan with as many draws as the goal may take, where the user set no limit."""
-    return dataclasses.replace(plan, draws=goal.most_draws(plan, bytes_per_draw(model, plan), done))
+def open_ended(model: Model, plan: Plan, rule: StoppingRule, done: int = 0) -> Plan:
+    """Return the plan with the most draws that a stopping rule may take, if the user set none."""
+    return dataclasses.replace(plan, draws=rule.most_draws(plan, bytes_per_draw(model, plan), done))
 
 
 def diagnosed(fit: Fit, *, stacklevel: int = 2) -> Fit:
@@ -143,8 +145,14 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
     """Fit several models, such as simulated or resampled data sets, as one job.
 
     Models with the same options and similar sizes share one compiled program, and `batch` of their
-    chains are vmapped together. The options are those of `sample` for a run of fixed length.
-    Nothing is diagnosed until you ask.
+    chains are vmapped together. Nothing is diagnosed until you ask.
+
+    Parameters
+    ----------
+    models
+        The models, which may be of different kinds.
+    **options
+        The options of `sample` for a run of fixed length.
 
     Examples
     --------
@@ -166,7 +174,7 @@ def sample_many(models: Iterable[ModelOf[OwnFit]], **options: Unpack[RunOptions]
 
 
 def _padding(fit: Fit, plan: Plan) -> int:
-    """The items in the fit's states. A fit that was rebuilt from `final_state` has no padding."""
+    """Return the size to which the fit's states are padded, or 0 if they are not."""
     if not (n_items := fit.settings.get("padded_to", 0)):
         return 0
     wanted = jax.tree.leaves_with_path(shapes(for_kernel(fit.model, n_items), plan)[0])
@@ -183,11 +191,20 @@ def extend(
     max_seconds: float | None = None,
     device: devices.Placement = None,
 ) -> SameFit:
-    """A new fit with more draws in each chain: the same as if the run had not stopped.
+    """Return a new fit with more draws in each chain, the same as if the run had not stopped.
 
-    `draws` (by default 1,000), `target_ess` and `max_seconds` are as for `sample`. The target
-    counts the old draws too; the other two count only what is added. By default it runs on the
-    kind of `device` that the fit ran on, if this machine has one.
+    Parameters
+    ----------
+    fit
+        A fit from `sample`, `sample_many`, `sweep` or `load`.
+    draws
+        The number of draws to add to each chain: by default 1,000.
+    progress
+        Whether to show a bar on standard error.
+    target_ess, max_seconds
+        The stopping rules of `sample`. The effective sample size counts the old draws too.
+    device
+        By default the kind of device that the fit ran on, if this machine has one.
 
     Examples
     --------
@@ -197,16 +214,23 @@ def extend(
     """
     if not isinstance(fit, Fit) or fit._states is None:
         raise InputError("extend needs a fit that sample, sample_many, sweep or load returned.")
-    settings = fit.settings
-    total = settings["draws"] + integer_in_range(Plan.draws if draws is None else draws, "draws")
-    given = {name: settings[name] for name in Plan.names() if name in settings}
-    if device is None and devices.of_platform(earlier := settings.get("device", "")):
+    given = {name: fit.settings[name] for name in Plan.names() if name in fit.settings}
+    if device is None and devices.of_platform(earlier := fit.settings.get("device", "")):
         device = earlier
-    plan = Plan.from_options(given | {"draws": total, "progress": progress, "device": device})
-    done = Progress(settings["sweeps"], fit._states, fit.draws, fit.stats)
-    goal = StoppingRule.of(target_ess, max_seconds)
-    if goal and draws is None:
-        plan = open_ended(fit.model, plan, goal, settings["draws"])
-    job = Job({settings["cell"]: fit.model}, plan, goal=goal, n_items=_padding(fit, plan))
-    (longer,) = job.run(start=done.of_chains(hosts.own_chains(plan.chains))).values()
-    return cast(SameFit, diagnosed(longer))
+    plan = Plan.from_options(given | {"progress": progress, "device": device})
+    if (rule := StoppingRule.of(target_ess, max_seconds)) and draws is None:
+        draws = open_ended(fit.model, plan, rule, plan.draws).draws - plan.draws
+    more = integer_in_range(Plan.draws if draws is None else draws, "draws")
+    return cast(SameFit, diagnosed(lengthened(fit, more, plan, rule)))
+
+
+def lengthened(
+    fit: Fit, draws: int, plan: Plan, rule: StoppingRule | None = None, *, partial: bool = True
+) -> Fit:
+    """Continue the chains of a fit that `plan` made, for this many more draws."""
+    settings = fit.settings
+    plan = dataclasses.replace(plan, draws=settings["draws"] + draws, checkpoint=None)
+    done = Progress(settings["sweeps"], present(fit._states), fit.draws, fit.stats)
+    job = Job({settings["cell"]: fit.model}, plan, rule=rule, n_items=_padding(fit, plan))
+    start = done.of_chains(hosts.own_chains(plan.chains))
+    return job.run(start=start, partial=partial)[settings["cell"]]

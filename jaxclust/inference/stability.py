@@ -23,16 +23,16 @@ from jaxclust.posterior.relabel import relabel
 SHORT_RUN = {"chains": 2, "warmup": 60, "draws": 80}
 # Hennig (2007) calls a cluster stable if its mean Jaccard index is at least this.
 LEAST_AGREEMENT = 0.75
-# Of the items. A smaller cluster is no pattern.
+# A cluster with a smaller share of the items is ignored.
 _LEAST_SHARE = 0.01
-# A model near the threshold is fitted to all folds up to so many times.
+# A model near the threshold is fitted to all folds up to this many times.
 _MOST_REPEATS = 4
 # A repeat's checkpoints are numbered from a multiple of this.
 _PARTS_OF_A_REPEAT = 1_000
 
 
 class Stability(NamedTuple):
-    """Each agreement is the mean Jaccard index of the cluster that is found again least well."""
+    """A model's row of the table. An agreement is the least stable cluster's mean Jaccard index."""
 
     patterns: int
     chain_agreement: float
@@ -41,35 +41,35 @@ class Stability(NamedTuple):
     chains: int
 
 
-def _renumbered(labels: np.ndarray, reference: np.ndarray, n_slots: int) -> np.ndarray:
-    """Like `reference`. Both are -1 for the items that their fit has not seen."""
+def _renumbered(labels: np.ndarray, reference: np.ndarray, n_components: int) -> np.ndarray:
+    """Renumber labels to match `reference`. Both are -1 for items that their fit has not seen."""
     shared = (labels >= 0) & (reference >= 0)
-    (order,) = match_components(labels[None, shared], reference[shared], n_slots)
+    (order,) = match_components(labels[None, shared], reference[shared], n_components)
     return np.where(labels < 0, -1, np.argsort(order)[labels])
 
 
-def _numbered_alike(labels: np.ndarray, n_slots: int) -> np.ndarray:
-    """Numbered like the most typical of the first chains, since any one may be in a minor mode."""
+def _numbered_alike(labels: np.ndarray, n_components: int) -> np.ndarray:
+    """Renumber all chains like the most typical one, since any one may be in a minor mode."""
     candidates = [
-        np.array([_renumbered(chain, reference, n_slots) for chain in labels])
+        np.array([_renumbered(chain, reference, n_components) for chain in labels])
         for reference in labels[:10]
     ]
     return candidates[np.argmax([np.sum((c == c[i]) & (c >= 0)) for i, c in enumerate(candidates)])]
 
 
-def measure(labels: np.ndarray, samples: np.ndarray, n_slots: int) -> Stability:
-    """From each chain's modal labels, and the number of the training set that it was fitted to.
+def measure(labels: np.ndarray, samples: np.ndarray, n_components: int) -> Stability:
+    """Measure stability from each chain's modal labels and the number of its training set.
 
     The error is a jackknife's, which leaves out one training set at a time.
     """
-    labels = _numbered_alike(labels, n_slots)
-    shares = np.bincount(labels[labels >= 0], minlength=n_slots) / np.sum(labels >= 0)
+    labels = _numbered_alike(labels, n_components)
+    shares = np.bincount(labels[labels >= 0], minlength=n_components) / np.sum(labels >= 0)
     # A component that is nearly always empty holds no pattern to be found again.
     patterns = shares >= min(_LEAST_SHARE, shares.max())
     pairs = np.array(list(combinations(range(len(labels)), 2)))
     indices = np.nan_to_num(
         [
-            matched_jaccard(one[both], other[both], n_slots)[patterns]
+            matched_jaccard(one[both], other[both], n_components)[patterns]
             for one, other in (labels[pair] for pair in pairs)
             for both in [(one >= 0) & (other >= 0)]
         ]
@@ -89,7 +89,7 @@ def measure(labels: np.ndarray, samples: np.ndarray, n_slots: int) -> Stability:
 def _fit_folds(
     models: Sequence[Model], folds: Folds, plan: Plan, first_part: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Held-out scores (model, item), and modal labels (model, fold × chain, item) or -1."""
+    """Return held-out scores (model, item), and modal labels (model, fold × chain, item) or -1."""
     n_items = len(folds.labels)
     scores = np.full((len(models), n_items), np.nan)
     labels = np.full((len(models), len(folds.training), plan.chains, n_items), -1, np.int16)
@@ -110,7 +110,7 @@ def _fit_folds(
 def rank(
     models: list[Model], grid: Grid, folds: Folds, run: Mapping[str, Any], choice: FoldChoice
 ) -> tuple[pd.DataFrame, int, str]:
-    """The table of a sweep, the chosen row, and a caution.
+    """Return the table of a sweep, the chosen row, and a caution.
 
     Models that could change the choice, and lie within two errors of the threshold, are fitted
     again with further chains. Those get new folds too, unless the user's `choice` labels them.
@@ -150,12 +150,12 @@ def _agreement(table: pd.DataFrame) -> pd.Series:
     return table[["chain_agreement", "resample_agreement"]].min(axis=1)
 
 
-def choose(table: pd.DataFrame, n_slots: list[int]) -> tuple[int, pd.Series]:
-    """Mark the stable and the chosen rows. Gives the chosen one, and those that could change it."""
+def choose(table: pd.DataFrame, n_components: list[int]) -> tuple[int, pd.Series]:
+    """Mark the stable and the chosen rows. Return the chosen one, and its close rivals."""
     agreement = _agreement(table)
     stable = table["stable"] = agreement >= LEAST_AGREEMENT
     # Of models with equally many patterns, the one with the fewest empty components.
-    order = np.lexsort((n_slots, -table["patterns"], ~stable))
+    order = np.lexsort((n_components, -table["patterns"], ~stable))
     best = int(order[0] if stable.any() else agreement.argmax())
     table["chosen"] = table.index == best
     near = (agreement - LEAST_AGREEMENT).abs() < 2 * table["se_agreement"]
@@ -166,7 +166,7 @@ def choose(table: pd.DataFrame, n_slots: list[int]) -> tuple[int, pd.Series]:
 def _caution(table: pd.DataFrame, grid: Grid, best: int, undecided: pd.Series) -> str:
     if not table["stable"].any():
         return (
-            f"No model's patterns are all found again: the best agreement is "
+            f"No model's clusters are all stable: the best agreement is "
             f"{_agreement(table).max():.2f}, and should be {LEAST_AGREEMENT}. Do not report the "
             "chosen fit's clusters as firm."
         )
@@ -179,7 +179,7 @@ def _caution(table: pd.DataFrame, grid: Grid, best: int, undecided: pd.Series) -
         )
     if table["patterns"][best] <= 2 < table["patterns"].max():
         found.append(
-            "Only two patterns are found again, and almost any data can be cut in two the same "
+            "Only two clusters are stable, and almost any data can be cut in two the same "
             "way. That is weak evidence of clusters: look at the agreement of the larger models."
         )
     return " ".join(found)

@@ -1,4 +1,4 @@
-"""When a run without a fixed length ends."""
+"""The stopping rule of a run that has no fixed length."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from jaxclust.inference import hosts, memory
 from jaxclust.inference.plan import MOST_SWEEPS, Plan
 
 FEWEST_DRAWS = 10
-"""Taken even when the time is up, so that there is a fit to return and to extend."""
+"""The draws that are taken even when the time is up, so that there is a fit to return."""
 
 # Estimates of the effective sample size from shorter chains are too noisy to stop on.
 _FIRST_CHECK = 100
-# In each chain. The first ends the pursuit of a target that chains in different modes never reach.
+# Limits on a chain's draws. Chains in different modes would never reach a target ESS.
 _MOST_DRAWS, _MOST_TIMED_DRAWS = 20_000, 100_000
 
 
@@ -37,7 +37,7 @@ class StoppingRule:
         )
 
     def most_draws(self, plan: Plan, bytes_per_draw: int, done: int) -> int:
-        """The limit in each chain where the user set none, with `done` of them already taken."""
+        """Return the default limit on a chain's draws, of which `done` are already taken."""
         wanted = _MOST_DRAWS if self.max_seconds is None else _MOST_TIMED_DRAWS
         # Half of the room, since lengthening an array copies it.
         fitting = memory.room_for_draws() // (2 * bytes_per_draw * plan.chains)
@@ -45,7 +45,7 @@ class StoppingRule:
         return max(-hosts.largest(-most), done + 1)
 
     def checks(self, plan: Plan, done: int) -> Iterator[int]:
-        """The draws, from `done` on, at which to look. They are fixed, so a seed gives one fit."""
+        """Yield the draws at which to check the ESS. They are fixed, so a seed gives one fit."""
         draws = _FIRST_CHECK
         while self.target_ess is not None and draws < plan.draws:
             if draws >= done and draws * plan.chains >= self.target_ess:
@@ -55,7 +55,7 @@ class StoppingRule:
 
 
 def refuse_stopping_rule(options: dict[str, Any], owner: str) -> None:
-    """Take a goal's options out, and raise an InputError if one is set."""
+    """Remove a stopping rule's options, and raise an InputError if one is set."""
     for name in ("target_ess", "max_seconds"):
         if options.pop(name, None) is not None:
             raise InputError(

@@ -21,12 +21,15 @@ from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import FoldChoice, Folds, folds_for_run
 from jaxclust.inference.job import Job, bytes_per_draw, group_by_program, require_model
 from jaxclust.inference.plan import Plan
-from jaxclust.inference.sample import diagnosed, open_ended
+from jaxclust.inference.sample import diagnosed, lengthened, open_ended
 from jaxclust.inference.stopping import StoppingRule, refuse_stopping_rule
 from jaxclust.models.protocol import Model, counted_items
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A chosen mixture whose convergence is undecided gets this many times its draws in addition.
+_LONGER = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,10 +45,11 @@ class SweepResult(Generic[OwnFit]):
         whether it is `within_noise` of the best value, and is the `chosen` one. `unreliable`
         counts the items whose terms cannot be relied on. With "cv", `stable` (whether the chains
         of every fold predict alike) takes the place of the columns on chains and terms. With
-        "stability": the held-out score `cv`; the number of `patterns`; their `chain_agreement` and
-        `resample_agreement`, each the mean Jaccard index of the weakest; `se_agreement`, the Monte
-        Carlo error of the lower one; the number of `chains` behind them; and `stable`. Mixtures
-        with `n_clusters` components also have `agree`: whether their chains found one solution.
+        "stability": the held-out score `cv`; the number of non-empty clusters, `patterns`; their
+        `chain_agreement` and `resample_agreement`, each the mean Jaccard index of the least stable
+        cluster; `se_agreement`, the Monte Carlo error of the lower one; the number of `chains`
+        behind them; and `stable`. Mixtures with `n_clusters` components also have `agree`: whether
+        their chains found one solution.
     best, best_params
         The simplest model within noise of the best value, and its hyperparameters. A mixture with
         `n_clusters` components counts only if its chains agree.
@@ -71,7 +75,7 @@ class SweepResult(Generic[OwnFit]):
     slopes_differ: bool | None = None
 
     def plot(self) -> Figure:
-        """The criterion of each model, with the error of its difference from the best."""
+        """Plot the criterion of each model, with the error of its difference from the best."""
         from jaxclust.report.criterion import criterion
 
         return criterion(self.table, self.criterion, self.best_params, stability.LEAST_AGREEMENT)
@@ -83,8 +87,8 @@ class SweepResult(Generic[OwnFit]):
         if "agree" in self.table:
             reason += " among those whose chains agree"
         if self.criterion == "stability":
-            reason = "the most patterns that are all found again"
-            reason = reason if self.table["stable"].any() else "for want of a stable one"
+            reason = "the largest number of clusters that are all stable"
+            reason = reason if self.table["stable"].any() else "although no model is stable"
         lines = [f"Chosen: {chosen}, {reason}.", *self.remarks, self.caution]
         return "\n".join([table, "", *(textwrap.fill(line, 100) for line in lines)]).rstrip()
 
@@ -100,6 +104,8 @@ def sweep(
 
     Parameters
     ----------
+    model
+        The model whose options are varied.
     criterion
         "waic", "loo" or "lpml"; or "cv", the held-out log score of `cross_validate`. With "cv",
         only the chosen model is fitted to all the data, and `target_ess` and `max_seconds` are
@@ -116,7 +122,9 @@ def sweep(
     A model is within noise of the best if their difference is under 4, or under two standard
     errors, which count the variation between items and that between chains.
 
-    PPMx, GapTimes and RPC with `n_clusters` are chosen among the sizes whose chains agree. The
+    PPMx, GapTimes and RPC with `n_clusters` are chosen among the sizes whose chains agree: R-hat is
+    at most 1.1, and their partitions match. Unless `draws` is given, a chosen fit that has not yet
+    converged is extended to four times its draws, and is passed over if it still has not. The
     chosen size is then fitted once more with common slopes, since skewed errors alone can give
     two components.
 
@@ -137,18 +145,29 @@ def sweep(
     refuse_stopping_rule(options, f'A sweep by "{criterion}"')
     plan, grid = Plan(**sampling), _grid(options)
     models = dict(enumerate(base.variants([options | cell for cell in grid])))
-    waves, keep = _waves(models, plan)
+    groups, keep = _groups_in_memory(models, plan)
 
     rows, pointwise, fits = {}, {}, dict.fromkeys(models)
-    for part, wave in enumerate(waves):
-        for cell, fit in Job(wave, plan, part=part).run(partial=False).items():
+    for part, group in enumerate(groups):
+        for cell, fit in Job(group, plan, part=part).run(partial=False).items():
             rows[cell], pointwise[cell] = comparison.assess(fit, criterion)
             fits[cell] = fit if keep else None
-    table = pd.DataFrame([grid[cell] | rows[cell] for cell in models])
-    best = comparison.choose(table, np.stack([pointwise[cell] for cell in models]), criterion)
-    # A cell's keys are its own, so the one fit that is needed can be made again.
-    again = dataclasses.replace(plan, checkpoint=None)
-    fit = fits[best] = fits[best] or Job({best: models[best]}, again).run(partial=False)[best]
+
+    may_extend, again = "draws" not in sampling, dataclasses.replace(plan, checkpoint=None)
+    while True:
+        table = pd.DataFrame([grid[cell] | rows[cell] for cell in models])
+        best = comparison.choose(table, np.stack([pointwise[cell] for cell in models]), criterion)
+        # Each model has its own random keys, so a fit that was not kept can be made again.
+        fit = fits[best] = fits[best] or Job({best: models[best]}, again).run(partial=False)[best]
+        undecided = rows[best].get("agree") and not rows[best]["converged"]
+        if not (may_extend and undecided and fit.settings["draws"] == plan.draws):
+            break
+        try:
+            fit = fits[best] = lengthened(fit, _LONGER * plan.draws, plan, partial=False)
+        except InputError:
+            # The further draws would not fit in memory.
+            break
+        rows[best], pointwise[best] = comparison.assess(fit, criterion, final=True)
 
     remarks, slopes_differ, relevant = [], None, pd.Series(True, table.index)
     if "agree" in table:
@@ -156,7 +175,7 @@ def sweep(
         relevant = table["chosen"]
         remarks = comparison.remarks(table, grid, fit.model.n_slots, criterion)
     if fit.model.n_slots > 1 and (common := fit.model.with_common_slopes()) is not None:
-        (rival,) = Job({len(models): common}, plan, part=len(waves)).run(partial=False).values()
+        (rival,) = Job({len(models): common}, plan, part=len(groups)).run(partial=False).values()
         slopes_differ, remark = comparison.compare_slopes(fit, rival, criterion)
         remarks.append(remark)
 
@@ -186,7 +205,7 @@ def sweep(
 def _rank_by_score(
     models: list[Model], grid: list[dict[str, Any]], split: Folds, run: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, int, str]:
-    """The table, the chosen row, and a caution."""
+    """Rank models by their held-out scores. Return the table, the chosen row and a caution."""
     scored = validate(models, split, fold_plan(run), first_part=1)
     rows = [
         {
@@ -194,7 +213,7 @@ def _rank_by_score(
             "occupied": one.occupied,
             "stable": one.stable,
             "_variance": 0.0,
-            "_slots": variant.n_slots * variant.fixed_clusters,
+            "_components": variant.n_slots * variant.fixed_clusters,
         }
         for variant, one in zip(models, scored, strict=True)
     ]
@@ -221,12 +240,12 @@ def _by_folds(
     sampling: Mapping[str, Any],
     options: dict[str, Any],
 ) -> SweepResult:
-    goal = StoppingRule.of(options.pop("target_ess", None), options.pop("max_seconds", None))
+    rule = StoppingRule.of(options.pop("target_ess", None), options.pop("max_seconds", None))
     plan, grid = Plan(**sampling), _grid(options)
     model, split = folds_for_run(model, folds, plan, first_part=1)
     models = model.variants([options | cell for cell in grid])
-    # With a goal, draws is only a limit, and would be far too many for the folds.
-    for_folds = {name: value for name, value in sampling.items() if not (goal and name == "draws")}
+    # With a stopping rule, draws is only a limit, and would be far too many for the folds.
+    for_folds = {name: value for name, value in sampling.items() if not (rule and name == "draws")}
     if criterion == "cv":
         table, best, caution = _rank_by_score(models, grid, split, for_folds)
     else:
@@ -236,9 +255,9 @@ def _by_folds(
 
     # Alone, it needs no padding to the size of the others.
     (chosen,) = model.variants([options | grid[best]])
-    if goal and "draws" not in sampling:
-        plan = open_ended(chosen, plan, goal)
-    fit = diagnosed(Job({0: chosen}, plan, goal=goal).run(partial=False)[0], stacklevel=3)
+    if rule and "draws" not in sampling:
+        plan = open_ended(chosen, plan, rule)
+    fit = diagnosed(Job({0: chosen}, plan, rule=rule).run(partial=False)[0], stacklevel=3)
     fits = [fit if cell == best else None for cell in range(len(grid))]
     return SweepResult[Any](
         table=table,
@@ -266,9 +285,11 @@ def _grid(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _waves(models: Mapping[int, Model], plan: Plan) -> tuple[list[dict[int, Model]], bool]:
-    """Sets of cells whose draws fit in memory together, and whether all do at once."""
-    waves, total, room = [], 0, memory.room_for_draws()
+def _groups_in_memory(
+    models: Mapping[int, Model], plan: Plan
+) -> tuple[list[dict[int, Model]], bool]:
+    """Return groups of models whose draws fit in memory together, and whether all do at once."""
+    groups, total, room = [], 0, memory.room_for_draws()
     for group in group_by_program(models):
         cells = list(group)
         size = bytes_per_draw(group[cells[0]], plan)
@@ -276,5 +297,5 @@ def _waves(models: Mapping[int, Model], plan: Plan) -> tuple[list[dict[int, Mode
         size *= plan.chains * plan.draws
         total += size * len(cells)
         step = room // size
-        waves += [{c: group[c] for c in cells[i : i + step]} for i in range(0, len(cells), step)]
-    return waves, total <= room
+        groups += [{c: group[c] for c in cells[i : i + step]} for i in range(0, len(cells), step)]
+    return groups, total <= room

@@ -167,8 +167,7 @@ def _random_partition(
     distances -= 2 * jnp.matmul(centres, features.T, precision=_HIGHEST)
     used = (components < items.n_clusters)[:, None]
     candidates = (
-        used
-        & (~splitting | (components == parent) | (components == items.n_clusters - 1))[:, None]
+        used & (~splitting | (components == parent) | (components == items.n_clusters - 1))[:, None]
     )
     nearest = components[:, None] == jnp.argmin(jnp.where(candidates, distances, jnp.inf), axis=0)
     split = jnp.where(candidates, nearest * smaller[parent], smaller)

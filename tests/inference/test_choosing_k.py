@@ -1,5 +1,7 @@
 """A sweep over the number of components of a mixture of experts, and the stability criterion."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,12 +39,31 @@ def test_a_better_fit_whose_chains_disagree_is_named_and_not_chosen():
     grid = [{"n_clusters": k} for k in (1, 2, 3)]
     pointwise = np.random.default_rng(0).normal(0, 0.1, (3, 200)) + [[3.0], [2.0], [1.0]]
     table = pd.DataFrame(grid).assign(
-        loo=pointwise.sum(axis=1), occupied=[1, 2, 3], _slots=[1, 2, 3], _variance=0.0
+        loo=pointwise.sum(axis=1), occupied=[1, 2, 3], _components=[1, 2, 3], _variance=0.0
     )
     table["agree"] = [True, True, False]
     assert comparison.choose(table, pointwise, "loo") == 1
     (remark,) = comparison.remarks(table, grid, 2, "loo")
     assert "n_clusters=3" in remark and "would not repeat" in remark
+
+
+@pytest.mark.parametrize(("converges", "chosen"), [(True, 2), (False, 1)])
+def test_an_undecided_choice_gets_more_draws_and_must_then_converge(monkeypatch, converges, chosen):
+    assess = comparison.assess
+
+    def slow_to_converge(fit, criterion, *, final=False):
+        if fit.model.n_slots == 2:
+            longer = fit.settings["draws"] > 1000
+            report = dataclasses.replace(fit.diagnose(), converged=converges and longer)
+            monkeypatch.setattr(fit, "diagnose", lambda: report)
+        return assess(fit, criterion, final=final)
+
+    monkeypatch.setattr(comparison, "assess", slow_to_converge)
+    options = {name: value for name, value in RUN.items() if name != "draws"}
+    result = jc.sweep(planted(n=401)[0], n_clusters=range(1, 3), max_clusters=3, **options)
+    assert [fit.settings["draws"] for fit in result.fits] == [1000, 4000]
+    assert result.best_params == {"n_clusters": chosen} and result.best.diagnose().converged
+    assert ("would not repeat" in repr(result)) != converges
 
 
 def noisy_labels(rng, chains, wrong):

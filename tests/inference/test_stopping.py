@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust.inference import goal, job, memory
+from jaxclust.inference import job, memory, stopping
 from jaxclust.inference.run import Run
 from tests.inference.mixture import two_groups
 
@@ -71,14 +71,14 @@ def test_a_warmup_that_cannot_end_in_time_is_cut_and_its_checkpoint_goes_on(
 
 def test_no_time_at_all_gives_a_fit_that_is_not_trusted():
     fit = jc.sample(two_groups(), max_seconds=1e-9, **RUN)
-    assert (fit.settings["warmup"], fit.settings["draws"]) == (0, goal.FEWEST_DRAWS)
+    assert (fit.settings["warmup"], fit.settings["draws"]) == (0, stopping.FEWEST_DRAWS)
     assert not any(fit.diagnose().trusted.values())
 
 
 @pytest.mark.parametrize("limit", ["given", "default", "memory"])
 def test_a_target_out_of_reach_ends_at_a_limit(limit, monkeypatch):
     if limit == "default":
-        monkeypatch.setattr(goal, "_MOST_DRAWS", 120)
+        monkeypatch.setattr(stopping, "_MOST_DRAWS", 120)
     if limit == "memory":
         size = job.bytes_per_draw(two_groups(), job.Plan())
         monkeypatch.setattr(memory, "room_for_draws", lambda: 4 * 120 * size)

@@ -96,8 +96,9 @@ def joint_draws():
     sds = 2, 1, 0.5, 1, 0.5, np.sqrt(xi2)[:, None]
     parameters = (rng.normal(0, sd, (tries, *shape)) for sd, shape in zip(sds, shapes, strict=True))
     size = contrasts[0].size + sum(map(np.prod, shapes))
-    averaging = initial_averaging(jnp.array(0.3))._replace(log_x_avg=np.log(0.3))
-    tunings = hamiltonian.Tuning(0.3 * np.eye(size), averaging), initial_tuning(np.zeros(1), 0.3)
+    averaging = initial_averaging(jnp.array(0.5))._replace(log_x_avg=np.log(0.5))
+    hmc = hamiltonian.Tuning(0.18 * np.eye(size), np.ones(size), averaging)
+    tunings = hmc, initial_tuning(np.zeros(1), 0.3)
     tunings = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (tries, *np.shape(leaf))), tunings)
     state = State(
         np.argmax(logits + rng.gumbel(size=logits.shape), axis=1).astype(np.int32),

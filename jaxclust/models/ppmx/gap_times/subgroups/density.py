@@ -31,7 +31,7 @@ _HIGHEST = lax.Precision.HIGHEST
 
 
 class Parameters(NamedTuple):
-    """In units of the log gaps' standard deviation, and for standardised covariates.
+    """The parameters, in units of the log gaps' sd and for standardised covariates.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ class Parameters(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """Each of the `Parameters` is normal about 0. Those of `beta_gap` have the variances ξ².
+    """The priors: each parameter is normal about 0, and `beta_gap` has the variances ξ².
 
     `mean` and `sd` are the log gaps', and `x_unit` and `w_unit` are the coefficients that a
     standardised coefficient of 1 stands for.
@@ -84,7 +84,7 @@ class State(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program."""
+    """The sizes on which the compiled program depends."""
 
     n_components: int
     gap_numbers: int
@@ -104,7 +104,7 @@ def standard_sds(parameters: Parameters) -> Array:
 
 
 def shapes(priors: Priors, parameters: Parameters) -> tuple[Array, Array, Array]:
-    """Each cluster's α for centred covariates, its ψ and its σ²."""
+    """Return each cluster's α for centred covariates, its ψ and its σ²."""
     sd = priors.sd * standard_sds(parameters)
     shift = sd * jnp.cbrt(2 * MOST_SKEWNESS * jnp.tanh(parameters.skew) / (4 - math.pi))
     psi = shift / HALF_NORMAL_MEAN
@@ -112,19 +112,19 @@ def shapes(priors: Priors, parameters: Parameters) -> tuple[Array, Array, Array]
 
 
 def slopes(priors: Priors, parameters: Parameters) -> Float[Array, "components fixed"]:
-    """In the user's units."""
+    """Return each cluster's slopes in the user's units."""
     return (parameters.beta + jnp.where(priors.specific, parameters.deviations, 0)) * priors.x_unit
 
 
 def varying_origin(priors: Priors, parameters: Parameters) -> Array:
-    """What the means of the time-varying covariates add to a first gap. `level` includes it."""
+    """Return what the time-varying covariates' means add to a first gap. `level` includes it."""
     return jnp.sum(priors.w_centre * priors.w_unit * parameters.beta_gap[0])
 
 
 def log_densities(
     model: SubgroupModel, parameters: Parameters, imputed: Array | None
 ) -> Float[Array, "components subjects"]:
-    """Of each subject's log gaps in each cluster."""
+    """Return the log density of each subject's log gaps in each cluster."""
     data, priors = model.data, model.priors
     x = data.x if imputed is None else data.x + imputed
     # The derivative of a parameter that is looked up for each gap would be a scatter.
@@ -146,7 +146,7 @@ def prior_sds(priors: Priors, xi2: Array) -> Parameters:
 
 
 def log_prior(priors: Priors, parameters: Parameters, xi2: Array) -> Array:
-    """Given ξ², up to a constant."""
+    """Return the log prior of the parameters given ξ², up to a constant."""
     squares = jax.tree.map(lambda a, sd: jnp.sum((a / sd) ** 2), parameters, prior_sds(priors, xi2))
     return -jnp.stack(squares).sum() / 2
 

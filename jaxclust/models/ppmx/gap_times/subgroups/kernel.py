@@ -30,15 +30,15 @@ def sweep(run: Sweep) -> None:
 def update_parameters(
     key: Array, model: SubgroupModel, state: State, phase: Phase | None = None
 ) -> Moved:
-    """The logit and all the clusters' parameters together, by Hamiltonian Monte Carlo."""
+    """Update the logit and all the clusters' parameters together, by Hamiltonian Monte Carlo."""
     items, joined = density.items(model), density.joined(model, state)
     logit, parameters, rate = membership.update(key, state.membership, items, joined, phase)
     return Moved(state._replace(membership=logit, parameters=parameters), rate)
 
 
 def update_imputed(key: Array, model: SubgroupModel, state: State) -> State:
-    """Each subject's missing covariates are proposed from their prior."""
-    proposal_key, verdict_key = jax.random.split(key)
+    """Propose each subject's missing covariates from their prior, and accept or reject them."""
+    proposal_key, accept_key = jax.random.split(key)
 
     def weighed(imputed: Array | None) -> tuple[Array | None, Array]:
         table = density.log_densities(model, state.parameters, imputed)
@@ -48,20 +48,20 @@ def update_imputed(key: Array, model: SubgroupModel, state: State) -> State:
     def decide(key: Array, present: tuple, proposed: tuple) -> Array:
         return independence_step(key, present, proposed, lambda end: end[1])[0][0]
 
-    keys = jax.random.split(verdict_key, len(state.labels))
+    keys = jax.random.split(accept_key, len(state.labels))
     ends = weighed(state.imputed), weighed(draw_missing(proposal_key, model.data))
     return state._replace(imputed=jax.vmap(decide)(keys, *ends))
 
 
 def update_labels(key: Array, model: SubgroupModel, state: State) -> State:
-    """All subjects' clusters at once."""
+    """Draw all subjects' clusters at once."""
     table = density.log_densities(model, state.parameters, state.imputed)
     labels = membership.draw_labels(key, state.membership, density.items(model), table)
     return state._replace(labels=labels)
 
 
 def update_xi2(key: Array, model: SubgroupModel, state: State) -> State:
-    """The variance of each time-varying covariate's coefficients."""
+    """Draw the variance of each time-varying covariate's coefficients."""
     prior, beta_gap = model.priors.xi2, state.parameters.beta_gap
     gammas = random.gamma(key, jnp.full_like(state.xi2, prior.shape + len(beta_gap) / 2))
     return state._replace(xi2=(prior.scale + jnp.sum(beta_gap**2, axis=0) / 2) / gammas)

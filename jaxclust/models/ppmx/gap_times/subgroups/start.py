@@ -18,7 +18,7 @@ from jaxclust.numerics.segments import segment_sum
 from jaxclust.numerics.special import log_ndtr
 
 _HIGHEST = lax.Precision.HIGHEST
-# Each component's variance has so many imaginary gaps, lest it collapse on a few real ones.
+# The prior sample size of each variance, which keeps it from collapsing on a few gaps.
 _PRIOR_GAPS = 2.0
 
 Regressions = tuple[Array, Array]
@@ -92,7 +92,7 @@ def _ends(model: SubgroupModel) -> list[int]:
 
 
 def _layout(model: SubgroupModel, xi2: Array) -> tuple[Array, Array]:
-    """Each cluster's regression as a linear map of the coefficients, and their prior sds.
+    """Return each cluster's regression as a linear map of the coefficients, and their prior sds.
 
     They are the levels, `beta`, the deviations, and one coefficient for all gaps of each
     time-varying covariate.

@@ -37,13 +37,13 @@ def sweep(run: Sweep) -> None:
 
 
 def log_curve_prior(log_variance: Array) -> Array:
-    """Of log λ."""
+    """Return the log prior density of log λ."""
     return -density.CURVE_SHAPE * log_variance - density.CURVE_SCALE * jnp.exp(-log_variance)
 
 
 @fused
 def rescale_curves(key: Array, model: SubgroupModel, state: State) -> Moved:
-    """Random walks that scale each curve and its λ together, given the labels.
+    """Scale each curve and its λ together by random walks, given the labels.
 
     Given a weak curve, λ can hardly move. With the curve over √λ held instead, only the likelihood
     restrains it.
@@ -87,20 +87,20 @@ def rescale_curves(key: Array, model: SubgroupModel, state: State) -> Moved:
 def update_membership(
     key: Array, model: SubgroupModel, state: State, *, phase: Phase | None = None
 ) -> Moved:
-    """The logit and all the regressions' parameters, by Hamiltonian Monte Carlo."""
+    """Update the logit and all the regressions' parameters, by Hamiltonian Monte Carlo."""
     given = density.items(model), density.joined(model, state)
-    gate, parameters, rate = membership.update(key, state.membership, *given, phase)
-    return Moved(state._replace(membership=gate, parameters=parameters), rate)
+    logit, parameters, rate = membership.update(key, state.membership, *given, phase)
+    return Moved(state._replace(membership=logit, parameters=parameters), rate)
 
 
 def curve_posterior(curves: Array) -> tuple[Array, Array]:
-    """The shape and the scale of each λ."""
+    """Return the shape and the scale of each λ's inverse gamma full conditional."""
     scale = density.CURVE_SCALE + jnp.sum(curves**2, axis=1) / 2
     return jnp.full_like(scale, density.CURVE_SHAPE + curves.shape[1] / 2), scale
 
 
 def update_hierarchy(key: Array, model: SubgroupModel, state: State) -> State:
-    """The prior that the clusters' regressions share, and the smooth terms' variances."""
+    """Draw the prior that the clusters' regressions share, and the smooth terms' variances."""
     (shared_key, curve_key), parameters = jax.random.split(key), state.parameters
     clusters = parameters.own, density.variances(parameters), density.used(model)
     shared = hierarchy.update(shared_key, model.priors.hyperprior, state.hierarchy, *clusters)
@@ -113,7 +113,7 @@ def update_hierarchy(key: Array, model: SubgroupModel, state: State) -> State:
 
 
 def update_labels(key: Array, model: SubgroupModel, state: State) -> State:
-    """All items' clusters at once, and then their missing covariates."""
+    """Draw all items' clusters at once, and then their missing covariates."""
     keys, parameters, y = jax.random.split(key, 3), state.parameters, model.data.y
     mean, variance = density.means(model, parameters), density.variances(parameters)
     if state.offsets is None:

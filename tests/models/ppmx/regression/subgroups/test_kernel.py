@@ -93,8 +93,8 @@ def joint_draws(family):
 
     # After warm-up the tuning does not follow the state, so here it is fixed.
     size = sum(leaf[0].size for leaf in jax.tree.leaves((contrasts, parameters)))
-    step = initial_averaging(np.asarray(0.07))
-    hmc = hamiltonian.Tuning(np.eye(size), step._replace(log_x_avg=step.log_x))
+    step = initial_averaging(np.asarray(0.5))
+    hmc = hamiltonian.Tuning(0.2 * np.eye(size), np.ones(size), step._replace(log_x_avg=step.log_x))
     hmc = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (COUNT, *np.shape(leaf))), hmc)
     gate = membership.Membership(contrasts, tau2, hmc, learned.tunings(COUNT, [0.0], 0.5))
     offsets = learned.draw_offsets(rng, model.data.incomplete.priors, COUNT)
