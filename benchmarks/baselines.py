@@ -52,13 +52,13 @@ def has_flexmix() -> bool:
     return found and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def flexmix(table: Table) -> pd.DataFrame:
+def flexmix(table: Table, parts: tuple[pd.DataFrame, ...] = (), starts: int = 5) -> pd.DataFrame:
     """flexmix's `mean` and log `score` of each test row, its chosen `k` and its CPU `seconds`.
 
     Every covariate is in the regressions and predicts membership. The columns are standardised,
     as the optimiser of its multinomial logit needs.
     """
-    parts = table.split()
+    parts = parts or table.split()
     x = dummies(table, *parts)
     centre, scale = x[0].mean(axis=0), x[0].std(axis=0)
     with tempfile.TemporaryDirectory() as folder:
@@ -67,5 +67,6 @@ def flexmix(table: Table) -> pd.DataFrame:
             columns = pd.DataFrame((values - centre)[:, scale > 0] / scale[scale > 0])
             columns = columns.add_prefix("x").assign(y=part[table.response].to_numpy())
             columns.to_csv(file, index=False)
-        subprocess.run(["Rscript", Path(__file__).with_name("flexmix.R"), *files], check=True)
+        script = Path(__file__).with_name("flexmix.R")
+        subprocess.run(["Rscript", script, *files, str(starts)], check=True)
         return pd.read_csv(files[2])

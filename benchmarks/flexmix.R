@@ -1,5 +1,6 @@
 # Mixtures of regressions with concomitant variables, with the number of components chosen by BIC.
-# Arguments: the training rows, the test rows and the file to write. The response is the column y.
+# Arguments: the training rows, the test rows, the file to write and the number of starts.
+# The response is the column y.
 suppressPackageStartupMessages(library(flexmix))
 files <- commandArgs(trailingOnly = TRUE)
 train <- read.csv(files[1])
@@ -13,8 +14,9 @@ attempt <- function(k) tryCatch(
 )
 
 set.seed(0)
-# One start for one component, and five for each of two, three and four.
-seconds <- system.time(fits <- Filter(Negate(is.null), lapply(c(1, rep(2:4, each = 5)), attempt)))
+# One component needs only one start.
+sizes <- c(1, rep(2:4, each = as.integer(files[4])))
+seconds <- system.time(fits <- Filter(Negate(is.null), lapply(sizes, attempt)))
 best <- fits[[which.min(sapply(fits, BIC))]]
 
 x <- cbind(1, as.matrix(test[covariates]))

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxclust as jc
 from benchmarks.common import run_named, smallest_ess
-from benchmarks.subgroups import first_sweep, subgroups, trial
+from benchmarks.subgroups import cached_sweep, first_sweep, subgroups, trial
 from jaxclust.partitions.overlap import adjusted_rand_index
 
 
@@ -84,4 +84,4 @@ def against_stepmix() -> str:
 
 
 if __name__ == "__main__":
-    run_named({study.__name__: study for study in (subgroups, trial, first_sweep)})
+    run_named({study.__name__: study for study in (subgroups, trial, first_sweep, cached_sweep)})

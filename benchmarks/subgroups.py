@@ -1,10 +1,11 @@
 """PPMx with `n_clusters` on real tables, beside flexmix and a random forest.
 
-`python -m benchmarks.peers subgroups trial first_sweep` runs these.
+`python -m benchmarks.peers subgroups trial first_sweep cached_sweep` runs these.
 """
 
 from __future__ import annotations
 
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -33,10 +34,11 @@ def _model(frame: pd.DataFrame, response: str, **options: Any) -> jc.PPMx:
     return jc.PPMx.from_frame(frame, response=response, covariates=covariates, **options)
 
 
-def _sweep(model: jc.PPMx, seed: int = 0) -> Any:
+def _sweep(model: jc.PPMx, seed: int = 0, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.ConvergenceWarning)
-        return jc.sweep(model, n_clusters=range(1, 5), criterion="loo", seed=seed, progress=False)
+        options |= {"criterion": "loo", "seed": seed, "progress": False}
+        return jc.sweep(model, n_clusters=range(1, 5), **options)
 
 
 def _rmse(table: Table, means: Any) -> float:
@@ -50,11 +52,13 @@ def _seeds(table: Table) -> pd.DataFrame:
         began = time.process_time()
         ranking = _sweep(_model(train, table.response), seed)
         seconds, fit = time.process_time() - began, ranking.best
+        print(table.name, ranking, sep="\n", flush=True)
         partitions.append(fit.partition().to_numpy())
         rows.append(
             {
                 "k": ranking.best_params["n_clusters"],
                 "converged": fit.diagnose().converged,
+                "draws": fit.settings["draws"],
                 "trusted": verdicts(fit).strip(),
                 "seconds": seconds,
                 "rmse": _rmse(table, fit.predict(test)["mean"]),
@@ -75,6 +79,8 @@ def _row(table: Table, with_flexmix: bool) -> dict[str, Any]:
         "index": ours["index"][0],
         "converged": ours["converged"][0],
         "other converged": ours["converged"][1],
+        "draws": ours["draws"][0],
+        "other draws": ours["draws"][1],
         "trusted": ours["trusted"][0],
         "CPU s": ours["seconds"][0],
         "other CPU s": ours["seconds"][1],
@@ -104,7 +110,15 @@ def subgroups() -> None:
     print(found.round(2).to_string())
 
     converged = found[["converged", "other converged"]].sum()
-    target("Ten converge", " and ".join(map(str, converged)), converged.min() >= 10)
+    target(
+        "Ten converge in the plain call", " and ".join(map(str, converged)), converged.min() >= 10
+    )
+    short = found[["converged", "other converged"]].to_numpy() & (
+        found.filter(like="draws") == 1000
+    )
+    target(
+        "Ten need no further draws", " and ".join(map(str, short.sum())), short.sum().min() >= 10
+    )
     same = found["k"] == found["other k"]
     repeated = (same & (found["index"] >= 0.9)).sum()
     target(
@@ -158,3 +172,25 @@ def first_sweep() -> None:
     wall, cpu, memory = in_fresh_process(_timed_sweep)
     target("A sweep takes under 30 s", f"{wall:.0f} s, with {cpu:.0f} CPU seconds", wall < 30)
     target("It takes under 1 GB", f"{memory:.2f} GB", memory < 1)
+
+
+def _timed_large_sweep(options: dict[str, int]) -> tuple[float, float, int, bool]:
+    (table,) = (table for table in REGRESSIONS if table.name == "Wage")
+    frame, wall, cpu = table.read(), time.perf_counter(), time.process_time()
+    ranking = _sweep(_model(frame, table.response), **options)
+    seconds = time.perf_counter() - wall, time.process_time() - cpu
+    return *seconds, ranking.best.model.n_slots, ranking.best.diagnose().converged
+
+
+def cached_sweep() -> None:
+    """k = 1 to 4 on the 3,000 rows of Wage from the cache, beside flexmix with two starts."""
+    (table,) = (table for table in REGRESSIONS if table.name == "Wage")
+    peer = baselines.flexmix(table, (table.read(), table.read()[:2]), starts=2).iloc[0]
+    print(f"flexmix takes {peer['seconds']:.1f} s, and chooses k = {peer['k']:.0f}.")
+    with tempfile.TemporaryDirectory() as cache:
+        in_fresh_process(_timed_large_sweep, {"chains": 1, "warmup": 1, "draws": 40}, cache=cache)
+        for options in ({}, {"warmup": 200, "draws": 300}):
+            wall, cpu, k, converged = in_fresh_process(_timed_large_sweep, options, cache=cache)
+            figure = f"{wall:.1f} s, with {cpu:.0f} CPU seconds; k = {k}, converged: {converged}"
+            met = converged and wall <= peer["seconds"]
+            target(f"No slower than flexmix with {options or 'the default length'}", figure, met)

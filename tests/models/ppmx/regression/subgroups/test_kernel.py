@@ -14,7 +14,7 @@ from jaxclust.models import membership
 from jaxclust.models.ppmx.regression.subgroups import density, kernel
 from jaxclust.models.ppmx.regression.subgroups.density import Parameters, State
 from jaxclust.models.ppmx.sampler import hierarchy, missing
-from jaxclust.numerics import hamiltonian
+from jaxclust.numerics import fusion, hamiltonian
 from jaxclust.numerics.metropolis import initial_averaging
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
@@ -168,6 +168,21 @@ def test_sweeps_keep_the_joint_distribution(family):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dropped_term_is_noticed(fault):
     assert geweke.drifts(*run("gaussian", fault)[:2])
+
+
+@pytest.mark.versions
+def test_the_fused_trajectory_is_the_plain_one():
+    model, (states, _) = model_of("gaussian"), geweke.take(joint_draws("gaussian"), slice(20))
+
+    def move(keys, states):
+        moved = jax.vmap(kernel.update_membership, (0, None, 0))(keys, model.as_jax(), states)
+        return moved.state.parameters, moved.state.membership.contrasts, moved.acceptance
+
+    keys = jax.random.split(jax.random.key(geweke.SEED), 20)
+    fused, plain = (jit(move)(keys, states) for jit in (fusion.jit, geweke.quick_jit))
+    assert plain[2].max() > 0.5
+    for one, other in zip(jax.tree.leaves(fused), jax.tree.leaves(plain), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
 
 
 def test_log_joint_is_the_density_of_the_joint_draws():
