@@ -52,7 +52,7 @@ def update_membership(
 ) -> Moved:
     """The logit, with all labels summed out. `update_labels` must follow."""
     densities, items = log_densities(model, state), membership_items(model)
-    joined = membership.Joined(lambda _: densities)
+    joined = membership.Joined(lambda _: densities, fusible=True)
     logit, _, rate = membership.update(key, present(state.membership), items, joined, phase)
     return Moved(state._replace(membership=logit), rate)
 
