@@ -15,25 +15,6 @@ if not os.environ.get("JAXCLUST_THOROUGH"):
         os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
     )
 
-# Slow cases whose code other tests also run. They wait for JAXCLUST_THOROUGH=1, so that CI ends in
-# half an hour on two slow cores.
-THOROUGH_ONLY = {
-    *(
-        f"test_examples_run[{page}.md]"
-        for page in ("bareb", "gap-times", "plots", "rpc", "scaling")
-    ),
-    *(f"test_recovers_the_truth_in_float32[{model}]" for model in ("BAREB", "GapTimes", "RPC")),
-    "test_sweeps_keep_the_joint_distribution[no graph, rounding or repulsion]",
-    "test_sweeps_keep_the_joint_distribution[True-accelerator-other]",
-    *(f"test_a_demo_finds_its_groups[{name}]" for name in ("bareb", "gap-times", "rpc")),
-}
-
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.name in THOROUGH_ONLY and not os.environ.get("JAXCLUST_THOROUGH"):
-            item.add_marker(pytest.mark.skip(reason="set JAXCLUST_THOROUGH=1 to run this test"))
-
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):

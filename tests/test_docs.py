@@ -46,13 +46,10 @@ def shortened(function):
             if name not in ("target_ess", "thin")
         }
         options |= SHORT
-        if function.__name__ == "cross_validate":
+        if function.__name__ == "cross_validate" or options.get("criterion") == "cv":
             options["folds"] = 2
         elif options.get("criterion") == "stability":
             options |= {"folds": 3, "chains": 2}
-        elif options.get("criterion") == "cv":
-            # Folds are a second program to compile. tests/inference has them.
-            options |= {"criterion": "waic", "folds": None}
         return function(*arguments, **options)
 
     return short

@@ -1,7 +1,6 @@
 """What an accelerator would be asked to run. The programs are read, and never compiled."""
 
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from benchmarks import loops
 from benchmarks.depth import DEFAULTS, VARIANTS
 from jaxclust.numerics.platforms import as_accelerator, by_platform
 
-CASES = DEFAULTS | (VARIANTS if os.environ.get("JAXCLUST_THOROUGH") else {})
+CASES = DEFAULTS | VARIANTS
 
 
 @functools.cache

@@ -1,13 +1,10 @@
 """Every model, with and without each optional part, from the pure layer to ArviZ.
 
 The draws are made up in the shapes that each model records, so that no sampler is compiled.
-Tracing a sweep takes seconds, so only some variants do. JAXCLUST_THOROUGH=1 has all do it, and adds
-a few more.
 """
 
 import contextlib
 import functools
-import os
 
 import arviz as az
 import jax
@@ -83,18 +80,13 @@ VARIANTS = {
     "RPC by subject": lambda: rpc(
         "mixed", ["grade"], subpopulation="sex", local_clusters="subject"
     ),
+    "BAREB robust mouth": lambda: bareb("plain", 168, BOTH, robust=True),
+    "PPMx binary": lambda: ppmx("zoned", BOTH, "ill", family="ordinal", similarity_covariates=[]),
+    "GapTimes bare": lambda: gap_times("zoned"),
+    "RPC booleans": lambda: rpc("zoned", ["ill", "well"]),
 }
+# These also go through ArviZ's own plots and comparisons, which are slow.
 IN_FULL = {"BAREB bare", "PPMx paper", "GapTimes paper fixed", "RPC bare"}
-if os.environ.get("JAXCLUST_THOROUGH"):
-    VARIANTS |= {
-        "BAREB robust mouth": lambda: bareb("plain", 168, BOTH, robust=True),
-        "PPMx binary": lambda: ppmx(
-            "zoned", BOTH, "ill", family="ordinal", similarity_covariates=[]
-        ),
-        "GapTimes bare": lambda: gap_times("zoned"),
-        "RPC booleans": lambda: rpc("zoned", ["ill", "well"]),
-    }
-    IN_FULL = set(VARIANTS)
 STRICT = {
     "default_prng_impl": "rbg",
     "legacy_prng_key": "error",
@@ -147,9 +139,8 @@ def pure_marks(name):
 def test_pure_layer_prediction_and_files(name, tmp_path, quick_compile):
     fit, new, state = made(name)
     with strict_settings():
-        if name in IN_FULL:
-            key = jax.eval_shape(lambda: jax.random.key(0))
-            assert jax.eval_shape(fit.model.algorithm().step, key, state)[0] == state
+        key = jax.eval_shape(lambda: jax.random.key(0))
+        assert jax.eval_shape(fit.model.algorithm().step, key, state)[0] == state
         assert jax.eval_shape(fit.model.log_joint, state).shape == ()
         fit.save(tmp_path / "fit.nc")
         loaded = jc.load(tmp_path / "fit.nc")

@@ -1,4 +1,4 @@
-"""The host's side of `n_clusters`, where the similarity's covariates predict membership."""
+"""The membership logit outside the sampler: its covariates, and its predictions for new items."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ class LogitCovariates(NamedTuple):
 
     @classmethod
     def of(cls, table: CovariateTable, unit: str = "row") -> LogitCovariates:
-        """A subset's are those of the whole, so that both encode an item alike."""
+        """Learn the encoding from the whole data set, so that a subset encodes an item alike."""
         matrix = _encoded(table, table.reference)
         imputer = Imputer.fit(matrix)
         return cls(table, imputer, Scaling.of(imputer.fill(matrix).x, table.encoder.names, unit))
 
     def matrix(self, values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """For `CovariateTable.read` values. What is missing is filled in, or taken from `like`."""
+        """Encode covariate values. Missing ones are imputed, or are taken from `like`."""
         matrix = _encoded(self.table, values)
         if not (missing := np.isnan(matrix)).any():
             return matrix
@@ -47,7 +47,7 @@ def _encoded(table: CovariateTable, values: np.ndarray) -> np.ndarray:
 
 
 class LogitAllocation:
-    """The methods of `Allocation`, for draws (draws, clusters, columns) of the logit."""
+    """New items' membership probabilities under draws of the logit, as `Allocation` gives them."""
 
     def __init__(self, covariates: LogitCovariates, gamma: np.ndarray) -> None:
         self._covariates, self._gamma = covariates, gamma.astype(float)
@@ -63,7 +63,7 @@ class LogitAllocation:
             yield rows, self._covariates.scaling.probabilities(self._gamma, matrix[rows])
 
     def of_fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        # What is missing must not follow the covariate that is changed.
+        # An imputed value must not follow the covariate whose effect is being computed.
         covariates = self._covariates
         matrix = covariates.matrix(values, covariates.matrix(covariates.table.values[rows]))
         return covariates.scaling.probabilities(self._gamma, matrix)

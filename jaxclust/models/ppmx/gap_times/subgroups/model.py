@@ -40,7 +40,7 @@ class GapTimesSubgroups(SubgroupModel, GapTimes):
         kernel.sweep(run)
 
     def log_joint(self, state: Any) -> Array:
-        """As a density of `state.parameters`, of which those of unused slots count too."""
+        """Return the log joint density, which includes the priors of unused components."""
         model: Any = self.as_jax()
         items, priors = density.items(model), model.priors
         table = density.log_densities(model, state.parameters, state.imputed)

@@ -23,7 +23,7 @@ _FEW_EVENTS = 10
 
 
 class SubgroupResults(GapTimesResults):
-    """The clusters are the model's components, so none is a pool and none is new."""
+    """Results whose clusters are exactly the mixture's components."""
 
     headline = ("beta_cluster", "beta", "alpha")
 
@@ -32,7 +32,7 @@ class SubgroupResults(GapTimesResults):
         return LogitCovariates.of(self.study.similarity_x, "subject")
 
     def posterior(self) -> xr.Dataset:
-        """`beta_cluster` has the clusters' own coefficients, and `beta` those that they share."""
+        """Return the draws: `beta_cluster` is specific to each cluster, and `beta` is shared."""
         data, own = super().posterior(), np.asarray(self.model.priors.specific)
         if not own.any():
             return data

@@ -61,7 +61,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
 
 def _specific(study: Study, given: Any) -> tuple[list[str], np.ndarray]:
-    """The terms that `cluster_specific` names, and a mask over the columns of `x`."""
+    """Return the terms that `cluster_specific` names, and a mask over the columns of `x`."""
     encoder = study.fixed.encoder
     widths = {c: max(len(k) - 1, 1) for c, k in zip(encoder.columns, encoder.levels, strict=True)}
     terms = {str(column): width for column, width in widths.items()}

@@ -21,7 +21,7 @@ FEW_VALUES = 12
 
 
 class Spline(NamedTuple):
-    """cos(πju)/j for j = 1…8 of a covariate's mid-rank u, less their lines in the covariate."""
+    """A smooth term: cos(πju)/j for j = 1…8 of a covariate's mid-rank u, less linear trends."""
 
     name: Hashable
     column: int
@@ -41,21 +41,21 @@ class Spline(NamedTuple):
         return raw._replace(lines=lines)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        """NaN for a missing value. Beyond the fitted values, each column goes on as a line."""
+        """Evaluate the basis: NaN for a missing value, and linear beyond the fitted values."""
         orders = np.arange(1, BASIS_SIZE + 1)
         waves = np.cos(np.pi * np.interp(x, self.values, self.ranks)[:, None] * orders) / orders
         return waves - self.lines[0] - (x - self.centre)[:, None] * self.lines[1]
 
 
 class Design(NamedTuple):
-    """Turns encoded covariates into the columns of the regressions.
+    """The map from encoded covariates to the columns of the regressions.
 
     Attributes
     ----------
     centres, scales
-        Of the covariates, with their missing values filled in.
+        The covariates' means and standard deviations, with missing values imputed.
     curve_sds
-        Of the smooth terms' columns, for the items that lack the covariate.
+        The standard deviations of the smooth terms' columns, for items that lack the covariate.
     """
 
     imputer: Imputer
@@ -66,7 +66,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, smooth: Sequence[str]) -> Design:
-        """A subset's design is that of the whole study."""
+        """Learn the design from the whole data set, so that its subsets share it."""
         x = study.x if study.whole_x is None else study.whole_x
         filled, terms = study.imputer.fill(x).x, term_columns(study.encoder)
         splines = tuple(Spline.of(n, terms[n][0], x[:, terms[n][0]]) for n in smooth)
@@ -78,7 +78,7 @@ class Design(NamedTuple):
         return np.hstack([np.empty((len(x), 0)), *bases])
 
     def filled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariates and the smooth terms' columns: their means, and their sds if missing."""
+        """Return the imputed covariates and smooth terms, and the sd of each imputed value."""
         curves, spread = self.curves(x), np.zeros_like(x)
         if np.isnan(x).any():
             x, spread, _ = self.imputer.fill(x)
@@ -87,18 +87,18 @@ class Design(NamedTuple):
 
     @property
     def units(self) -> np.ndarray:
-        """What the kernel divides each column of `filled` by."""
+        """The scale by which the kernel divides each column of `filled`."""
         return np.append(self.scales, np.ones(len(self.curve_sds)))
 
     def to_units(self) -> np.ndarray:
-        """Turns an intercept and standardised slopes into those of the user's covariates."""
+        """Return the matrix that turns standardised coefficients into the user's units."""
         matrix = np.diag(np.append(1, 1 / self.scales))
         matrix[0, 1:] = -self.centres / self.scales
         return matrix
 
 
 def term_columns(encoder: Encoder) -> dict[str, range]:
-    """The columns of each covariate and interaction, by its name as the user wrote it."""
+    """Return the columns of each covariate and interaction, by the name that the user wrote."""
     pairs = zip(encoder.columns, encoder.levels, strict=True)
     own = {column: max(len(levels) - 1, 1) for column, levels in pairs}
     widths = {str(column): width for column, width in own.items()}
@@ -110,7 +110,7 @@ def term_columns(encoder: Encoder) -> dict[str, range]:
 
 
 def named_terms(encoder: Encoder, given: Any, option: str) -> list[str]:
-    """The terms that an option names, in the order of the covariates."""
+    """Return the terms that an option names, in the order of the covariates."""
     terms, names = term_columns(encoder), [str(name) for name in column_names(given, option)]
     for name in names:
         if name not in terms:
@@ -122,7 +122,7 @@ def named_terms(encoder: Encoder, given: Any, option: str) -> list[str]:
 
 
 def smooth_terms(study: Study, given: Any) -> list[str]:
-    """The option `smooth`, which by default names every number with many values."""
+    """Resolve the option `smooth`, which by default names every number with many values."""
     encoder, terms = study.encoder, term_columns(study.encoder)
     numbers = [str(c) for c, k in zip(encoder.columns, encoder.levels, strict=True) if not k]
     columns = {name: study.x[:, terms[name][0]] for name in numbers}

@@ -14,7 +14,7 @@ from jaxclust.models.ppmx.regression.subgroups.design import BASIS_SIZE
 
 
 def describe_subgroups(model: Any) -> list[str]:
-    """The regressions, their priors as numbers, the membership model and the missing values."""
+    """Describe the regressions, their priors, the membership model and the missing values."""
     study, settings, priors, k = model.study, model.settings, model.priors, model.n_slots
     (subject, kind, terms), scale = usual.subject_of(model), float(priors.y_scale)
     found = [f"We modelled {subject} by one {kind} regression on {terms}."]

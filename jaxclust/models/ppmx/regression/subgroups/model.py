@@ -44,12 +44,12 @@ class PPMxSubgroups(SubgroupModel, PPMx):
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        """As a density of `state.parameters`, with their shared mean integrated out."""
+        """Return the log joint density, with the coefficients' shared mean integrated out."""
         return density.log_joint(cast(Any, self.as_jax()), state)
 
     def record(self, state: State) -> dict[str, Array]:
         model: Any = self.as_jax()
-        priors, parameters, gate = model.priors, state.parameters, state.membership
+        priors, parameters, logit = model.priors, state.parameters, state.membership
         beta = jnp.sum(density.linear(model, parameters)[:, None] * priors.to_units, axis=-1)
         units = -jnp.log(priors.y_scale) * jnp.ones_like(state.log_predictive)
         if model.data.log_jacobian is not None:
@@ -59,8 +59,8 @@ class PPMxSubgroups(SubgroupModel, PPMx):
             "log_likelihood": masking.zeroed(model, state.log_predictive + units),
             "beta": (priors.y_scale * beta).at[:, 0].add(priors.y_centre),
             "sigma2": priors.y_scale**2 * density.variances(parameters),
-            membership.RECORDED: membership.coefficients(gate.contrasts, priors.n_clusters),
-            "membership_scale": jnp.sqrt(gate.tau2),
+            membership.RECORDED: membership.coefficients(logit.contrasts, priors.n_clusters),
+            "membership_scale": jnp.sqrt(logit.tau2),
         }
         if model.options.n_curves:
             kept["curves"] = priors.y_scale * parameters.curves

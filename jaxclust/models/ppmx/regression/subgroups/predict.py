@@ -13,8 +13,8 @@ from jaxclust.models.ppmx.regression.study.dataset import NewItems
 from jaxclust.models.response import Kept
 
 
-class Gate(LogitAllocation):
-    """With the further attributes of `Allocation` that the regression's predictions read."""
+class SubgroupAllocation(LogitAllocation):
+    """A `LogitAllocation` with the further attributes that the regression's predictions read."""
 
     def __init__(self, covariates: LogitCovariates, gamma: np.ndarray, labels: np.ndarray) -> None:
         super().__init__(covariates, gamma)
@@ -28,7 +28,7 @@ class Gate(LogitAllocation):
 
 
 class SubgroupPredictor(Predictor):
-    """The smooth terms are further columns, with the same coefficients in every cluster."""
+    """A predictor whose smooth terms are further columns, with coefficients that clusters share."""
 
     def __init__(self, results: Any, kept: Kept) -> None:
         super().__init__(results, kept)
@@ -38,7 +38,7 @@ class SubgroupPredictor(Predictor):
             self._beta = np.concatenate([self._beta, curves.repeat(self._beta.shape[1], 1)], axis=2)
 
     def classify(self, items: NewItems, partition: np.ndarray) -> np.ndarray:
-        """The probability of each cluster."""
+        """Return each item's probability of each cluster."""
         table = np.empty((len(items.x), self._beta.shape[1]))
         for rows, mixture in self._mixtures(items):
             odds = self._odds(items, rows, mixture)[:, :-1]
@@ -60,5 +60,5 @@ class SubgroupPredictor(Predictor):
     def _new_cluster(
         self, design: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Any proper distribution serves, since its weight is 0."""
+        """Return any proper distribution for a new cluster, since its weight is 0."""
         return np.zeros(len(design)), np.ones(len(design)), 4.0

@@ -18,17 +18,17 @@ from jaxclust.models.ppmx.regression.results.results import PPMxResults
 from jaxclust.models.ppmx.regression.study.dataset import INTERCEPT
 from jaxclust.models.ppmx.regression.subgroups import methods
 from jaxclust.models.ppmx.regression.subgroups.design import Design
-from jaxclust.models.ppmx.regression.subgroups.predict import Gate, SubgroupPredictor
+from jaxclust.models.ppmx.regression.subgroups.predict import SubgroupAllocation, SubgroupPredictor
 from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.response import Kept
 from jaxclust.numerics.chunks import evenly_spaced
 
-# The size of a curve is measured at so many of the fitted values.
+# The size of a curve is measured at this many of the fitted values.
 _CURVE_POINTS = 200
 
 
 class SubgroupResults(PPMxResults):
-    """The clusters are the model's components, so none is a pool and none is new."""
+    """Results whose clusters are exactly the mixture's components."""
 
     headline = ("beta", "sigma2")
     predictor_type = SubgroupPredictor
@@ -42,7 +42,7 @@ class SubgroupResults(PPMxResults):
         return LogitCovariates.of(self.study.similarity_x)
 
     def posterior(self) -> xr.Dataset:
-        """`beta` repeats a common coefficient in each cluster. `curve_sd` is a curve's size."""
+        """Return the draws. `beta` repeats common coefficients; `curve_sd` is a curve's size."""
         run, beta = ("chain", "draw"), self.draws["beta"]
         variables: dict[str, Any] = {
             "beta": ((*run, "cluster", "covariate"), beta),
@@ -59,7 +59,7 @@ class SubgroupResults(PPMxResults):
         return xr.Dataset(variables, {**coords, "covariate": [INTERCEPT, *self.study.x_names]})
 
     def curves(self, probability: float) -> dict[str, pd.DataFrame]:
-        """Each smooth term's departure from a line, with a pointwise band, by covariate value."""
+        """Return each smooth term's departure from a line, with a pointwise credible band."""
         found, levels = {}, ((1 - probability) / 2, (1 + probability) / 2)
         for place, spline in enumerate(self.design.splines):
             grid = spline.values[evenly_spaced(len(spline.values), 100)]
@@ -79,7 +79,7 @@ class SubgroupResults(PPMxResults):
 
     def allocation(self, kept: Kept) -> Any:
         labels = self.of_counted(self.draws["labels"][kept])
-        return Gate(self._logit, self.draws[membership.RECORDED][kept], labels)
+        return SubgroupAllocation(self._logit, self.draws[membership.RECORDED][kept], labels)
 
     def cluster_profiles(self) -> np.ndarray:
         return np.concatenate(self._regression_profiles(), axis=-1)

@@ -34,7 +34,7 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
     own, terms = np.ones(study.x.shape[1] + 1, bool), designs.term_columns(study.encoder)
     own[[1 + column for name in common for column in terms[name]]] = False
     logit = LogitCovariates.of(study.similarity_x)
-    gate = logit.scaling.design(logit.matrix(study.similarity_x.values))
+    logit_design = logit.scaling.design(logit.matrix(study.similarity_x.values))
     membership.require_rows(n_clusters, len(study.y), int(own.sum()) + (not study.levels))
 
     design = designs.Design.of(study, smooth)
@@ -58,7 +58,7 @@ def _prepare(study: Study, settings: Settings) -> Prepared:
         found = found._replace(centres=found.centres / design.units, sds=found.sds / design.units)
         incomplete = Incomplete(of_columns(found, lacking), (spread / design.units)[:, lacking])
         columns = np.eye(matrix.shape[1])[1:][lacking]
-    arrays: tuple[Any, ...] = y, matrix, gate, incomplete
+    arrays: tuple[Any, ...] = y, matrix, logit_design, incomplete
     parts: tuple[Any, ...] = (
         np.asarray(n_clusters, np.int32),
         own,
