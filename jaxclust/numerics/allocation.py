@@ -1,7 +1,7 @@
 """Allocate the members of a cluster of categorical answers to the two sides of a split.
 
-Each is placed by its predictive probability given those before it (Dahl's sequentially allocated
-merge–split), with the sides' answer probabilities and weights integrated out.
+Each is placed by its predictive probability given those before it (the sequentially allocated
+merge–split of Dahl, 2003), with the sides' answer probabilities and weights integrated out.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from jaxtyping import Bool, Float, Int
 from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
 
-# An accelerator places the members in so many rounds of growing size.
+# An accelerator places the members in this many rounds of growing size.
 _ROUNDS = 12
 
 
 class Split(NamedTuple):
-    """A split in the making, whose `free` subjects are still to be placed, in the given `order`.
+    """A partial split, whose `free` subjects are still to be placed, in the given `order`.
 
     The three groups are the two sides and their union; `counts` and `sizes` include the priors'.
     An answer beyond the levels is left out. Unless `drawing`, the sides are the `given` ones.
@@ -43,9 +43,9 @@ class Split(NamedTuple):
 
 
 def log_predictive(counts: Array, own: Float[Array, "levels items"]) -> Float[Array, " groups"]:
-    """Of one subject's answers, in each group."""
-    chances = jnp.sum(counts * own, axis=1) / counts.sum(axis=1)
-    return jnp.sum(positive_log(jnp.where(own.sum(axis=0) > 0, chances, 1)), axis=1)
+    """The log predictive probability of one subject's answers, in each group."""
+    shares = jnp.sum(counts * own, axis=1) / counts.sum(axis=1)
+    return jnp.sum(positive_log(jnp.where(own.sum(axis=0) > 0, shares, 1)), axis=1)
 
 
 def _joins(side: Array) -> Array:
@@ -53,7 +53,7 @@ def _joins(side: Array) -> Array:
 
 
 def log_evidence(before: Split, counts: Array, sizes: Array) -> Float[Array, " 3"]:
-    """Of what each group has gained since `before`."""
+    """The log marginal likelihood of the members that each group has gained since `before`."""
 
     def gain(new: Array, old: Array) -> Array:
         return jnp.where(new > old, gammaln(new) - gammaln(old), 0)
@@ -77,18 +77,18 @@ def _allocate_in_rounds(split: Split) -> tuple[Array, Array]:
         side = jnp.where(split.drawing, uniforms < jax.nn.sigmoid(odds), given)
         joins = (due & _joins(side)).astype(own.dtype)
         counts += jnp.tensordot(joins, own, 1, precision="highest")
-        log_chance = jnp.sum(jax.nn.log_sigmoid(jnp.where(side, odds, -odds)), where=due)
-        return (counts, sizes + joins.sum(axis=1), sides | (due & side)), log_chance
+        log_proposal = jnp.sum(jax.nn.log_sigmoid(jnp.where(side, odds, -odds)), where=due)
+        return (counts, sizes + joins.sum(axis=1), sides | (due & side)), log_proposal
 
     start: tuple[Array, ...] = split.counts, split.sizes, jnp.zeros_like(free)
-    (counts, sizes, sides), log_chances = lax.scan(place, start, jnp.arange(_ROUNDS))
+    (counts, sizes, sides), log_proposals = lax.scan(place, start, jnp.arange(_ROUNDS))
     evidence = log_evidence(split, counts, sizes)
-    return sides, evidence[0] + evidence[1] - evidence[2] - log_chances.sum()
+    return sides, evidence[0] + evidence[1] - evidence[2] - log_proposals.sum()
 
 
 @on_accelerator(_allocate_in_rounds)
 def allocate(split: Split) -> tuple[Bool[Array, " subjects"], Float[Array, ""]]:
-    """Who joins the second side, in `order`; and log(posterior odds / probability) of that."""
+    """Return who joins the second side, in `order`, and log(posterior odds / proposal)."""
 
     # Over the members, the sides' predictive probabilities multiply to the split's posterior over
     # its proposal probability.

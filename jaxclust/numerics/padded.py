@@ -1,4 +1,4 @@
-"""Work for each slot of a padded array."""
+"""Map a function over the rows of padded arrays, with no work for the padding."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from jaxclust.numerics.fusion import is_fusing
 
 
 def map_used(function: Callable[..., Any], used: Array, *inputs: Any, keep: Any = None) -> Any:
-    """`vmap`, but a slot that is not `used` gives its entry of `keep`, or else zeros.
+    """`vmap`, but a row that is not `used` gives its entry of `keep`, or else zeros.
 
-    A CPU takes the slots in turn, which costs it nothing and lets it skip the padding.
+    A CPU takes the rows in turn, which is no slower there and lets it skip the padding.
     """
     # Jitted, so that it is traced once for its shapes and for its use.
     function = jax.jit(function)
@@ -23,8 +23,8 @@ def map_used(function: Callable[..., Any], used: Array, *inputs: Any, keep: Any 
         shapes = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], inputs))
         keep = jax.tree.map(lambda one: jnp.zeros((len(used), *one.shape), one.dtype), shapes)
 
-    def one(component: Any) -> Any:
-        return lax.cond(component[0], lambda: function(*component[1]), lambda: component[2])
+    def one(row: Any) -> Any:
+        return lax.cond(row[0], lambda: function(*row[1]), lambda: row[2])
 
-    n_components = used, inputs, keep
-    return lax.map(one, n_components) if is_fusing() else jax.vmap(one)(n_components)
+    rows = used, inputs, keep
+    return lax.map(one, rows) if is_fusing() else jax.vmap(one)(rows)

@@ -2,7 +2,7 @@
 
 The score is the marginal likelihood of clusters whose features have independent normal means, and
 unit noise. Unlike k-means, it scores a row against its cluster's other members only, so an outlier
-cannot hold on to a place by pulling the centre towards itself.
+cannot stay in a cluster by moving the centre towards itself.
 """
 
 from __future__ import annotations
@@ -25,15 +25,15 @@ Rows = Float[Array, "items features"]
 # The prior precision of a cluster's means, in units of one observation.
 _SHRINKAGE = 0.2
 _PASSES = 8
-_HOTTEST = 12.0
-# Comparisons of one entry with one cluster: a second or two.
+_HIGHEST_TEMPERATURE = 12.0
+# The budget, in comparisons of one entry with one cluster. It takes a second or two.
 _WORK = 10**9
 _HOPS_PER_COMPONENT = 4, 50
 
 
-def _totals(values: Rows, observed: Rows, labels: Array, n_slots: int) -> tuple[Array, ...]:
+def _totals(values: Rows, observed: Rows, labels: Array, n_components: int) -> tuple[Array, ...]:
     parts = values, observed, observed.max(axis=1)
-    return tuple(segment_sum(part, labels, n_slots) for part in parts)
+    return tuple(segment_sum(part, labels, n_components) for part in parts)
 
 
 def _score(sums: Array, counts: Array, sizes: Array) -> Array:
@@ -44,13 +44,13 @@ def _score(sums: Array, counts: Array, sizes: Array) -> Array:
 def _anneal(
     key: Array, values: Rows, observed: Rows, mask: Array, labels: Array, heat: Array
 ) -> tuple[Array, Array, Array]:
-    """Move one row at a time while cooling. Gives the labels, their score and each row's misfit."""
-    n_components = jnp.arange(len(mask))
+    """Simulated annealing, a row at a time. Returns the labels, their score and the misfits."""
+    components = jnp.arange(len(mask))
 
     def visit(totals: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], Any]:
         row, seen, label, uniform, temperature = inputs
         counted = seen.max()
-        own = counted * (n_components == label)
+        own = counted * (components == label)
         sums, counts, sizes = totals
         precision = counts - own[:, None] * seen + _SHRINKAGE
         error = row * precision - (sums - own[:, None] * row)
@@ -58,9 +58,9 @@ def _anneal(
         misfit = seen * (error**2 + precision + 0.25) / (precision * (precision + 1))
         misfit = misfit.sum(axis=1) / 2
         label = random.choose(uniform, (jnp.log(sizes - own + 1) - misfit) / temperature, mask)
-        change = counted * (n_components == label) - own
+        change = counted * (components == label) - own
         totals = sums + change[:, None] * row, counts + change[:, None] * seen, sizes + change
-        return totals, (label, jnp.sum(misfit, where=n_components == label))
+        return totals, (label, jnp.sum(misfit, where=components == label))
 
     def one_pass(carry: tuple[Any, ...], inputs: tuple[Array, Array]) -> tuple[Any, None]:
         totals, labels, _ = carry
@@ -91,11 +91,12 @@ def search_rows(
         labels, score, misfits = best
         pick_key, anneal_key = jax.random.split(key)
         uniforms = random.uniform(pick_key, (4,))
-        component, heir = random.choose(uniforms[:2], jnp.zeros((2, len(mask))), mask)
+        component, other = random.choose(uniforms[:2], jnp.zeros((2, len(mask))), mask)
         seed = random.choose(uniforms[2], 2 * jnp.log(misfits + 1e-6), observed.max(axis=1) > 0)
-        labels = jnp.where(labels == component, heir, labels)
+        labels = jnp.where(labels == component, other, labels)
         labels = jnp.where(jnp.arange(len(labels)) == seed, component, labels)
-        found = _anneal(anneal_key, values, observed, mask, labels, _HOTTEST * uniforms[3])
+        heat = _HIGHEST_TEMPERATURE * uniforms[3]
+        found = _anneal(anneal_key, values, observed, mask, labels, heat)
         return select(found[1] > score, found, best), None
 
     hops = _WORK // (_PASSES * values.size * len(mask))

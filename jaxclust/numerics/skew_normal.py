@@ -44,7 +44,7 @@ def _wedge(height: Array, slope: Array, tail: Array) -> tuple[Array, Array]:
         for v, weight in _LAGUERRE
     )
 
-    # Near, W = Φ(−h) − 2 T(h, slope); a steep slope is turned over by Owen's identity.
+    # Near, W = Φ(−h) − 2 T(h, slope); Owen's (1956) identity inverts a slope above 1.
     span = jnp.where(steep, 1 / jnp.maximum(slope, 1), slope)
     depth = jnp.minimum(jnp.where(steep, height, reach), _FAR)
     owen = (span / (2 * math.pi)) * sum(

@@ -1,4 +1,4 @@
-"""Conjugate models of single covariates, whose marginal likelihoods measure a cluster's likeness.
+"""Conjugate models of single covariates, whose marginal likelihoods are a cluster's similarity.
 
 Everything follows from weighted sums over a cluster's members. A weight below 1 tempers a value's
 likelihood, and a weight of 0 leaves it out.
@@ -22,7 +22,7 @@ from jaxclust.numerics.special import log_gamma_function
 from jaxclust.numerics.transforms import positive_log
 
 Sums = Float[Array, "*groups 3 columns"]
-"""Of w, w z and w z², for values z with weights w."""
+"""The sums of w, w z and w z², for values z with weights w."""
 
 Counts = Float[Array, "*groups levels"]
 """Weighted counts of the levels of all categorical covariates, side by side."""
@@ -44,7 +44,7 @@ class NormalModel(NamedTuple):
         return NormalModel(total / count, count, self.shape + weight / 2, self.scale + scatter / 2)
 
     def log_evidence(self, sums: Sums) -> Float[Array, "*groups columns"]:
-        """Up to the factor (2π)^(−w/2) of each value, which no partition changes."""
+        """The log marginal likelihood, less each value's factor (2π)^(−w/2), which is constant."""
         _, count, shape, scale = map(jnp.asarray, self.update(sums))
         constant = math.lgamma(self.shape) - self.shape * math.log(self.scale)
         found = log_gamma_function(shape) - shape * positive_log(scale)
@@ -57,7 +57,7 @@ class NormalModel(NamedTuple):
 
 
 def normal_coefficients(mean: Array, variance: Array) -> Sums:
-    """Their product with a value's sums is its log likelihood, up to the same factor."""
+    """The coefficients of a value's `Sums` in its normal log likelihood, up to a constant."""
     slope = mean / variance
     return jnp.stack([-(positive_log(variance) + mean * slope) / 2, slope, -0.5 / variance], -2)
 

@@ -24,16 +24,16 @@ class NGG(NamedTuple):
     sigma: Array
 
     def log_new_mass(self, log_u: Array) -> Array:
-        """A new cluster weighs κ(1 + u)^σ, beside n_j − σ for one that exists."""
+        """The log weight κ(1 + u)^σ of a new cluster, where an existing one has n_j − σ."""
         return jnp.log(self.kappa) + self.sigma * jax.nn.softplus(log_u)
 
     def log_cohesions(self, sizes: Array, log_u: Array) -> Array:
-        """Of each cluster, without the factor (1 + u)^(−n_j) that all partitions share."""
+        """Each cluster's log cohesion, without (1 + u)^(−n_j), whose product is constant."""
         terms = gammaln(jnp.append(jnp.maximum(sizes, 1), 1) - self.sigma)
         return jnp.where(sizes > 0, terms[:-1] - terms[-1] + self.log_new_mass(log_u), 0)
 
     def log_auxiliary(self, log_u: Array, n_items: int) -> Array:
-        """The rest of the density, with the Jacobian of log u."""
+        """The factors of the log density that no partition changes, with the Jacobian of log u."""
         growth, positive = jax.nn.softplus(log_u), self.sigma > 0
         sigma = jnp.where(positive, self.sigma, 1)
         exponent = jnp.where(positive, jnp.expm1(self.sigma * growth) / sigma, growth)

@@ -1,4 +1,4 @@
-"""The similarity g of a cluster's covariates, a falling function of their spread D.
+"""The similarity g of a cluster's covariates, a decreasing function of their spread D.
 
 D sums the members' distances to the cluster's centre: the mean of the continuous covariates and
 the mode of the categorical ones. Each kind counts by its share of the covariates.
@@ -29,7 +29,7 @@ class Covariates(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """The running statistics of every cluster slot."""
+    """The running statistics of every component."""
 
     sizes: Float[Array, " components"]
     sums: Float[Array, "continuous components"]
@@ -59,7 +59,7 @@ class Similarity(NamedTuple):
         return (self.n_continuous * distances + mismatches) / total
 
     def log_g(self, t: Array, alpha: Array) -> Array:
-        """For t = λD."""
+        """log g at t = λD."""
         t = jnp.maximum(t, 0)
         if self.kind == "A":
             return -jnp.where(t > 0, jnp.exp(alpha * shared_log(jnp.where(t > 0, t, 1))), 0)
@@ -71,22 +71,28 @@ class Similarity(NamedTuple):
         return jax.nn.one_hot(codes, self.n_levels, dtype=dtype)
 
     def measure(
-        self, covariates: Covariates, labels: Array, n_slots: int, mask: Array | None = None
+        self, covariates: Covariates, labels: Array, n_components: int, mask: Array | None = None
     ) -> Geometry:
         """The statistics of a partition, from scratch. Items outside the `mask` are left out."""
         if mask is not None:
-            beyond = self.measure(covariates, jnp.where(mask, labels, n_slots), n_slots + 1)
-            return jax.tree.map(lambda values: values[..., :n_slots], beyond)
+            beyond = self.measure(
+                covariates, jnp.where(mask, labels, n_components), n_components + 1
+            )
+            return jax.tree.map(lambda values: values[..., :n_components], beyond)
         points, n_items = covariates.points, len(labels)
         indicators = self._indicators(covariates.codes, points.dtype).reshape(n_items, -1)
         features = jnp.concatenate([jnp.ones((n_items, 1), points.dtype), points, indicators], 1)
-        totals = segment_sum(features, labels, n_slots).T
+        totals = segment_sum(features, labels, n_components).T
         sizes, sums = totals[0], totals[1 : 1 + self.n_continuous]
-        counts = totals[1 + self.n_continuous :].reshape(self.n_categorical, self.n_levels, n_slots)
+        counts = totals[1 + self.n_continuous :].reshape(
+            self.n_categorical, self.n_levels, n_components
+        )
         centres = (sums / jnp.maximum(sizes, 1)).T
         distances = self.transform(jnp.sum((points - centres[labels]) ** 2, axis=1))
         mismatches = jnp.sum(sizes - counts.max(axis=1), axis=0)
-        return Geometry(sizes, sums, counts, segment_sum(distances, labels, n_slots), mismatches)
+        return Geometry(
+            sizes, sums, counts, segment_sum(distances, labels, n_components), mismatches
+        )
 
     def to_centres(
         self, covariates: Covariates, geometry: Geometry
@@ -105,10 +111,10 @@ class Similarity(NamedTuple):
         own: Bool[Array, " components"],
         others: tuple[Covariates, Array, Array],
     ) -> tuple[Array, Array]:
-        """Every slot's distances and mismatches if the item left its `own` and joined the rest.
+        """Each component's distances and mismatches if the item left its `own`, or joined it.
 
         `others` is all the covariates, their labels, and a mask of the other items that count.
-        The squared distance does not read it, and so costs O(slots) and not O(items).
+        The squared distance does not read it, and so costs O(components) and not O(items).
         """
         sign = jnp.where(own, -1.0, 1.0)
         sizes, point = geometry.sizes, item.points[:, None]
@@ -129,7 +135,7 @@ class Similarity(NamedTuple):
     def move(
         self, geometry: Geometry, item: Covariates, change: Array, toggled: tuple[Array, Array]
     ) -> Geometry:
-        """After a move; `change` is −1 at the slot that was left and +1 at the one joined."""
+        """The statistics after a move: `change` is −1 at the old component, +1 at the new."""
         indicators = self._indicators(item.codes, change.dtype)
         return Geometry(
             geometry.sizes + change,

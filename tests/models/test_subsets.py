@@ -9,7 +9,7 @@ import jaxclust as jc
 from jaxclust.inference.job import group_by_program
 from jaxclust.models.ppmx.gap_times import conditionals
 from jaxclust.models.ppmx.gap_times.sampler.conditionals import _moments
-from jaxclust.models.ppmx.similarities import marginal
+from jaxclust.models.ppmx.similarities.scores import Scores
 from tests.fixtures.format1.make import CASES, FOLDER
 
 # The first item alone has a level, which every training set below lacks.
@@ -62,7 +62,8 @@ def test_a_subset_that_lacks_a_level_encodes_new_items_as_the_whole_does(make):
     study = model.subset(SEEN).study
     items = study.read_new(new)
     np.testing.assert_array_equal(items.x, model.study.x[UNSEEN])
-    found = marginal.encode(model.subset(SEEN), model.study.similarity_x.values)
+    scores = Scores.of(study.similarity_x, model.study.similarity_x.values)
+    found = scores.features(model.subset(SEEN).priors.partition.weights)
     np.testing.assert_allclose(found, model.data.covariates)
 
 

@@ -1,1 +1,1 @@
-"""PPMx-mixt: regression and gap times on one sampler of covariate-guided partitions."""
+"""PPMx-mixt: regression and gap times under one product partition prior with covariates."""

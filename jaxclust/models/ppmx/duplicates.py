@@ -1,7 +1,7 @@
 """Components that share one regression, and differ only in their covariates.
 
 Among thousands of items, the similarity needs several components for the shape of one group's
-covariates. They may be steady, but reporting them apart would say nothing about the response.
+covariates. Those may be stable over the draws, but they do not differ in the response.
 """
 
 from __future__ import annotations
@@ -24,10 +24,10 @@ def joined_duplicates(
     pools: np.ndarray,
     components: np.ndarray,
 ) -> np.ndarray:
-    """`components`, with those of a pool joined if all of them have the same regression.
+    """The partition `components`, with those of a pool merged if they have the same regression.
 
     The draws of `labels`, the `design` and both partitions are of the items that count. `beta` and
-    `variances` are the draws of each component's regression. The result's labels may have holes.
+    `variances` are the draws of each component's regression. The result may skip some labels.
     """
     means, log_sds = np.zeros((2, len(pools)))
     kept = list(zip(*thinning({"labels": labels}, _DRAWS), strict=True))

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,11 +25,9 @@ from jaxclust.models.ppmx.sampler.prior import (
 from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.protocol import DataT, PriorsT, State, StateT, compact_labels, occupied
 from jaxclust.models.subsets import DivisibleModel
-from jaxclust.numerics import fusion
-from jaxclust.numerics.rules import own_program
 from jaxclust.priors import ngg
 
-SIMILARITY_FLAG = {"similarity_covariates": "the columns that guide the clusters (the covariates)"}
+SIMILARITY_FLAG = {"similarity_covariates": "the columns of the similarity (the covariates)"}
 _CROWDED_SHARE = 0.75
 
 
@@ -66,25 +62,33 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     sigma2_scale : float, default 1
         For "model": a factor on the prior size of the clusters' variances σ².
     sigma2_shape : float, default 2
-        For "model": the shape of the inverse gamma prior of σ². More makes the variances alike.
+        For "model": the shape of the inverse gamma prior of σ². A larger shape makes the
+        clusters' variances more alike.
     distance : "squared", "unsquared" or "arctan", default "squared"
-        The paper's: what is made of the Mahalanobis distance. The last two cost O(n) for each item.
+        The paper's transform of the Mahalanobis distance. The last two cost O(n) for each item.
     kappa, sigma : float
-        The paper's cohesion: more of either gives more clusters. `sigma=0` is a Dirichlet process.
+        The paper's cohesion. Larger values give more clusters; `sigma=0` is a Dirichlet process.
     lam : float
         The paper's λ. By default it is calibrated, so that a typical item raises t by `epsilon`.
     epsilon : float, default 0.1
+        The paper's ε*, which calibrates `lam`.
     similarity_power : float, default 1
         α, for the similarities "A" and "B".
     max_clusters : int
-        A hard limit. Without one, the capacity starts at `initial_slots` and grows in warm-up.
+        A hard limit on the number of clusters.
+    initial_slots : int
+        Without such a limit, the number of components at the start, which doubles if warm-up
+        occupies over three quarters of them. By default 16 or 32, by the number of items.
     split_merge : int, default 1
-        Split or merge proposals in each sweep.
+        The number of split or merge proposals in each sweep.
 
     References
     ----------
     Argiento, Corradin, Guglielmi and Lanzarone. Clustering blood donors via mixtures of product
     partition models with covariates.
+
+    Müller, Quintana and Rosner (2011). A product partition model with regression on covariates.
+    Journal of Computational and Graphical Statistics 20, 260-278.
     """
 
     paper_options: ClassVar[tuple[str, ...]]
@@ -126,7 +130,15 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     @staticmethod
     def prior_clusters(n_items: int, *, kappa: float, sigma: float) -> pd.Series:
-        """The prior probability of each number of clusters, when covariates play no part."""
+        """The prior probability of each number of clusters, when covariates play no part.
+
+        Parameters
+        ----------
+        n_items
+            The number of items.
+        kappa, sigma
+            The parameters of the paper's cohesion.
+        """
         probabilities = ngg.cluster_count_prior(
             integer_in_range(n_items, "n_items"),
             positive_number(kappa, "kappa"),
@@ -137,7 +149,15 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     @staticmethod
     def kappa_for(mean_clusters: float, n_items: int, *, sigma: float) -> float:
-        """The `kappa` under which `prior_clusters` has this mean."""
+        """The `kappa` under which `prior_clusters` has a given mean.
+
+        Parameters
+        ----------
+        mean_clusters
+            The prior mean of the number of clusters.
+        n_items, sigma
+            As for `prior_clusters`.
+        """
         mean = finite_number(mean_clusters, "mean_clusters")
         return ngg.kappa_for_mean(mean, integer_in_range(n_items, "n_items"), checked_sigma(sigma))
 
@@ -168,14 +188,22 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
     ) -> np.ndarray:
         """The prior probability of each component for new items.
 
-        The empty slots of a draw share the probability of a new cluster. `log_u` holds the draws of
-        the variable that `cohesion` names.
+        Parameters
+        ----------
+        labels
+            Draws of the fitted items' labels, shaped (draws, items).
+        log_u
+            The draws of the variable that `cohesion` names.
+        values
+            The new items' covariates, as `study.similarity_x.read` gives them.
+
+        Returns
+        -------
+        An array (draws, new items, components). The empty components of a draw share the
+        probability of a new cluster.
         """
-        new = partition.own_similarity(self).encode(self, values)
-        with own_program():
-            return np.asarray(
-                _compiled_weights()(self, labels.astype(np.int32), log_u.astype(float), new)
-            )
+        allocation = partition.own_similarity(self).allocation(self, labels, log_u)
+        return np.concatenate([block for _, block in allocation.blocks(values)]).swapaxes(0, 1)
 
     def _record_partition(self, state: State) -> dict[str, Array]:
         return {
@@ -221,15 +249,3 @@ class SubgroupModel:
     @property
     def n_slots(self) -> int:
         return int(self.priors.n_clusters)
-
-
-def _weigh_draws(model: PartitionModel, labels: Array, log_u: Array, new: Any) -> Array:
-    def weigh(draw: tuple[Array, Array]) -> Array:
-        return partition.own_similarity(model).allocation_weights(model, *draw, new)
-
-    return jax.lax.map(weigh, (labels, log_u))
-
-
-@functools.cache
-def _compiled_weights() -> Any:
-    return fusion.jit(_weigh_draws)

@@ -1,4 +1,4 @@
-"""The plot of the covariates that guide either PPMx model."""
+"""The plot of the covariates by cluster, for both PPMx models."""
 
 from __future__ import annotations
 
@@ -80,9 +80,8 @@ def _boxes(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
 
 def _shares(panel: Axes, column: pd.Series, partition: np.ndarray) -> None:
     values = pd.Categorical(column)
-    names = [short_value(level, 18) for level in values.categories] + ["missing"] * int(
-        column.hasnans
-    )
+    names = [short_value(level, 18) for level in values.categories]
+    names += ["missing"] * int(column.hasnans)
     codes = values.codes % len(names)
     if len(names) > _MOST_LEVELS:
         common = np.argsort(-np.bincount(codes), kind="stable")[: _MOST_LEVELS - 1]

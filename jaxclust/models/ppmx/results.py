@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxclust.models.ppmx.allocation import Allocation
-from jaxclust.models.ppmx.methods import references
+from jaxclust.models.ppmx.sampler.partition import own_similarity
 from jaxclust.models.ppmx.study.imputation import describe_missing_values
 from jaxclust.models.response import Kept
 from jaxclust.models.results import Results
 
 
 class PartitionResults(Results):
-    """Clusters come and go between draws, so each estimated cluster is followed by its members."""
+    """Components appear and vanish between draws, so a cluster is identified by its members."""
 
     _allocation: tuple[bytes, Allocation] | None = None
 
@@ -38,7 +38,7 @@ class PartitionResults(Results):
 
     @property
     def references(self) -> tuple[str, ...]:  # type: ignore[override]
-        return references(self.model)
+        return own_similarity(self.model).REFERENCES
 
     def describe_clusters(self, extra: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Size, means of numbers and shares of categories, by cluster and for "all" items.
@@ -61,10 +61,15 @@ class PartitionResults(Results):
         return means.rename_axis("cluster")
 
     def cohesion_variables(self) -> list[str]:
-        """u is left out of the paper's Dirichlet process, where it has no bearing on anything."""
-        if self.model.options.learned:
-            return ["kappa", "log_u"]
-        return ["log_u"] * (self.model.settings["sigma"] > 0)
+        return own_similarity(self.model).reported_variables(self.model)
+
+    def describe_partition_prior(self) -> list[str]:
+        return own_similarity(self.model).describe(self.model)
+
+    @property
+    def allows_missing(self) -> bool:
+        """True if a new item may lack a covariate."""
+        return bool(self.model._allows_missing(self.model.source.given))
 
     def notes(self) -> list[str]:
         return self._partition_notes()
@@ -97,9 +102,9 @@ class PartitionResults(Results):
             return []
         n_components = self.model.n_slots
         return [
-            f"The clusters fill the capacity of {n_components} in {100 * share:.3g}% "
-            "of the draws, so "
-            f"the posterior is cut off there. Fit again with max_clusters={2 * n_components}."
+            f"The clusters fill the capacity of {n_components} in {100 * share:.3g}% of the "
+            "draws, so the posterior is cut off there. Fit again with "
+            f"max_clusters={2 * n_components}."
         ]
 
     def _share_at_capacity(self) -> float:
@@ -109,9 +114,10 @@ class PartitionResults(Results):
         return float(np.mean(self.draws["n_clusters"] >= self.model.n_slots))
 
     def allocation(self, kept: Kept) -> Allocation:
-        """How covariates place an item among the components of the `kept` draws."""
+        """The probabilities with which new items join the components of the `kept` draws."""
         key = np.asarray(kept).tobytes()
         if self._allocation is None or self._allocation[0] != key:
             labels, cohesion = (self.draws[name][kept] for name in ("labels", self.model.cohesion))
-            self._allocation = key, Allocation.of(self.model, labels, cohesion)
+            made = own_similarity(self.model).allocation(self.model, labels, cohesion)
+            self._allocation = key, made
         return self._allocation[1]

@@ -25,7 +25,7 @@ COMMAND = Command(
             "dest": "n_clusters",
             "type": sizes,
             "metavar": "K",
-            "help": "exactly so many subgroups, or a range like 1-4 to choose from",
+            "help": "the number of subgroups in a mixture of experts, or a range like 1-4 to try",
         }
     },
 )

@@ -16,7 +16,15 @@ _MOST_DONATIONS = 40
 
 
 def study(*, seed: int = 0, n_donors: int = 80) -> DemoStudy:
-    """A row for each donation. Donors join over three years, and the register then closes."""
+    """Simulate a row for each donation. Donors join over three years; the register then closes.
+
+    Parameters
+    ----------
+    seed
+        The seed of the random numbers.
+    n_donors
+        The number of donors.
+    """
     rng, n = np.random.default_rng(seed), n_donors
     own = _GROUPS.iloc[rng.choice(len(_GROUPS), n, p=_GROUPS["share"])]
     female = rng.random(n) < 0.45

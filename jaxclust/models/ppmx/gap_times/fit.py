@@ -60,7 +60,7 @@ class GapTimesFit(Fit):
         horizon
             A further time, counted from the end of the wait.
         probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
+            The level of the equal-tailed interval from `lower` to `upper`.
         waited
             The time since the last event: one number, or one for each subject (a Series is
             matched by id). By default the length of the censored gap, or 0. With a shorter time,
@@ -68,7 +68,7 @@ class GapTimesFit(Fit):
         gap_number
             For covariates alone: which gap, counted from 1. By default the first.
         limit
-            Where `mean` cuts the gap off. By default the longest follow-up of a fitted subject.
+            The time to which `mean` is restricted; by default the longest fitted follow-up.
         interval
             "prediction" makes `lower` and `upper` an interval for the gap itself, and "mean" a
             credible interval for `mean`.
@@ -124,11 +124,11 @@ class GapTimesFit(Fit):
         interval
             If True, the rows are (subject, time), and the columns `mean`, `lower` and `upper`.
         probability
-            The mass of the pointwise, equal-tailed credible interval. Far in a tail, where the
+            The level of the pointwise, equal-tailed credible interval. Far in a tail, where the
             mean can lie outside it, the interval is widened to hold the mean.
         """
-        mass = _mass(interval, probability)
-        return self._marked(self.results.survival(new, times, waited, gap_number, draws, mass))
+        level = _credible_level(interval, probability)
+        return self._marked(self.results.survival(new, times, waited, gap_number, draws, level))
 
     @known_options
     def cluster_survival(
@@ -154,7 +154,7 @@ class GapTimesFit(Fit):
         draws
             The number of evenly spaced posterior draws to use; by default 400.
         """
-        table = self.results.cluster_survival(times, draws, _mass(interval, probability))
+        table = self.results.cluster_survival(times, draws, _credible_level(interval, probability))
         return self._marking_pools(self._marked(table))
 
     def effects(
@@ -241,7 +241,7 @@ class GapTimesFit(Fit):
 
         The columns are the size, the mean of each number, the share of each category, the mean
         `n_events`, and `mean_log_gap`: the mean of the subjects' own means over complete gaps,
-        which passes over those without an event.
+        which leaves out subjects without an event.
         """
         return self.results.cluster_table()
 
@@ -253,6 +253,6 @@ class GapTimesFit(Fit):
         return GapTimesPlots(self)
 
 
-def _mass(interval: object, probability: object) -> float | None:
-    mass = probability_between(probability)
-    return mass if flag(interval, "interval") else None
+def _credible_level(interval: object, probability: object) -> float | None:
+    level = probability_between(probability)
+    return level if flag(interval, "interval") else None

@@ -34,10 +34,10 @@ from jaxclust.numerics.segments import segment_sum
 if TYPE_CHECKING:
     from jaxclust.models.ppmx.gap_times.results.results import GapTimesResults
 
-# Padding rounds the gaps that have their own coefficients up to a multiple of this.
+# Padding rounds the number of gaps with separate coefficients up to a multiple of this.
 _NUMBERS_STEP = 7
 
-# In standard deviations. Beyond it, a covariate and the intercept have a correlation above 0.98.
+# With a mean this many sd from 0, a coefficient's correlation with the intercept is beyond 0.98.
 _FAR_FROM_ZERO = 5.0
 
 
@@ -50,28 +50,31 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
     Parameters
     ----------
     n_clusters : int
-        Asks for exactly so many subgroups, whose membership is a multinomial logit in the
-        `similarity_covariates`: a mixture of experts. Of the other options, `cluster_specific`,
+        The number of subgroups in a mixture of experts, which is fitted instead: membership is a
+        multinomial logit in the `similarity_covariates`. Of the other options, `cluster_specific`,
         `distinct_gaps`, `log_gap_moments`, `beta_scale` and `beta_spread` then apply.
     cluster_specific : list of names
         With `n_clusters`, the fixed covariates or interactions whose effects differ by cluster.
     alpha_prior, psi_prior : (mean, variance as a multiple of σ²)
-        By default (the mean log gap, 5) and (0, 5).
+        The normal priors of a cluster's intercept and skewness parameter. By default (the mean log
+        gap, 5) and (0, 5).
     sigma2_prior, xi2_prior : (shape, scale), default (2, 1)
         Inverse gamma priors of a cluster's variance, and of the gap-specific coefficients'.
     beta_prior : (centre, standard deviation)
-        Of the fixed covariates' coefficients; by default (0, 1) for standardised covariates.
+        The normal prior of the fixed covariates' coefficients; by default (0, 1) for standardised
+        covariates.
     standardise : bool, default True
         Whether the priors follow the data's units. False gives those of the authors' program.
     distinct_gaps : int, default 21
-        So many gaps have their own coefficients, and later ones share the last.
+        The number of gaps with separate time-varying coefficients. Later gaps share the last.
     log_gap_moments : (mean, standard deviation)
-        Of the log gaps. The default priors take their centre and scale from these, which by default
-        are those of a normal distribution that is fitted with the censoring.
+        The moments of the log gaps, from which the default priors take their centre and scale. By
+        default they come from a normal distribution that is fitted with the censoring.
     **options
         Those of the partition: `similarity`, `similarity_weights`, `max_clusters` and
-        `split_merge`; and the paper's `distance`, `kappa` (0.5), `sigma` (0.15), `lam`, `epsilon`
-        and `similarity_power`. See `PartitionModel`.
+        `split_merge`; the default model's priors `kappa_prior`, `beta_scale`, `beta_spread`,
+        `sigma2_scale` and `sigma2_shape`; and the paper's `distance`, `kappa` (0.5), `sigma`
+        (0.15), `lam`, `epsilon` and `similarity_power`. See `PartitionModel`.
 
     Examples
     --------
@@ -114,26 +117,28 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         drop_incomplete: bool = False,
         **options: Unpack[GapTimesOptions],
     ) -> Self:
-        """From a long table of gaps, of start and stop times, or of event dates.
+        """Make the model from a long table of gaps, of start and stop times, or of event dates.
 
         Parameters
         ----------
+        frame
+            The table, with a row for each gap or event.
         subject
             The column of ids.
         gap, order
             Gap lengths, in the order of the rows or of the column `order`.
         start, stop
-            Or the two ends of each gap, as numbers or dates.
+            Instead of `gap`: the two ends of each gap, as numbers or dates.
         date, end
-            Or the date of each event, and the end of the subject's follow-up. The first date opens
-            the first gap, unless `start` gives the subject's entry.
+            Instead of `gap`: the date of each event, and the end of the subject's follow-up. The
+            first date opens the first gap, unless `start` gives the subject's entry.
         event
             False or 0 marks a censored last gap.
         covariates, time_varying
             Columns that are fixed for a subject, and those with a coefficient for each gap.
             Among the fixed ones, "arm:age" is the interaction of two that are listed too.
         similarity_covariates
-            The columns that guide the partition, or with `n_clusters` predict membership. By
+            The columns of the similarity, or with `n_clusters` those that predict membership. By
             default they are the `covariates`.
         drop_incomplete
             Leave out, with a warning, subjects with a missing value. Otherwise a missing fixed
@@ -177,7 +182,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
     def padded(self, n_items: int) -> Self:
         data, numbers = settings.pad(self.data, n_items), self.options.gap_numbers
         if not data.w.shape[1]:
-            # No coefficient depends on a gap's number, so the longest history shapes nothing.
+            # No coefficient depends on a gap's number, so one row of them is enough.
             data, numbers = data._replace(number=0 * data.number), 1
         elif numbers > _NUMBERS_STEP:
             # The coefficients of gaps that no one has follow their prior. The results drop them.
@@ -202,7 +207,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
             **shared,
             alpha=means - HALF_NORMAL_MEAN * psi,
             psi=psi,
-            # Empty slots start far too wide to attract anyone.
+            # Empty components start with a variance so large that no subject joins them.
             sigma2=variance * jnp.where(sums[:, 1] > 0, 1, 1e4),
             beta=jnp.zeros_like(priors.beta.centre),
             beta_gap=jnp.zeros((self.options.gap_numbers, data.w.shape[1])),
@@ -216,7 +221,7 @@ class GapTimes(PartitionModel[Data, Priors, State, Study]):
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        """The parameters of empty slots are left out."""
+        """The log joint density, without the parameters of empty components."""
         return kernel.variant_of(self.options).log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:

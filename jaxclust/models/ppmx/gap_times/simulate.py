@@ -12,7 +12,7 @@ from jaxclust.data.settings import generator, integer_in_range
 _SHARES = (0.5, 0.3, 0.2)
 _CENTRES = ((27, 22), (42, 28), (56, 23))
 _SPREADS = (3.0, 1.2)
-_CHANCES = ((0.3, 0.4), (0.5, 0.3), (0.3, 0.2))
+_PROBABILITIES = ((0.3, 0.4), (0.5, 0.3), (0.3, 0.2))
 _ALPHA = (4.15, 5.3, 4.9)
 _PSI = (0.4, -0.5, 0.8)
 _SIGMA2 = (0.02, 0.04, 0.09)
@@ -54,7 +54,7 @@ def simulate(*, seed: int = 0, n_subjects: int = 2912, max_gaps: int = 20) -> Si
     Parameters
     ----------
     seed
-        Of the random numbers.
+        The seed of the random numbers.
     n_subjects
         The number of subjects. Each is followed for a time that is independent of their gaps.
     max_gaps
@@ -68,7 +68,7 @@ def simulate(*, seed: int = 0, n_subjects: int = 2912, max_gaps: int = 20) -> Si
 
     labels = rng.choice(len(_SHARES), n_subjects, p=_SHARES)
     continuous = rng.normal(np.array(_CENTRES)[labels], _SPREADS)
-    binary = rng.binomial(1, np.array(_CHANCES)[labels])
+    binary = rng.binomial(1, np.array(_PROBABILITIES)[labels])
     dose, eta, noise = rng.standard_normal((3, *shape))
     level = alpha[labels] + np.hstack([continuous, binary]) @ beta
     own = psi[labels, None] * np.abs(eta) + np.sqrt(sigma2)[labels, None] * noise

@@ -6,21 +6,21 @@ from jaxclust.models.ppmx.regression.study.response import FAMILIES
 
 COMMAND = Command(
     "ppmx",
-    "regression with covariate-guided clusters",
+    "a mixture of regressions, whose clusters have similar covariates",
     needed={"response": "the response"},
     optional={"id": "the items' ids (the line numbers)"},
     lists={"covariates": "covariates, and interactions such as arm:age"}
     | SIMILARITY_FLAG
     | {
         "common": "with --clusters: covariates whose coefficients all clusters share",
-        "smooth": "with --clusters: numbers that have a shared curve (all with over 12 values)",
+        "smooth": "with --clusters: covariates with a shared spline (numbers with over 12 values)",
     },
     flags={
         "--clusters": {
             "dest": "n_clusters",
             "type": sizes,
             "metavar": "K",
-            "help": "find so many subgroups by a mixture of experts; a range like 1-4 chooses",
+            "help": "the number of subgroups in a mixture of experts, or a range like 1-4 to try",
         },
         "--family": {
             "type": str.lower,
@@ -35,7 +35,7 @@ COMMAND = Command(
         "--levels": {
             "type": names,
             "metavar": "A,B",
-            "help": "an ordinal response's, from the lowest",
+            "help": "the levels of an ordinal response, from the lowest",
         },
     },
 )

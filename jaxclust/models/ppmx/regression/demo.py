@@ -20,7 +20,15 @@ _GROUPS = pd.DataFrame(
 
 
 def study(*, seed: int = 0, n_patients: int = 300) -> DemoStudy:
-    """The fall in blood pressure under a dose, with some body mass indices not recorded."""
+    """Simulate the fall in blood pressure under a dose, with some body mass indices missing.
+
+    Parameters
+    ----------
+    seed
+        The seed of the random numbers.
+    n_patients
+        The number of patients.
+    """
     rng, n = np.random.default_rng(seed), n_patients
     own = _GROUPS.iloc[rng.choice(len(_GROUPS), n, p=_GROUPS["share"])]
     dose = rng.choice([10, 20, 30, 40], n)

@@ -36,14 +36,14 @@ class PPMxFit(Fit):
     def summary(
         self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
     ) -> pd.DataFrame:
-        """As `Fit.summary`. The name of the index gives the coefficients' scale, such as a probit.
+        """The table of `Fit.summary`. Its index is named for the coefficients' scale, if any.
 
         Parameters
         ----------
         variables
             The posterior variables to show; all of them by default.
         probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
+            The level of the equal-tailed interval from `lower` to `upper`.
         """
         table = super().summary(variables, probability=probability)
         table.index.name = self.results.coefficient_scale() or None
@@ -71,7 +71,7 @@ class PPMxFit(Fit):
             "prediction" is an interval for a new response. "mean" is a credible interval for the
             mean response of all items with these covariates.
         probability
-            The mass of the equal-tailed interval from `lower` to `upper`.
+            The level of the equal-tailed interval from `lower` to `upper`.
         draws
             The number of evenly spaced posterior draws to use.
 
@@ -103,7 +103,7 @@ class PPMxFit(Fit):
             The values of the response. By default 200 to 2,000 even steps, which span the fitted
             responses and every item's 99% interval, with finer steps around narrow peaks.
         probability
-            The mass of the band from `lower` to `upper`.
+            The credible level of the band from `lower` to `upper`.
 
         Returns
         -------
@@ -136,7 +136,7 @@ class PPMxFit(Fit):
 
         Notes
         -----
-        Each row is taken as the only new item. A draw's surplus cluster counts for the cluster
+        Each row is taken as the only new item. Each component of a draw counts for the cluster
         that most of its members belong to.
         """
         items = self.results.read_new(new, "classify", "fit.membership() has the fitted ones.")

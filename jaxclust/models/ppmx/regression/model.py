@@ -48,7 +48,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     y, x
         The response, and the covariates without an intercept.
     similarity_x
-        The covariates that guide the partition; by default `x`.
+        The covariates of the similarity; by default `x`.
     family : "gaussian", "ordinal", "binary" or "binomial", default "gaussian"
         "ordinal" is a latent probit, for an ordered response. "binary" and "binomial" are the same
         for a response with two levels, so their link is a probit too, not a logit.
@@ -58,14 +58,14 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     levels
         The levels of an ordinal response from the lowest, where the data do not order them.
     n_clusters : int
-        Asks for another model, a mixture of experts: exactly so many regressions, whose membership
-        is a multinomial logit in the similarity's covariates. Use it to find subgroups. Of the
-        options below, it takes `beta_scale`, `beta_spread`, `sigma2_scale` and `sigma2_shape`.
+        The number of regressions in a mixture of experts, which is fitted instead: membership is a
+        multinomial logit in the similarity's covariates. Use it to find subgroups. Of the options
+        below, it takes `beta_scale`, `beta_spread`, `sigma2_scale` and `sigma2_shape`.
     common
         With `n_clusters`: the covariates and interactions whose coefficients all clusters share.
     smooth
-        With `n_clusters`: the numbers that have a curve, which all clusters share. By default all
-        with more than 12 values; `False` for none.
+        With `n_clusters`: the covariates with a spline that all clusters share. By default all
+        numeric ones with more than 12 values; `False` for none.
     beta_mean, beta_variance
         For the paper's similarities. Given σ², a cluster's coefficients (the intercept first) are
         normal with this mean, and σ² times this number, diagonal or matrix as their covariance.
@@ -124,11 +124,8 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
     def _configure(self, study: Study, given: Mapping[str, Any]) -> None:
         given = dict(given)
         for name in ("common", "smooth"):
-            if (
-                (value := given.pop(name, None)) is not None
-                and np.size(value)
-                and value is not False
-            ):
+            value = given.pop(name, None)
+            if value is not None and value is not False and np.size(value):
                 raise InputError(
                     f"{name} needs n_clusters, since the other models share no term among their "
                     "clusters. Give both, as in n_clusters=2."
@@ -157,14 +154,16 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         levels: Sequence[Any] | None = None,
         **options: Unpack[PPMxOptions],
     ) -> Self:
-        """From a table with one row for each item.
+        """Make the model from a table with one row for each item.
 
         Parameters
         ----------
+        frame
+            The table.
         response, covariates
             Column names. A covariate such as "arm:age" is the interaction of two others.
         similarity_covariates
-            The columns that guide the partition; by default `covariates`, without interactions.
+            The columns of the similarity; by default `covariates`, without interactions.
         id
             The column that names the items; by default the frame's index does.
         drop_incomplete
@@ -208,7 +207,7 @@ class PPMx(PartitionModel[Data, Priors, State, Study]):
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        """The parameters of empty slots are left out."""
+        """The log joint density, without the parameters of empty components."""
         return kernel.variant_of(self.options).log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxclust.data.settings import generator, integer_in_range
 
 _CENTRES = ((-3, 3), (0, 0), (3, 3))
-_CHANCES = (0.1, 0.5, 0.9)
+_PROBABILITIES = (0.1, 0.5, 0.9)
 _BETA = ((1, 5, 2, 1, 0), (4, 2, -2, 1, -1), (-1, -5, -2, -1, 1))
 _VARIANCE = 0.5
 
@@ -40,7 +40,7 @@ def simulate(*, seed: int = 0, n: int = 200) -> Simulation:
     Parameters
     ----------
     seed
-        Of the random numbers.
+        The seed of the random numbers.
     n
         The number of rows. The groups follow one another, with sizes in the ratio 75:75:50.
     """
@@ -51,7 +51,7 @@ def simulate(*, seed: int = 0, n: int = 200) -> Simulation:
     labels = np.repeat(np.arange(3), [n - small - middle, middle, small])
     beta, spread = np.array(_BETA, float), np.sqrt(_VARIANCE)
     continuous = rng.normal(np.array(_CENTRES)[labels], spread)
-    binary = rng.binomial(1, np.array(_CHANCES)[labels, None], (n, 2))
+    binary = rng.binomial(1, np.array(_PROBABILITIES)[labels, None], (n, 2))
     design = np.column_stack([np.ones(n), continuous, binary])
     y = rng.normal(np.sum(design * beta[labels], axis=1), spread)
     columns = zip(("y", "x1", "x2", "x3", "x4"), (y, *continuous.T, *binary.T), strict=True)

@@ -21,7 +21,7 @@ from jaxclust.numerics.imports import late_import
 VARIANCE_SHAPE = REGRESSION_PRIORS["sigma2_shape"]
 # T ~ IG(shape, scale): clusters' slopes may differ by a fraction of the noise, or by far more.
 SPREAD_SHAPE, SPREAD_SCALE = 1.0, 0.1
-# Of its prior mean. Without a bound, a cluster of tied responses would take b and its σ² to 0.
+# The least b, over its prior mean. Otherwise a cluster of tied responses would take b and σ² to 0.
 LEAST_SCALE = 1e-4
 
 
@@ -37,9 +37,9 @@ class Hyperprior(NamedTuple):
     def of(
         cls, size: int, mean_sd: float, scale: float, n_levels: int = 1, settings: Any = None
     ) -> Hyperprior:
-        """The defaults `mean_sd` and `scale`, as the user's `settings` change them.
+        """The hyperprior with the defaults `mean_sd` and `scale`, times the user's factors.
 
-        The first `n_levels` coefficients are no slopes, and may differ more.
+        The first `n_levels` coefficients are not slopes, and may differ more between clusters.
         """
         given = REGRESSION_PRIORS if settings is None else regression_priors(settings)
         # A larger shape narrows the prior of σ² about the same precision, shape / b.
@@ -54,7 +54,7 @@ class Hyperprior(NamedTuple):
 
 
 class Hierarchy(NamedTuple):
-    """μ, T and b."""
+    """The hyperparameters μ, T and b."""
 
     mean: Float[Array, " size"]
     spread: Float[Array, " size"]
@@ -74,7 +74,7 @@ def update(
     sigma2: Float[Array, " components"],
     used: Bool[Array, " components"],
 ) -> Hierarchy:
-    """Given the `used` slots alone, so the others' parameters must be drawn anew afterwards."""
+    """Draw μ, T and b given the `used` components. The others must be redrawn afterwards."""
     normal_key, gamma_key = jax.random.split(key)
     weights, count = jnp.where(used, 1 / sigma2, 0)[:, None], used.sum(dtype=sigma2.dtype)
     precision = prior.mean_sd**-2 + weights.sum() / old.spread

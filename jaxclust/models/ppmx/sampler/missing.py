@@ -23,8 +23,8 @@ from jaxclust.numerics.transforms import positive_log
 
 Offsets = Float[Array, "items columns"]
 Density = Callable[[Array, Array], Array]
-"""The responses' log likelihoods, from what the offsets add to their means and variances. Items
-are on the last axis."""
+"""The responses' log likelihoods, as a function of what the offsets add to their means and
+variances. Items are on the last axis."""
 
 
 class Missing(NamedTuple):
@@ -33,7 +33,7 @@ class Missing(NamedTuple):
     Attributes
     ----------
     weights
-        The probability of each component. A number beyond the item's `count` has only the first.
+        The probability of each component. Beyond the item's `count`, the first has all the mass.
     centres, sds
         The offsets' means and standard deviations in each component; 0 in an observed column.
     owner
@@ -70,7 +70,7 @@ def _log(weights: Array) -> Array:
 
 
 def _log_terms(missing: Missing, offsets: Offsets) -> Float[Array, "items values components"]:
-    """Log weight times density. A discrete value counts as its nearest level."""
+    """The log of each component's weight times density. A discrete value is its nearest level."""
 
     def by_value(terms: Array) -> Array:
         return jnp.sum(missing.members()[:, :, None] * terms[:, None], axis=-1)
@@ -134,7 +134,7 @@ def effects(slopes: Offsets, centres: Array, sds: Array) -> tuple[Array, Array]:
 def draw_components(
     key: Array, missing: Missing, choice: Choice, slopes: Offsets, density: Density
 ) -> tuple[Offsets, Offsets]:
-    """The offsets' means and sds in new components, given each item's own `slopes`."""
+    """Draw components and return their means and sds, given each item's own `slopes`."""
     n_items, n_values, _ = missing.weights.shape
     uniforms = random.uniform(key, (n_items, n_values + 2))
     log_weights, centres, sds = alternatives(missing, choice)
@@ -142,7 +142,7 @@ def draw_components(
     drawn = random.choose(uniforms[:, 0], (log_weights + fits).T)
     components = jnp.where(choice.summed, drawn[:, None], choice.components)
     if n_values > 1:
-        # Two values that make up for each other must move together: propose all from the prior.
+        # Two values that compensate for each other must move together: propose all from the prior.
         proposed = random.choose_weighted(uniforms[:, 2:], missing.weights)
         present = jnp.where(jnp.arange(len(fits))[:, None] == drawn, fits, 0).sum(axis=0)
         gain = density(*effects(slopes, *missing.moments(proposed))) - present

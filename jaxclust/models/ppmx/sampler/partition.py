@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-import numpy as np
 from jax import Array
 
+from jaxclust.data.settings import integer_in_range
 from jaxclust.models.blocks import Moved
-from jaxclust.models.ppmx.sampler.prior import Options, PartitionSettings, filled_capacity
+from jaxclust.models.hyperparameters import proposal_count
+from jaxclust.models.ppmx.allocation import Allocation
+from jaxclust.models.ppmx.sampler.prior import MOST_COMPONENTS, Options, PartitionSettings
 from jaxclust.models.ppmx.similarities import marginal, spread
 from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State
@@ -22,15 +24,22 @@ _ROWS_PER_SWEEP, _MOST_ROUNDS = 4000, 10
 
 
 class Similarity(Protocol):
-    """A similarity with its cohesion, and the updates that suit them."""
+    """A module with a similarity, its cohesion, and the updates that suit them."""
+
+    COHESION: str
+    """The recorded variable that sets the odds of a new cluster."""
+
+    REFERENCES: tuple[str, ...]
+
+    MOST_ITEMS_FOR_FEW_COMPONENTS: int
+    """Up to this number of items a fit starts with 16 components, and beyond it with 32."""
+
+    allocation: type[Allocation]
 
     def prepare(
         self, table: CovariateTable, given: PartitionSettings
     ) -> tuple[Any, Any, Any, dict]:
         """The items' covariates, the prior, the static form of g, and the filled-in settings."""
-
-    def encode(self, model: Any, values: np.ndarray) -> Any:
-        """New items' `CovariateTable.read` values, in the form of the data's covariates."""
 
     def initial_partition(self, key: Array, model: Model, features: Array) -> dict[str, Any]:
         """The shared fields of a starting state. `features` describe the items' responses."""
@@ -54,13 +63,11 @@ class Similarity(Protocol):
     def log_prior(self, model: Model, state: State) -> Array:
         """The log density of the partition and the cohesion's variables, up to a constant."""
 
-    def allocation_weights(self, model: Model, labels: Array, cohesion: Array, new: Any) -> Array:
-        """The prior probability of each component for new items, in one draw.
+    def reported_variables(self, model: Any) -> list[str]:
+        """The cohesion's variables that belong in a summary."""
 
-        `cohesion` is that draw's value of the variable that `COHESION` names.
-        """
-
-    COHESION: str
+    def describe(self, model: Any) -> list[str]:
+        """Sentences for a paper on the cohesion and the similarity, with their priors."""
 
 
 def similarity_of(kind: str | None) -> Similarity:
@@ -76,10 +83,16 @@ def prepare_partition(
     table: CovariateTable, given: PartitionSettings
 ) -> tuple[Any, Any, Options, dict]:
     """The covariates, prior and options for the kernel, and the settings with defaults filled."""
-    covariates, prior, form, filled = similarity_of(given.similarity).prepare(table, given)
-    n_components, capacity = filled_capacity(given, len(table.values))
-    options = Options(n_components, form, capacity["split_merge"])
-    return covariates, prior, options, filled | capacity
+    similarity, n_items = similarity_of(given.similarity), len(table.values)
+    covariates, prior, form, filled = similarity.prepare(table, given)
+    limit, count = None, 16 if n_items <= similarity.MOST_ITEMS_FOR_FEW_COMPONENTS else 32
+    if given.max_clusters is not None:
+        limit = count = integer_in_range(given.max_clusters, "max_clusters", 1, MOST_COMPONENTS)
+    elif given.initial_slots is not None:
+        count = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_COMPONENTS)
+    count, moves = min(count, n_items), proposal_count(given.split_merge)
+    filled |= {"max_clusters": limit, "initial_slots": max(count, 2), "split_merge": moves}
+    return covariates, prior, Options(count, form, moves), filled
 
 
 def rounds_for(n_rows: int) -> int:

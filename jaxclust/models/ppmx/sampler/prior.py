@@ -1,20 +1,16 @@
-"""The prior on partitions that both PPMx models share: its settings and its density."""
+"""The prior on partitions that both PPMx models share: its options, and their checks."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxclust.data.settings import finite_number, integer_in_range, one_of, positive_number
+from jaxclust.data.settings import finite_number, one_of, positive_number
 from jaxclust.data.types import Values
 from jaxclust.errors import InputError
-from jaxclust.models.hyperparameters import Pair, positive_pair, proposal_count
+from jaxclust.models.hyperparameters import Pair, positive_pair
 from jaxclust.models.options import BaseSettings, Default
-from jaxclust.priors.ngg import NGG
-from jaxclust.priors.similarity import KINDS, Geometry, Similarity
+from jaxclust.priors.similarity import KINDS
 
 MOST_COMPONENTS = 1024
 PAPER_OPTIONS = ("distance", "kappa", "sigma", "lam", "epsilon", "similarity_power")
@@ -35,7 +31,10 @@ LEARNED_REMEDY = (
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program."""
+    """The static settings of the compiled program.
+
+    `gap_numbers` is the number of gaps with separate time-varying coefficients.
+    """
 
     n_components: int
     similarity: Any
@@ -44,29 +43,8 @@ class Options(NamedTuple):
 
     @property
     def learned(self) -> bool:
-        """Whether the similarity is "model", whose priors are learned from the data."""
+        """True for `similarity="model"`, whose priors are learned from the data."""
         return self.similarity.kind == "model"
-
-
-class PartitionPrior(NamedTuple):
-    """That of the paper."""
-
-    cohesion: NGG
-    lam: Array
-    alpha: Array
-
-    def log_g(self, similarity: Similarity, distances: Array, mismatches: Array) -> Array:
-        return similarity.log_g(self.lam * similarity.spread(distances, mismatches), self.alpha)
-
-    def log_factors(self, similarity: Similarity, geometry: Geometry, log_u: Array) -> Array:
-        """Cohesion times similarity for each slot; 0 for an empty one."""
-        log_g = self.log_g(similarity, geometry.distances, geometry.mismatches)
-        return self.cohesion.log_cohesions(geometry.sizes, log_u) + log_g
-
-    def masses(self, sizes: Array, new_mass: Array) -> Array:
-        """The cohesion's odds for one more item. Empty slots share those of a new cluster."""
-        n_empty = jnp.maximum(jnp.sum(sizes == 0), 1)
-        return jnp.where(sizes > 0, sizes - self.cohesion.sigma, new_mass / n_empty)
 
 
 class SharedOptions(TypedDict, total=False):
@@ -143,27 +121,6 @@ def chosen_similarity(given: Mapping[str, Any], paper_options: Iterable[str]) ->
 
 
 def paper_remedy(given: Mapping[str, Any], paper_options: Iterable[str]) -> str:
-    """How to get from a call of the paper's model to the default one."""
+    """A sentence on how to turn a call of the paper's model into one of the default."""
     named = [name for name in ("similarity", *paper_options) if name in given]
     return f"Leave out {', '.join(named)}, which asks for the paper's model."
-
-
-def filled_capacity(given: PartitionSettings, n_items: int) -> tuple[int, dict[str, Any]]:
-    """The number of slots, and the settings that do not depend on the similarity."""
-    most = n_components = None
-    if given.max_clusters is not None:
-        most = n_components = integer_in_range(
-            given.max_clusters, "max_clusters", 1, MOST_COMPONENTS
-        )
-    elif given.initial_slots is not None:
-        n_components = integer_in_range(given.initial_slots, "initial_slots", 2, MOST_COMPONENTS)
-    n_components = min(
-        n_components or (16 if n_items <= (150 if given.similarity == "model" else 500) else 32),
-        n_items,
-    )
-    moves = proposal_count(given.split_merge)
-    return n_components, {
-        "max_clusters": most,
-        "initial_slots": max(n_components, 2),
-        "split_merge": moves,
-    }

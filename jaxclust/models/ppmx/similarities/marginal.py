@@ -23,13 +23,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.methods import ARGIENTO, MULLER, QUINTANA, in_words, numbers
 from jaxclust.models.ppmx.sampler import masking
 from jaxclust.models.ppmx.sampler.prior import PAPER_OPTIONS, PartitionSettings, learned_priors
-from jaxclust.models.ppmx.similarities.scores import Scores, default_weights
+from jaxclust.models.ppmx.similarities.marginal_allocation import MarginalAllocation
+from jaxclust.models.ppmx.similarities.scores import NORMAL, Scores, default_weights
 from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import mixture_labels, random
@@ -40,12 +42,13 @@ from jaxclust.numerics.mixture_labels import Table
 from jaxclust.numerics.segments import masked_sums, segment_sum
 from jaxclust.numerics.special import log_gamma_function
 from jaxclust.numerics.transforms import positive_log
-from jaxclust.priors.auxiliary import CategoricalModel, NormalModel, normal_coefficients
+from jaxclust.priors.auxiliary import CategoricalModel, normal_coefficients
 
 COHESION = "kappa"
+REFERENCES = MULLER, QUINTANA, ARGIENTO
+MOST_ITEMS_FOR_FEW_COMPONENTS = 150
+allocation = MarginalAllocation
 
-# For normal scores: a cluster spans about half of the sample's spread, and may lie anywhere in it.
-NORMAL = NormalModel(0.0, 0.5, 3.0, 1.0)
 _MOST_STARTING_CLUSTERS = 8
 # The prior mean number of covariates in which a cluster differs from the sample; at most half do.
 _RELEVANT_COVARIATES = 3.0
@@ -74,11 +77,6 @@ class Prior(NamedTuple):
     kappa: Array
 
 
-def _features(scores: Scores, weights: Any) -> np.ndarray:
-    powers, levels = scores.weighted(np.asarray(weights))
-    return np.hstack([powers.reshape(len(levels), -1), levels])
-
-
 def prepare(
     table: CovariateTable, given: PartitionSettings
 ) -> tuple[Any, Any, Any, dict[str, Any]]:
@@ -100,7 +98,7 @@ def prepare(
     }
     parts += (np.array(filled["kappa_prior"]),)
     prior = Prior(CategoricalModel(*parts[:2]), *parts[2:])
-    return _features(scores, weights), prior, Form("model", scores.powers.shape[2]), filled
+    return scores.features(weights), prior, Form("model", scores.powers.shape[2]), filled
 
 
 def _checked_weights(value: Any, count: int) -> np.ndarray:
@@ -114,10 +112,6 @@ def _checked_weights(value: Any, count: int) -> np.ndarray:
             f"covariates of the similarity, not {value!r}."
         )
     return weights
-
-
-def encode(model: Any, values: np.ndarray) -> np.ndarray:
-    return _features(Scores.of(model.study.similarity_x, values), model.priors.partition.weights)
 
 
 def _parts(model: Model, features: Array) -> tuple[Array, Array]:
@@ -316,17 +310,27 @@ def log_prior(model: Model, state: State) -> Array:
     return total.sum() - of_u + log_kappa_prior(model, jnp.log(kappa)) - jnp.log(kappa)
 
 
-@fused
-def allocation_weights(model: Model, labels: Array, kappa: Array, new: Any) -> Array:
-    sizes, totals = _totals(model, labels)
-    (sums, counts), (new_sums, new_levels) = _parts(model, totals), _parts(model, new)
-    # What a level adds to log g does not depend on the item that has it.
-    categories, _, weights, _ = model.priors.partition
-    steps = jnp.diag(categories.by_level(weights[sums.shape[-1] :]))
-    of_levels = _softplus(
-        _category_ratios(model, counts + jnp.pad(steps, ((1, 0), (0, 0)))[:, None])
-    )
-    gains = (new_levels > 0) @ (of_levels[1:] - of_levels[0]).sum(axis=-1)
-    ratios = jax.vmap(lambda item: _number_ratios(model, sums + item), out_axes=-1)(new_sums)
-    gains += _softplus(ratios).sum(axis=1).T - _softplus(_number_ratios(model, sums)).sum(axis=1)
-    return jax.nn.softmax(jnp.log(sizes + kappa / len(sizes)) + gains)
+def reported_variables(model: Any) -> list[str]:
+    return ["kappa", "log_u"]
+
+
+def describe(model: Any) -> list[str]:
+    n_components, (_, strength, shape, scale) = model.n_slots, NORMAL
+    kappa, columns = model.settings["kappa_prior"], model.study.similarity_x.encoder.columns
+    found = [
+        "The partition had a product partition prior (Müller et al., 2011), with the cohesion of "
+        f"Dirichlet(κ/{n_components}) weights on {n_components} components and "
+        f"κ ~ Gamma({kappa[0]:g}, rate {kappa[1]:g})."
+    ]
+    if not columns:
+        return found
+    own = expit(float(model.priors.partition.log_odds))
+    return [
+        *found,
+        f"A cluster's similarity was the marginal likelihood of its {in_words(columns)}, raised to "
+        f"the power {numbers(model.settings['similarity_weights'])}.",
+        f"In each cluster, a covariate had a distribution of its own with probability {own:.2g} "
+        "(Quintana et al., 2015): for the whitened normal scores of a number, N(m, v) with "
+        f"v ~ IG({shape:g}, {scale:g}) and m ~ N(0, {1 / strength:g}v); for a category, Dirichlet "
+        "probabilities centred on the sample's.",
+    ]

@@ -1,8 +1,7 @@
-"""Covariates as the auxiliary model sees them: normal scores and levels, each with a weight.
+"""Covariates as the default similarity models them: normal scores and levels, each with a weight.
 
-Normal scores make every covariate look like one normal sample, whatever its skew, so that no
-covariate can make clusters by its shape alone. Whitening and the weights do the same for covariates
-that depend on each other.
+Normal scores give every number a normal marginal distribution, so that its skewness or coarseness
+cannot make clusters. Whitening and the weights keep correlations from making clusters.
 """
 
 from __future__ import annotations
@@ -12,17 +11,21 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from jax import Array
 from scipy.special import ndtri
 
 from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.ppmx.study.imputation import Imputer
+from jaxclust.priors.auxiliary import NormalModel
 
-# Whitening stops here, lest it magnify what little sets near copies apart.
+# A priori, a cluster's normal scores span about half of the sample's spread, anywhere in it.
+NORMAL = NormalModel(0.0, 0.5, 3.0, 1.0)
+# A floor on the eigenvalues, or whitening would magnify the noise between nearly equal covariates.
 _LEAST_VARIANCE = 0.25
 
 
 class Scores(NamedTuple):
-    """Of some items. A missing value is all 0.
+    """The normal scores and level indicators of some items. A missing value is 0 in all of them.
 
     Attributes
     ----------
@@ -40,7 +43,7 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, table: CovariateTable, values: np.ndarray) -> Scores:
-        """For values like the table's own, ranked among the fitted ones."""
+        """Encode `values`, which have the table's columns, by their ranks among the fitted ones."""
         if table not in _ENCODINGS:
             _ENCODINGS[table] = _Encoding.of(table)
         categorical, known, whitening = _ENCODINGS[table]
@@ -54,16 +57,17 @@ class Scores(NamedTuple):
             powers = whitening.powers(values[:, ~categorical])
         return cls(powers, indicators, members)
 
-    def weighted(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`weights` has the continuous covariates first."""
-        of_numbers, of_categories = np.split(weights, [self.powers.shape[2]])
-        return self.powers * of_numbers, self.levels * (of_categories @ self.members)
+    def features(self, weights: Array | np.ndarray) -> np.ndarray:
+        """Each item's weighted powers, then its levels. The numbers' `weights` come first."""
+        of_numbers, of_categories = np.split(np.asarray(weights), [self.powers.shape[2]])
+        powers = (self.powers * of_numbers).reshape(len(self.levels), -1)
+        return np.hstack([powers, self.levels * (of_categories @ self.members)])
 
 
 def _normal_scores(ordered: list[np.ndarray], new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each value's score; NaN and 0 for a missing value.
 
-    Tied values stand for a whole interval of scores, so that no cluster gains by a tie.
+    Tied values stand for a whole interval of scores, so that ties cannot make clusters.
     """
     means, variances = np.full(new.shape, np.nan), np.zeros(new.shape)
     for column, (old, seen) in enumerate(zip(ordered, ~np.isnan(new).T, strict=True)):
@@ -79,7 +83,7 @@ def _normal_scores(ordered: list[np.ndarray], new: np.ndarray) -> tuple[np.ndarr
 
 
 class _Whitening(NamedTuple):
-    """Uncorrelated scores, by the symmetric root: each stays as near to its covariate as it can."""
+    """Whitening by the symmetric root, which keeps each score closest to its own covariate."""
 
     ordered: list[np.ndarray]
     imputer: Imputer
@@ -89,8 +93,10 @@ class _Whitening(NamedTuple):
     def of(cls, fitted: np.ndarray) -> _Whitening:
         ordered = [np.sort(column[~np.isnan(column)]) for column in fitted.T]
         means, variances = _normal_scores(ordered, fitted)
-        imputer, blur = Imputer.fit(means), variances.mean(axis=0)
-        covariance = imputer.covariance * np.outer(imputer.scale, imputer.scale) + np.diag(blur)
+        imputer, tie_variance = Imputer.fit(means), variances.mean(axis=0)
+        covariance = imputer.covariance * np.outer(imputer.scale, imputer.scale) + np.diag(
+            tie_variance
+        )
         spreads, axes = np.linalg.eigh(covariance)
         root = axes * np.maximum(spreads, _LEAST_VARIANCE) ** -0.5 @ axes.T
         return cls(ordered, imputer, root / np.sqrt(np.diag(root.T @ covariance @ root)))
@@ -123,9 +129,9 @@ _ENCODINGS: WeakKeyDictionary[CovariateTable, _Encoding] = WeakKeyDictionary()
 
 
 def default_weights(scores: Scores) -> np.ndarray:
-    """1, shared among covariates that repeat each other: whitening cannot reach the categories.
+    """Each covariate's weight: 1 over its summed squared canonical correlations with all of them.
 
-    Each is divided by the sum of its squared canonical correlations with all covariates.
+    Covariates that repeat each other then count once, including categories, which are not whitened.
     """
     blocks = [
         *scores.powers[:, 1].T[:, :, None],
@@ -139,8 +145,8 @@ def default_weights(scores: Scores) -> np.ndarray:
         if not (both := seen[j] & seen[k]).all():
             one, other = _basis(blocks[j][both]), _basis(blocks[k][both])
         if one.size and other.size:
-            by_chance = (one.shape[1] ** 0.5 + other.shape[1] ** 0.5) ** 2 / len(one)
-            totals[[j, k]] += max(np.linalg.norm(one.T @ other, 2) ** 2 - by_chance, 0)
+            noise = (one.shape[1] ** 0.5 + other.shape[1] ** 0.5) ** 2 / len(one)
+            totals[[j, k]] += max(np.linalg.norm(one.T @ other, 2) ** 2 - noise, 0)
     return 1 / totals
 
 

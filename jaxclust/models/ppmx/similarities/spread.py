@@ -15,8 +15,10 @@ from jax import Array, lax
 from jaxclust.data.settings import finite_number, one_of, positive_number
 from jaxclust.errors import InputError
 from jaxclust.models.blocks import Moved
+from jaxclust.models.ppmx.methods import ARGIENTO, MULLER, in_words
 from jaxclust.models.ppmx.sampler import masking
-from jaxclust.models.ppmx.sampler.prior import PartitionPrior, PartitionSettings, checked_sigma
+from jaxclust.models.ppmx.sampler.prior import PartitionSettings, checked_sigma
+from jaxclust.models.ppmx.similarities.spread_allocation import SpreadAllocation
 from jaxclust.models.ppmx.study.covariates import CovariateTable
 from jaxclust.models.protocol import Model, State, occupied
 from jaxclust.numerics import random
@@ -25,10 +27,36 @@ from jaxclust.numerics.kmeans import kmeans
 from jaxclust.numerics.metropolis import adaptive_step, initial_tuning
 from jaxclust.numerics.mixture_labels import Table
 from jaxclust.priors.ngg import NGG
-from jaxclust.priors.similarity import DISTANCES, Covariates, Similarity, calibrate
+from jaxclust.priors.similarity import DISTANCES, Covariates, Geometry, Similarity, calibrate
 
 COHESION = "log_u"
+REFERENCES = ARGIENTO, MULLER
+MOST_ITEMS_FOR_FEW_COMPONENTS = 500
+allocation = SpreadAllocation
+
+_FORMS = {"A": "exp(−t^α)", "B": "(1 + t)^(−α)", "C": "(1 + t)^(−t)"}
 _STARTING_CLUSTERS = 6
+
+
+class PartitionPrior(NamedTuple):
+    """The parameters of the cohesion, and the λ and α of the similarity."""
+
+    cohesion: NGG
+    lam: Array
+    alpha: Array
+
+    def log_g(self, similarity: Similarity, distances: Array, mismatches: Array) -> Array:
+        return similarity.log_g(self.lam * similarity.spread(distances, mismatches), self.alpha)
+
+    def log_factors(self, similarity: Similarity, geometry: Geometry, log_u: Array) -> Array:
+        """The log of cohesion times similarity for each component; 0 for an empty one."""
+        log_g = self.log_g(similarity, geometry.distances, geometry.mismatches)
+        return self.cohesion.log_cohesions(geometry.sizes, log_u) + log_g
+
+    def masses(self, sizes: Array, new_mass: Array) -> Array:
+        """The cohesion's odds for one more item. Empty components share a new cluster's."""
+        n_empty = jnp.maximum(jnp.sum(sizes == 0), 1)
+        return jnp.where(sizes > 0, sizes - self.cohesion.sigma, new_mass / n_empty)
 
 
 def prepare(
@@ -60,14 +88,6 @@ def prepare(
     ]
     prior = PartitionPrior(NGG(*values[:2]), *values[2:])
     return Covariates(points, codes), prior, similarity, filled  # type: ignore[arg-type]
-
-
-def encode(model: Any, values: np.ndarray) -> Covariates:
-    (points, codes), similarity = (
-        model.study.similarity_x.coordinates(values),
-        model.options.similarity,
-    )
-    return Covariates(points[:, : similarity.n_continuous], codes[:, : similarity.n_categorical])
 
 
 class ClusterLikelihood(Protocol):
@@ -136,7 +156,7 @@ def scan_items(
 
 
 class _Tabulated(NamedTuple):
-    """A likelihood that the moves do not change: each item is its own row of scores."""
+    """A likelihood that moves do not change. An item is given as its row of log densities."""
 
     def score(self, item: Array, own: Array, others: Array) -> tuple[Array, Any]:
         return item, None
@@ -205,16 +225,26 @@ def initial_partition(key: Array, model: Model, features: Array) -> dict[str, An
     }
 
 
-def allocation_weights(model: Model, labels: Array, log_u: Array, new: Any) -> Array:
-    covariates, prior = model.data.covariates, model.priors.partition
-    similarity, n_components = model.options.similarity, model.options.n_components
-    geometry = similarity.measure(covariates, labels, n_components, model.mask)
-    log_g = prior.log_g(similarity, geometry.distances, geometry.mismatches)
-    masses = prior.masses(geometry.sizes, jnp.exp(prior.cohesion.log_new_mass(log_u)))
-    others = covariates, labels, jnp.ones(len(labels), bool) if model.mask is None else model.mask
+def reported_variables(model: Any) -> list[str]:
+    # Under a Dirichlet process, u has no bearing on the partition.
+    return ["log_u"] * (model.settings["sigma"] > 0)
 
-    def weigh(item: Any) -> Array:
-        toggled = similarity.toggle(geometry, item, jnp.zeros(n_components, bool), others)
-        return jax.nn.softmax(jnp.log(masses) + prior.log_g(similarity, *toggled) - log_g)
 
-    return lax.map(weigh, new, batch_size=256)
+def describe(model: Any) -> list[str]:
+    settings, columns = model.settings, model.study.similarity_x.encoder.columns
+    found = [
+        "The partition had the product partition prior of Argiento et al., with the cohesion of a "
+        f"normalised generalised gamma process (κ = {settings['kappa']:.3g}, "
+        f"σ = {settings['sigma']:.3g}) and at most {model.n_slots} clusters."
+    ]
+    if (kind := settings["similarity"]) is None or not columns:
+        return [*found, "The covariates had no part in that prior."]
+    power = f", α = {settings['similarity_power']:.3g}" * (kind != "C")
+    distance = {"arctan": "arctangent of the"}.get(settings["distance"], settings["distance"])
+    return [
+        *found,
+        f"A cluster's similarity was {_FORMS[kind]} with t = λD{power} and "
+        f"λ = {settings['lam']:.3g}, where D sums its members' distances to their centre in "
+        f"{in_words(columns)}: the {distance} Mahalanobis distance for numbers, and the share of "
+        "mismatches for categories.",
+    ]

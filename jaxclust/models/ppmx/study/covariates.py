@@ -1,4 +1,4 @@
-"""The covariates that guide a partition, as the user gave them."""
+"""A table of covariates that are not expanded to indicators, such as those of the similarity."""
 
 from __future__ import annotations
 
@@ -41,8 +41,19 @@ class CovariateTable:
                 raise InputError(f"Covariate {show(column)} is {state}. Leave it out.")
         return table
 
+    @classmethod
+    def from_design(cls, encoder: Encoder, x: np.ndarray) -> Self:
+        """Invert `encoder.transform`. The columns of interactions are ignored."""
+        values, start = np.empty((len(x), len(encoder.columns))), 0
+        for place, levels in enumerate(encoder.levels):
+            # Indicators times their levels' positions give the codes back; a number stays itself.
+            positions = np.arange(1, max(len(levels), 2))
+            values[:, place] = x[:, start : start + len(positions)] @ positions
+            start += len(positions)
+        return cls(encoder, values)
+
     def take(self, positions: np.ndarray) -> CovariateTable:
-        """Some of the items, encoded as before."""
+        """The items at `positions`, with the encoding of the whole table."""
         return CovariateTable(self.encoder, self.values[positions], self.reference)
 
     @property
@@ -66,7 +77,7 @@ class CovariateTable:
 
     @property
     def categorical(self) -> np.ndarray:
-        """A mask over the columns."""
+        """True for each column that counts as categorical."""
         pairs = zip(self.encoder.levels, self.reference.T, strict=True)
         return np.array([bool(levels) or len(_distinct(v)) == 2 for levels, v in pairs], bool)
 
@@ -96,6 +107,12 @@ class CovariateTable:
                 codes = np.nan_to_num(values, nan=-1).astype(int)
                 columns[column] = pd.Categorical.from_codes(codes, categories)
         return pd.DataFrame(columns, index=range(len(self.values)))
+
+
+def side_by_side(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """The columns of the first table, and those of the second that it lacks."""
+    table = pd.concat([first, second], axis=1)
+    return table.loc[:, ~table.columns.duplicated()]
 
 
 COVARIATES_FORMAT = saving.Format(

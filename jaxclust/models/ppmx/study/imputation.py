@@ -1,4 +1,4 @@
-"""What an item's other covariates say about those that it lacks, if all were jointly normal."""
+"""The conditional distribution of missing covariates under a multivariate normal, fitted by EM."""
 
 from __future__ import annotations
 
@@ -13,19 +13,19 @@ from jaxclust.data.messages import count, show
 from jaxclust.errors import InputError
 
 _EM_STEPS = 15
-# Imaginary items with independent covariates keep the covariance invertible.
+# Pseudo-observations with independent covariates keep the covariance invertible.
 _PRIOR_ITEMS = 1.0
 
 
 class Filled(NamedTuple):
-    """Covariates with the expected value in each gap.
+    """Covariates in which each missing value is replaced by its conditional mean.
 
     Attributes
     ----------
     spread
-        The standard deviation of what is missing, and 0 for what is not.
+        The conditional standard deviation of a missing value, and 0 for an observed one.
     residual
-        In standard deviations, how far each observed value is from what the others predict.
+        Each observed value's standardised residual, given the item's other observed values.
     """
 
     x: np.ndarray
@@ -42,7 +42,7 @@ class Imputer(NamedTuple):
 
     @classmethod
     def fit(cls, x: np.ndarray) -> Imputer:
-        """By EM, from items × covariates with NaN for what is missing."""
+        """Fit by EM to items × covariates, with NaN for a missing value."""
         found = cls(np.nanmean(x, axis=0), np.nanstd(x, axis=0), np.eye(x.shape[1]))
         for _ in range(_EM_STEPS if np.isnan(x).any() else 1):
             standard = np.nan_to_num((x - found.centre) / found.scale)
@@ -79,7 +79,7 @@ class Imputer(NamedTuple):
 
 
 def describe_missing_values(covariates: pd.DataFrame, unit: str) -> list[str]:
-    """A sentence on what is missing, if anything is."""
+    """A sentence that counts the missing values, if there are any."""
     missing = covariates.isna()
     if not (rows := int(missing.any(axis=1).sum())):
         return []
@@ -92,12 +92,12 @@ def describe_missing_values(covariates: pd.DataFrame, unit: str) -> list[str]:
 
 
 def require_informative(x: np.ndarray, names: Sequence[str], unit: str = "row") -> None:
-    """`require_independent`, for covariates that may have gaps."""
-    gaps = np.isnan(x)
-    for name in np.asarray(names, object)[gaps.all(axis=0)]:
+    """`require_independent`, for covariates that may have missing values."""
+    missing = np.isnan(x)
+    for name in np.asarray(names, object)[missing.all(axis=0)]:
         raise InputError(f"Covariate {show(name)} is always missing. Leave it out.")
-    # Each gap gets a value of its column, in no order that another column could follow.
+    # A missing value becomes a random one of its column, so that filling it adds no collinearity.
     rng, x = np.random.default_rng(0), x.copy()
-    for column, absent in zip(x.T, gaps.T, strict=True):
+    for column, absent in zip(x.T, missing.T, strict=True):
         column[absent] = rng.choice(column[~absent], absent.sum())
     require_independent(x, names, unit=unit)

@@ -15,18 +15,18 @@ from jaxclust.models.ppmx.study.imputation import Filled, Imputer
 
 # The label update's cost grows with the levels, so a covariate with more is taken as normal.
 MOST_LEVELS = 12
-# A number is discrete if its values repeat so often on average.
+# A number is discrete if each of its values occurs this often on average.
 _REPEATS = 3
 _MOST_NORMALS, _EM_STEPS, _MOST_RESIDUALS = 4, 60, 2000
-# Each normal's variance is shrunk towards that of all residuals by this share of a value.
+# Each normal's variance is shrunk towards that of all residuals, with this prior weight.
 _PRIOR_VALUES = 0.25
 # The precision of the prior on the standardised slopes of a discrete covariate's logit.
-_RIDGE = 0.25
+_SLOPE_PRECISION = 0.25
 _LEAST_SHARE = 0.01
 
 
 class _Mixture(NamedTuple):
-    """Of one covariate, for the items that lack it; the fields are those of `Missing`."""
+    """One covariate's prior for the items that lack it, with the fields of `Missing`."""
 
     weights: np.ndarray
     centres: np.ndarray
@@ -40,7 +40,7 @@ def missing_priors(
     counted: Any = True,
     curves: Mapping[int, np.ndarray] | None = None,
 ) -> Any:
-    """`Missing` for all columns of `x`, as offsets from the values that `imputer` fills in.
+    """The `Missing` priors for all columns of `x`, as offsets from the values that `imputer` fills.
 
     A discrete covariate follows a multinomial logit in its best linear prediction. A number is that
     prediction plus a residual, whose distribution is a mixture of normals chosen by BIC. Only the
@@ -78,7 +78,7 @@ def missing_priors(
 
 
 def of_columns(missing: Missing, columns: np.ndarray) -> Missing:
-    """The same priors, for some columns among which are all the incomplete ones."""
+    """The priors of some columns, which must include all the incomplete ones."""
     own = {name: getattr(missing, name)[..., columns] for name in ("centres", "sds", "owner")}
     return missing._replace(**own)
 
@@ -145,7 +145,7 @@ def _level_probabilities(predictors: np.ndarray, codes: np.ndarray, new: np.ndar
     scale = np.where(scale > 1e-9 * (1 + np.abs(centre)), scale, np.inf)
     design, wanted = (np.insert((a - centre) / scale, 0, 1, axis=1) for a in (predictors, new))
     indicators = np.eye(codes.max() + 1)[codes]
-    penalty = np.append(1e-6, np.full(predictors.shape[1], _RIDGE))[:, None]
+    penalty = np.append(1e-6, np.full(predictors.shape[1], _SLOPE_PRECISION))[:, None]
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         slopes = flat.reshape(len(penalty), -1)
@@ -155,7 +155,7 @@ def _level_probabilities(predictors: np.ndarray, codes: np.ndarray, new: np.ndar
 
     start = np.zeros(len(penalty) * indicators.shape[1])
     best = minimize(loss, start, jac=True, method="L-BFGS-B").x.reshape(len(penalty), -1)
-    # One imaginary item for each level, so that no level is ever ruled out.
+    # One pseudo-observation for each level, so that no level is ever ruled out.
     return (len(codes) * softmax(wanted @ best, axis=1) + 1) / (len(codes) + best.shape[1])
 
 

@@ -14,6 +14,7 @@ from jaxclust.models.ppmx.regression.sampler import hierarchical, ordinal
 from jaxclust.models.ppmx.regression.sampler.state import Imputed, Latent, State
 from jaxclust.models.ppmx.sampler import hierarchy, missing, partition, split_merge
 from jaxclust.models.ppmx.similarities import marginal
+from jaxclust.models.ppmx.similarities.scores import Scores
 from tests import geweke
 from tests.models.ppmx import learned_reference as learned
 from tests.models.ppmx import reference
@@ -242,7 +243,8 @@ def test_a_new_item_joins_by_the_ratio_of_similarities():
     new = FRAME.assign(b=[3.0, 28, 99, np.nan, 31, 12])
     values = model.study.similarity_x.read(new, allow_missing=True)
     found = model.allocation_weights(labels[None], np.array([kappa]), values)[0]
-    for item, weights in zip(marginal.encode(model, values), found, strict=True):
+    features = Scores.of(model.study.similarity_x, values).features(model.priors.partition.weights)
+    for item, weights in zip(features, found, strict=True):
         members = [model.data.covariates[labels == component] for component in range(N_COMPONENTS)]
         gains = [
             learned.log_g(model, np.vstack([m, item])) - learned.log_g(model, m) for m in members

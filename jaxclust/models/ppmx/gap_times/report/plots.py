@@ -35,10 +35,10 @@ class GapTimesPlots(PartitionPlots):
         times
             As for `cluster_survival`. Those beyond the longest follow-up are shaded.
         probability
-            The mass of the pointwise credible bands.
+            The level of the pointwise credible bands.
         """
-        results, mass = self.results, probability_between(probability)
-        curves, pools = results.cluster_survival(times, None, mass), results.clusters.pools
+        results, level = self.results, probability_between(probability)
+        curves, pools = results.cluster_survival(times, None, level), results.clusters.pools
         names = style.cluster_names(results.sizes, pools)
         shown = min(len(names), _MOST_CURVES)
         note = style.shown(shown, len(names), "clusters")
@@ -56,7 +56,9 @@ class GapTimesPlots(PartitionPlots):
             axes.axvspan(first, last, color=style.PALE, alpha=0.6, lw=0, zorder=0)
             axes.text(last, 1, "Extrapolation ", ha="right", va="top", color=style.GREY)
         axes.set(xlabel=self._time_name(), ylabel="Probability of no event yet", ylim=(0, 1.02))
-        axes.set_title(f"At each cluster's typical covariates, with {100 * mass:g}% credible bands")
+        axes.set_title(
+            f"At each cluster's typical covariates, with {100 * level:g}% credible bands"
+        )
         axes.margins(x=0)
         axes.grid(color="#f0f0f0")
         axes.legend(title="Cluster", loc="center left", bbox_to_anchor=(1.01, 0.5))

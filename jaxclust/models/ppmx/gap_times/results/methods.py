@@ -43,7 +43,7 @@ def describe_likelihood(model: Any, xi2: VariancePrior, n_clusters: int | None =
 
 
 def describe_priors(model: Any) -> list[str]:
-    """Those of the clusters' parameters, and of the coefficients that the clusters share."""
+    """The priors of the clusters' parameters, and of the coefficients that the clusters share."""
     priors, where = model.priors, " at the covariates' means" * bool(model.data.x_centre.any())
     where += " (with the time-varying covariates at 0)" * bool(model.study.w_names)
     centre = ", ".join(f"{value:.3g}" for value in priors.location.centre)

@@ -15,7 +15,7 @@ from jaxclust.numerics.rules import own_program
 
 _BATCH = 16_384
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
-# In standard deviations, how far the quadrature of a mean reaches from the peak.
+# The distance from the peak, in standard deviations, that the quadrature of a mean covers.
 _REACH = 5.0
 # A finite stand-in for the logarithm of no time at all.
 _NO_TIME = -1e4
@@ -73,7 +73,7 @@ class Components(NamedTuple):
         peak = self.scale / right
         bottom = -np.sqrt(np.minimum(stop, 0) ** 2 + _REACH**2 / left)
         top = peak + np.sqrt(np.maximum(start - peak, 0) ** 2 + _REACH**2 / right)
-        # A steep slant makes a cliff around 0, which gets a panel of its own.
+        # Under a large slant the density is steep around 0, so the quadrature is split there.
         shoulder = 3 * self.slant / (1 + self.slant**2)
         edges = np.clip([bottom, shoulder, top], start, stop)[..., None]
         widths = np.diff(edges, axis=0)
@@ -105,7 +105,7 @@ class Mixture:
         return np.minimum(self._survival(log_time(time).reshape(-1, 1), np.s_[:]), 1)
 
     def quantile(self, level: float) -> np.ndarray:
-        """Solved for the log of the further time on the probit scale, which is nearly a line."""
+        """Each row's quantile, solved on the probit scale, where the log time is nearly linear."""
         target = ndtri(level)
 
         def excess(log_further: np.ndarray, rows: np.ndarray) -> np.ndarray:

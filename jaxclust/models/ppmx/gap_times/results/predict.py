@@ -13,7 +13,7 @@ from jaxclust.models.ppmx.gap_times.study.dataset import Study, Subjects
 from jaxclust.models.response import Kept
 from jaxclust.numerics.chunks import chunks
 
-# The components of one block of subjects. The quadrature of a mean needs 20 numbers for each.
+# The number of components in one block of subjects. A mean's quadrature needs 20 values for each.
 _BUDGET = 50_000
 # However few the draws, a new subject's mixture keeps this many components.
 _FEWEST_COMPONENTS = 300
@@ -21,11 +21,11 @@ _FEWEST_COMPONENTS = 300
 _NEGLIGIBLE = 1e-6
 
 Statistic = Callable[[Mixture], np.ndarray]
-"""Values (rows, values) that are linear in a mixture's weights, such as its survival function."""
+"""A function, such as survival, that is linear in a mixture's weights. It gives (rows, values)."""
 
 
 class NextGaps(NamedTuple):
-    """For each subject, the gap with this `number` (from 0), given that it has lasted `waited`."""
+    """Each subject's gap with this `number` (from 0), given that it has lasted `waited`."""
 
     subjects: Subjects
     number: np.ndarray
@@ -37,8 +37,8 @@ class Predictor:
 
     Attributes
     ----------
-    slots
-        The distribution of each component where the covariates are 0, shaped (slots, draws).
+    components
+        Each component's distribution where the covariates are 0, shaped (components, draws).
     """
 
     def __init__(self, results: Any, kept: Kept) -> None:
@@ -46,7 +46,7 @@ class Predictor:
         self._study: Study = results.study
         self._draws = np.arange(len(kept[0]))
         alpha, psi, sigma2 = (draws[n][kept].astype(float).T for n in ("alpha", "psi", "sigma2"))
-        self.n_components = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
+        self.components = Components(alpha, np.sqrt(sigma2 + psi**2), psi / np.sqrt(sigma2))
         self._slopes = results.slopes()[kept].astype(float).T
         self._beta_gap = draws["beta_gap"][kept].astype(float)
 
@@ -73,18 +73,18 @@ class Predictor:
     def first_gaps(
         self, x: np.ndarray, w: np.ndarray, shares: np.ndarray, statistic: Statistic
     ) -> np.ndarray:
-        """As `by_draw`, for rows of covariates whose `shares` (rows, slots, draws) are given."""
+        """As `by_draw`, for covariates with the given `shares` (rows, components, draws)."""
         parts = self._components(self.offsets(x, w, np.zeros(len(x), int)))
         return _average(shares, parts, np.zeros(len(x)), statistic)
 
     def score(self, subjects: Subjects) -> np.ndarray:
         """The log density of each subject's log gaps."""
-        totals = [logsumexp(terms, axis=(1, 2)) for _, terms in self._weighed(subjects)]
+        totals = [logsumexp(terms, axis=(1, 2)) for _, terms in self._weighted(subjects)]
         return np.concatenate(totals) - np.log(len(self._draws))
 
     def classify(self, subjects: Subjects, columns: np.ndarray) -> np.ndarray:
-        """The probability of each cluster, of which `columns` (slots, draws, clusters) mark one."""
-        shares = (softmax(terms, axis=(1, 2)) for _, terms in self._weighed(subjects))
+        """Each cluster's probability. `columns` (components, draws, clusters) maps to clusters."""
+        shares = (softmax(terms, axis=(1, 2)) for _, terms in self._weighted(subjects))
         return np.vstack([np.tensordot(block, columns) for block in shares])
 
     def replicate(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
@@ -99,14 +99,14 @@ class Predictor:
             values = x + spread * rng.standard_normal(x.shape) if spread.any() else x
             offsets = np.sum(values * slopes, axis=1)[study.subject]
             offsets += np.sum(study.w * self._beta_gap[draw, number], axis=1)
-            location, scale, slant = self.n_components.take((labels[study.subject], draw))
+            location, scale, slant = self.components.take((labels[study.subject], draw))
             eta, noise = rng.standard_normal((2, len(number)))
             yield np.exp(
                 offsets + location + scale * (slant * np.abs(eta) + noise) / np.hypot(1, slant)
             )
 
     def offsets(self, x: np.ndarray, w: np.ndarray, number: np.ndarray) -> np.ndarray:
-        """The covariates' part of each log gap, shaped (gaps, slots or 1, draws).
+        """The covariates' part of each log gap, shaped (gaps, components or 1, draws).
 
         Each draw stands for one quantile of what is missing in `x`.
         """
@@ -120,28 +120,26 @@ class Predictor:
         return total + np.einsum("gp,dgp->gd", w, beta_gap)[:, None]
 
     def _components(self, offsets: np.ndarray) -> Components:
-        """Those of all slots, shaped (rows, slots, draws)."""
-        location, *rest = self.n_components
+        """The distributions of all components, shaped (rows, components, draws)."""
+        location, *rest = self.components
         return Components(*np.broadcast_arrays(location + offsets, *rest))
 
     def _next(
         self, gaps: NextGaps, *, drawn: bool
     ) -> Iterator[tuple[slice, np.ndarray, Components]]:
-        """Blocks of rows, with the log weights and the components (rows, slots, draws)."""
+        """Blocks of rows, with the log weights and the components (rows, components, draws)."""
         subjects, number, waited = gaps
         seen, fitted = subjects.waited, subjects is self._study
-        for rows, log_weights in self._sampled() if fitted else self._weighed(subjects, drawn):
+        for rows, log_weights in self._sampled() if fitted else self._weighted(subjects, drawn):
             offsets = self.offsets(subjects.x[rows], subjects.next_w[rows], number[rows])
             if fitted:
-                n_components = self._results.draws["labels"][..., rows][self._kept].T[:, None]
-                own = np.take_along_axis(
-                    offsets, np.minimum(n_components, offsets.shape[1] - 1), axis=1
-                )
-                parts = self.n_components.take((n_components, self._draws))
+                labels = self._results.draws["labels"][..., rows][self._kept].T[:, None]
+                own = np.take_along_axis(offsets, np.minimum(labels, offsets.shape[1] - 1), axis=1)
+                parts = self.components.take((labels, self._draws))
                 parts = parts._replace(location=parts.location + own)
             else:
                 parts = self._components(offsets).take(np.s_[:, : log_weights.shape[1]])
-            # The weights allow for the censored gap. Only waiting beyond it is news.
+            # The weights allow for the censored gap. Only a longer wait changes them.
             if (longer := waited[rows] > seen[rows]).any():
                 now, before = (log_time(t[rows][longer, None, None]) for t in (waited, seen))
                 some = parts.take(longer)
@@ -149,14 +147,14 @@ class Predictor:
             yield rows, log_weights, parts
 
     def _sampled(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """As `_weighed`, for the fitted subjects: each has one slot in a draw."""
+        """As `_weighted`, for the fitted subjects: each has one component in a draw."""
         for rows in chunks(len(self._study.ids), len(self._draws), budget=_BUDGET):
             yield rows, np.zeros((rows.stop - rows.start, 1, len(self._draws)))
 
-    def _weighed(
+    def _weighted(
         self, subjects: Subjects, drawn: bool = False
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Blocks of rows, and their log prior times likelihood (rows, slots, draws)."""
+        """Blocks of rows, and their log prior times likelihood (rows, components, draws)."""
         allocation, number = self._results.allocation(self._kept), subjects.number
         blocks = (allocation.drawn if drawn else allocation.blocks)(subjects.similarity_x.values)
         for batch, priors in blocks:
@@ -176,10 +174,10 @@ class Predictor:
     def _log_likelihoods(
         self, subjects: Subjects, gaps: slice, number: np.ndarray, width: int
     ) -> np.ndarray:
-        """Of some gaps in the first `width` slots, shaped (gaps, slots, draws)."""
+        """Some gaps' log likelihoods in the first `width` components: (gaps, width, draws)."""
         offsets = self.offsets(subjects.x[subjects.subject[gaps]], subjects.w[gaps], number)
         residuals = np.log(subjects.gap[gaps])[:, None, None] - offsets[:, :width]
-        parts, censored = self.n_components.take(np.s_[:width]), subjects.censored[gaps]
+        parts, censored = self.components.take(np.s_[:width]), subjects.censored[gaps]
         terms = np.empty((len(number), width, len(self._draws)))
         terms[~censored] = parts.log_density(residuals[~censored])
         terms[censored] = parts.log_survival(residuals[censored])
@@ -189,7 +187,7 @@ class Predictor:
 def _average(
     shares: np.ndarray, parts: Components, waited: np.ndarray, statistic: Statistic
 ) -> np.ndarray:
-    """The statistic in each draw, as (rows, draws, values), from shares (rows, slots, draws)."""
+    """Each draw's statistic (rows, draws, values), from shares (rows, components, draws)."""
     row, draw, component = np.nonzero(shares.transpose(0, 2, 1) > _NEGLIGIBLE)
     cells, weights = row * shares.shape[2] + draw, shares[row, component, draw].astype(float)
     weights /= np.bincount(cells, weights)[cells]
@@ -206,20 +204,20 @@ def _average(
 
 
 def _condense(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fewer components for weights shaped (rows, slots, draws): their weights, slots and draws.
+    """Thin weights shaped (rows, components, draws). Returns new weights and their two indices.
 
-    Most slots weigh next to nothing. Each keeps its total weight, and is represented by a
-    systematic sample of its draws, whose size follows the root of that total to serve the tails.
+    Most components have a negligible weight. Each keeps its total, and is represented by a
+    systematic sample of its draws. The sample's size follows the root of the total, for the tails.
     """
-    n_rows, n_slots, n_draws = weights.shape
+    n_rows, n_components, n_draws = weights.shape
     size = max(n_draws, _FEWEST_COMPONENTS)
-    if n_slots * n_draws <= size:
-        component, draw = np.divmod(np.arange(n_slots * n_draws)[None], n_draws)
+    if n_components * n_draws <= size:
+        component, draw = np.divmod(np.arange(n_components * n_draws)[None], n_draws)
         return weights.reshape(n_rows, -1), component, draw
     totals = weights.sum(axis=2)
-    ladder = (weights / np.sqrt(totals + 1e-300)[..., None]).reshape(n_rows, -1).cumsum(axis=1)
-    rungs = (np.arange(size) + 0.5) / size
-    component, draw = np.divmod([np.searchsorted(row, rungs * row[-1]) for row in ladder], n_draws)
-    cells = component + n_slots * np.arange(n_rows)[:, None]
+    sums = (weights / np.sqrt(totals + 1e-300)[..., None]).reshape(n_rows, -1).cumsum(axis=1)
+    levels = (np.arange(size) + 0.5) / size
+    component, draw = np.divmod([np.searchsorted(row, levels * row[-1]) for row in sums], n_draws)
+    cells = component + n_components * np.arange(n_rows)[:, None]
     kept = totals.ravel()[cells] / np.bincount(cells.ravel())[cells]
     return kept / kept.sum(axis=1, keepdims=True), component, draw

@@ -11,22 +11,14 @@ from jaxclust.models.ppmx.gap_times.results.mixture import Components as Shapes
 from jaxclust.models.ppmx.gap_times.results.mixture import log_time
 from jaxclust.models.ppmx.gap_times.results.predict import Predictor
 from jaxclust.models.ppmx.gap_times.study.dataset import Study
+from jaxclust.models.ppmx.study.covariates import CovariateTable, side_by_side
 from jaxclust.models.response import Components, Kept, MeanResponse
 
 
 def first_gap_table(study: Study) -> pd.DataFrame:
     """Each subject's covariates in the user's terms, the time-varying ones as in the first gap."""
-    table, first, stop = study.covariate_table(), study.w[study.number == 0], 0
-    for column, levels in zip(study.varying.columns, study.varying.levels, strict=True):
-        start, stop = stop, stop + max(len(levels) - 1, 1)
-        values: Any = first[:, start]
-        if levels:
-            codes = (first[:, start:stop] @ np.arange(1, len(levels))).astype(int)
-            categories = pd.Index(levels, dtype=object, tupleize_cols=False)
-            values = pd.Categorical.from_codes(codes, categories)
-        if column not in table:
-            table[column] = values
-    return table
+    first = CovariateTable.from_design(study.varying, study.w[study.number == 0])
+    return side_by_side(study.covariate_table(), first.table())
 
 
 def typical_covariates(
@@ -67,15 +59,13 @@ class MeanLogGap(MeanResponse):
         study, predictor = self._study, Predictor(self._results, kept)
         values = study.similarity_x.read(covariates, allow_missing=True)
         probabilities = self._results.allocation(kept).of_fitted(values, rows)
-        x, w = (
-            study.fixed.encoder.transform(covariates, allow_missing=True),
-            study.varying.transform(covariates),
-        )
-        # What is missing must not follow the covariate that is changed.
+        x = study.fixed.encoder.transform(covariates, allow_missing=True)
+        w = study.varying.transform(covariates)
+        # A missing value keeps its prediction from the real covariates, not the changed ones.
         x = np.where(np.isnan(x), self._filled[rows], x)
         leading = np.s_[: probabilities.shape[1]]
         offsets = predictor.offsets(x, w, np.zeros(len(x), int))[:, leading].T
-        shapes = Shapes(*(values[leading].T[..., None] for values in predictor.n_components))
+        shapes = Shapes(*(values[leading].T[..., None] for values in predictor.components))
         return Components(probabilities, self._means(shapes, np.ascontiguousarray(offsets), kept))
 
     def _means(self, shapes: Shapes, offsets: np.ndarray, kept: Kept) -> np.ndarray:

@@ -29,7 +29,6 @@ from jaxclust.models.ppmx.gap_times.results.response import MeanLogGap, typical_
 from jaxclust.models.ppmx.gap_times.results.times import durations, is_beyond, waits
 from jaxclust.models.ppmx.gap_times.study.censored import draw_follow_up
 from jaxclust.models.ppmx.gap_times.study.dataset import Study, Subjects
-from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.results import PartitionResults
 from jaxclust.models.response import Kept, MeanResponse
 from jaxclust.models.results import thinning, thinning_by_chain
@@ -38,11 +37,11 @@ from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
 # The ends of an interval need more draws than a mean does.
 DRAWS, INTERVAL_DRAWS = 100, 400
-# A default grid has so many times, and reaches this quantile of every curve.
+# The number of times in a default grid, and the quantile of every curve that it reaches.
 _CURVE_POINTS, _GRID_MASS = 101, 0.995
-# The verdict on predictions watches so many subjects, in so many draws.
+# The numbers of subjects and of draws on which the convergence of predictions is checked.
 _WATCHED_SUBJECTS, _WATCHED_DRAWS = 20, 600
-# A printed fit speaks of extrapolation if this share of the gaps is censored.
+# A printed fit mentions extrapolation if this share of the gaps is censored.
 _MOSTLY_CENSORED = 0.5
 
 
@@ -100,7 +99,7 @@ class GapTimesResults(PartitionResults):
         return float(self.study.total(self.study.gap).max())
 
     def slopes(self) -> np.ndarray:
-        """The fixed covariates' coefficients, shaped (chain, draw, slots or 1, covariate)."""
+        """The fixed covariates' coefficients, shaped (chain, draw, components or 1, covariate)."""
         return self.draws["beta"][:, :, None]
 
     def predict(
@@ -148,7 +147,7 @@ class GapTimesResults(PartitionResults):
         draws: int | None,
         probability: float | None = None,
     ) -> pd.DataFrame:
-        """With a `probability`, the long table with intervals of that mass."""
+        """The survival curves; given a `probability`, as a long table with credible intervals."""
         gaps, predictor = self._next_gaps(new, waited, gap_number), self.predictor(draws)
         if times is None:
             times = self._grid(m.quantile(_GRID_MASS).max() for m in predictor.mixtures(gaps))
@@ -163,15 +162,15 @@ class GapTimesResults(PartitionResults):
     def cluster_survival(
         self, times: ArrayLike | None, draws: int | None, probability: float | None = None
     ) -> pd.DataFrame:
-        """With a `probability`, the long table with intervals of that mass."""
+        """The survival curves; given a `probability`, as a long table with credible intervals."""
         x, w = typical_covariates(self.study, self.partition, len(self.sizes))
         kept = self.kept(draws, INTERVAL_DRAWS)
         shares, predictor = self.clusters.weights[kept].transpose(1, 2, 0), Predictor(self, kept)
         if times is None:
-            # Each step of this ladder is 5% longer than the last.
-            ladder = self.follow_up * 1.05 ** np.arange(-200.0, 1)
-            highest = predictor.first_gaps(x, w, shares, _curves(ladder)).mean(axis=1).max(axis=0)
-            times = self._grid([ladder[min(np.sum(highest > 1 - _GRID_MASS), len(ladder) - 1)]])
+            # Each of these times is 5% later than the last.
+            steps = self.follow_up * 1.05 ** np.arange(-200.0, 1)
+            highest = predictor.first_gaps(x, w, shares, _curves(steps)).mean(axis=1).max(axis=0)
+            times = self._grid([steps[min(np.sum(highest > 1 - _GRID_MASS), len(steps) - 1)]])
         index = pd.Index(durations(times, "times"), name="time")
         values = predictor.first_gaps(x, w, shares, _curves(index))
         means, clusters = values.mean(axis=1), pd.RangeIndex(len(x), name="cluster")
@@ -181,7 +180,7 @@ class GapTimesResults(PartitionResults):
         return _long_table(clusters, "cluster", index, means, _around(ends, means))
 
     def owners(self, kept: Kept) -> tuple[list[Any], np.ndarray]:
-        """The columns of `classify`, and the one that each slot of each draw counts for."""
+        """The columns of `classify`, and the one that each component of each draw counts for."""
         labels, n_clusters = self.draws["labels"][kept], len(self.sizes)
         tables = np.stack(list(overlaps(labels, self.partition, self.model.n_slots)))
         owners = np.where(
@@ -241,7 +240,7 @@ class GapTimesResults(PartitionResults):
 
     def methods(self) -> list[str]:
         found = describe_likelihood(model := self.model, model.priors.xi2)
-        return [*found, *describe_priors(model), *describe_partition_prior(model)]
+        return [*found, *describe_priors(model), *self.describe_partition_prior()]
 
     def mean_response(self) -> MeanResponse:
         return MeanLogGap(self)
@@ -257,8 +256,7 @@ class GapTimesResults(PartitionResults):
         return values.reshape(len(self.draws["labels"]), -1, values[0].size)
 
     def read_new(self, new: Frame) -> Subjects:
-        papers = self.model.settings.get("similarity", "model") != "model"
-        return self.study.read_new(new, allow_missing=not papers)
+        return self.study.read_new(new, allow_missing=self.allows_missing)
 
     def kept(self, draws: int | None, default: int = DRAWS) -> Kept:
         chain, draw = thinning(self.draws, default if draws is None else draws)
@@ -317,7 +315,7 @@ def _curves(times: Iterable[float]) -> Statistic:
 
 
 def _around(ends: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Far in a tail, a few draws can carry the mean outside the quantiles of the others."""
+    """Widen intervals to hold their means, which a few draws can carry outside far in a tail."""
     return np.stack([np.minimum(ends[0], means), np.maximum(ends[1], means)])
 
 

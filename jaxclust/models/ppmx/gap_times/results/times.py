@@ -36,7 +36,7 @@ def waits(waited: Values, ids: pd.Index) -> np.ndarray:
 
 
 def is_beyond(times: np.ndarray, follow_up: float) -> np.ndarray:
-    """Whether each time is past the follow-up, which is a sum and so may be rounded down."""
+    """True for each time past the follow-up, which is a sum and so may be rounded down."""
     return times > follow_up * (1 + 1e-9)
 
 

@@ -19,9 +19,9 @@ from jaxclust.priors.normal import Normal
 
 
 class Data(NamedTuple):
-    """Gaps lie flat, so that a long history pads no other: first the complete, then the censored.
+    """All subjects' gaps in one vector, the complete ones first, so that no history is padded.
 
-    `x` has `x_centre` taken off, and `number` is each gap's row of `beta_gap`. In a subset,
+    `x` is centred at `x_centre`, and `number` is each gap's row of `beta_gap`. In a subset,
     the gaps that are not `real` are padding, whose `w` is 0. Where a covariate is missing, `x` has
     its expected value and `missing` the prior of its offset from that. A subject outside the `mask`
     has no gaps.
@@ -77,8 +77,8 @@ class State(NamedTuple):
     """One point of the chain. `alpha` is for centred covariates.
 
     `eta` and `log_censored` are the half-normal latents and the full lengths of the censored gaps.
-    The parameters of an empty slot are a draw from the prior. The fields after `tuning` belong to
-    `similarity="model"`; `imputed` is what each missing covariate adds to its expected value.
+    The parameters of an empty component are a draw from the prior. The fields after `tuning` belong
+    to `similarity="model"`; `imputed` is what each missing covariate adds to its expected value.
     """
 
     labels: Int[Array, " subjects"]

@@ -13,8 +13,8 @@ _TYPICAL_VARIANCE = np.pi**2 / 6
 def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
     """The mean and the standard deviation of the normal that fits best, given the censoring.
 
-    A few events cannot fix a spread. So a gap of typical variance is imagined, whose weight is the
-    square of the censored share: it counts only where censoring is heavy.
+    A few events cannot determine a variance. So there is a pseudo-observation of typical variance.
+    Its weight is the square of the censored share, and so matters only under heavy censoring.
     """
     if not censored.any():
         return float(log_gaps.mean()), float(log_gaps.std()) or 1.0
@@ -25,7 +25,7 @@ def censored_moments(log_gaps: np.ndarray, censored: np.ndarray) -> tuple[float,
     complete, waited, squares = complete / unit, waited / unit, squares / unit**2
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-        """In terms of mean / sd and 1 / sd, in which it is convex."""
+        """The negative log likelihood and its gradient. It is convex in mean / sd and 1 / sd."""
         shift, slope = position
         errors, margins = slope * complete - shift, shift - slope * waited
         survivals = log_ndtr(margins)

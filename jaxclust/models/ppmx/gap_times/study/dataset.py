@@ -17,10 +17,7 @@ from jaxclust.data.matrices import require_unique
 from jaxclust.data.messages import show
 from jaxclust.data.sentinels import warn_if_missing_codes
 from jaxclust.data.settings import flag
-from jaxclust.data.subjects import (
-    subject_ids,
-    warn_about_data,
-)
+from jaxclust.data.subjects import subject_ids, warn_about_data
 from jaxclust.data.terms import plain_columns, split_terms
 from jaxclust.data.types import Frame, Names
 from jaxclust.data.unseen import declared_but_unseen, without_unseen
@@ -33,7 +30,7 @@ from jaxclust.models.ppmx.gap_times.study.reading import (
     read_subjects,
     refuse_varying_factors,
 )
-from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable, side_by_side
 from jaxclust.models.ppmx.study.imputation import Imputer, require_informative
 
 _COLUMNS = saving.entry(
@@ -44,7 +41,7 @@ _COLUMNS = saving.entry(
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """Subjects with their gaps, which lie flat and are sorted by subject and then time.
+    """Subjects with their gaps, which form one vector, sorted by subject and then time.
 
     Attributes
     ----------
@@ -74,7 +71,7 @@ class Subjects:
 
     @property
     def n_events(self) -> np.ndarray:
-        """The complete gaps of each subject, which is also the number of the next gap."""
+        """Each subject's number of complete gaps, which is also the next gap's position."""
         return np.bincount(self.subject[~self.censored], minlength=len(self.ids))
 
     @property
@@ -103,7 +100,7 @@ class Study(Subjects, saving.Dataset):
     columns, drop_incomplete
         How the table was read, for new subjects. The ids' name is the column of subjects.
     dropped
-        Why each subject who was left out was, indexed by id.
+        The reason for leaving out each dropped subject, indexed by id.
     unseen
         The levels that a fixed categorical column declares and no subject has.
     """
@@ -136,7 +133,7 @@ class Study(Subjects, saving.Dataset):
         return Imputer.fit(whole.encoder.transform(whole.table(), allow_missing=True))
 
     def fill(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`x` with the expected value of what is missing, and the standard deviation of that."""
+        """`x` with each missing value at its conditional mean, and those values' sds."""
         return self.imputer.fill(x)[:2] if np.isnan(x).any() else (x, np.zeros_like(x))
 
     @property
@@ -151,7 +148,7 @@ class Study(Subjects, saving.Dataset):
 
     @property
     def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
-        """For the options that have an entry for each coefficient or covariate, their names."""
+        """The names of the entries of each option that has one per coefficient or covariate."""
         return {"beta_prior": self.x_names, "similarity_weights": self.similarity_x.encoder.columns}
 
     @classmethod
@@ -167,7 +164,7 @@ class Study(Subjects, saving.Dataset):
         allow_missing: bool = False,
         **history: Hashable,
     ) -> Self:
-        """From a long table. `GapTimes.from_frame` documents the arguments.
+        """Read a long table. `GapTimes.from_frame` documents the arguments.
 
         `allow_missing` keeps a subject who lacks a fixed covariate, unless `drop_incomplete`.
         """
@@ -207,10 +204,8 @@ class Study(Subjects, saving.Dataset):
                 "No row holds the time-varying covariates at entry, so the first gap takes those "
                 "of the first event. To give each gap its own, use start= and stop=."
             )
-        fixed, varying = (
-            CovariateTable.from_frame(read.baseline, terms, allow_missing=allow_missing),
-            Encoder.fit(read.rows, changing),
-        )
+        fixed = CovariateTable.from_frame(read.baseline, terms, allow_missing=allow_missing)
+        varying = Encoder.fit(read.rows, changing)
         similarity_x = CovariateTable.from_frame(
             read.baseline, similarity_columns, allow_missing=allow_missing
         )
@@ -273,7 +268,4 @@ class Study(Subjects, saving.Dataset):
 
     def covariate_table(self) -> pd.DataFrame:
         """The fixed covariates, then the similarity's other ones, in the user's terms."""
-        fixed, similarity_columns = self.fixed.table(), self.similarity_x.table()
-        return fixed.join(
-            similarity_columns[[column for column in similarity_columns if column not in fixed]]
-        )
+        return side_by_side(self.fixed.table(), self.similarity_x.table())

@@ -74,8 +74,8 @@ class Gaps(NamedTuple):
     """Gaps sorted by subject and then time.
 
     `row` is the row of the table that holds each gap's time-varying covariates, and `last_row`
-    each subject's latest row. `continuing` holds the rows that only prolong a gap, over those
-    that they follow.
+    each subject's latest row. `continuing` pairs each row that only prolongs a gap with the row
+    before it.
     """
 
     gap: np.ndarray

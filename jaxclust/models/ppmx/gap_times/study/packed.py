@@ -11,7 +11,7 @@ from jaxclust.data.messages import first_row, show, warn_about_data
 from jaxclust.errors import InputError
 
 _FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_DOUBTFUL = {"%d%m%Y": 8, "%m%d%Y": 8, "%Y%m": 6}
+_AMBIGUOUS = {"%d%m%Y": 8, "%m%d%Y": 8, "%Y%m": 6}
 
 
 def _parsed(numbers: np.ndarray, pattern: str, digits: int) -> pd.Series:
@@ -34,7 +34,7 @@ def _distinct(numbers: np.ndarray) -> np.ndarray:
 
 
 def dated_columns(times: Mapping[Hashable, np.ndarray], *, beside_dates: bool) -> list[Hashable]:
-    """The columns that are meant as dates. Most cells decide, so that a slip can be named."""
+    """The columns that are meant as dates. A majority decides, so that a typo can be reported."""
     distinct = {column: _distinct(values) for column, values in times.items()}
     valid = {column: _dates(values).count() for column, values in distinct.items()}
     long = {column: int((values >= 1e7).sum()) for column, values in distinct.items()}
@@ -59,12 +59,12 @@ def unpack(numbers: np.ndarray, column: Hashable, index: pd.Index) -> pd.Series:
     return dates
 
 
-def question(numbers: np.ndarray, column: Hashable) -> None:
-    """Warn of numbers that all look like dates in a form that cannot be told for sure."""
+def warn_if_like_dates(numbers: np.ndarray, column: Hashable) -> None:
+    """Warn of numbers that all look like dates in an ambiguous format."""
     distinct = _distinct(numbers)[:1000]
     if len(distinct) < 3 or distinct[len(distinct) // 2] < 1e5:
         return
-    for pattern, digits in _DOUBTFUL.items():
+    for pattern, digits in _AMBIGUOUS.items():
         if _parsed(distinct, pattern, digits).count() > 0.75 * len(distinct):
             warn_about_data(
                 f"Column {show(column)} was read as numbers, but {distinct[-1]:.0f} and the others "

@@ -1,4 +1,4 @@
-"""From the rows of a table to the subjects that can be used, with their gaps and covariates."""
+"""Turn the rows of a table into the usable subjects, with their gaps and covariates."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from jaxclust.models.ppmx.study.covariates import CovariateTable
 
 
 class Read(NamedTuple):
-    """`baseline` has a row for each subject, and `rows` the covariates in the table's rows."""
+    """The usable subjects. `baseline` has covariates by subject, and `rows` by the table's row."""
 
     ids: pd.Index
     gaps: Gaps
@@ -62,7 +62,7 @@ def check_roles(
     changing: tuple[Hashable, ...],
     similarity_columns: tuple[Hashable, ...],
 ) -> None:
-    """Only a time that is known when a gap begins may also be a covariate."""
+    """Refuse a column with two roles, except a time that is known when a gap begins."""
     roles = {name: part for part, name in parts.items() if part not in ("start", "order", "date")}
     for column in regressors + changing + similarity_columns:
         if column in roles:
@@ -83,13 +83,13 @@ def read_subjects(
     covariates: pd.DataFrame,
     changing: tuple[Hashable, ...],
     dropping: bool,
-    incomplete: bool,
+    allow_missing: bool,
     *,
     fitted: Mapping[Any, Any] | None,
 ) -> Read:
-    """The gaps and covariates of the subjects that can be used, who may be `incomplete`.
+    """The gaps and covariates of the subjects that can be used.
 
-    New subjects come with the `fitted` values of each column, and need have no gap.
+    New subjects come with the `fitted` values of each column, and may have no gap.
     """
     need_gaps = fitted is None
     everyone, codes = subject_ids(table, subject)
@@ -98,7 +98,7 @@ def read_subjects(
     if columns.date is not None and columns.start is not None:
         # The only row of a subject without an event has no date.
         missing[columns.date] = missing[columns.date] & (np.bincount(codes)[codes] > 1)
-    needed = changing if incomplete and not dropping else covariates.columns
+    needed = changing if allow_missing and not dropping else covariates.columns
     missing |= {column: covariates[column].isna().to_numpy() for column in needed}
 
     reasons = np.full(len(everyone), "", object)

@@ -32,7 +32,6 @@ from jaxclust.models.ppmx.sampler.prior import (
     regression_priors,
 )
 from jaxclust.models.ppmx.study.missing_priors import missing_priors
-from jaxclust.models.protocol import present
 from jaxclust.numerics.sizes import padded_size
 from jaxclust.priors.normal import Normal
 
@@ -82,7 +81,7 @@ PRIOR_OPTIONS = (
 )
 # The prior mean of the variance of a gap's own coefficient, as a share of that of the log gaps.
 GAP_COEFFICIENT_SHARE = 0.1
-# Below so many gaps, compiling a further program takes longer than sampling more padding does.
+# Below this number of gaps, compiling another program costs more than sampling more padding.
 _FEW_GAPS = 2048
 
 
@@ -96,14 +95,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
     if options.learned:
         filled |= dict.fromkeys(PRIOR_OPTIONS) | {"distinct_gaps": distinct}
-        priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd)
-        # The intercept is that at w = 0, so its prior must allow for the distance to the data.
-        reach = np.array([sd * np.linalg.norm(study.w.mean(axis=0) / w_sd), 0])
-        reach *= regression_priors(settings)["beta_scale"]
-        shared = present(priors.hyperprior)
-        priors = priors._replace(
-            hyperprior=shared._replace(mean_sd=np.hypot(shared.mean_sd, 2 * reach))
-        )
+        priors = _hierarchical(partition, settings, mean, sd, x_sd, w_sd, study.w.mean(axis=0))
         return Prepared(data, priors, options, Settings(**filled))
 
     alpha = (mean * standardise, 5.0)
@@ -130,7 +122,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 def lay_out(
     study: Study, covariates: Any, distinct_gaps: object, *, centred: bool
 ) -> tuple[Data, int]:
-    """The kernel's data, and the number of gaps that have their own coefficients."""
+    """The kernel's data, and the number of gaps that have separate coefficients."""
     distinct = min(integer_in_range(distinct_gaps, "distinct_gaps"), int(study.number.max()) + 1)
     log_gaps, order = np.log(study.gap), np.argsort(study.censored, kind="stable")
     x, missing = study.fill(study.x)[0], None
@@ -169,26 +161,21 @@ def log_gap_moments(study: Study, given: object) -> tuple[float, float]:
 
 
 def _hierarchical(
-    partition: Any, settings: Settings, mean: float, sd: float, x_sd: np.ndarray, w_sd: np.ndarray
+    partition: Any, settings: Settings, mean: float, sd: float, x_sd: Any, w_sd: Any, w_mean: Any
 ) -> Priors:
-    """Every scale is a multiple of the log gaps' own."""
-    # ψ is as free as the intercept is.
+    """The default model's priors, whose scales are multiples of the log gaps' `sd`."""
+    # ψ varies between clusters as freely as the intercept does.
     hyperprior = Hyperprior.of(2, 2 * sd, sd**2, n_levels=2, settings=settings)
-    parts: tuple[Any, ...] = (
-        (np.array([mean, 0]), np.ones(2)),
-        (hyperprior.shape, np.asarray(1.0)),
-        (np.zeros_like(x_sd), regression_priors(settings)["beta_scale"] * sd / x_sd),
-        (np.asarray(2.0), GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2),
-    )
-    location, sigma2, beta, xi2 = parts
-    return Priors(
-        partition,
-        Normal(*location),
-        VariancePrior(*sigma2),
-        Normal(*beta),
-        VariancePrior(*xi2),
-        hyperprior,
-    )
+    factor = regression_priors(settings)["beta_scale"]
+    # The intercept is that at w = 0, so its prior must allow for the distance to the data.
+    distance = np.array([sd * np.linalg.norm(w_mean / w_sd), 0]) * factor
+    location: Any = np.array([mean, 0]), np.ones(2)
+    sigma2: Any = hyperprior.shape, np.asarray(1.0)
+    beta: Any = np.zeros_like(x_sd), factor * sd / x_sd
+    xi2: Any = np.asarray(2.0), GAP_COEFFICIENT_SHARE * (sd / w_sd) ** 2
+    shared = hyperprior._replace(mean_sd=np.hypot(hyperprior.mean_sd, 2 * distance))
+    parts = Normal(*location), VariancePrior(*sigma2), Normal(*beta), VariancePrior(*xi2)
+    return Priors(partition, *parts, shared)
 
 
 def lay_out_part(whole: Data, part: Study, positions: np.ndarray, distinct: int) -> Data:
@@ -237,7 +224,7 @@ def pad(data: Data, n_subjects: int) -> Data:
 
 
 def _padded_count(n_gaps: int) -> int:
-    """Like studies vary in their gaps, so few gaps are padded to just two sizes in a doubling."""
+    """The padded number of gaps. It varies between studies, so small ones get coarse steps."""
     size = padded_size(n_gaps) if n_gaps else 0
     step = 1 << max(size.bit_length() - 2, 0)
     return -(-size // step) * step if size < _FEW_GAPS else size

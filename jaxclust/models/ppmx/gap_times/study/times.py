@@ -23,7 +23,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})([ T].*)?")
 # A month's name, a day and a full year, in any order. Pandas would make up a missing part.
 _WITH_NAME = re.compile(r"(?=.*[A-Za-z]{3})(?=.*(?<![\d:])\d\d?(?![\d:]))(?=.*\d{4}).*")
 _ZONE = re.compile(r":\d\d[\d.]* ?([AP]M)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$", re.IGNORECASE)
-# With so many dates that fit either order, one alone that does not is more likely a slip.
+# Beside this many dates that fit either order, a single one that does not may be a typo.
 _MANY_UNDECIDED = 6
 _REMEDY = "Write dates as 2024-01-31, or convert the column with pandas.to_datetime(format=...)."
 
@@ -36,7 +36,7 @@ def read_lengths(table: pd.DataFrame, column: Hashable) -> np.ndarray:
 
 
 def read_times(table: pd.DataFrame, columns: Sequence[Hashable]) -> list[np.ndarray]:
-    """Columns on one clock, with NaN for what is missing. Dates become days.
+    """Read columns onto one time scale, with NaN for what is missing. Dates become days.
 
     They are read together, since one column may settle the order of day and month in another.
     """
@@ -63,7 +63,7 @@ def read_times(table: pd.DataFrame, columns: Sequence[Hashable]) -> list[np.ndar
     warn_if_placeholder_dates(days, table.index)
     _warn_if_mixed_zones(dated, table.index)
     for column, values in times.items():
-        packed.question(values, column)
+        packed.warn_if_like_dates(values, column)
     warn_if_missing_codes(pd.DataFrame(times, table.index))
     return [(times | days)[column] for column in columns]
 
@@ -152,7 +152,7 @@ def _days(series: pd.Series, codes: np.ndarray, values: list, day_first: bool) -
 
 
 def _is_blank(value: object) -> bool:
-    """Whether a cell holds a mark of missingness, as in a column of numbers."""
+    """True if a cell holds a mark of a missing value, as in a column of numbers."""
     try:
         return value == "NaT" or np.isnan(numeric_column(pd.DataFrame([value]), 0)).item()
     except InputError:

@@ -41,7 +41,7 @@ class PPMxPlots(PartitionPlots):
             Up to 12 rows of covariates, as for `predict`. By default those of three fitted
             items, with a low, a middling and a high predictive mean.
         probability
-            The mass of the band.
+            The credible level of the band.
         """
         study = self.results.study
         if new is None:
@@ -83,7 +83,7 @@ class PPMxPlots(PartitionPlots):
         Parameters
         ----------
         probability
-            The mass of the pointwise credible band.
+            The level of the pointwise credible band.
         """
         results: Any = self.results
         if not results.model.settings.get("smooth"):
@@ -122,7 +122,7 @@ class PPMxPlots(PartitionPlots):
 
 
 def _name_levels(panel: Axes, levels: tuple[object, ...], *, room: int) -> None:
-    """Slanted, if the names side by side would need more than `room` characters."""
+    """Label the ticks, slanted if the names would need more than `room` characters."""
     names = [one_line(level, 24) for level in levels]
     if len(names) * (max(map(len, names)) + 1) <= room:
         style.name_ticks(panel.xaxis, names)
@@ -134,8 +134,10 @@ def _name_levels(panel: Axes, levels: tuple[object, ...], *, room: int) -> None:
 def _level_probabilities(results: PPMxResults, new: NewData, titles: list[str]) -> Figure:
     study, title = results.study, "Predictive probability of each level"
     figure, axes = style.panels(title, len(titles), columns=3, height=2.7, sharey=True)
-    for panel, name, chances in zip(axes, titles, results.predict(new).to_numpy(), strict=True):
-        panel.bar(range(len(chances)), chances, color=style.NEUTRAL)
+    for panel, name, probabilities in zip(
+        axes, titles, results.predict(new).to_numpy(), strict=True
+    ):
+        panel.bar(range(len(probabilities)), probabilities, color=style.NEUTRAL)
         _name_levels(panel, study.levels, room=24)
         panel.set_title(name, fontsize=9)
         panel.set(xlabel=one_line(study.response), ylim=(0, 1))

@@ -27,7 +27,7 @@ def describe_regression(model: Any) -> list[str]:
 
 
 def subject_of(model: Any) -> tuple[str, str, str]:
-    """What is modelled, the kind of regression, and its terms."""
+    """The words for the modelled quantity, the kind of regression, and its terms."""
     study, encoder = model.study, model.study.encoder
     subject, kind = str(study.response), "normal linear"
     if len(study.levels) == 2:

@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
     new_weights
         (rows, draws). With `weights`, they add up to 1 within each draw.
     new_mean, new_scale, degrees
-        The t distribution, which is the kernel with the base measure integrated out.
+        The t distribution of a new cluster, whose parameters are integrated over their prior.
     cutpoints
         (draws, levels + 1), from -inf to inf, if the mixture is of an ordinal response's latent.
     """
@@ -64,7 +64,7 @@ class Mixture(NamedTuple):
         return self._quantile(tail), -mirrored._quantile(tail)
 
     def _quantile(self, level: float) -> np.ndarray:
-        """Solved in standard units and on the probit scale, where one normal is a line."""
+        """Each row's quantile, solved on the probit scale, where a single normal is linear."""
         centre, share, target = self.mean(), self.new_weights.mean(axis=1), ndtri(level)
         weights, offsets = self.weights / len(self.starts), self.means - centre[:, None]
         old = np.einsum("rc,rc->r", weights, offsets**2 + self.sds**2)
@@ -84,7 +84,7 @@ class Mixture(NamedTuple):
         return centre + spread * root.x
 
     def log_terms(self, y: np.ndarray) -> np.ndarray:
-        """Log weight times density at each row's `y`: the components, then a new cluster."""
+        """The log of weight times density at each row's `y`: the components, then a new cluster."""
         if self.cutpoints is not None:
             return self._log_level_terms(np.nan_to_num(y).astype(int))
         with np.errstate(divide="ignore"):

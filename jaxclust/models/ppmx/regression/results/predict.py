@@ -17,7 +17,7 @@ from jaxclust.models.response import Components, Kept
 from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.matching import cluster_of_each_component, overlaps
 
-# The numbers in the largest array of one block of rows.
+# The size of the largest array of one block of rows.
 _BUDGET = 2_000_000
 # A component is small unless it has this many more members than coefficients.
 _FEW_MEMBERS = 10
@@ -51,7 +51,7 @@ class Predictor:
         return _base_measure(self._model, self._draws, self._kept)
 
     def level_probabilities(self, items: NewItems | None) -> np.ndarray:
-        """Of an ordinal response, shaped (items, levels)."""
+        """The probability of each level of an ordinal response, shaped (items, levels)."""
         levels, table = range(len(self._model.study.levels)), []
         for _, mixture in self._fitted() if items is None else self._mixtures(items):
             terms = (mixture.log_terms(np.full(len(mixture.means), level)) for level in levels)
@@ -68,7 +68,7 @@ class Predictor:
             table.append(np.column_stack([means[0].mean(axis=1), self._in_units(ends)]))
         return np.vstack(table)
 
-    def reach(self, items: NewItems, probability: float) -> np.ndarray:
+    def interval_ends(self, items: NewItems, probability: float) -> np.ndarray:
         """The ends of all the items' intervals, on the scale of the regression."""
         return np.hstack([m.interval(probability) for _, m in self._mixtures(items)]).ravel()
 
@@ -89,7 +89,7 @@ class Predictor:
         return np.concatenate(table)
 
     def counterfactual(self, items: NewItems, rows: np.ndarray) -> Components:
-        """The components of the fitted items at `rows`, had they the covariates of `items`."""
+        """The components of the fitted items at `rows`, with the covariates of `items`."""
         design, spread = self._changed_design(items, rows)
         means = self._laid_out_means(design, spread, slice(None), self._allocation.width)
         return Components(self._allocation.of_fitted(items.similarity_values, rows), means)
@@ -120,14 +120,14 @@ class Predictor:
         return np.concatenate(found, dtype=float)[None] + offset
 
     def _changed_design(self, items: NewItems, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `_fill`. What is missing keeps the value that the item's real covariates predict."""
+        """As `_fill`, but a missing value keeps its prediction from the item's real covariates."""
         (design, spread), known = self._fill(self._model.study.x[rows]), ~np.isnan(items.x)
         design[:, 1:] = np.where(known, items.x, design[:, 1:])
         return design, spread * ~known
 
     @cached_property
     def _occupied_beta(self) -> np.ndarray:
-        """An empty component's coefficients are from the prior, and need not be finite."""
+        """The coefficients, with 0 for an empty component, whose prior draw need not be finite."""
         return np.where(self._occupied[..., None], self._beta, 0)[:, : self._allocation.width]
 
     def _laid_out_means(
@@ -181,7 +181,7 @@ class Predictor:
         return table / table.sum(axis=1, keepdims=True)
 
     def _odds(self, items: NewItems, rows: slice, mixture: Mixture) -> np.ndarray:
-        """Of each component and, last, of a new cluster; given the response where it is known."""
+        """The odds of each component and, last, of a new cluster, given any known response."""
         odds = np.column_stack([mixture.weights, mixture.new_weights.sum(axis=1)])
         if items.y is not None:
             known = ~np.isnan(items.y[rows])
@@ -211,8 +211,8 @@ class Predictor:
     def _expected(self, means: np.ndarray, sds: np.ndarray, index: tuple[Any, Any]) -> np.ndarray:
         """The mean response, or each level's probability, along a new first axis.
 
-        `index` has the components' draws and slots, with as many axes as `means`. Slots of None
-        stand for a new cluster.
+        `index` is (draws, components), each with as many axes as `means`. None in place of the
+        components stands for a new cluster.
         """
         if self._cutpoints is not None:
             below = ndtr((self._cutpoints.T[1:-1, index[0]] - means) / sds)
@@ -224,10 +224,10 @@ class Predictor:
 
     @cached_property
     def _ceilings(self) -> np.ndarray:
-        """(draws, slots): a bound on the logarithm of each component's mean.
+        """A bound on the logarithm of each component's mean, shaped (draws, components).
 
-        A small component's parameters come mostly from the prior, and the exponential of one wild
-        draw would outweigh all others. So its mean is at most the largest fitted response.
+        A small component's parameters come mostly from the prior, and the exponential of one
+        extreme draw would outweigh all others. So its mean is at most the largest fitted response.
         """
         allocation, y = self._allocation, self._model.study.y[self._counted]
         small = allocation.sizes < min(self._draws["beta"].shape[-1] + _FEW_MEMBERS, len(y) / 2)
@@ -236,13 +236,13 @@ class Predictor:
         return ceilings
 
     def _own_means(self, block: tuple[slice, Mixture]) -> np.ndarray:
-        """For a block of `_fitted`, shaped (outcomes, rows, draws)."""
+        """The means of a block of `_fitted`, shaped (outcomes, rows, draws)."""
         rows, mixture = block
         index = np.arange(len(self._labels))[None], self._labels[:, rows].T
         return self._expected(mixture.means, mixture.sds, index)
 
     def _by_draw(self, mixture: Mixture) -> np.ndarray:
-        """For a block of `_mixtures`, shaped (outcomes, rows, draws)."""
+        """Each draw's mean for a block of `_mixtures`, shaped (outcomes, rows, draws)."""
         index = self._allocation.draw[None], self._allocation.component[None]
         old = self._expected(mixture.means, mixture.sds, index) * mixture.weights
         each = np.arange(len(self._labels))[None], None
@@ -250,9 +250,10 @@ class Predictor:
         return np.add.reduceat(old, mixture.starts, axis=2) + new * mixture.new_weights
 
     def _uncertain_means(self, items: NewItems) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of `_by_draw`, and of the same with all that it integrates out drawn instead.
+        """Yield blocks of `_by_draw`, and of means whose spread is that of the posterior.
 
-        That is the similarity's parameters, and the regression of a new cluster.
+        The latter draw what `_by_draw` integrates out: the similarity's parameters, and the
+        regression of a new cluster.
         """
         allocation, (_, root, shape, scale) = self._allocation, self._base
         # A fixed stream, so that the same fit always gives the same numbers.
@@ -281,7 +282,7 @@ class Predictor:
     def _components(
         self, design: np.ndarray, spread: np.ndarray, index: tuple[Any, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The means and sds in the (draw, slot) of `index`: for all rows alike, or row by row."""
+        """The means and sds at `index`, (draws, components), which may differ by row."""
 
         def times(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
             return rows @ values.T if values.ndim == 2 else np.einsum("rk,rck->rc", rows, values)

@@ -10,15 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.data.messages import warn_about_data
-from jaxclust.data.settings import (
-    generator,
-    known_options,
-    one_of,
-    probability_between,
-)
+from jaxclust.data.settings import generator, known_options, one_of, probability_between
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
-from jaxclust.models.ppmx.methods import describe_partition_prior
 from jaxclust.models.ppmx.regression.results.methods import describe_regression
 from jaxclust.models.ppmx.regression.results.predict import Predictor
 from jaxclust.models.ppmx.regression.results.response import RegressionResponse
@@ -29,7 +23,7 @@ from jaxclust.models.results import thinning, thinning_by_chain
 from jaxclust.numerics.chunks import evenly_spaced
 
 DRAWS = 200
-# The verdict on predictions watches so many items, in so many draws.
+# The numbers of items and of draws on which the convergence of predictions is checked.
 _WATCHED_ITEMS, _WATCHED_DRAWS = 50, 600
 _MOST_DENSITIES = 2_000_000
 
@@ -84,7 +78,7 @@ class PPMxResults(PartitionResults):
         return self.predictor(DRAWS).score(items, study.y)
 
     def prediction_draws(self) -> np.ndarray:
-        """What `predict` gives for new items that have the covariates of some fitted ones."""
+        """Draws of the predicted mean, for new items with some fitted ones' covariates."""
         study, kept = self.study, thinning_by_chain(self.draws, _WATCHED_DRAWS)
         rows = np.flatnonzero(self.counted)[evenly_spaced(self.counted.sum(), _WATCHED_ITEMS)]
         items = NewItems(study.ids[rows], study.x[rows], study.similarity_x.values[rows], None)
@@ -96,7 +90,7 @@ class PPMxResults(PartitionResults):
         return RegressionResponse(self)
 
     def methods(self) -> list[str]:
-        return describe_regression(self.model) + describe_partition_prior(self.model)
+        return describe_regression(self.model) + self.describe_partition_prior()
 
     def notes(self) -> list[str]:
         study, found = self.study, super().notes()
@@ -125,7 +119,7 @@ class PPMxResults(PartitionResults):
         return {**found, **super().facts()}
 
     def coefficient_scale(self) -> str:
-        """What the coefficients are of, if not of the response itself."""
+        """The scale of the coefficients, or nothing if it is that of the response."""
         return f"log({self.study.response})" if self._logarithmic else ""
 
     def _response_columns(self) -> dict[str, np.ndarray]:
@@ -165,10 +159,12 @@ class PPMxResults(PartitionResults):
         return float(np.sqrt(np.median(variances[self.partition[self.counted]])))
 
     def default_grid(self, predictor: Predictor, items: NewItems) -> np.ndarray:
-        """Even steps over all the mass, and finer ones around each narrow peak."""
+        """An even grid that covers the densities, with finer steps around each narrow peak."""
         y, sd = self.study.y[self.counted], self._typical_sd()
-        reach = np.append(predictor.reach(items, 0.99), np.log(y) if self._logarithmic else y)
-        low, high = reach.min() - 3 * sd, reach.max() + 3 * sd
+        ends = np.append(
+            predictor.interval_ends(items, 0.99), np.log(y) if self._logarithmic else y
+        )
+        low, high = ends.min() - 3 * sd, ends.max() + 3 * sd
         # On the scale of a logarithm, long steps would be far from even in the user's units.
         wanted = min(sd / 3, 0.1) if self._logarithmic else sd / 3
         step = (high - low) / np.clip((high - low) / wanted, 200, 2000)
@@ -192,9 +188,7 @@ class PPMxResults(PartitionResults):
     ) -> NewItems:
         if new is None:
             raise InputError(f"{method} needs new items. {remedy}")
-        items = self.study.read_new(
-            new, response=response, allow_missing=self.model.options.learned
-        )
+        items = self.study.read_new(new, response=response, allow_missing=self.allows_missing)
         if self._logarithmic and items.y is not None:
             require_positive(items.y, items.ids, self.study.response)
         return items

@@ -36,7 +36,7 @@ def start(y: Array, prior: Normal) -> Latent:
 
 
 def log_likelihood(y: Array, log_steps: Array, mean: Array, variance: Array) -> Array:
-    """Items are on the last axis."""
+    """The log probability of each item's level. Items are on the last axis."""
     ends = ((end - mean) * lax.rsqrt(variance) for end in bounds(y, log_steps))
     return intervals.moments(*ends).log_mass
 
@@ -44,7 +44,7 @@ def log_likelihood(y: Array, log_steps: Array, mean: Array, variance: Array) -> 
 def response_density(
     y: Array, latent: Latent | None, mean: Array, variance: Array
 ) -> missing.Density:
-    """Of an ordinal response, or of a normal one if there is no `latent`."""
+    """The `Density` of an ordinal response, or of a normal one if there is no `latent`."""
 
     def density(shift: Array, more: Array) -> Array:
         total = variance + more
@@ -65,7 +65,7 @@ def draw_with_missing(
     mean: Array,
     variance: Array,
 ) -> tuple[Array, Latent | None]:
-    """The offsets and any latent values, after labels were drawn with both integrated out.
+    """Draw the offsets and any latent values, after labels were drawn with both integrated out.
 
     `slopes`, `mean` and `variance` are those of each item's own cluster, at offsets of 0.
     """
@@ -93,7 +93,7 @@ def walk_cutpoints(
     adapting: Array | bool,
     mask: Array | None,
 ) -> tuple[Latent, Array]:
-    """With the latent values integrated out, so that those must be drawn anew afterwards."""
+    """A Metropolis update with the latent values integrated out; those must be redrawn next."""
     assert latent.tuning is not None
 
     def log_density(log_steps: Array) -> Array:

@@ -29,7 +29,7 @@ from jaxclust.models.ppmx.regression.study.response import (
     levels_of_numbers,
     read_response,
 )
-from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable
+from jaxclust.models.ppmx.study.covariates import COVARIATES_FORMAT, CovariateTable, side_by_side
 from jaxclust.models.ppmx.study.imputation import Filled, Imputer, require_informative
 
 INTERCEPT = "intercept"
@@ -62,7 +62,7 @@ class Study(saving.Dataset):
     similarity_x
         The covariates of the similarity.
     dropped
-        Why each row that was left out was, indexed by id.
+        The reason for leaving out each dropped row, indexed by id.
     id_column
         The column that names the items, or None.
     positional
@@ -124,7 +124,7 @@ class Study(saving.Dataset):
 
     @property
     def option_labels(self) -> dict[str, tuple[Hashable, ...]]:
-        """For the options that have an entry for each coefficient or covariate, their names."""
+        """The names of the entries of each option that has one per coefficient or covariate."""
         coefficients = dict.fromkeys(("beta_mean", "beta_variance"), (INTERCEPT, *self.x_names))
         return {**coefficients, "similarity_weights": self.similarity_x.encoder.columns}
 
@@ -142,7 +142,7 @@ class Study(saving.Dataset):
         levels: Sequence[Hashable] | None = None,
         allow_missing: bool = False,
     ) -> Self:
-        """From a table with one row for each item. `PPMx.from_frame` documents the arguments.
+        """Read a table with one row for each item. `PPMx.from_frame` documents the arguments.
 
         `allow_missing` keeps a row that lacks a covariate, unless `drop_incomplete` is True.
         """
@@ -222,7 +222,7 @@ class Study(saving.Dataset):
     def from_arrays(
         cls, y: Values, x: Values | None = None, similarity_x: Values | None = None, **options: Any
     ) -> Self:
-        """From a vector and matrices. Columns without names become x0, x1... and s0, s1..."""
+        """Read a vector and matrices. Columns without names become x0, x1... and s0, s1..."""
         if y is None:
             raise InputError("y must be a vector with a value for each item, not None.")
         tables = _tables(y, x, similarity_x)
@@ -312,16 +312,8 @@ class Study(saving.Dataset):
 
     def covariate_table(self) -> pd.DataFrame:
         """The covariates of the regression, then those of the similarity, in the user's terms."""
-        values, start = np.empty((len(self.y), len(self.encoder.columns))), 0
-        for place, levels in enumerate(self.encoder.levels):
-            # Dummies times their levels' positions give the codes back; a number stays itself.
-            positions = np.arange(1, max(len(levels), 2))
-            values[:, place] = self.x[:, start : start + len(positions)] @ positions
-            start += len(positions)
-        table = pd.concat(
-            [CovariateTable(self.encoder, values).table(), self.similarity_x.table()], axis=1
-        )
-        return table.loc[:, ~table.columns.duplicated()]
+        regressors = CovariateTable.from_design(self.encoder, self.x).table()
+        return side_by_side(regressors, self.similarity_x.table())
 
 
 def _ids(table: pd.DataFrame, column: Hashable) -> pd.Index:
@@ -358,7 +350,7 @@ def _tables(
 
 
 def _join(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """One frame, in which a column that several arguments share comes once."""
+    """Join the tables. A column that several of them share appears once."""
     columns: dict[Hashable, pd.Series] = {}
     for name, table in tables.items():
         require_columns(table, table.columns)

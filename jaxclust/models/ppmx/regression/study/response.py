@@ -16,7 +16,7 @@ from jaxclust.errors import InputError
 
 MOST_LEVELS = 30
 FAMILIES = ("gaussian", "ordinal", "binary", "binomial")
-# A logarithm is suggested above this skewness, if it also gains so much log likelihood.
+# A logarithm is suggested above this skewness, if it also gains this much log likelihood.
 _SKEWED, _CLEAR_GAIN = 0.75, 10.0
 
 

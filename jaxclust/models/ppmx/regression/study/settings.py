@@ -38,7 +38,7 @@ from jaxclust.priors.normal import Normal
 _VARIANCE_FACTOR = 100.0
 # A cluster is expected to leave this share of the variance that one regression for all leaves.
 _RESIDUAL_SHARE = 0.1
-# Of the shared mean of standardised coefficients, on the probit scale.
+# The prior sd of the shared mean of standardised coefficients, on the probit scale.
 _PROBIT_SD = 1.0
 
 
@@ -80,7 +80,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 
 
 def transformed(lay_out: Callable[[Study, Any], Prepared], study: Study, settings: Any) -> Prepared:
-    """`lay_out` of the response on the scale that `settings.transform` asks for."""
+    """Call `lay_out` with the response on the scale that `settings.transform` asks for."""
     if checked_transform(settings.transform, study.levels) is None:
         return lay_out(study, settings)
     require_positive(study.y, study.ids, study.response)
