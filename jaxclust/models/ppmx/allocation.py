@@ -44,7 +44,7 @@ class Allocation(ABC):
     """
 
     ranks_numbers = False
-    """Whether the similarity sees a number only through its rank."""
+    """True if the similarity sees a number only through its rank."""
 
     def __init__(self, model: Any, labels: np.ndarray, cohesion: np.ndarray) -> None:
         self._model, self._counted = model, counted_items(model)

@@ -32,7 +32,7 @@ def log_normal_evidence(prior, weight, total, squares):
 
 
 def log_g(model, features):
-    """Of one cluster, from its members' features."""
+    """One cluster's log similarity, from its members' features."""
     prior, totals = model.priors.partition, features.sum(axis=0)
     sums, counts = totals[:6].reshape(3, 2), totals[6:]
     ratios = list(log_normal_evidence(marginal.NORMAL, *sums) + sums[2] / 2)
@@ -42,8 +42,8 @@ def log_g(model, features):
             special.gammaln(a).sum() - special.gammaln(a.sum()) for a in (before + added, before)
         ]
         ratios.append(ends[0] - ends[1] - added @ np.log(before / before.sum()))
-    chance = special.expit(prior.log_odds)
-    return np.log(1 - chance + chance * np.exp(ratios)).sum()
+    relevance = special.expit(prior.log_odds)
+    return np.log(1 - relevance + relevance * np.exp(ratios)).sum()
 
 
 def over_partitions(of_cluster):
@@ -57,7 +57,7 @@ def log_similarities(model):
 
 
 def log_cohesions(kappa):
-    """Of each partition, under Dirichlet weights."""
+    """Each partition's log cohesion, under Dirichlet weights."""
     share = kappa / N_COMPONENTS
     total = over_partitions(
         lambda rows: special.gammaln(len(rows) + share) - special.gammaln(share)
@@ -105,7 +105,7 @@ def draw_shared(rng, model, count, log_weights):
 
 
 def draw_clusters(rng, shared, unit_variance=False, shape=hierarchy.VARIANCE_SHAPE):
-    """Each slot's σ², and its coefficients in standard units."""
+    """Each component's σ², and its coefficients in standard units."""
     count = len(shared.scale)
     sigma2 = shared.scale[:, None] / rng.gamma(shape, size=(count, N_COMPONENTS))
     sigma2 = np.ones_like(sigma2) if unit_variance else sigma2

@@ -85,7 +85,7 @@ def spread(rows, distance, new=None):
 
 @functools.cache
 def log_marginal(rows):
-    """Of the responses of one cluster: a multivariate t."""
+    """The log density of one cluster's responses: a multivariate t."""
     if not rows:
         return 0.0
     x, y = DESIGN[list(rows)], FRAME["y"].to_numpy()[list(rows)]
@@ -95,7 +95,7 @@ def log_marginal(rows):
 
 @functools.cache
 def log_evidence(without=None):
-    """Of each partition, for all the responses or all but one."""
+    """Each partition's log marginal likelihood, for all the responses or all but one."""
     return np.array(
         [
             sum(log_marginal(tuple(i for i in rows if i != without)) for rows in clusters(labels))
@@ -131,7 +131,7 @@ class Prior(NamedTuple):
         return _log_products(self)[cells] + self.log_u_terms(N_CLUSTERS[cells], log_u)
 
     def log_masses(self):
-        """Of each partition, with u integrated out; not normalised."""
+        """Each partition's log prior, with u integrated out; not normalised."""
         return _log_products(self) + np.log(_u_integrals(self)[N_CLUSTERS - 1, -1])
 
     def posterior(self):
@@ -143,7 +143,7 @@ class Prior(NamedTuple):
         return np.choose(N_CLUSTERS[cell(labels)] - 1, quantiles)
 
     def draw(self, rng, probabilities, count):
-        """Labels in random slots, and log u."""
+        """Labels in random components, and log u."""
         cells, uniforms = rng.choice(len(PARTITIONS), count, p=probabilities), rng.random(count)
         log_u = [np.interp(uniforms, row / row[-1], LOG_U) for row in _u_integrals(self)]
         n_components = rng.random((count, self.max_clusters)).argsort(axis=1).astype(np.int32)

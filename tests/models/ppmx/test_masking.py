@@ -31,7 +31,7 @@ def test_the_papers_sweep_keeps_the_enumerated_posterior(name):
     prior = chains.PRIORS[name]
     model, start = with_masked_rows(chains.model_of(prior)), chains.exact_draws(prior, 2)
     count, n_components = len(start.labels), model.options.n_components
-    # At first the masked items hold a slot of their own, where one is free.
+    # At first the masked items hold a component of their own, where one is free.
     labels = np.where(MASK, start.labels[:, ROWS], n_components - 1).astype(np.int32)
     blank = (
         np.zeros((count, n_components, 2)),

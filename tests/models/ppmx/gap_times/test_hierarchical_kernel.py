@@ -135,7 +135,7 @@ def test_sweeps_keep_the_joint_distribution_unless_a_fault_is_planted(faulty, pl
 
 @fusion.jit
 def sweep_padded(model, keys, states, complete, faulty):
-    """With the step for heavy censoring, whose proposal ratio the fault drops."""
+    """Sweeps with the step for heavy censoring, whose proposal ratio the fault drops."""
     log_proposals = newton.log_proposals
 
     def sweep(inputs):

@@ -168,7 +168,7 @@ def test_the_walk_of_the_shapes_aims_at_their_conditional(monkeypatch):
         def coordinates(shapes):
             given = state._replace(alpha=shapes[0], psi=shapes[1], sigma2=shapes[2])
             end, _ = conditionals.update_shapes(jax.random.key(0), MODEL.as_jax(), given)
-            # The slots are independent, so the sum holds the derivatives of each.
+            # The components are independent, so the sum holds the derivatives of each.
             return seen["start"].sum(axis=0), (seen["density"], end)
 
         shapes = jnp.stack([state.alpha, state.psi, state.sigma2])
@@ -264,7 +264,7 @@ def run(batches, *switched_off):
 
 
 def statistics(state, complete):
-    """Functions of the state and the data, blind to the slots in which clusters are kept."""
+    """Functions of the state and the data, which do not depend on how clusters are numbered."""
     used, (location, psi, sigma) = reference.occupied(state.labels, N_COMPONENTS), of_gaps(state)
     errors = (np.hstack([complete, state.log_censored]) - location - psi * state.eta) / sigma
     shapes = np.stack([state.alpha, state.psi], axis=2)

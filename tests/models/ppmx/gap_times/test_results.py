@@ -1,4 +1,4 @@
-"""Hand-made draws, against sums over draws and slots that are written out with SciPy."""
+"""Hand-made draws, against sums over draws and components that are written out with SciPy."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxclust.models.ppmx.gap_times.results import predict
 from jaxclust.models.ppmx.gap_times.results.mixture import Components, Mixture
 
 GROUPS = np.repeat([0, 1], [7, 5])
-# (alpha, psi, sigma2) of two clusters, of a surplus one and of an empty slot.
+# (alpha, psi, sigma2) of two clusters, of a surplus one and of an empty component.
 N_COMPONENTS = np.array([[4.0, 0.5, 0.04], [5.5, -0.6, 0.09], [4.8, 0.1, 0.2], [5.0, -1.0, 1.5]])
 # Subject i has i % 4 events, and then a censored gap unless i is 3 or 7.
 ROWS = [(i, t) for i in range(12) for t in range(i % 4 + (i not in (3, 7)))]
@@ -33,7 +33,7 @@ HELD_OUT = FRAME[FRAME["id"].isin([100, 103, 111])]
 
 
 def make_fit(n_draws=4, **options):
-    """Slots are shuffled in each draw. In every fourth, the last subject is alone."""
+    """Components are shuffled in each draw. In every fourth, the last subject is alone."""
     options = {"covariates": ["age", "sex"], "time_varying": "dose", "kappa": 2, **options}
     columns = {"subject": "id", "gap": "gap", "event": "event"}
     model = GapTimes.from_frame(
@@ -72,7 +72,7 @@ def pooled(fit, name):
 
 
 def law(fit, row, number):
-    """The log gap's distribution in each (draw, slot), for a row of covariates."""
+    """The log gap's distribution in each (draw, component), for a row of covariates."""
     offset = pooled(fit, "beta") @ [row["age"], row["sex"] == "m"]
     offset += pooled(fit, "beta_gap")[:, min(number, 2), 0] * row["dose"]
     psi, sd = pooled(fit, "psi"), np.sqrt(pooled(fit, "sigma2"))
@@ -80,7 +80,7 @@ def law(fit, row, number):
 
 
 def joint(fit, rows):
-    """Prior times likelihood in each (draw, slot), for one new subject's rows."""
+    """Prior times likelihood in each (draw, component), for one new subject's rows."""
     values = fit.model.study.similarity_x.read(rows[:1])
     terms = fit.model.allocation_weights(pooled(fit, "labels"), pooled(fit, "log_u"), values)[:, 0]
     for number, row in enumerate(rows.to_dict("records") if "gap" in rows else []):
@@ -312,7 +312,7 @@ def test_replicates_are_censored_at_the_end_of_follow_up(fit):
 
 def test_posterior_and_cluster_table(fit):
     means = fit.summary()["mean"]
-    # In a quarter of the draws, one of the second cluster's five members is in the third slot.
+    # In a quarter of the draws, one of the second cluster's five members is in the third component.
     assert means[["alpha[0]", "psi[1]"]].tolist() == pytest.approx([4, -0.6 + 0.7 / 20], rel=0.011)
     assert means[["beta[sex[m]]", "beta_gap[3, dose]"]].tolist() == pytest.approx([-0.3, 0.4], 0.11)
     logs = np.log(FRAME[FRAME["event"] == 1].set_index("id")["gap"]).groupby("id").mean()

@@ -99,7 +99,7 @@ def test_the_walk_of_u_aims_at_its_conditional(monkeypatch):
 
 
 def statistics(state, y):
-    """Functions of the state and the data, blind to the slots in which clusters are kept."""
+    """Functions of the state and the data, which do not depend on how clusters are numbered."""
     used, sigma2 = reference.occupied(state.labels, N_COMPONENTS), own(state.sigma2, state.labels)
     errors = (y - means(state)) / np.sqrt(sigma2)
     standard = (state.beta - BETA_MEAN) / np.sqrt(state.sigma2)[..., None]

@@ -38,14 +38,14 @@ def make_model(*, apart=4, **options):
 
 
 def make_fit(model, beta=BETA, sigma2=SIGMA2):
-    """Slots are shuffled in each draw. In every fourth, the last item has a cluster of its own."""
+    """Components are shuffled in each draw. In every fourth, the last item is alone."""
     rng, size, n_components = np.random.default_rng(), len(model.study.x_names) + 1, model.n_slots
     draws = []
     for draw in range(24):
         order, groups = rng.permutation(n_components), GROUPS.copy()
         groups[-1] += draw % 4 == 0 and n_components > 2
         used = order[: groups.max() + 1]
-        # Nothing may read the empty slots.
+        # Nothing may read the empty components.
         values = {"beta": np.full((n_components, size), 1e6), "sigma2": np.full(n_components, 1e6)}
         values["beta"][used] = beta[: len(used), :size] + rng.uniform(-0.05, 0.05, size)
         values["sigma2"][used] = sigma2[: len(used)] * rng.uniform(0.9, 1.1)

@@ -85,7 +85,7 @@ class Components(NamedTuple):
 
 
 class Mixture:
-    """For each row, the distribution of a gap that has lasted for `waited`.
+    """Each row's distribution of a gap that has lasted for `waited`.
 
     Parameters
     ----------

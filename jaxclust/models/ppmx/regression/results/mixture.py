@@ -14,7 +14,7 @@ _NEGLIGIBLE_WEIGHT = 1e-3
 
 
 class Mixture(NamedTuple):
-    """For each row, normals for the clusters of all draws, and a Student t for a new cluster.
+    """Each row's mixture: a normal for each cluster of each draw, and a Student t for a new one.
 
     Attributes
     ----------
