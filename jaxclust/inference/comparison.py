@@ -82,6 +82,15 @@ def choose(table: pd.DataFrame, pointwise: np.ndarray, criterion: str) -> int:
     return int(order[0])
 
 
+def undecided(table: pd.DataFrame, sizes: list[int]) -> list[int]:
+    """Return the unconverged mixtures that are chosen or could be, from the smallest on."""
+    if "agree" not in table:
+        return []
+    smaller = np.less(sizes, sizes[table["chosen"].argmax()])
+    rows = ~table["converged"] & (table["chosen"] | (smaller & table["within_noise"]))
+    return sorted(np.flatnonzero(rows).tolist(), key=sizes.__getitem__)
+
+
 def remarks(table: pd.DataFrame, grid: Grid, n_clusters: int, criterion: str) -> list[str]:
     """Explain what a choice among mixtures of a fixed size means."""
     better = (table["difference"] < 0) & ~table["within_noise"]

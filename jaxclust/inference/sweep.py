@@ -7,6 +7,7 @@ import itertools
 import textwrap
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Literal
 
@@ -15,7 +16,7 @@ import pandas as pd
 
 from jaxclust.data.settings import one_of
 from jaxclust.errors import ConvergenceWarning, InputError
-from jaxclust.fit import ModelOf, OwnFit
+from jaxclust.fit import Fit, ModelOf, OwnFit
 from jaxclust.inference import comparison, memory, stability
 from jaxclust.inference.cross_validation import fold_plan, validate
 from jaxclust.inference.folds import FoldChoice, Folds, folds_for_run
@@ -28,7 +29,7 @@ from jaxclust.models.protocol import Model, counted_items
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A chosen mixture whose convergence is undecided gets this many times its draws in addition.
+# A mixture that could be chosen but has not converged gets this many times its draws in addition.
 _LONGER = 3
 
 
@@ -123,10 +124,10 @@ def sweep(
     errors, which count the variation between items and that between chains.
 
     PPMx, GapTimes and RPC with `n_clusters` are chosen among the sizes whose chains agree: R-hat is
-    at most 1.1, and their partitions match. Unless `draws` is given, a chosen fit that has not yet
-    converged is extended to four times its draws, and is passed over if it still has not. The
-    chosen size is then fitted once more with common slopes, since skewed errors alone can give
-    two components.
+    at most 1.1, and their partitions match. Unless `draws` is given, the chosen size and smaller
+    ones within noise are extended to four times their draws if they have not converged, and are
+    passed over if they still have not. The chosen size is then fitted once more with common slopes,
+    since skewed errors alone can give two components.
 
     Examples
     --------
@@ -153,21 +154,27 @@ def sweep(
             rows[cell], pointwise[cell] = comparison.assess(fit, criterion)
             fits[cell] = fit if keep else None
 
-    may_extend, again = "draws" not in sampling, dataclasses.replace(plan, checkpoint=None)
+    def fit_of(cell: int) -> Fit:
+        # Each model has its own random keys, so a fit that was not kept can be made again.
+        again = dataclasses.replace(plan, checkpoint=None)
+        return fits[cell] or Job({cell: models[cell]}, again).run(partial=False)[cell]
+
+    extendable = set() if "draws" in sampling else set(models)
     while True:
         table = pd.DataFrame([grid[cell] | rows[cell] for cell in models])
         best = comparison.choose(table, np.stack([pointwise[cell] for cell in models]), criterion)
-        # Each model has its own random keys, so a fit that was not kept can be made again.
-        fit = fits[best] = fits[best] or Job({best: models[best]}, again).run(partial=False)[best]
-        undecided = rows[best].get("agree") and not rows[best]["converged"]
-        if not (may_extend and undecided and fit.settings["draws"] == plan.draws):
+        sizes = [model.n_slots for model in models.values()]
+        waiting = [cell for cell in comparison.undecided(table, sizes) if cell in extendable]
+        if not waiting:
             break
-        try:
-            fit = fits[best] = lengthened(fit, _LONGER * plan.draws, plan, partial=False)
-        except InputError:
-            # The further draws would not fit in memory.
-            break
-        rows[best], pointwise[best] = comparison.assess(fit, criterion, final=True)
+        extendable.remove(cell := waiting[0])
+        # The error says that the further draws would not fit in memory.
+        with suppress(InputError):
+            longer = fits[cell] = lengthened(
+                fit_of(cell), _LONGER * plan.draws, plan, partial=False
+            )
+            rows[cell], pointwise[cell] = comparison.assess(longer, criterion, final=True)
+    fit = fits[best] = fit_of(best)
 
     remarks, slopes_differ, relevant = [], None, pd.Series(True, table.index)
     if "agree" in table:

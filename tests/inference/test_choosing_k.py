@@ -47,6 +47,14 @@ def test_a_better_fit_whose_chains_disagree_is_named_and_not_chosen():
     assert "n_clusters=3" in remark and "would not repeat" in remark
 
 
+def test_only_sizes_that_could_be_chosen_are_undecided():
+    table = pd.DataFrame({"chosen": [False, True, False, False, False], "agree": True})
+    table["converged"], table["within_noise"] = False, [True, True, True, False, True]
+    assert comparison.undecided(table, [5, 4, 3, 2, 1]) == [4, 2, 1]
+    assert comparison.undecided(table.assign(converged=True), [5, 4, 3, 2, 1]) == []
+    assert comparison.undecided(table.drop(columns="agree"), [5, 4, 3, 2, 1]) == []
+
+
 @pytest.mark.parametrize(("converges", "chosen"), [(True, 2), (False, 1)])
 def test_an_undecided_choice_gets_more_draws_and_must_then_converge(monkeypatch, converges, chosen):
     assess = comparison.assess
