@@ -17,7 +17,7 @@ mixture model. Journal of Computational and Graphical Statistics 13, 158-182.
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,15 @@ from jaxclust.models.blocks import Moved, Sweep
 from jaxclust.models.ppmx.sampler import masking, partition
 from jaxclust.models.protocol import Model, State
 from jaxclust.numerics import random
-from jaxclust.numerics.metropolis import acceptance_probability, select
+from jaxclust.numerics.metropolis import acceptance_probability
 from jaxclust.numerics.transforms import positive_log
 
 _SCANS = 4
 # Without a bound, a few items on the unlikely side would rule out the reverse split of any merge.
 _LARGEST_LOG_ODDS = 8.0
+# A merge with a lower log posterior ratio is refused without scans. They could only lower its
+# acceptance probability, which is already less than any uniform variate.
+_HOPELESS = -40.0
 # The side of an item that is in neither cluster.
 _OUTSIDE = 2
 # The share of warm-up in which a chain may shed the surplus clusters of its start.
@@ -73,6 +76,17 @@ def scored_items(key: Array, settling: Array | bool, incomplete: Array) -> Array
     return ~(incomplete & settling & (random.uniform(key) < 0.5))
 
 
+class _Progress(NamedTuple):
+    """The state of the loop that scores the merged cluster and the split, and runs the scans."""
+
+    step: Array
+    sides: Array
+    split: Array
+    proposal: Array
+    merged_score: Array
+    split_score: Array
+
+
 def _propose(
     key: Array, model: Model, state: State, items: Items, settling: Array | bool
 ) -> tuple[Array, Array]:
@@ -87,25 +101,39 @@ def _propose(
     anchored = jnp.where(positions == one, 0, jnp.where(positions == other, 1, outside))
     present, merged = jnp.where(free, labels == second, anchored), jnp.where(members, 0, outside)
 
-    # One loop runs the scans, and then scores the split and the merged cluster.
-    def scan(carry: Any, inputs: Any) -> tuple[Any, Array]:
-        (sides, split, proposal), (number, key) = carry, inputs
-        score, probability = _score(model, state, items, sides, used.sum() - 2 + splitting)
-        sides = jnp.where(free, random.uniform(key, sides.shape) < probability, anchored)
-        last = number == _SCANS - 1
-        sides = jnp.where((last | settling) & ~splitting, present, sides)
-        sides = jnp.where(number >= _SCANS, merged, sides)
-        return (sides, *select(last, (sides, probability), (split, proposal))), score
+    # The merged cluster is scored first. A merge then scores its two clusters and runs the scans,
+    # and a split runs the scans and scores their result. One loop keeps the program small.
+    first_scan, split_step = jnp.where(splitting, 1, 2), jnp.where(splitting, _SCANS + 1, 1)
 
-    start = anchored, anchored, jnp.zeros(len(labels), state.log_u.dtype)
-    inputs = jnp.arange(_SCANS + 2), jax.random.split(scan_key, _SCANS + 2)
-    (_, split, proposal), scores = lax.scan(scan, start, inputs)
-    log_ratio = scores[-2] - scores[-1] - log_allocation(proposal, split, free)
+    def advance(now: _Progress) -> _Progress:
+        score, probability = _score(model, state, items, now.sides, used.sum() - 2 + splitting)
+        uniforms = random.uniform(jax.random.fold_in(scan_key, now.step), probability.shape)
+        drawn, scan = jnp.where(free, uniforms < probability, anchored), now.step - first_scan
+        sides = jnp.where((scan < -1) | (settling & ~splitting), present, drawn)
+        last = scan == _SCANS - 1
+        return _Progress(
+            step=now.step + 1,
+            sides=jnp.where(scan == -1, anchored, sides),
+            split=jnp.where(last & splitting, drawn, now.split),
+            proposal=jnp.where(last, probability, now.proposal),
+            merged_score=jnp.where(now.step == 0, score, now.merged_score),
+            split_score=jnp.where(now.step == split_step, score, now.split_score),
+        )
+
+    def unfinished(now: _Progress) -> Array:
+        hopeless = (now.step > split_step) & (now.merged_score - now.split_score < _HOPELESS)
+        return (now.step < _SCANS + 2) & ~hopeless
+
+    zero = jnp.zeros((), state.log_u.dtype)
+    start = _Progress(jnp.int32(0), merged, present, jnp.full(len(labels), zero + 0.5), zero, zero)
+    end = lax.while_loop(unfinished, advance, start)
+    log_ratio = end.split_score - end.merged_score - log_allocation(end.proposal, end.split, free)
 
     rate = acceptance_probability(jnp.where(splitting, log_ratio, -log_ratio))
     rate *= ~(splitting & used.all())
     target = jnp.where(splitting, jnp.argmin(used).astype(labels.dtype), first)
-    return jnp.where((random.uniform(accept_key) < rate) & (split == 1), target, labels), rate
+    accepted = random.uniform(accept_key) < rate
+    return jnp.where(accepted & (end.split == 1), target, labels), rate
 
 
 def split_or_merge(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.ppmx.sampler.conjugate import UnitVariance, VariancePrior
@@ -58,7 +58,7 @@ class Priors(NamedTuple):
         """Rows (design, response) for which the prior is N(0, σ² I); 0 for a masked item."""
         weights = jnp.vstack([self.beta_root.T, -self.beta_mean])
         columns = row_products(weights, data.design, 0 * weights[:, 0])
-        columns += (jnp.arange(len(weights)) == len(weights) - 1)[:, None] * data.y
+        columns = lax.dynamic_update_index_in_dim(columns, columns[-1] + data.y, -1, 0)
         return (columns if data.mask is None else jnp.where(data.mask, columns, 0)).T
 
 
