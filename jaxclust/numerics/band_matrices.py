@@ -16,16 +16,19 @@ from jaxtyping import Float, Int
 
 from jaxclust.numerics import lapack
 
-Vectors = Float[Array, "blocks rows sides lanes"]
+Vectors = Float[Array, "blocks rows sides batch"]
 
-# The dense matrices of one chain hold at most so many numbers at a time.
+# The dense matrices of one chain hold at most this many numbers at a time.
 _MOST_ENTRIES = 2**24
 
 
 class BandFactor(NamedTuple):
-    """Cholesky's L: `columns[:, width + j, k]` is L[j + k, j], but 1 / L[j, j] for k = 0."""
+    """The Cholesky factor L of each matrix in a batch.
 
-    columns: Float[Array, "blocks width+rows width+1 lanes"]
+    `columns[:, width + j, k]` is L[j + k, j], except that k = 0 holds the reciprocal 1 / L[j, j].
+    """
+
+    columns: Float[Array, "blocks width+rows width+1 batch"]
 
     @property
     def width(self) -> int:
@@ -49,7 +52,7 @@ def to_band(matrices: Float[Array, "blocks rows rows"], width: int) -> Array:
 
 
 def inverse(root: Float[Array, "blocks rows rows"]) -> Float[Array, "blocks rows rows"]:
-    """(L Lᵀ)⁻¹."""
+    """Return (L Lᵀ)⁻¹, where L is `root`."""
     identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
     return lapack.solve_factored(root, identity)
 
@@ -62,16 +65,16 @@ def _root(columns: Float[Array, "blocks width+rows width+1"]) -> Float[Array, "b
     return jnp.tril(to_dense(_with_reciprocals(columns[:, columns.shape[2] - 1 :])))
 
 
-def _lanes_at_once(blocks: int, rows: int) -> int:
+def _chunk_size(blocks: int, rows: int) -> int:
     return max(_MOST_ENTRIES // (blocks * rows**2), 1)
 
 
-def _each_lane(function: Callable[..., Array], *arrays: Array) -> Array:
-    size = _lanes_at_once(*arrays[0].shape[:2])
+def _map_batch(function: Callable[..., Array], *arrays: Array) -> Array:
+    size = _chunk_size(*arrays[0].shape[:2])
     if arrays[0].shape[-1] <= size:
         return jax.vmap(function, -1, -1)(*arrays)
-    by_lane = [jnp.moveaxis(array, -1, 0) for array in arrays]
-    return jnp.moveaxis(lax.map(lambda own: function(*own), by_lane, batch_size=size), 0, -1)
+    batch_first = [jnp.moveaxis(array, -1, 0) for array in arrays]
+    return jnp.moveaxis(lax.map(lambda own: function(*own), batch_first, batch_size=size), 0, -1)
 
 
 def factorise(shared: Array, diagonal: Array, weighted: tuple | None = None) -> BandFactor:
@@ -84,48 +87,48 @@ def factorise(shared: Array, diagonal: Array, weighted: tuple | None = None) -> 
         columns = _with_reciprocals(to_band(lapack.cholesky(to_dense(band)).mT, width))
         return jnp.pad(columns, ((0, 0), (width, 0), (0, 0)))
 
-    return BandFactor(_each_lane(factor, band))
+    return BandFactor(_map_batch(factor, band))
 
 
 def solve_lower(factor: BandFactor, vectors: Vectors, *, transposed: bool = False) -> Vectors:
     def solve(columns: Array, vectors: Array) -> Array:
         return lapack.solve_lower(_root(columns), vectors, transposed=transposed)
 
-    return _each_lane(solve, factor.columns, vectors)
+    return _map_batch(solve, factor.columns, vectors)
 
 
 def solve_upper(factor: BandFactor, vectors: Vectors) -> Vectors:
     return solve_lower(factor, vectors, transposed=True)
 
 
-def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
-    return _each_lane(lambda own: to_band(inverse(_root(own)), factor.width), factor.columns)
+def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 batch"]:
+    return _map_batch(lambda own: to_band(inverse(_root(own)), factor.width), factor.columns)
 
 
 def summed_inverses(
-    factor: BandFactor, groups: Int[Array, " lanes"], n_groups: int, weights: Array | None = None
+    factor: BandFactor, groups: Int[Array, " batch"], n_groups: int, weights: Array | None = None
 ) -> Float[Array, "groups blocks rows rows"]:
     columns = jnp.moveaxis(factor.columns, -1, 0)
     members = jax.nn.one_hot(groups, n_groups, dtype=columns.dtype)
     members *= 1 if weights is None else weights[:, None]
-    count = -(-len(groups) // _lanes_at_once(columns.shape[1], factor.rows))
-    lanes = jnp.arange(len(groups) + -len(groups) % count).reshape(count, -1)
+    count = -(-len(groups) // _chunk_size(columns.shape[1], factor.rows))
+    chunks = jnp.arange(len(groups) + -len(groups) % count).reshape(count, -1)
 
-    def add(total: Array, lanes: Array) -> tuple[Array, None]:
-        # The last chunk repeats a lane, with no weight.
-        inverses = jax.vmap(lambda own: inverse(_root(own)))(columns.at[lanes].get(mode="clip"))
-        shares = members.at[lanes].get(mode="fill", fill_value=0)
+    def add(total: Array, chunk: Array) -> tuple[Array, None]:
+        # The last chunk is padded with a repeated matrix of weight 0.
+        inverses = jax.vmap(lambda own: inverse(_root(own)))(columns.at[chunk].get(mode="clip"))
+        shares = members.at[chunk].get(mode="fill", fill_value=0)
         return total + jnp.tensordot(shares, inverses, (0, 0), precision="highest"), None
 
     empty = jnp.zeros((n_groups, columns.shape[1], factor.rows, factor.rows), columns.dtype)
-    return lax.scan(add, empty, lanes)[0]
+    return lax.scan(add, empty, chunks)[0]
 
 
-def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right lanes"]:
+def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right batch"]:
     return jnp.sum(left[:, :, :, None] * right[:, :, None], axis=(0, 1))
 
 
-def traces(matrices: Array, band: Array, vectors: Array) -> Float[Array, "many lanes"]:
+def traces(matrices: Array, band: Array, vectors: Array) -> Float[Array, "many batch"]:
     rows, size = band.shape[1:3]
     row, offset = np.ogrid[:rows, :size]
     windows = jnp.pad(vectors, ((0, 0), (0, size), (0, 0)))[:, row + offset]

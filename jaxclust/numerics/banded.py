@@ -1,8 +1,8 @@
-"""Many banded positive definite systems at once, one in each lane of the last axis.
+"""Cholesky factors, solves and inverses for a batch of banded positive definite matrices.
 
-A matrix is block diagonal with equal blocks, so vectors are shaped (blocks, rows, ..., lanes).
-The recurrences run along the rows; everything else is vectorised. An accelerator gets
-`band_matrices` in their place.
+Each matrix is block diagonal with blocks of equal size. The batch is the last axis, so vectors have
+the shape (blocks, rows, ..., batch). The recurrences run along the rows and vectorise over the
+other axes. An accelerator uses the dense algorithms of `band_matrices` instead.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ from jaxclust.numerics.fusion import fused, is_fusing
 from jaxclust.numerics.platforms import on_accelerator
 from jaxclust.numerics.transforms import positive_log
 
-# The inverses of this many lanes stay in the processor's cache while they are summed.
-_INVERSE_LANES = 4
+# The inverses of this many matrices stay in the processor's cache while they are summed.
+_CHUNK_SIZE = 4
 # The code of the recurrence for the inverse grows as the square of the bandwidth.
 _WIDEST_RECURRENCE = 12
 
@@ -47,15 +47,15 @@ def _padded(array: Array, before: int, after: int) -> Array:
 @fused
 def factorise(
     shared: Float[Array, "blocks rows width+1"],
-    diagonal: Float[Array, "blocks rows lanes"],
-    weighted: tuple[Float[Array, "blocks rows width+1"], Float[Array, "blocks rows lanes"]]
+    diagonal: Float[Array, "blocks rows batch"],
+    weighted: tuple[Float[Array, "blocks rows width+1"], Float[Array, "blocks rows batch"]]
     | None = None,
 ) -> BandFactor:
-    """Factorise A + diag(`diagonal`) for each lane, where `shared[:, j, k]` is A[j, j + k].
+    """Factorise A + diag(`diagonal`) across the batch, where `shared[:, j, k]` is A[j, j + k].
 
-    `weighted` adds a second band, whose rows have a weight in each lane.
+    `weighted` adds a second banded matrix, whose rows have separate weights across the batch.
     """
-    blocks, rows, lanes = diagonal.shape
+    blocks, rows, batch = diagonal.shape
     width = shared.shape[-1] - 1
     on_diagonal = jnp.arange(width + 1)[:, None] == 0
 
@@ -77,14 +77,14 @@ def factorise(
         column = jnp.where(on_diagonal, 1, reduced(j, earlier, width + 1))
         return _put(columns, column * reciprocal, j + width)
 
-    empty = jnp.zeros((blocks, width + rows, width + 1, lanes), diagonal.dtype)
+    empty = jnp.zeros((blocks, width + rows, width + 1, batch), diagonal.dtype)
     return BandFactor(lax.fori_loop(0, rows, eliminate, empty))
 
 
 @on_accelerator(band_matrices.solve_lower)
 @fused
 def solve_lower(factor: BandFactor, vectors: Vectors) -> Vectors:
-    """L⁻¹ `vectors`."""
+    """Return L⁻¹ `vectors`, by forward substitution."""
     rows, width = factor.rows, factor.width
 
     def substitute(j: Array, solved: Array) -> Array:
@@ -100,7 +100,7 @@ def solve_lower(factor: BandFactor, vectors: Vectors) -> Vectors:
 @on_accelerator(band_matrices.solve_upper)
 @fused
 def solve_upper(factor: BandFactor, vectors: Vectors) -> Vectors:
-    """L⁻ᵀ `vectors`."""
+    """Return L⁻ᵀ `vectors`, by back substitution."""
     rows, width = factor.rows, factor.width
 
     def substitute(step: Array, solved: Array) -> Array:
@@ -115,27 +115,27 @@ def solve_upper(factor: BandFactor, vectors: Vectors) -> Vectors:
 
 
 def solve(factor: BandFactor, vectors: Vectors, noise: Vectors | float = 0.0) -> Vectors:
-    """Q⁻¹ `vectors`; with standard normal `noise`, a draw with that mean and precision Q."""
+    """Return Q⁻¹ `vectors`. Standard normal `noise` makes it a draw with precision Q."""
     return solve_upper(factor, solve_lower(factor, vectors) + noise)
 
 
 @on_accelerator(band_matrices.inner_products)
 @fused
-def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right lanes"]:
-    """Of each vector of `left` with each of `right`, in each lane."""
+def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right batch"]:
+    """The inner product of each vector in `left` with each vector in `right`."""
 
     def add(j: Array, total: Array) -> Array:
         products = _cut(left, j, 1)[:, 0, :, None] * _cut(right, j, 1)[:, 0, None]
         return total + products
 
-    lanes = max(left.shape[-1], right.shape[-1])
-    empty = jnp.zeros((len(left), left.shape[2], right.shape[2], lanes), left.dtype)
+    batch = max(left.shape[-1], right.shape[-1])
+    empty = jnp.zeros((len(left), left.shape[2], right.shape[2], batch), left.dtype)
     return lax.fori_loop(0, left.shape[1], add, empty).sum(axis=0)
 
 
 @jax.custom_jvp
 def single_log_determinant(band: Float[Array, "blocks rows width+1"]) -> Float[Array, ""]:
-    """Of one small matrix with this upper band. It is dense, and differentiable."""
+    """The log determinant of one small matrix, given its upper band. It is differentiable."""
     return 2 * jnp.log(jnp.diagonal(lapack.cholesky(to_dense(band)), 0, 1, 2)).sum()
 
 
@@ -152,11 +152,11 @@ def _single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 @fused
 def traces(
     matrices: Float[Array, "blocks rows width+1 many"],
-    band: Float[Array, "blocks rows width+1 lanes"],
-    vectors: Float[Array, "blocks rows lanes"],
-) -> Float[Array, "many lanes"]:
+    band: Float[Array, "blocks rows width+1 batch"],
+    vectors: Float[Array, "blocks rows batch"],
+) -> Float[Array, "many batch"]:
     """tr(A (B + v vᵀ)) for each A of `matrices`. A and B are symmetric, given by upper bands."""
-    blocks, rows, size, lanes = band.shape
+    blocks, rows, size, batch = band.shape
     padded = _padded(vectors, 0, size - 1)
 
     def add(j: Array, total: Array) -> Array:
@@ -164,19 +164,20 @@ def traces(
         entries = _cut(band, j, 1)[:, 0] + window[:, :1] * window
         return total + sum((1 + (k > 0)) * weights[:, k] * entries[:, k, None] for k in range(size))
 
-    empty = jnp.zeros((blocks, matrices.shape[-1], lanes), band.dtype)
+    empty = jnp.zeros((blocks, matrices.shape[-1], batch), band.dtype)
     return lax.fori_loop(0, rows, add, empty).sum(axis=0)
 
 
-def row_sums(band: Float[Array, "blocks rows width+1 lanes"]) -> Float[Array, "blocks rows lanes"]:
-    """Of the symmetric matrices with this upper band."""
+def row_sums(band: Float[Array, "blocks rows width+1 batch"]) -> Float[Array, "blocks rows batch"]:
+    """The row sums of symmetric matrices, given their upper bands."""
     rows = band.shape[1]
     below = (_padded(band[:, :, k], k, 0)[:, :rows] for k in range(1, band.shape[2]))
     return band.sum(axis=2) + sum(below)
 
 
 @fused
-def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
+def log_determinant(factor: BandFactor) -> Float[Array, " batch"]:
+    """The log determinant of each factorised matrix."""
     reciprocals = factor.columns[:, factor.width :, 0]
     # Adding 0 × the value lets a NaN through, which the quick logarithm does not.
     return -2 * jnp.sum(positive_log(reciprocals) + 0 * reciprocals, axis=(0, 1))
@@ -185,15 +186,15 @@ def log_determinant(factor: BandFactor) -> Float[Array, " lanes"]:
 @on_accelerator(band_matrices.summed_inverses)
 def summed_inverses(
     factor: BandFactor,
-    groups: Int[Array, " lanes"],
+    groups: Int[Array, " batch"],
     n_groups: int,
-    weights: Float[Array, " lanes"] | None = None,
+    weights: Float[Array, " batch"] | None = None,
 ) -> Float[Array, "groups blocks rows rows"]:
-    """The weighted sum of Q⁻¹ over each group's lanes, in memory that does not grow with them."""
+    """The weighted sum of Q⁻¹ within each group, in memory that does not grow with the batch."""
     rows, width = factor.rows, factor.width
     chunks = _chunks(groups, n_groups)
     if weights is not None:
-        chunks = chunks._replace(filled=chunks.filled * weights[chunks.lanes])
+        chunks = chunks._replace(filled=chunks.filled * weights[chunks.indices])
     if width > _WIDEST_RECURRENCE:
 
         def by_solving(weights: Array, columns: Array) -> Array:
@@ -209,16 +210,16 @@ def summed_inverses(
 
 
 class _Chunks(NamedTuple):
-    """The lanes in chunks of one group each. The first `n_used` chunks are in use."""
+    """The batch, cut into chunks that each lie in one group. The first `n_used` are in use."""
 
-    lanes: Int[Array, "chunks size"]
+    indices: Int[Array, "chunks size"]
     filled: Shaped[Array, "chunks size"]
     groups: Int[Array, " chunks"]
     n_used: Int[Array, ""]
 
 
 def _chunks(groups: Array, n_groups: int) -> _Chunks:
-    size = _INVERSE_LANES
+    size = _CHUNK_SIZE
     sizes = jnp.sum(groups[:, None] == jnp.arange(n_groups), axis=0)
     needed = -(-sizes // size)
     ends, numbers = jnp.cumsum(needed), jnp.arange(len(groups) // size + n_groups)
@@ -231,10 +232,10 @@ def _chunks(groups: Array, n_groups: int) -> _Chunks:
 def _sum_over_chunks(
     function: Callable[..., Any], chunks: _Chunks, n_groups: int, *arrays: Array
 ) -> Any:
-    """Add up `function(weights, *arrays)` by group, where each array is cut to a chunk's lanes."""
+    """Sum `function(weights, *arrays)` over each group's chunks of the batch."""
 
     def part(chunks: _Chunks, arrays: Any, number: Array | int) -> Any:
-        return function(chunks.filled[number], *(a[..., chunks.lanes[number]] for a in arrays))
+        return function(chunks.filled[number], *(a[..., chunks.indices[number]] for a in arrays))
 
     def total(chunks: _Chunks, arrays: Any) -> Any:
         def add(number: Array, sums: Any) -> Any:
@@ -255,8 +256,11 @@ def _sum_over_chunks(
 
 @on_accelerator(band_matrices.inverse_band)
 @fused
-def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
-    """Entry [:, j, k] is Q⁻¹[j, j + k], by Takahashi's recurrence from the last row up."""
+def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 batch"]:
+    """The upper band of Q⁻¹, whose entry [:, j, k] is Q⁻¹[j, j + k].
+
+    The recurrence runs from the last row up (Takahashi, Fagan and Chen, 1973).
+    """
     rows, width = factor.rows, factor.width
     if width > _WIDEST_RECURRENCE:
         return _wide_inverse_band(factor)
@@ -275,7 +279,7 @@ def inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"
     return lax.fori_loop(0, rows, add_row, jnp.zeros_like(factor.columns))[:, :rows]
 
 
-def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 lanes"]:
+def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 batch"]:
     """The same recurrence on a dense window of Q⁻¹, in code that does not grow with the band."""
     width = factor.width
 
@@ -296,7 +300,7 @@ def _wide_inverse_band(factor: BandFactor) -> Float[Array, "blocks rows width+1 
 def _summed_rows(
     factor: BandFactor, chunks: _Chunks, *, n_groups: int
 ) -> Float[Array, "groups rows blocks offsets"]:
-    """Beyond the band, each row of Q⁻¹ follows from the `width` below it."""
+    """Sum the upper triangle of Q⁻¹ by group. Each row follows from the `width` rows below it."""
     rows, width = factor.rows, factor.width
     columns, far = factor.columns[:, width:], max(rows - width - 1, 0)
 

@@ -1,7 +1,8 @@
-"""Labels whose likelihood is one quadratic in the shifts that they give their items.
+"""Gibbs updates of labels that are coupled through one Gaussian likelihood.
 
-Item j in slot k has the shift `shifts[j, k]`, which is 0 in its present slot. The log likelihood of
-the items' shifts d is `score`ᵀ d − ½ dᵀ P d, where P is block diagonal.
+Moving item j to component k shifts its mean by `shifts[j, k]`, which is 0 for its current
+component. The log likelihood of the vector of shifts d is `score`ᵀ d − ½ dᵀ P d, where the
+precision P is block diagonal.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ from jaxclust.numerics.platforms import on_accelerator
 
 Labels = Int[Array, " items"]
 
-# Items this many rows apart move together. P falls off along a block, so they hardly interact.
+# Items this many rows apart are updated together. P decays along a block, so they hardly interact.
 _COLOURS = 12
 
 
 class Coupling(NamedTuple):
-    """The quadratic."""
+    """The possible shifts of each item, and the score and precision of their log likelihood."""
 
     shifts: Float[Array, "items components"]
     score: Float[Array, " items"]
@@ -42,7 +43,10 @@ def draw_in_turn(
     prior_weights: Callable[[Array], Array],
     allowed: Bool[Array, " components"] | None = None,
 ) -> Labels:
-    """A Gibbs scan. `prior_weights` gives each slot's odds, from the sizes without the item."""
+    """Draw each label in turn from its full conditional.
+
+    `prior_weights` maps the components' sizes without the item to their prior weights.
+    """
     rows, n_components = coupling.precision.shape[1], jnp.arange(coupling.shifts.shape[1])
 
     def visit(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
@@ -68,10 +72,12 @@ def draw_in_turn(
 
 
 def uncoupled(key: Array, precision: Float[Array, "blocks size size"]) -> tuple[Array, Array]:
-    """A term for the score, and a diagonal D for P, given which the items are independent.
+    """Draw an auxiliary variable, given which the items are independent with precisions D.
 
-    The term is an auxiliary draw from N(0, D − P), whose density cancels P's other entries. D adds
-    their sizes to P's diagonal, so D − P is a sum over pairs, and needs no factor to draw from.
+    Returns the variable, which is added to the score, and the diagonal of D. It is a draw from N(0,
+    D − P), whose density cancels the off-diagonal entries of P (Martens and Sutskever, 2010). D
+    adds their absolute values to the diagonal of P, so D − P is a sum over pairs of items and can
+    be sampled without a factorisation.
     """
     pairs = jnp.triu(precision, 1)
     noise = jnp.sqrt(jnp.abs(pairs)) * random.normal(key, pairs.shape)
@@ -82,6 +88,7 @@ def uncoupled(key: Array, precision: Float[Array, "blocks size size"]) -> tuple[
 def _draw_by_colour(
     key: Array, labels: Labels, coupling: Coupling, concentration: Array, active: Array
 ) -> Labels:
+    """Draw the labels in a few groups of distant items, each group in parallel."""
     blocks, rows, _ = coupling.precision.shape
     colours = min(_COLOURS, rows)
     weight_key, key = jax.random.split(key)
@@ -122,5 +129,5 @@ def draw_under_dirichlet(
     concentration: Float[Array, ""],
     active: Bool[Array, " components"],
 ) -> Labels:
-    """New labels, if the `active` slots' weights have a symmetric Dirichlet prior."""
+    """Draw new labels under a symmetric Dirichlet prior on the `active` components' weights."""
     return draw_in_turn(key, labels, coupling, lambda sizes: sizes + concentration, active)

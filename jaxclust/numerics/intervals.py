@@ -1,4 +1,4 @@
-"""A standard normal that is known to lie in an interval, however far out that is."""
+"""Moments and draws of a standard normal truncated to an interval, accurate far in the tails."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from jaxclust.numerics.transforms import normal_quantile, positive_log
 
 # Beyond this bound, a uniform times the normal tail mass nears underflow in float32.
 _FAR_TAIL = 10.0
-# An end this much further out than the other counts as infinite.
-_ENDLESS = 40.0
+# An end that lies this much further from 0 than the other end is treated as infinite.
+_INFINITE_WIDTH = 40.0
 
 
 class Moments(NamedTuple):
-    """The log probability of the interval, the mean within it, and 1 less the variance."""
+    """The log probability of an interval, and the mean and 1 − variance within it."""
 
     log_mass: Array
     mean: Array
@@ -34,12 +34,12 @@ def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """The interval or its mirror image, whichever lies further left, and the sign to undo that."""
     flip = lower + upper > 0
     low, high = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    return jnp.maximum(low, jnp.minimum(high, 0) - _ENDLESS), high, jnp.where(flip, -1, 1)
+    return jnp.maximum(low, jnp.minimum(high, 0) - _INFINITE_WIDTH), high, jnp.where(flip, -1, 1)
 
 
 @fused
 def moments(lower: Array, upper: Array) -> Moments:
-    """For intervals with at least one finite end."""
+    """The moments of the truncated normals. Each interval needs at least one finite end."""
     low, high, sign = _mirrored(lower, upper)
     # Densities and masses are relative to the density at the point that is nearest to 0.
     nearest = jnp.minimum(high, 0)
@@ -55,20 +55,20 @@ def moments(lower: Array, upper: Array) -> Moments:
 @jax.jit
 @fused
 def draw(key: Array, lower: Array, upper: Array) -> Array:
-    """One exact draw for each interval.
+    """Draw one exact variate from each interval.
 
-    Inverts the distribution function, and turns to rejection from a truncated Rayleigh tail where
-    that would underflow.
+    The method inverts the distribution function. Where that would underflow, it uses rejection from
+    a truncated Rayleigh tail (Marsaglia, 1964).
     """
     low, high, sign = _mirrored(lower, upper)
     words, position, dtype = key_words(key), positions(low.shape), low.dtype
 
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, draws = carry
-        place, verdict = (uniform_at(words, 2 * attempt + k, position, dtype) for k in (1, 2))
+        place, test = (uniform_at(words, 2 * attempt + k, position, dtype) for k in (1, 2))
         energy = -2 * jnp.log1p(place * jnp.expm1((high - low) * (high + low) / 2))
         stretch = jnp.sqrt(1 + energy / high**2)
-        accepted = jnp.isnan(draws) & (verdict * stretch <= 1)
+        accepted = jnp.isnan(draws) & (test * stretch <= 1)
         return attempt + 1, jnp.where(accepted, high * stretch, draws)
 
     far = high < -_FAR_TAIL
@@ -84,7 +84,7 @@ def draw(key: Array, lower: Array, upper: Array) -> Array:
 
 
 def log_normal_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The log probability of each interval, on the host."""
+    """The log probability of each interval, computed in NumPy."""
     flip = lower + upper > 0
     low, high = log_ndtr(np.where(flip, -upper, lower)), log_ndtr(np.where(flip, -lower, upper))
     return high + np.log1p(-np.exp(low - high))

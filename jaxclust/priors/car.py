@@ -1,4 +1,7 @@
-"""The proper conditional autoregression: precision (B − ρW) / σ², with B the degrees of W."""
+"""The proper conditional autoregressive (CAR) prior (Besag, 1974).
+
+Its precision is (B − ρW) / σ², where W is the adjacency matrix and B holds the nodes' degrees.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,9 @@ from jaxclust.numerics.ordering import upper_band
 
 
 class CAR(NamedTuple):
-    """A graph whose nodes are arranged as (blocks, rows), with no link between blocks.
+    """A neighbourhood graph with nodes arranged as (blocks, rows), and no link between blocks.
 
-    A node without neighbours counts as of degree 1, and so gets an independent effect.
+    A node without neighbours is given degree 1, so that its effect is independent of the others.
     """
 
     degrees: Float[Array, "blocks rows"]
@@ -24,7 +27,7 @@ class CAR(NamedTuple):
 
     @classmethod
     def from_blocks(cls, adjacency: np.ndarray, width: int) -> CAR:
-        """From the diagonal blocks of W, whose half-bandwidth is at most `width`."""
+        """Build the graph from the diagonal blocks of W, of half-bandwidth at most `width`."""
         degrees = np.maximum(adjacency.sum(axis=-1), 1.0)
         scaled = adjacency / np.sqrt(degrees[:, :, None] * degrees[:, None, :])
         eigenvalues = np.minimum(np.linalg.eigvalsh(scaled), 1.0)
@@ -37,7 +40,7 @@ class CAR(NamedTuple):
     def multiply(
         self, rho: Array, vectors: Float[Array, "*batch blocks rows columns"]
     ) -> Float[Array, "*batch blocks rows columns"]:
-        """(B − ρW) `vectors`."""
+        """Return (B − ρW) `vectors`."""
         rows, width = self.links.shape[1], self.links.shape[2] - 1
         padded = jnp.pad(vectors, [(0, 0)] * (vectors.ndim - 2) + [(width, width), (0, 0)])
         links = jnp.pad(self.links, ((0, 0), (width, 0), (0, 0)))
@@ -50,5 +53,5 @@ class CAR(NamedTuple):
         return self.degrees[..., None] * vectors - rho * neighbours
 
     def log_determinant(self, rho: Array, variance: Array) -> Array:
-        """Of the precision."""
+        """The log determinant of the precision matrix."""
         return jnp.sum(jnp.log(self.degrees * (1 - rho * self.eigenvalues) / variance))

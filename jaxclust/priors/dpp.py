@@ -19,7 +19,7 @@ def log_determinant(
     active: Bool[Array, " components"],
     theta: Float[Array, ""],
 ) -> Float[Array, ""]:
-    """log det C of the active atoms; -inf where rounding has swamped it."""
+    """The log determinant of C over the active atoms; -inf if it is below rounding error."""
     squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
     identity = jnp.eye(len(atoms), dtype=atoms.dtype)
     kernel = jnp.where(active[:, None] & active, jnp.exp(-squares / theta**2), identity)
@@ -65,7 +65,7 @@ def log_symmetric_polynomials(
 def log_normaliser(
     scales: Float[Array, " size"], theta: Float[Array, ""], n_components: int
 ) -> Float[Array, ""]:
-    """Of a set of 1…`slots` atoms whose number is free."""
+    """The log normalising constant when the number of atoms is free, from 1 to `n_components`."""
     return logsumexp(log_symmetric_polynomials(scales, theta, n_components)[1:])
 
 
@@ -77,9 +77,9 @@ def log_repulsion(
     *,
     free_count: bool,
 ) -> Float[Array, ""]:
-    """The part of the log density that depends on θ: log det C less its normaliser.
+    """The part of the log density that depends on θ: log det C minus its normaliser.
 
-    With `free_count`, the number of atoms has the prior p(D) ∝ e_D on 1…slots.
+    With `free_count`, the number of atoms has the prior p(D) ∝ e_D from 1 to `len(atoms)`.
     """
     if free_count:
         normaliser = log_normaliser(scales, theta, len(atoms))

@@ -15,10 +15,17 @@ _SHIFT = 3.0
 
 
 def study(*, seed: int = 0, n_patients: int = 60) -> DemoStudy:
-    """Full-mouth charts of attachment loss, in whole millimetres.
+    """Simulate full-mouth charts of attachment loss, in whole millimetres.
 
     The loss is even in one group of patients, and worst at the molars or at the incisors in the
     others. Patients differ in level and in spread, and the worse a tooth, the likelier it is lost.
+
+    Parameters
+    ----------
+    seed
+        The seed of the random number generator.
+    n_patients
+        The number of patients.
     """
     rng = np.random.default_rng(seed)
     n, sites, kinds = n_patients, mouth.site_table(), mouth.site_indicators()

@@ -54,13 +54,17 @@ def simulate(
 
     Parameters
     ----------
+    seed
+        The seed of the random number generator.
+    n_patients
+        The number of patients, unless `x` is given.
     beta, gamma
-        For each patient cluster, its coefficients and those of each of its site clusters.
+        The coefficients of each patient cluster, and those of each of its site clusters.
     sigma2, sigma2_spatial, rho
         The noise variance and the CAR term; a spatial variance of 0 leaves that term out.
     c
-        The probit of tooth loss, or None for complete mouths. A patient who would lose every
-        tooth keeps the one least likely to go.
+        The probit coefficients of tooth loss, or None for complete mouths. A patient who would
+        lose every tooth keeps the one least likely to go.
     x, z
         Covariates; by default three of each, drawn as in the paper.
     """

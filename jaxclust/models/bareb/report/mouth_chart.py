@@ -23,7 +23,7 @@ from jaxclust.report import style
 
 LEVELS = "magma_r"
 _MOST_CLUSTERS = 10
-# In sites: a tooth with the gap after it, and the further gap at the midline.
+# Widths in sites: a tooth with the space after it, and the extra space at the midline.
 _PITCH, _MIDLINE = 3.35, 0.6
 _SPAN = 14 * _PITCH + _MIDLINE - 0.35
 # The arches are opened out, so their lingual sides face each other.
@@ -42,25 +42,25 @@ class SiteClusters(NamedTuple):
     """Each site's label, as in `site_partition()`."""
 
     levels: np.ndarray
-    """By label, the fitted mean over its sites and the cluster's patients, lost teeth included."""
+    """Each site cluster's fitted mean over its sites and patients, including lost teeth."""
 
     pools: list[int]
-    """The labels of those that consist of several mixture components."""
+    """The labels of the site clusters that consist of several mixture components."""
 
     @property
     def ranks(self) -> np.ndarray:
-        """By label, the place among the levels, from 0 for the lowest."""
+        """Each site cluster's rank by level, from 0 for the lowest."""
         return np.argsort(np.argsort(self.levels))
 
     @property
     def letters(self) -> np.ndarray:
-        """By label, A for the lowest level. On a dental chart, digits would read as millimetres."""
+        """Each site cluster's letter, from A for the lowest. Digits would read as millimetres."""
         turns, places = divmod(self.ranks, 26)
         return np.array([f"{chr(65 + p)}{t or ''}" for t, p in zip(turns, places, strict=True)])
 
 
 def site_clusters(results: BAREBResults) -> list[SiteClusters]:
-    """One entry for each patient cluster."""
+    """The site clusters of each patient cluster."""
     return [
         SiteClusters(
             own.partition, np.bincount(own.partition, means) / np.bincount(own.partition), own.pools

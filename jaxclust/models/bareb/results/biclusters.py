@@ -10,15 +10,15 @@ import numpy as np
 from jaxclust.partitions import matching, overlap
 from jaxclust.partitions.components import ClusterMap
 
-# Its multiples fill the unit interval evenly, in any run of draws.
+# Multiples of the golden ratio cover the unit interval evenly over any run of draws.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Biclusters:
-    """Every summary is an average over the patient cluster's members in each draw.
+    """Summaries of the site clusters, averaged over the patient cluster's members in each draw.
 
-    `weights` (chain, draw, component) holds the members' shares in the patient components, and
-    `pooled` is whether the patient cluster is a pool of them.
+    `weights` (chain, draw, component) holds the share of the members in each mixture component.
+    `pooled` is true if the patient cluster combines several components.
     """
 
     def __init__(self, draws: Mapping[str, np.ndarray], weights: np.ndarray, pooled: bool) -> None:
@@ -30,7 +30,7 @@ class Biclusters:
 
     @cached_property
     def partition(self) -> np.ndarray:
-        """The least-squares estimate; or the steady components, where it would pool some."""
+        """The least-squares partition (Dahl, 2006), unless it merges well-separated components."""
         best = overlap.point_estimate(self._sampled, "squares", max_clusters=self._usual_count)
         if _n_groups(best) < self._usual_count and _n_groups(self.vi_partition) > _n_groups(best):
             return self.vi_partition
@@ -38,7 +38,7 @@ class Biclusters:
 
     @cached_property
     def vi_partition(self) -> np.ndarray:
-        """The estimate that patient clusters get by default."""
+        """The partition under variation of information, as for the patient clusters."""
         found = overlap.default_estimate(self._sampled, int(self._sampled.max()) + 1)
         if found.max() < self._usual_count:
             return found
@@ -64,7 +64,7 @@ class Biclusters:
 
     @cached_property
     def pools(self) -> list[int]:
-        """The site clusters that consist of several components; all do in a pool of patients."""
+        """The site clusters that combine several components; all of them in a pooled cluster."""
         if self._pooled:
             return list(range(self.partition.max() + 1))
         return max(self._site_maps, key=lambda entry: entry[1].sum())[2].pools
@@ -92,13 +92,16 @@ class Biclusters:
 
     @cached_property
     def _usual_count(self) -> int:
-        """Without this limit, least squares would give each doubtful site a cluster of its own."""
+        """The modal number of site clusters, which limits the size of the point estimate.
+
+        Without that limit, least squares would make each uncertain site a cluster of its own.
+        """
         sizes = overlap.component_sizes(self._sampled, self._sampled.max() + 1)
         return int(np.bincount(np.count_nonzero(sizes, axis=1)).argmax())
 
     @cached_property
     def _site_maps(self) -> list[tuple[np.ndarray, np.ndarray, ClusterMap, np.ndarray]]:
-        """For each patient component, which of its atoms stand for each site cluster."""
+        """The map from atoms to estimated site clusters, for each patient component."""
         found, n_atoms = [], self._gamma.shape[2]
         for component, rows, weights in self._components():
             labels, atoms = self._labels[rows, component], self._gamma[rows, component]

@@ -1,9 +1,10 @@
-"""A patient's cluster and spatial effects, given their measurements and which teeth they lack.
+"""Prediction under the paper's model: a patient's cluster and spatial effects, given their chart.
 
-Given the measurements alone all is Gaussian: in cluster s the site means μ are a centre, which
-depends on s, plus a deviation whose precision Q does not. Tooth loss is not Gaussian evidence, so
-a short Gibbs chain over the cluster, the probit's latents and the deviation brings it in, one
-chain for each patient and draw. Arrays are (sites or teeth, patients, clusters, draws).
+Given the measurements alone, the site means μ are Gaussian. In cluster s they are a centre that
+depends on s, plus a deviation whose precision Q does not. The likelihood of tooth loss is not
+Gaussian, so it is included by a short Gibbs sampler over the cluster, the probit's latent variables
+and the deviation, with one chain for each patient and draw. Arrays have the shape (sites or teeth,
+patients, clusters, draws).
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, softmax
 
 from jaxclust.models.bareb.results.site_graph import Factor
-from jaxclust.models.bareb.results.thinned import Given, Thinned
+from jaxclust.models.bareb.results.thinned import Conditioned, Thinned
 from jaxclust.numerics.chunks import chunks
 
 # The share of its distance from the starting point that a chain may still have at its end.
@@ -34,7 +35,7 @@ class Conditional(NamedTuple):
 
 
 class PaperThinned(Thinned):
-    """Draws under the paper's noise model."""
+    """Thinned posterior draws of the paper's model."""
 
     def condition(
         self,
@@ -43,7 +44,7 @@ class PaperThinned(Thinned):
         y: np.ndarray,
         labels: np.ndarray | None,
         weights: np.ndarray,
-    ) -> Iterator[Given]:
+    ) -> Iterator[Conditioned]:
         with np.errstate(divide="ignore"):
             log_weights = np.log(weights) if labels is None else np.zeros((1, self.count))
         # Patients with few teeth need the longest chains, so they share chunks.
@@ -55,7 +56,9 @@ class PaperThinned(Thinned):
             found = _condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
             spread = partial(self.spread, found.factor, len(rows))
             probits = self.probits(found.mean)
-            yield Given(rows, found.probabilities, found.mean, probits, spread, lambda: self.noise)
+            yield Conditioned(
+                rows, found.probabilities, found.mean, probits, spread, lambda: self.noise
+            )
 
 
 def _condition(
@@ -81,15 +84,22 @@ def _condition(
         if factor is not None:
             sweeps = _count_sweeps(draws, factor, means[:, :, :1].shape)
             factor = draws.factorise(observed, latents=True)
-            probabilities, labels, pull = _gibbs(rng, draws, factor, signs, probits, scores, sweeps)
-            return Conditional(probabilities, pick(centres, labels) + factor.solve(pull), factor)
+            probabilities, labels, gradient = _gibbs(
+                rng, draws, factor, signs, probits, scores, sweeps
+            )
+            return Conditional(
+                probabilities, pick(centres, labels) + factor.solve(gradient), factor
+            )
         scores = scores + log_ndtr(signs * probits).sum(axis=0)
     probabilities = softmax(scores, axis=1)
     return Conditional(probabilities, pick(centres, choose(rng, probabilities)), factor)
 
 
 def _count_sweeps(draws: Thinned, factor: Factor, shape: tuple[int, ...]) -> int:
-    """Each sweep shrinks the error by v / (1 + v) or more, with v the norm of c₁² R Q⁻¹ Rᵀ."""
+    """The number of Gibbs sweeps that reduces the initial error to `_REMAINDER`.
+
+    Each sweep multiplies the error by at most v / (1 + v), where v is the norm of c₁² R Q⁻¹ Rᵀ.
+    """
     graph = draws.graph
     ones = np.ones((graph.tooth.max() + 1, *shape[1:]))
     # Q⁻¹ has no negative entry, so the largest row sum bounds the norm.
@@ -107,42 +117,42 @@ def _gibbs(
     scores: np.ndarray,
     sweeps: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last cluster probabilities and labels, and the last latents' pull on the deviation.
+    """Run the sampler. Returns the last cluster probabilities, labels and gradient in μ.
 
-    A deviation that suits one cluster would hold the patient there. So the cluster is drawn given
-    only the `offset` of the deviation from that cluster's mode, which is exact for any "mode".
-    Both are kept as their effect on the probits.
+    Conditioning on the deviation would make the labels mix slowly. The cluster is therefore drawn
+    given only the `offset` of the deviation from that cluster's mode, which is exact even if the
+    mode is approximate. Both are stored as their effect on the probits.
     """
     graph, slope = draws.graph, draws.slope
-    modes = forces = np.zeros_like(probits)
+    modes = multipliers = np.zeros_like(probits)
     several = probits.shape[2] > 1
     for _ in range(sweeps // 2 if several else 0):
         margins = signs * (probits + modes)
         hazards = np.exp(-0.5 * margins**2 - log_ndtr(margins)) / math.sqrt(2 * math.pi)
         expected = modes + signs * hazards
         modes = slope * graph.average(factor.solve(graph.distribute(slope * expected)))
-        # Q times the mode is c₁ Rᵀ forces, so its prior density needs only sums over teeth.
-        forces = expected - modes
+        # Q times the mode is c₁ Rᵀ multipliers, so its prior density is a sum over teeth.
+        multipliers = expected - modes
 
     offset = np.zeros_like(probits[:, :, :1])
     for sweep in range(sweeps + 1):
         margins = signs * (probits + modes + offset)
         log_masses = log_ndtr(margins)
-        terms = log_masses - forces * (modes / 2 + offset)
+        terms = log_masses - multipliers * (modes / 2 + offset)
         probabilities = softmax(scores + terms.sum(axis=0), axis=1)
         labels = choose(rng, probabilities)
         mode = pick(modes, labels)
         # Inverting the distribution function in logs holds far into the tail.
         noise = -ndtri_exp(pick(log_masses, labels) - rng.standard_exponential(offset.shape))
-        pull = graph.distribute(slope * (mode + offset + signs * noise))
+        gradient = graph.distribute(slope * (mode + offset + signs * noise))
         if sweep < sweeps:
-            deviation = factor.solve(pull, rng.standard_normal(pull.shape))
+            deviation = factor.solve(gradient, rng.standard_normal(gradient.shape))
             offset = slope * graph.average(deviation) - mode
-    return probabilities, labels, pull
+    return probabilities, labels, gradient
 
 
 def choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
-    """Labels (patients, 1, draws), stratified over the draws so that their shares vary little."""
+    """Draw labels (patients, 1, draws), stratified over the draws to reduce Monte Carlo error."""
     n_patients, _, n_draws = probabilities.shape
     strata = rng.permuted(np.tile(np.arange(n_draws), (n_patients, 1, 1)), axis=-1)
     totals = probabilities.cumsum(axis=1)
@@ -151,7 +161,7 @@ def choose(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
 
 
 def pick(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The entries of the clusters that `choose` gave."""
+    """Select from `values` the entries of the clusters in `labels`."""
     if values.shape[2] == 1:
         return values
     n_patients, _, n_draws = labels.shape

@@ -14,14 +14,14 @@ from jaxclust.models.response import Components, Kept, MeanResponse
 from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.components import ClusterMap
 
-# The mean bends on the scale of one standard deviation, so a wider range needs a higher degree.
+# The mean is curved on the scale of one standard deviation, so wide ranges need high degrees.
 _LEAST_DEGREE, _MOST_DEGREE = 4, 40
-# Of each covariate's range, so that a small step beyond it needs no exact evaluation.
+# The interpolation extends this share beyond each covariate's range, for finite differences.
 _MARGIN = 0.05
 
 
 class MeanOverSites(MeanResponse):
-    """The mean is over all sites, lost or not, and over the patient's own effects and scale."""
+    """The mean over all sites, including lost teeth, and over the patient's effects and scale."""
 
     def __init__(self, study: Study, clusters: ClusterMap, thin: Callable[[Kept], Thinned]) -> None:
         self._study, self._thin, self.clusters = study, thin, clusters
@@ -56,7 +56,7 @@ class _Curves:
         self._centre = (self._beta @ (x.max(axis=0) + x.min(axis=0)) / 2)[:, None]
         reach = np.abs(self._beta) @ np.ptp(x, axis=0) * (0.5 + _MARGIN)
         self._reach = np.maximum(reach, np.finfo(float).eps)[:, None]
-        sd = np.sqrt(np.median(draws.unit_spread().site))
+        sd = np.sqrt(np.median(draws.unit_covariances().site))
         degree = min(_LEAST_DEGREE + int(2 * np.quantile(reach, 0.99) / sd), _MOST_DEGREE)
         nodes, curves = chebyshev.chebpts1(degree + 1), np.arange(len(reach))
         values = [self._exact(curves, at) for at in (self._centre + self._reach * nodes).T]

@@ -1,4 +1,4 @@
-"""The model in force and its priors, in sentences for a paper."""
+"""Sentences for a paper's methods section, which state the fitted model and its priors."""
 
 from __future__ import annotations
 

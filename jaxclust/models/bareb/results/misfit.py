@@ -1,4 +1,4 @@
-"""Where the model or a prior is at odds with the data, and the call that mends it."""
+"""Warnings that the model or a prior conflicts with the data, each with the call that fixes it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from jaxclust.numerics.chunks import evenly_spaced
 
 _MOST_PATIENTS = 400
 _FEWEST_VALUES = _FEWEST_PATIENTS = 5
-# A misfit counts if it is beyond chance, and large enough to draw clusters to itself.
+# A misfit is reported if it is beyond chance, and large enough to create spurious clusters.
 _LEAST_Z, _LEAST_RATIO = 5.0, 1.25
 # In standard deviations, a half-normal's mean lies 1.32 from its bound and a uniform's 1.73.
 _PRESSED_DISTANCE = 1.5
@@ -22,8 +22,8 @@ def refit(change: str) -> str:
     return f"Fit again with jc.sample(fit.model.replace({change}))."
 
 
-def rho_concern(rho: np.ndarray, bounds: np.ndarray) -> list[str]:
-    """A concern if the draws of ρ pile up at a bound that the user chose."""
+def rho_warning(rho: np.ndarray, bounds: np.ndarray) -> list[str]:
+    """A warning if the draws of ρ pile up at a bound that the user chose."""
     near = (abs(rho.mean() - bounds) < _PRESSED_DISTANCE * rho.std()) & (bounds > 0) & (bounds < 1)
     if not near.any():
         return []
@@ -36,10 +36,10 @@ def rho_concern(rho: np.ndarray, bounds: np.ndarray) -> list[str]:
     ]
 
 
-def spread_concern(
+def variance_warning(
     draws: Thinned, x: np.ndarray, y: np.ndarray, given: Mapping[str, object]
 ) -> list[str]:
-    """A concern if patients differ in spread more than a model with the `given` options allows."""
+    """A warning if the patients' variances differ more than the fitted model allows."""
     if not (factors := unequal_spreads(draws, x, y)):
         return []
     # robust=True would not turn on a part that was turned off by name.
@@ -52,9 +52,9 @@ def spread_concern(
 
 
 def unequal_spreads(draws: Thinned, x: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:
-    """The typical factor between patients' variances in the data and in replicates, if at odds.
+    """The typical ratio of patients' variances in the data and in replicates, or None if alike.
 
-    It is the exponential of the standard deviation of their log residual variances.
+    The ratio is the exponential of the standard deviation of the log residual variances.
     """
     rows = np.flatnonzero(np.isfinite(y).sum(axis=1) >= _FEWEST_VALUES)
     if len(rows) < _FEWEST_PATIENTS:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxclust.models.bareb.results.site_graph import Spread
-from jaxclust.models.bareb.results.thinned import Given, Thinned
+from jaxclust.models.bareb.results.thinned import Conditioned, Thinned
 from jaxclust.numerics import normal_mixtures
 from jaxclust.numerics.chunks import chunks
 from jaxclust.partitions.matching import cluster_of_each_component, overlaps
@@ -32,9 +32,9 @@ def from_covariates(
     cutpoints: np.ndarray | None,
     of_mean: bool = False,
 ) -> Columns:
-    """Predictions (patients, sites) with the cluster and the spatial effects integrated out."""
+    """Predict (patients, sites) with the cluster and the random effects integrated out."""
     distinct, row_of = np.unique(x, axis=0, return_inverse=True)
-    weights, spread = draws.weights / draws.count, draws.prior_spread()
+    weights, spread = draws.weights / draws.count, draws.prior_covariances()
     table = _table(len(distinct), len(draws.site_means))
     for part in chunks(len(distinct), draws.site_means.size, budget=100_000):
         means = draws.means(distinct[part])
@@ -55,7 +55,7 @@ def from_responses(
     cutpoints: np.ndarray | None,
     of_mean: bool = False,
 ) -> Columns:
-    """Predictions (patients, sites) given `y`, and the sampled `labels` of fitted patients."""
+    """Predict (patients, sites) given `y`, and for fitted patients their sampled `labels`."""
     weights = np.full((1, draws.count), 1 / draws.count)
     table = _table(*y.shape)
     for given in draws.condition(rng, x, y, labels, draws.weights):
@@ -106,11 +106,12 @@ def classify(
 
 
 def by_draw(draws: Thinned, x: np.ndarray, cutpoints: Iterable[float], unit: float) -> np.ndarray:
-    """What `from_covariates` averages, shaped (sites, values, draws).
+    """Each draw's predictions from covariates, shaped (sites, values, draws).
 
-    The values are the means in this `unit`, and the probabilities of loss and of each cutpoint.
+    The values are the means in multiples of `unit`, the cumulative probabilities at the cutpoints,
+    and the probabilities of tooth loss.
     """
-    means, spread, tooth = draws.means(x), draws.unit_spread(), draws.graph.tooth
+    means, spread, tooth = draws.means(x), draws.unit_covariances(), draws.graph.tooth
     nodes = list(zip(*draws.scale_nodes, strict=True))
     values: list[Any] = [draws.expected(means) / unit]
     for bound in draws.scale.threshold(np.array(cutpoints)):
@@ -122,7 +123,7 @@ def by_draw(draws: Thinned, x: np.ndarray, cutpoints: Iterable[float], unit: flo
 
 
 def replicate(rng: np.random.Generator, draws: Thinned, x: np.ndarray) -> np.ndarray:
-    """New measurements and tooth loss in the sampled clusters: (draws, patients, sites)."""
+    """Simulate measurements and tooth loss in the sampled clusters: (draws, patients, sites)."""
     graph, n_sites = draws.graph, len(draws.site_means)
     replicates = np.empty((draws.count, len(x), n_sites), np.float32)
     for part in chunks(len(x), n_sites * draws.count):
@@ -147,20 +148,20 @@ def _interval(
 
 
 def _mean_interval(draws: Thinned, means: np.ndarray, probability: float) -> np.ndarray:
-    """Of the mean measurement among all patients with these covariates."""
+    """The credible interval for the mean measurement of all patients with these covariates."""
     by_draw = np.sum(draws.expected(means) * draws.weights, axis=2)
-    # These quantiles hold their mass on average, however few the draws.
+    # Weibull's quantiles have the nominal coverage on average, however few the draws.
     return np.quantile(
         by_draw, [(1 - probability) / 2, (1 + probability) / 2], -1, method="weibull"
     )
 
 
 def _own_interval(
-    draws: Thinned, given: Given, spread: Spread, probability: float
+    draws: Thinned, given: Conditioned, spread: Spread, probability: float
 ) -> Iterator[np.ndarray]:
-    """Of the mean of repeated measurements of one patient's site, which rises with μ."""
+    """The credible interval for the mean of repeated measurements at one patient's site."""
     weights, noise = np.full(draws.count, 1 / draws.count), given.noise()
-    # Without a spatial term, a draw leaves no doubt about μ.
+    # Without a spatial term, a draw determines μ exactly.
     sd = np.sqrt(np.maximum(spread.site - noise, 1e-8 * noise))
     noise_sd = np.sqrt(np.broadcast_to(noise, sd.shape)[:, :, 0].mean(axis=-1))
     for bound in normal_mixtures.interval(weights, given.mean[:, :, 0], sd[:, :, 0], probability):
@@ -197,7 +198,7 @@ def _summarise(
         latent_sd = np.sqrt(1 + spread.tooth)
         margins = -probits[graph.tooth] / latent_sd
         correlation = spread.shared / (sd * latent_sd)
-        # One site speaks for its tooth.
+        # The sites of a tooth share one probability, so it is computed for the first.
         present = ndtr(margins[np.unique(graph.tooth, return_index=True)[1]])[graph.tooth]
     total = np.minimum(flat(present) @ weights, 1.0)
     if cutpoints is not None:

@@ -214,7 +214,7 @@ class BAREBResults(Results):
             profiles = np.concatenate([profiles, beta * study.x.std(axis=0)], axis=-1)
         thinned = self.thin(50, repeat=False)
         # The median, because the spatial variance has no bound as rho nears 1.
-        profiles /= np.sqrt(np.median(thinned.prior_spread().site))
+        profiles /= np.sqrt(np.median(thinned.prior_covariances().site))
         return profiles
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
@@ -255,13 +255,13 @@ class BAREBResults(Results):
         """Misfit, and limits and bounds that hold the posterior back."""
         source, study, problems = self.model.source, self.study, []
         if not source.settings.patient_scale:
-            problems += misfit.spread_concern(self.thin(30), study.x, study.y, source.given)
+            problems += misfit.variance_warning(self.thin(30), study.x, study.y, source.given)
         # A limit that the user chose is only noted.
         if "max_site_clusters" not in source.given:
             larger = misfit.refit(f"max_site_clusters={2 * source.settings.max_site_clusters}")
             problems += [f"{fact}, so there may be more. {larger}" for fact in self._at_limit()]
         if "rho" in self.draws:
-            problems += misfit.rho_concern(self.draws["rho"], source.settings.rho_prior)
+            problems += misfit.rho_warning(self.draws["rho"], source.settings.rho_prior)
         return problems
 
     def notes(self) -> list[str]:

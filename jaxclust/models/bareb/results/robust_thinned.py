@@ -1,4 +1,4 @@
-"""A thinned set of draws, arranged for prediction under the robust noise model."""
+"""Thinned posterior draws of the robust model."""
 
 from __future__ import annotations
 
@@ -11,20 +11,20 @@ from scipy.special import gammaincinv, softmax
 
 from jaxclust.models.bareb.results import latents, scores
 from jaxclust.models.bareb.results.site_graph import SiteGraph, Spread
-from jaxclust.models.bareb.results.thinned import Given, Thinned
+from jaxclust.models.bareb.results.thinned import Conditioned, Thinned
 
 _SCALE_NODES = 12
 
 
 class RobustThinned(Thinned):
-    """Each draw stands for one quantile of a patient's scale, so that mixtures stay normal.
+    """Each draw is paired with one quantile of the patient's scale, to keep mixtures normal.
 
     Attributes
     ----------
     loadings
-        F Ω^½, shaped (sites, effects, draws).
+        The loadings of the standardised patient effects, F Ω^½, shaped (sites, effects, draws).
     frailties
-        Likewise for the probit, shaped (teeth, frailties, draws).
+        The loadings of the standardised frailties, shaped (teeth, frailties, draws).
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class RobustThinned(Thinned):
         self._levels = (np.random.default_rng(0).permutation(count) + 0.5) / count
 
     def _scale_quantiles(self, count: np.ndarray | float) -> np.ndarray:
-        """Of a scale over its mode, given `count` readings."""
+        """Quantiles of a patient's scale relative to its mode, given `count` observations."""
         if self.df is None:
             return np.ones(self.count)
         shape = (self.df + count) / 2
@@ -68,18 +68,20 @@ class RobustThinned(Thinned):
     def scale_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         if self.df is None:
             return np.ones(1), np.ones((1, self.count))
-        # Nodes in the probability leave out the far tail, in which exp(t) has no mean.
+        # Nodes on the probability scale omit the far tail; the exponential of a t has no mean.
         nodes, weights = np.polynomial.legendre.leggauss(_SCALE_NODES)
         return weights / 2, self.df / 2 / gammaincinv(self.df / 2, (nodes[:, None] + 1) / 2)
 
-    def unit_spread(self) -> Spread:
+    def unit_covariances(self) -> Spread:
         on_teeth = self.slope * self.graph.average(self.loadings)[self.graph.tooth]
         products = self.loadings**2, on_teeth**2, self.loadings * on_teeth
         added = (np.sum(product, axis=1)[:, None, None] for product in products)
-        return Spread(*(own + more for own, more in zip(super().unit_spread(), added, strict=True)))
+        return Spread(
+            *(own + more for own, more in zip(super().unit_covariances(), added, strict=True))
+        )
 
-    def prior_spread(self) -> Spread:
-        site, tooth, shared = (part * self._scale_quantiles(0) for part in self.unit_spread())
+    def prior_covariances(self) -> Spread:
+        site, tooth, shared = (part * self._scale_quantiles(0) for part in self.unit_covariances())
         frail = self.frailty_variances()[self.graph.tooth]
         return Spread(site, tooth + frail, shared)
 
@@ -105,22 +107,24 @@ class RobustThinned(Thinned):
         y: np.ndarray,
         labels: np.ndarray | None,
         weights: np.ndarray,
-    ) -> Iterator[Given]:
+    ) -> Iterator[Conditioned]:
         with np.errstate(divide="ignore"):
             log_weights = np.log(weights)
-        for rows, found in scores.track(self, x, y):
+        for rows, found in scores.patient_posteriors(self, x, y):
             probabilities = softmax(found.log_likelihood + log_weights, axis=1)
             own = latents.choose(rng, probabilities) if labels is None else labels[rows, None]
             mean = latents.pick(found.mean, own)[self.graph.order]
-            spread = partial(self._given_spread, found, own)
+            spread = partial(self._given_covariances, found, own)
             noise = partial(self._given_noise, found, own)
-            yield Given(rows, probabilities, mean, latents.pick(found.probits, own), spread, noise)
+            yield Conditioned(
+                rows, probabilities, mean, latents.pick(found.probits, own), spread, noise
+            )
 
-    def _given_noise(self, found: scores.Tracked, labels: np.ndarray) -> np.ndarray:
+    def _given_noise(self, found: scores.PatientPosteriors, labels: np.ndarray) -> np.ndarray:
         scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
         return scales * self.noise * self._scale_quantiles(count)
 
-    def _given_spread(self, found: scores.Tracked, labels: np.ndarray) -> Spread:
+    def _given_covariances(self, found: scores.PatientPosteriors, labels: np.ndarray) -> Spread:
         graph = self.graph
         scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
         site, shared = (

@@ -1,4 +1,4 @@
-"""New patients under each thinned draw, by expectation propagation on the device."""
+"""The likelihood and posterior of new patients in each draw, by expectation propagation."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from jaxclust.numerics.rules import own_program
 
 # Chunks have one size, so that any number of patients shares one compilation.
 _MOST_PATIENTS, _MOST_VALUES = 32, 1_000_000
-# Each draw starts from the stand-ins of the one before.
+# Each draw starts from the approximation of the previous draw, and so needs few steps.
 _FIRST_STEPS, _LATER_STEPS = 15, 3
 
 
-class Tracked(NamedTuple):
-    """Arrays over (sites, patients, clusters, draws), or with teeth or nothing for the sites.
+class PatientPosteriors(NamedTuple):
+    """The log likelihood and the fields of `propagation.Posterior`, for new patients.
 
-    The sites are in the user's order, and the rest is as in `propagation.Posterior`.
+    The last axes are (patients, clusters, draws). Sites come first, in the user's order, or teeth.
     """
 
     log_likelihood: Any
@@ -42,10 +42,12 @@ class Tracked(NamedTuple):
     shared: Any
 
 
-def _through_draws(data: Data, states: State, site_means: Array, levels: Array) -> Tracked:
+def _through_draws(
+    data: Data, states: State, site_means: Array, levels: Array
+) -> PatientPosteriors:
     def one_draw(
         guess: Approximation, inputs: tuple[State, Array, Array, Array]
-    ) -> tuple[Approximation, Tracked]:
+    ) -> tuple[Approximation, PatientPosteriors]:
         state, sites, levels, steps = inputs
         means = sites[data.order][..., None] + levels
         given = data, noise_of(data).system(data, state), state
@@ -59,7 +61,7 @@ def _through_draws(data: Data, states: State, site_means: Array, levels: Array) 
         total = propagation.log_likelihood(*given, guess, means[:, :, None])[0]
         of_teeth = found.probits.T, found.spread.probit.T
         of_sites = map(data.to_columns, (found.mean, found.spread.site, found.spread.shared))
-        return guess, Tracked(total, found.scales, found.readings, *of_teeth, *of_sites)
+        return guess, PatientPosteriors(total, found.scales, found.readings, *of_teeth, *of_sites)
 
     steps = jnp.full(len(levels), _LATER_STEPS).at[0].set(_FIRST_STEPS)
     return lax.scan(one_draw, propagation.begin(data), (states, site_means, levels, steps))[1]
@@ -70,8 +72,10 @@ def _compiled() -> Any:
     return fusion.jit(_through_draws)
 
 
-def track(draws: Thinned, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[np.ndarray, Tracked]]:
-    """Chunks of patients, with their likelihood and their posterior in every cluster and draw."""
+def patient_posteriors(
+    draws: Thinned, x: np.ndarray, y: np.ndarray
+) -> Iterator[tuple[np.ndarray, PatientPosteriors]]:
+    """Yield chunks of patients, with their likelihood and posterior in every cluster and draw."""
     model = draws.model
     shared = {name for name in noise_of(model.data).VARIABLES if not name.startswith("patient_")}
     values: dict[str, Any] = {
@@ -96,12 +100,12 @@ def track(draws: Thinned, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[np.nda
         parts = (
             np.stack(part, axis=1)[:, :, : len(rows)].T for part in zip(*clusters, strict=True)
         )
-        yield rows, Tracked(*parts)
+        yield rows, PatientPosteriors(*parts)
 
 
 def log_scores(draws: Thinned, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Each patient's log predictive value."""
+    """Each patient's log posterior predictive density or probability."""
     scores = np.empty(len(y))
-    for rows, found in track(draws, x, y):
+    for rows, found in patient_posteriors(draws, x, y):
         scores[rows] = logsumexp(found.log_likelihood, axis=(1, 2), b=draws.weights / draws.count)
     return scores

@@ -15,7 +15,7 @@ from jaxclust.numerics.ordering import block_order, diagonal_blocks, upper_band
 
 
 class Factor:
-    """Q = L D Lᵀ, made in place from the upper band of Q: (blocks, rows, width + 1, *batch)."""
+    """The factorisation Q = L D Lᵀ. It overwrites Q's band (blocks, rows, width + 1, *batch)."""
 
     def __init__(self, band: np.ndarray) -> None:
         self.blocks, self.rows, size = band.shape[:3]
@@ -31,7 +31,7 @@ class Factor:
         return min(self.width, self.rows - 1 - row)
 
     def solve(self, values: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
-        """Q⁻¹ `values`; with standard normal `noise`, a draw about that with covariance Q⁻¹."""
+        """Return Q⁻¹ `values`. Standard normal `noise` makes it a draw with covariance Q⁻¹."""
         work = values.reshape(self.blocks, self.rows, *values.shape[1:]).copy()
         for row in range(self.rows - 1):
             reach = self._reach(row)
@@ -61,7 +61,7 @@ class Factor:
 
 
 class Spread(NamedTuple):
-    """For each site: its variance, that of the mean of its tooth's probit, and their covariance."""
+    """Each site's variance, the variance of its tooth's probit mean, and their covariance."""
 
     site: np.ndarray
     tooth: np.ndarray
@@ -74,7 +74,7 @@ class SiteGraph:
     Parameters
     ----------
     adjacency
-        None without the spatial term.
+        The matrix of neighbours, or None without the spatial term.
     groups
         Each site's tooth; every site is its own where tooth loss is not modelled.
     kinds
@@ -83,9 +83,9 @@ class SiteGraph:
     Attributes
     ----------
     order, rank
-        The user's column at each place, and the place of each column.
+        The user's column at each position, and the position of each column.
     tooth
-        The tooth at each place.
+        The tooth at each position.
     """
 
     def __init__(
@@ -111,11 +111,11 @@ class SiteGraph:
         self._averages = csr_array((self._shares, (self.tooth, np.arange(len(groups)))))
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        """R `values`: from sites to teeth."""
+        """Return R `values`, which maps sites to teeth."""
         return (self._averages @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
-        """Rᵀ `values`: from teeth to sites."""
+        """Return Rᵀ `values`, which maps teeth to sites."""
         return (self._averages.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def factorise(
@@ -125,7 +125,7 @@ class SiteGraph:
         diagonal: np.ndarray | None = None,
         slope: np.ndarray | None = None,
     ) -> Factor:
-        """B − ρW + diag(`diagonal`) + slope² RᵀR, with `weights` (kinds, draws) on the links.
+        """Factorise B − ρW + diag(`diagonal`) + slope² RᵀR, with link `weights` (kinds, draws).
 
         The other parameters are vectors over draws. `diagonal` is (sites, ..., draws).
         """
@@ -142,7 +142,7 @@ class SiteGraph:
         return Factor(band)
 
     def spread(self, factor: Factor, slope: np.ndarray) -> Spread:
-        """The moments of a Gaussian with the precision `factor`, under a probit of this `slope`."""
+        """The covariances of a Gaussian with the precision `factor`, given the probit's `slope`."""
         band = factor.inverse_band()
         together = self._together.reshape(band.shape[:2])
         shared = band[:, 0].copy()

@@ -1,4 +1,4 @@
-"""A thinned set of draws, arranged for prediction."""
+"""Thinned posterior draws, with the model's moments and simulators that prediction needs."""
 
 from __future__ import annotations
 
@@ -13,12 +13,13 @@ from jaxclust.models.bareb.results.site_graph import Factor, SiteGraph, Spread
 from jaxclust.models.bareb.study.response import ResponseScale
 
 
-class Given(NamedTuple):
-    """Some patients, given their measurements. For each draw, one normal component of their μ.
+class Conditioned(NamedTuple):
+    """The conditional distribution of some patients' site means μ, given their measurements.
 
-    `probabilities` is (patients, clusters, draws) and `mean` (sites, patients, 1, draws). The site
-    variances of `spread()` include the noise. `probits` are the means of the teeth's latents.
-    `noise()` is that noise variance alone.
+    Each draw contributes one normal component. `probabilities` has the shape (patients, clusters,
+    draws), and `mean` (sites, patients, 1, draws). `probits` are the means of the teeth's latent
+    variables. The site variances in `covariances()` include the error variance, which `noise()`
+    returns alone.
     """
 
     rows: np.ndarray
@@ -32,7 +33,7 @@ class Given(NamedTuple):
 def site_means(
     z: np.ndarray, draws: Mapping[str, np.ndarray], kept: tuple[np.ndarray | slice | int, ...]
 ) -> np.ndarray:
-    """z_j γ and the site's own effect, in the `kept` draws. Atoms without a site are never read."""
+    """Each site's z_j γ plus its site effect, in the `kept` draws."""
     gamma, site_labels = draws["gamma"][kept], draws["site_labels"][kept]
     means = np.zeros(site_labels.shape)
     if "site_effects" in draws:
@@ -43,20 +44,20 @@ def site_means(
 
 
 class Thinned(ABC):
-    """The `count` draws that were `kept`. Draws are on the last axis.
+    """The `count` posterior draws at the positions `kept`. Draws are on the last axis.
 
     Attributes
     ----------
     labels
-        (patients, draws).
+        The patients' labels, shaped (patients, draws).
     weights
-        (clusters, draws).
+        The mixture weights, shaped (clusters, draws).
     site_means
-        (sites, clusters, draws), with the sites in the order of `graph`.
+        The means at x = 0, shaped (sites, clusters, draws), with sites in the order of `graph`.
     noise
         The noise variance, which broadcasts to (sites, patients, clusters, draws).
     intercept, slope
-        The probit of tooth loss; both are 0 unless `missingness`.
+        The probit coefficients of tooth loss; both are 0 unless `missingness` is modelled.
     """
 
     def __init__(
@@ -102,18 +103,19 @@ class Thinned(ABC):
         return self.intercept + self.slope * self.graph.average(means)
 
     def frailty_variances(self) -> np.ndarray:
-        """What a patient's frailties add to the variance of each tooth's latent."""
+        """The variance that a patient's frailties add to each tooth's latent variable."""
         return np.zeros((self.graph.tooth.max() + 1, 1, 1, 1))
 
     def losses(self, rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
-        """Which teeth are lost anew, given μ."""
+        """Simulate which teeth are lost, given the site means μ."""
         probits = self.probits(means)
         return probits > rng.standard_normal(probits.shape)
 
     def factorise(self, observed: np.ndarray, *, latents: bool = False) -> Factor:
-        """The precision of the spatial effects, batched as (patients, 1, draws).
+        """Factorise the precision of the spatial effects, batched as (patients, 1, draws).
 
-        It is conditional on the `observed` (sites, patients), and on the probit's `latents`.
+        The precision is conditional on the `observed` values (sites, patients), and with `latents`
+        on the probit's latent variables too.
         """
         diagonal = observed[:, :, None, None] / self.noise
         slope = self.slope if latents else None
@@ -124,33 +126,34 @@ class Thinned(ABC):
         return self.factorise(np.zeros((len(self.site_means), 1))) if self.graph.spatial else None
 
     def spread(self, factor: Factor | None, n_patients: int) -> Spread:
+        """The covariances of new measurements, if the spatial effects have the precision `factor`."""
         spread = Spread(*np.zeros((3, len(self.site_means), n_patients, 1, self.count)))
         spread = spread if factor is None else self.graph.spread(factor, self.slope)
         return spread._replace(site=spread.site + self.noise)
 
-    def prior_spread(self) -> Spread:
-        """Of the measurements of a patient without data, shaped (sites, 1, 1, draws)."""
-        return self.unit_spread()
+    def prior_covariances(self) -> Spread:
+        """The covariances of a new patient's measurements, shaped (sites, 1, 1, draws)."""
+        return self.unit_covariances()
 
-    def unit_spread(self) -> Spread:
-        """`prior_spread` for a patient whose scale is 1, and without their frailties."""
+    def unit_covariances(self) -> Spread:
+        """The same covariances for a patient whose scale is 1, without the frailties."""
         return self.spread(self._prior_factor, 1)
 
     @cached_property
     def scale_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Weights, and values (nodes, draws), that integrate over a patient's scale."""
+        """Quadrature weights, and nodes shaped (nodes, draws), for a patient's scale."""
         return np.ones(1), np.ones((1, self.count))
 
     @cached_property
     def _unit_variances(self) -> np.ndarray:
-        return self.unit_spread().site
+        return self.unit_covariances().site
 
     def expected(
         self, means: np.ndarray, variances: Any = 0.0, draws: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """The mean measurement, in its own units, of patients without data in each of the `draws`.
+        """The mean measurement of new patients in the data's units, in each of the `draws`.
 
-        Their `means` (sites, patients, clusters, draws) may themselves vary with these `variances`.
+        `means` is shaped (sites, patients, clusters, draws), and may itself have these `variances`.
         """
         if self.scale.is_identity:
             return means
@@ -160,7 +163,7 @@ class Thinned(ABC):
         return total
 
     def scatter(self, rng: np.random.Generator, n_patients: int) -> tuple[np.ndarray, np.ndarray]:
-        """New deviations of μ from the means, and new noise: (sites, patients, 1, draws)."""
+        """Simulate the random effects and the errors, each shaped (sites, patients, 1, draws)."""
         shape = len(self.site_means), n_patients, 1, self.count
         deviations = np.zeros(shape)
         if (factor := self._prior_factor) is not None:
@@ -175,5 +178,5 @@ class Thinned(ABC):
         y: np.ndarray,
         labels: np.ndarray | None,
         weights: np.ndarray,
-    ) -> Iterator[Given]:
-        """Chunks of patients, each in the cluster of `labels` or in one drawn from `weights`."""
+    ) -> Iterator[Conditioned]:
+        """Condition on `y` in chunks of patients; clusters are `labels`, or drawn by `weights`."""

@@ -1,4 +1,4 @@
-"""The verdict on clusters, with a sentence for the patients' and one for the sites'."""
+"""The verdict on clusters, with separate sentences for patient clusters and site clusters."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from jaxclust.posterior import convergence, diagnostics, verdicts
 
 
 def diagnose(results: BAREBResults, posterior: xr.Dataset) -> diagnostics.Diagnostics:
-    """The checks of every fit, with the site clusters judged apart from the patient clusters."""
+    """Run the usual diagnostics, judging the site clusters apart from the patient clusters."""
     names = [name for name in results.partition_variables if name in posterior]
     found = diagnostics.diagnose(results.model, results, posterior.drop_vars(names))
-    likeness = np.stack([own.agreement() for own in results.biclusters], axis=2)
+    agreement = np.stack([own.agreement() for own in results.biclusters], axis=2)
     variables = [posterior[name] for name in names]
-    variables.append(variables[0].copy(data=likeness).rename("site partition"))
+    variables.append(variables[0].copy(data=agreement).rename("site partition"))
     tables = convergence.measure(variables)
     table = pd.concat(tables)
     sizes = pd.Series(
@@ -32,7 +32,7 @@ def diagnose(results: BAREBResults, posterior: xr.Dataset) -> diagnostics.Diagno
     unmixed = convergence.judge(tables, [*posterior.data_vars.values()])
     found = replace(found, converged=found.converged and not unmixed)
     of_patients = found.doubts.get("clusters")
-    if verdicts.unjudgeable(*likeness.shape[:2]) or not (of_patients or unmixed):
+    if verdicts.unjudgeable(*agreement.shape[:2]) or not (of_patients or unmixed):
         return found
 
     if of_patients:

@@ -14,9 +14,9 @@ from jaxclust.numerics.intervals import log_normal_mass
 
 _MOST_VALUES = 70_000
 _SHIFTS = np.outer(10.0 ** np.arange(-12, 13), [1, 1.5, 2, 3, 5, 7]).ravel()
-# The identity stays unless a logarithm gains this much for each value, and beyond doubt.
+# A logarithm must gain this many nats per value over the identity, and three standard errors.
 _LEAST_GAIN = 0.005
-# Patients' patterns that are taken out, lest patient clusters should pass for skewness.
+# Principal components that are removed, so that patient clusters are not mistaken for skewness.
 _PATTERNS = 3
 
 
@@ -44,13 +44,13 @@ def choose_shift(
 
 
 def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Less each row's mean, and 0 where not `seen`."""
+    """Subtract each row's mean, and put 0 where a value was not `seen`."""
     values = np.where(seen, values, 0)
     return seen * (values - values.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True))
 
 
 def _patterns(y: np.ndarray) -> np.ndarray:
-    """A column of ones, and each patient's scores on the leading patterns across the sites."""
+    """A column of ones, and each patient's scores on the leading principal components."""
     seen = np.isfinite(y)
     rank = min(_PATTERNS, min(y.shape) // 15)
     errors, fitted = _centred(y, seen), np.zeros(y.shape)

@@ -53,7 +53,7 @@ class Study(saving.Dataset):
     patients, sites, group_names, z_names
         The user's names along each axis.
     is_mouth
-        Whether the sites are those of `mouth`, in its order.
+        True if the sites are those of `mouth`, in its order.
     encoder
         How `x` was made from the user's columns.
     layout
@@ -110,11 +110,11 @@ class Study(saving.Dataset):
         *,
         adjacency: Values | None = None,
         groups: Values | None = None,
-        questioned: bool = False,
+        screened: bool = False,
     ) -> Self:
         """Check and copy the arguments of `BAREB`.
 
-        `questioned` is whether the caller has looked for extreme values and codes for missing.
+        `screened` is true if the caller has checked for extreme values and missing-value codes.
         """
         table = as_table(y, "y", "patients by sites")
         values, patients = _responses(table), table.index
@@ -129,7 +129,7 @@ class Study(saving.Dataset):
         if not is_labelled(patients) and covariates.index.is_unique:
             patients = covariates.index
         encoder, x_matrix = _encode(covariates, "x")
-        if not questioned:
+        if not screened:
             check_scale(values, "The response y")
             warn_if_missing_codes_in_matrix(values, table.index, table.columns)
             warn_if_missing_codes(read_covariates(covariates, encoder.columns))
@@ -170,7 +170,7 @@ class Study(saving.Dataset):
 
     @classmethod
     def from_exam(cls, exam: exams.Exam) -> Self:
-        study = cls.from_arrays(exam.y, exam.x, exam.z, questioned=True)
+        study = cls.from_arrays(exam.y, exam.x, exam.z, screened=True)
         return replace(study, layout=exam.layout, dropped=exam.dropped)
 
     @property
@@ -180,12 +180,12 @@ class Study(saving.Dataset):
 
     @property
     def option_labels(self) -> dict[str, tuple[str, ...]]:
-        """For the options that have an entry for each coefficient, their names."""
+        """The coefficients' names, for each option that has an entry per coefficient."""
         return {"beta_prior": self.x_names, "gamma_prior": self.z_names}
 
     @property
     def response_name(self) -> str:
-        """What was measured, in the user's words if they gave any."""
+        """The name of the response, as the user gave it if they did."""
         return one_line(self.layout.get("response", self.layout.get("measure", "y")))
 
     @property
@@ -203,7 +203,7 @@ class Study(saving.Dataset):
         return self if same else replace(self, adjacency=mouth.adjacency(linked))
 
     def covariates(self) -> pd.DataFrame:
-        """The columns that `x` was made of. Those with levels are categorical."""
+        """The original columns behind `x`, with categorical ones as categories."""
         columns: dict[Any, Any] = {}
         start = 0
         for name, levels in zip(self.encoder.columns, self.encoder.levels, strict=True):
@@ -319,7 +319,7 @@ def _require_mouth_order(columns: pd.Index) -> None:
 
 
 def _require_clear_match(y: object, x: object) -> None:
-    """Refuse rows 0, 1, 2... beside a shuffle of them: either way to match them may be meant."""
+    """Reject an index 0, 1, 2... beside a permutation of it: the rows' pairing is ambiguous."""
     if not (isinstance(y, pd.DataFrame) and isinstance(x, pd.DataFrame | pd.Series)):
         return
     shuffled = set(y.index) == set(x.index) and list(y.index) != list(x.index)
@@ -336,7 +336,7 @@ def _covariate_table(values: Values, name: str, unit: str) -> pd.DataFrame:
 
 
 def _patient_covariates(table: pd.DataFrame, y: Values, x: Values | None) -> pd.DataFrame:
-    """`x`, in the order of `table`, which was made of `y`."""
+    """The covariates `x`, with rows in the order of the response `table`."""
     if x is None:
         return pd.DataFrame(index=table.index)
     _require_clear_match(y, x)
@@ -345,7 +345,7 @@ def _patient_covariates(table: pd.DataFrame, y: Values, x: Values | None) -> pd.
 
 
 def _leading(orders: list[pd.Index], sites: pd.Index) -> pd.Index:
-    """The first labels, unless they are a shuffle of the numbers that `y` itself carries."""
+    """The first site labels in `orders`, unless they only permute the column numbers of `y`."""
     first = next(filter(is_labelled, orders), sites)
     numbered = bool(orders) and not is_labelled(orders[0]) and orders[0].isin(first).all()
     return sites if numbered else first

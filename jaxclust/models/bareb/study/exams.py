@@ -60,7 +60,7 @@ class _Chart(NamedTuple):
 
 
 class Exam(NamedTuple):
-    """A table as the arguments of `BAREB`, with how it was read and who was left out."""
+    """A table converted to the arguments of `BAREB`, with its layout and the dropped patients."""
 
     y: pd.DataFrame
     x: pd.DataFrame
@@ -70,7 +70,7 @@ class Exam(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The fitted values of the numeric covariates and of the response, to judge new ones by."""
+    """The numeric covariates and responses of the fitted data, to compare new values with."""
 
     numbers: Mapping[Hashable, np.ndarray]
     y: np.ndarray
@@ -88,7 +88,7 @@ def read_long(
     numbering: str = "auto",
     drop_incomplete: bool = False,
 ) -> Exam:
-    """`BAREB.from_frame` documents the arguments."""
+    """Read a long table with a row for each site. `BAREB.from_frame` documents the arguments."""
     table = _table(frame)
     site, covariates = column_names(site, "site"), column_names(covariates, "covariates")
     if not site:
@@ -117,7 +117,7 @@ def read_nhanes(
     measure: str = "LA",
     drop_incomplete: bool = True,
 ) -> Exam:
-    """`BAREB.from_nhanes` documents the arguments."""
+    """Read a wide NHANES table. `BAREB.from_nhanes` documents the arguments."""
     layout = {
         "format": "nhanes",
         "patient": "SEQN",
@@ -131,7 +131,7 @@ def read_nhanes(
 def read_new_chart(
     frame: Frame, layout: Mapping[str, Any], encoder: Encoder, fitted: Fitted
 ) -> NewPatients:
-    """`Study.read_new` for a frame, when the study came from a chart."""
+    """Read new patients from a frame, for a study that was itself read from a table."""
     table = _table(frame)
     match_columns(table, [layout.get(part) for part in ("patient", "tooth", "response")])
     if layout["format"] == "nhanes":
@@ -143,7 +143,7 @@ def read_new_chart(
         chart = _read_chart(table, layout)
         kept, by_patient, dropped = _usable_patients(chart, covariates, layout)
         warn_dropped(dropped, len(chart.ids), "patient")
-        _question(table, layout, chart, covariates, kept, fitted)
+        _warn_if_suspect(table, layout, chart, covariates, kept, fitted)
         return chart.ids[kept], encoder.transform(by_patient), chart.y[kept]
     x = encoder.transform(covariates)
     warn_if_missing_codes(covariates.drop_duplicates(), fitted.numbers)
@@ -174,13 +174,13 @@ def _exam(
     kept, x, dropped = _usable_patients(chart, values, layout)
     # Before the last checks, since leaving patients out can make a covariate constant.
     warn_dropped(dropped, len(chart.ids), "patient", "model.study.dropped lists them all.")
-    _question(table, layout, chart, values, kept)
+    _warn_if_suspect(table, layout, chart, values, kept)
     if layout["format"] == "long":
         check_scale(chart.y[kept], f"The response {show(layout['response'])}")
     return Exam(pd.DataFrame(chart.y[kept], index=chart.ids[kept]), x, z, layout, dropped)
 
 
-def _question(
+def _warn_if_suspect(
     table: pd.DataFrame,
     layout: Mapping[str, Any],
     chart: _Chart,
@@ -188,7 +188,7 @@ def _question(
     kept: np.ndarray,
     fitted: Fitted | None = None,
 ) -> None:
-    """Look for codes that mean missing, in the table's own rows and columns."""
+    """Warn of values that look like missing-value codes, naming the table's rows and columns."""
     rows = kept[chart.row_patients]
     first = rows & ~pd.Index(chart.row_patients).duplicated()
     warn_if_missing_codes(covariates[first], None if fitted is None else fitted.numbers)
@@ -252,7 +252,7 @@ def _detect_numbering(table: pd.DataFrame, column: Hashable) -> str:
             f"The teeth in column {show(column)} ({listing(np.unique(numbers.astype(int)))}) "
             "could be Universal or FDI numbers. Pass numbering='universal' or numbering='fdi'."
         )
-    # The one that explains more rows, so that a slip is reported as the unknown tooth it is.
+    # Take the numbering that fits more rows, so that a typing error is reported as an unknown tooth.
     return "fdi" if fdi > universal else "universal"
 
 
@@ -366,7 +366,7 @@ def _site_covariates(
 def _usable_patients(
     chart: _Chart, covariates: pd.DataFrame, layout: Mapping[str, Any]
 ) -> tuple[np.ndarray, pd.DataFrame, pd.Series]:
-    """Which patients are kept, their covariates, and the reason for each of the others."""
+    """The kept patients, their covariates, and the reason for dropping each of the others."""
     by_patient = one_row_each(covariates, chart.ids, chart.row_patients, "patient")
     # Each fault marks rows of the table. A patient's first fault is the reason.
     faults = {

@@ -133,7 +133,7 @@ def adjacency(tooth_ends: bool = False) -> np.ndarray:
 
 
 class Anatomy(NamedTuple):
-    """What the robust model knows of the sites.
+    """The anatomical structure of the sites that the robust model uses.
 
     Attributes
     ----------
@@ -142,7 +142,7 @@ class Anatomy(NamedTuple):
     mid_sites
         The sites whose noise has a variance of its own.
     link_kinds
-        Sites × sites. The kind that a link between them is of, as a position in `LINK_KINDS`.
+        Sites × sites. The kind of link between two sites, as a position in `LINK_KINDS`.
     tooth_contrasts
         Teeth × contrasts, on each of which a patient has a frailty. They are orthogonal, and each
         adds up to 0.
@@ -158,7 +158,7 @@ LINK_KINDS = ("within a tooth", "across a gap", "across a tooth end")
 
 
 def anatomy() -> Anatomy:
-    """Mid or interproximal, and lingual or buccal, make four types of site and three contrasts."""
+    """The anatomy of a full mouth: three contrasts between mid and lingual sites and the rest."""
     table, teeth = site_table(), tooth_groups()
     mid, lingual = (table["surface"] == "mid").to_numpy(), (table["side"] == "lingual").to_numpy()
     contrasts = np.column_stack([mid, lingual, mid == lingual]) - 0.5
@@ -169,7 +169,7 @@ def anatomy() -> Anatomy:
 
 
 def in_another_order(columns: Iterable[object]) -> bool:
-    """Whether 168 names such as "t14_mb" or (14, "MB"), or the numbers to 167, are shuffled."""
+    """Return True if 168 column names, such as "t14_mb" or 0 to 167, are not in mouth order."""
     names = list(columns)
     if set(names) == set(range(N_SITES)):
         return names != list(range(N_SITES))
@@ -183,7 +183,7 @@ def in_another_order(columns: Iterable[object]) -> bool:
 
 
 def parse_site(cells: Iterable[object]) -> tuple[str, str] | None:
-    """The side and surface that some cells spell together, or None if they spell no one site.
+    """The side and surface that the cells name together, or None if they name no single site.
 
     Examples
     --------

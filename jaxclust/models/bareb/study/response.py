@@ -1,4 +1,4 @@
-"""The way between the user's measurements and the scale on which the model is normal."""
+"""The transformation between recorded measurements and the scale on which the model is normal."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jaxclust.data.messages import count, show
 from jaxclust.errors import InputError
 from jaxclust.numerics import normal_mixtures
 
-# Beyond this many units of spread, rounding changes a mean by nothing that matters.
+# Above this standard deviation, rounding has a negligible effect on the mean.
 _FINE_GRID = 4.0
 _NEGLIGIBLE_TAIL = 1e-5
 # From this standard deviation on, a sum over whole numbers is within 0.01 of an integral.
@@ -33,11 +33,11 @@ class ResponseScale:
 
     @property
     def is_identity(self) -> bool:
-        """Whether what is recorded is the model's own value."""
+        """True if values are recorded without a transform or rounding."""
         return self.shift is None and not self.rounded
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        """To the model's scale; -inf at and below the end of the transform's range."""
+        """Transform to the model's scale. Values at or below −`shift` give -inf."""
         if self.shift is None:
             return y
         with np.errstate(divide="ignore"):
@@ -47,7 +47,7 @@ class ResponseScale:
         return values if self.shift is None else self.shift * np.expm1(values / self.shift)
 
     def recorded(self, values: np.ndarray) -> np.ndarray:
-        """What would be written down for these values on the model's scale."""
+        """The measurements that would be recorded for these values on the model's scale."""
         y = self.inverse(values)
         # Adding 0 turns -0.0 into 0.0.
         return np.maximum(np.round(y), 0 if self.floor else -np.inf) + 0.0 if self.rounded else y
@@ -59,11 +59,11 @@ class ResponseScale:
         return np.where(self.floor & (y < 0), -np.inf, self.forward(np.floor(y) + 0.5))
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
-        """What a density gains on the way back; a rounded value's probability gains none."""
+        """The log Jacobian of the transform; 0 for rounded values, which have probabilities."""
         return 0 * y if self.rounded or self.shift is None else -np.log1p(y / self.shift)
 
     def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The mean of what is recorded for each normal, in closed form unless it is narrow."""
+        """The expected recorded value under each normal, in closed form unless its sd is small."""
         k = self.shift
         centre = mean if k is None else self.inverse(mean + sd**2 / (2 * k))
         if not self.rounded:
@@ -92,7 +92,7 @@ class ResponseScale:
     def moments(
         self, weights: np.ndarray, mean: np.ndarray, sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd of what is recorded, for mixtures of normals along the last axis."""
+        """The mean and sd of the recorded value, for mixtures of normals along the last axis."""
         sd = np.broadcast_to(sd, mean.shape)
         centres, spreads = mean, sd
         if (k := self.shift) is not None:
@@ -107,7 +107,7 @@ class ResponseScale:
     def _grid_moments(
         self, weights: np.ndarray, mean: np.ndarray, sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """By summing the probability of passing each whole number."""
+        """The mean and sd, as sums of the probabilities of exceeding each whole number."""
         lowest = self.recorded(np.min(mean - 5 * sd, axis=1))
         first, second, rows = np.zeros(len(mean)), np.zeros(len(mean)), np.arange(len(mean))
         step = 0
@@ -120,7 +120,7 @@ class ResponseScale:
         return lowest + first, np.sqrt(np.maximum(second - first**2, 0))
 
     def check(self, y: np.ndarray, patients: pd.Index, sites: pd.Index, *, fitted: bool) -> None:
-        """Refuse values that this scale cannot have given; `fitted` if the fit already exists."""
+        """Raise an error for values that are impossible on this scale; `fitted` for new data."""
         again = "fit again with " if fitted else "use "
         faults = []
         if self.rounded:

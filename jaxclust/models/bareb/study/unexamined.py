@@ -1,4 +1,4 @@
-"""Telling teeth that were left out of the exam from teeth that were lost."""
+"""Detect partial exams, in which absent teeth were not examined rather than lost."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _QUADRANTS = 4
 
 
 def unexamined(y: np.ndarray, study: Study) -> str:
-    """A sentence on the sign that these patients had a partial exam, or nothing."""
+    """A sentence that says why the exam seems partial, or "" if it does not."""
     if len(y) < _FEWEST_PATIENTS and not study.is_mouth:
         return ""
     empty = np.isnan(y)
@@ -30,7 +30,7 @@ def unexamined(y: np.ndarray, study: Study) -> str:
 
 
 def warn_if_unexamined(y: np.ndarray, study: Study, missingness: bool | None) -> None:
-    """Warn of a partial exam, unless tooth loss was turned off. None is the default."""
+    """Warn of a partial exam, unless the user passed `missingness=False`."""
     if (missingness is None or missingness) and (sign := unexamined(y, study)):
         outcome = (
             "Tooth loss is therefore not modelled. Pass missingness=False to confirm that, or "
