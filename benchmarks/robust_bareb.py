@@ -1,10 +1,19 @@
-"""The robust BAREB on held-out data: `python -m benchmarks.robust_bareb gaad_choice`."""
+"""The robust BAREB's speed, mixing and held-out scores: `python -m benchmarks.robust_bareb STUDY`.
+
+`first_sweep` and `gaad_speed` compare this checkout with the one that JAXCLUST_BASELINE names.
+"""
 
 from __future__ import annotations
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +31,7 @@ from benchmarks.common import (
     quiet_sample,
     run_named,
     smallest_ess,
+    target,
 )
 from jaxclust.models.bareb.results.predict import CATEGORIES
 from jaxclust.models.bareb.results.thinned import site_means
@@ -42,10 +52,83 @@ EXTENSIONS = (
 )
 CUTPOINTS = (0.5, 2.5, 4.5)
 _PARTICLES = 2000
+_HERE = Path(__file__).parents[1]
+_FIRST_SWEEP = """
+import jaxclust as jc
+from jaxclust.models.bareb.demo import study
+demo = study()
+model = jc.BAREB.from_frame(demo.frame, **demo.options)
+jc.sample_many([model], chains=1, warmup=0, draws=1, progress=False)
+"""
 
 
 def _gain(new: pd.Series, old: pd.Series) -> str:
     return f"{(new - old).mean():+.2f} ± {(new - old).sem():.2f}"
+
+
+def _checkouts() -> tuple[Path, Path]:
+    if not (baseline := os.environ.get("JAXCLUST_BASELINE")):
+        sys.exit("Set JAXCLUST_BASELINE to the folder of another checkout.")
+    return Path(baseline), _HERE
+
+
+def _python(checkout: Path, *arguments: str, cached: bool = True) -> tuple[str, float, float]:
+    """The output of Python on this checkout, and its seconds on the clock and of the processor."""
+    variables = {name: value for name, value in os.environ.items() if cached or "CACHE" not in name}
+    variables |= {"PYTHONPATH": str(checkout)} | ({} if cached else {"JAXCLUST_CACHE": "0"})
+    before = os.times()
+    output = subprocess.check_output([sys.executable, "-P", *arguments], env=variables, text=True)
+    *_, user, system, elapsed = np.subtract(os.times(), before)
+    return output, elapsed, user + system
+
+
+def _timed_fit(checkout: Path, **case: Any) -> dict[str, Any]:
+    script = str(Path(__file__).with_name("robust_bareb_fit.py"))
+    found = json.loads(_python(checkout, script, json.dumps(case))[0])
+    print(checkout, case, *(f"{name}: {value}" for name, value in found.items()), sep="\n  ")
+    return found
+
+
+def first_sweep() -> None:
+    """From a new process without a cache to the first sweep of the demo's model."""
+    old, new = (_python(one, "-c", _FIRST_SWEEP, cached=False)[1:] for one in _checkouts())
+    figure = f"{new[0]:.0f} s against {old[0]:.0f}; processor {new[1]:.0f} s against {old[1]:.0f}"
+    target("half the time to the first sweep", figure, new[0] <= old[0] / 2)
+
+
+def demo() -> None:
+    """All of `make demo`, without a cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = "-m", "jaxclust", "demo", "--out", folder, "--force", "--quiet"
+        output, elapsed, processor = _python(_HERE, *command, cached=False)
+    print(output)
+    target(
+        "the demo in under a minute", f"{elapsed:.0f} s; processor {processor:.0f} s", elapsed < 60
+    )
+
+
+def gaad_speed() -> None:
+    """The least bulk ESS in `summary()` per second of processor time, on GAAD at S = 2."""
+    case = {"data": "gaad", "n_clusters": 2, "warmup": 200, "draws": 600, "seed": 0}
+    fits = [_timed_fit(checkout, **case) for checkout in _checkouts()]
+    old, new = (min(fit["ess"].values()) / fit["seconds"] for fit in fits)
+    target("1.5 times the least ESS per second", f"{new:.2f} against {old:.2f}", new >= 1.5 * old)
+
+
+def _nhanes_mixing(n_patients: int) -> None:
+    fits = [_timed_fit(_HERE, data=n_patients, n_clusters=2, seed=seed) for seed in range(3)]
+    count = sum(fit["converged"] for fit in fits)
+    target(f"{n_patients} NHANES patients converge", f"on {count} of 3 seeds", count == 3)
+
+
+def nhanes_200() -> None:
+    """The default call at S = 2 on 200 NHANES patients, with three seeds."""
+    _nhanes_mixing(200)
+
+
+def nhanes_400() -> None:
+    """The default call at S = 2 on 400 NHANES patients, with three seeds."""
+    _nhanes_mixing(400)
 
 
 def gaad_choice() -> None:
@@ -77,7 +160,7 @@ def gaad_one() -> None:
 
 
 def gaad_two() -> None:
-    """Likewise at S = 2."""
+    """The default call at S = 2 on two seeds, each in a new process."""
     _default_fits(2)
 
 
@@ -103,7 +186,7 @@ def _without(model: jc.BAREB, blocks: tuple[str, ...]) -> jc.BAREB:
 
 def moves() -> None:
     """Effective draws per second of one chain on GAAD at S = 2, without each optional move."""
-    for block in ((), ("site_regroup",), ("site_split_merge", "site_crossover")):
+    for block in ((), ("site_regroup",), ("site_means",), ("site_crossover",)):
         model = _without(gaad_model(n_clusters=2, robust=True), block)
         fit = quiet_sample(model, chains=1, warmup=200, draws=100)
         began = time.process_time()
@@ -124,18 +207,27 @@ def moves() -> None:
         )
 
 
-def _features(y: np.ndarray, hidden: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """For each tooth's hidden site: its tooth and the two beside it, its place, and the patient."""
+def _features(y: np.ndarray, hidden: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The trees' predictors for each tooth's hidden site, from all that BAREB is given.
+
+    They are the tooth and the two beside it, the site's position, the patient's covariates,
+    summaries of the chart, and the mean of every tooth, which also shows the teeth that are lost.
+    """
     n_patients, n_teeth = hidden.shape
     teeth = y.reshape(n_patients, 2, n_teeth // 2, mouth.SITES_PER_TOOTH)
     padded = np.pad(teeth, [(0, 0), (0, 0), (1, 1), (0, 0)], constant_values=np.nan)
     near = np.concatenate([padded[:, :, :-2], teeth, padded[:, :, 2:]], axis=-1)
+    sites, chart = mouth.site_indicators(), pd.DataFrame(y)
+    site = mouth.SITES_PER_TOOTH * np.arange(n_teeth) + hidden
+    kinds = (sites["lingual"] + 2 * sites["interproximal"]).to_numpy(int)
+    of_kind = np.take_along_axis(chart.T.groupby(kinds).mean().T.to_numpy(), kinds[site], axis=1)
+    of_teeth = chart.T.groupby(mouth.tooth_groups()).mean().to_numpy()
+    of_patient = *x.T, chart.mean(axis=1), chart.std(axis=1), chart.count(axis=1), *of_teeth
     own = np.broadcast_arrays(
-        hidden,
-        np.arange(n_teeth),
-        *(values[:, None] for values in (age, np.nanmean(y, axis=1), np.nanstd(y, axis=1))),
+        hidden, np.arange(n_teeth), of_kind, *(np.asarray(v)[:, None] for v in of_patient)
     )
-    return np.dstack([near.reshape(n_patients, n_teeth, -1), *own]).reshape(hidden.size, -1)
+    columns = near.reshape(n_patients, n_teeth, -1), sites.to_numpy()[site], *own
+    return np.dstack(columns).reshape(hidden.size, -1)
 
 
 def _hide(rng: np.random.Generator, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,14 +235,20 @@ def _hide(rng: np.random.Generator, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     teeth = y.reshape(len(y), -1, mouth.SITES_PER_TOOTH).copy()
     hidden = rng.integers(mouth.SITES_PER_TOOTH, size=teeth.shape[:2])
     cells = (*np.indices(hidden.shape), hidden)
-    # A tooth keeps its only value, lest it should pass for lost.
+    # A tooth keeps its only value, so that it is not mistaken for a lost tooth.
     values = np.where(np.isfinite(teeth).sum(axis=2) > 1, teeth[cells], np.nan)
     teeth[cells] = np.where(np.isnan(values), teeth[cells], np.nan)
     return teeth.reshape(y.shape), hidden, values.ravel()
 
 
+def _clustered_mean(values: pd.Series) -> str:
+    """The mean over sites, with a standard error that is clustered by patient (the index)."""
+    totals = (values - values.mean()).groupby(level=0).sum()
+    return f"{values.mean():.4f} ± {totals.std() * np.sqrt(len(totals)) / len(values):.4f}"
+
+
 def hidden_sites() -> None:
-    """Log loss of the four grades of hidden sites, beside boosted trees."""
+    """Log loss of the four grades of hidden sites, beside gradient boosting on the same data."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     frame = pd.read_csv(public_file("nhanes_perio_2009.csv"))
@@ -161,24 +259,31 @@ def hidden_sites() -> None:
     known = np.isfinite(values)
     grades = np.digitize(values[known], CUTPOINTS)
 
-    def report(name: str, chances: np.ndarray) -> None:
-        chances = chances[known] / chances[known].sum(axis=1, keepdims=True)
-        print(f"{name}: {-np.log(chances[np.arange(len(grades)), grades]).mean():.4f}", flush=True)
+    patients = np.repeat(np.arange(len(test)), hidden.shape[1])[known]
+
+    def log_losses(probabilities: np.ndarray) -> pd.Series:
+        kept = probabilities[known] / probabilities[known].sum(axis=1, keepdims=True)
+        return pd.Series(-np.log(kept[np.arange(len(grades)), grades]), patients)
 
     # Six rounds of hiding give the trees about as many examples as there are training values.
     rounds = [_hide(rng, study.y[train]) for _ in range(mouth.SITES_PER_TOOTH)]
-    examples = np.vstack([_features(y, places, study.x[train, 0]) for y, places, _ in rounds])
+    examples = np.vstack([_features(y, places, study.x[train]) for y, places, _ in rounds])
     answers = np.concatenate([answers for *_, answers in rounds])
-    trees = HistGradientBoostingClassifier(random_state=0)
+    trees = HistGradientBoostingClassifier(
+        learning_rate=0.05, max_iter=500, max_features=0.3, early_stopping=True, random_state=0
+    )
     trees.fit(examples[np.isfinite(answers)], np.digitize(answers[np.isfinite(answers)], CUTPOINTS))
-    report("boosted trees", trees.predict_proba(_features(shown, hidden, study.x[test, 0])))
+    boosted = log_losses(trees.predict_proba(_features(shown, hidden, study.x[test])))
+    print(f"gradient boosting: {_clustered_mean(boosted)}", flush=True)
 
     rows = mouth.SITES_PER_TOOTH * np.arange(hidden.size) + hidden.ravel()
     for robust in (True, False):
         model = jc.BAREB(study.y[train], study.x[train], study.z, n_clusters=3, robust=robust)
         fit = quiet_sample(model, chains=1, warmup=200, draws=200)
         table = fit.predict((shown, study.x[test]), draws=40)
-        report(f"robust={robust}", table[list(CATEGORIES)].to_numpy()[rows])
+        own = log_losses(table[list(CATEGORIES)].to_numpy()[rows])
+        difference = _clustered_mean(own - boosted)
+        print(f"robust={robust}: {_clustered_mean(own)}; minus boosting {difference}", flush=True)
 
 
 def _particle_score(
@@ -245,5 +350,6 @@ def simulation() -> None:
 if __name__ == "__main__":
     # The scripts print the diagnostics that matter themselves.
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
+    targets = first_sweep, demo, gaad_speed, nhanes_200, nhanes_400
     studies = gaad_choice, gaad_one, gaad_two, extensions, moves, hidden_sites
-    run_named({study.__name__: study for study in (*studies, score_error, simulation)})
+    run_named({study.__name__: study for study in (*targets, *studies, score_error, simulation)})

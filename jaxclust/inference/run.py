@@ -86,9 +86,9 @@ class Run:
         self._capacity = int(
             np.clip(_CHUNK_BYTES // memory.size_of(draw_shape), 1, _MOST_DRAWS_PER_CHUNK)
         )
-        self._draws, self._acceptance = (
-            Store(len(models), plan.draws, open_ended=open_ended) for _ in range(2)
-        )
+        self._draws = Store(len(models), plan.draws, open_ended=open_ended)
+        # A run that an earlier release began may have had other Metropolis blocks.
+        self._acceptance = Store(len(models), plan.draws, open_ended=open_ended, blank=np.nan)
         self._chunk_length = 2
         # The sweep number and each batch's states: one value, so that Ctrl-C cannot part them.
         self._position: tuple[int, list[Any]] = 0, []

@@ -15,9 +15,13 @@ class Store:
 
     Cluster variables hold only the components that `Model.slots_to_keep` asked for, and widen when
     needed. A run that may stop long before `n_draws` is `open_ended`: its arrays grow as they fill.
+    Entries that are never written hold `blank`.
     """
 
-    def __init__(self, n_chains: int, n_draws: int, *, open_ended: bool = False) -> None:
+    def __init__(
+        self, n_chains: int, n_draws: int, *, open_ended: bool = False, blank: float = 0.0
+    ) -> None:
+        self._blank = blank
         self.shape, self._most = (n_chains, 0 if open_ended else n_draws), n_draws
         self.arrays: dict[str, np.ndarray] = {}
 
@@ -30,6 +34,8 @@ class Store:
             if old is None or old.shape != shape:
                 # Filled before it is stored, so that Ctrl-C cannot lose the draws.
                 new = np.zeros(shape, values.dtype)
+                if self._blank != 0:
+                    new.fill(self._blank)
                 if old is not None:
                     new[tuple(map(slice, old.shape))] = old
                 self.arrays[name] = new

@@ -136,16 +136,20 @@ def inner_products(left: Vectors, right: Vectors) -> Float[Array, "left right ba
 @jax.custom_jvp
 def single_log_determinant(band: Float[Array, "blocks rows width+1"]) -> Float[Array, ""]:
     """The log determinant of one small matrix, given its upper band. It is differentiable."""
-    return 2 * jnp.log(jnp.diagonal(lapack.cholesky(to_dense(band)), 0, 1, 2)).sum()
+    return _root_log_determinant(lapack.cholesky(to_dense(band)))
+
+
+def _root_log_determinant(root: Array) -> Array:
+    return 2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
 
 
 @single_log_determinant.defjvp
 def _single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # One inverse serves every direction.
-    size = primals[0].shape[2]
-    band = to_band(band_matrices.inverse(lapack.cholesky(to_dense(*primals))), size - 1)
+    size, root = primals[0].shape[2], lapack.cholesky(to_dense(*primals))
+    band = to_band(band_matrices.inverse(root), size - 1)
     counted = 1 + (np.arange(size) > 0)
-    return single_log_determinant(*primals), jnp.sum(counted * band * tangents[0])
+    return _root_log_determinant(root), jnp.sum(counted * band * tangents[0])
 
 
 @on_accelerator(band_matrices.traces)

@@ -1,4 +1,7 @@
-"""The updates of BAREB, for your own programs. Each maps `(key, model, state)` to a state."""
+"""BAREB's conditional updates, for use in your own samplers.
+
+Each update maps `(key, model, state)` to a new state, or to a `Moved` if it is a Metropolis step.
+"""
 
 from jaxclust.models.bareb.sampler import conditionals
 from jaxclust.models.bareb.sampler.noise import paper

@@ -1,4 +1,4 @@
-"""A BAREB fit as users see it."""
+"""The methods of a BAREB fit."""
 
 from __future__ import annotations
 
@@ -68,8 +68,8 @@ class BAREBFit(Fit):
         """The estimated site cluster of each site (columns) in each patient cluster (rows).
 
         Within a row, 0 is the largest site cluster. Labels of different rows are unrelated. A row
-        has no more site clusters than their most probable number. Where a loss would pool
-        components that the draws hold steadily, each site gets its likeliest component instead.
+        has no more site clusters than their most probable number. Where the loss would merge
+        components that stay distinct across draws, each site gets its most probable component.
 
         Parameters
         ----------
@@ -86,9 +86,13 @@ class BAREBFit(Fit):
         return table
 
     def site_coclustering(self, cluster: int) -> pd.DataFrame:
-        """The probability that two sites share a site cluster, within one patient `cluster`.
+        """The probability that two sites share a site cluster, within one patient cluster.
 
-        In a pool of patients, it is the average over the members.
+        Parameters
+        ----------
+        cluster
+            The patient cluster. If it pools several components, the result is the average over its
+            members.
         """
         biclusters, sites = self.results.biclusters, self.results.study.sites
         cluster = integer_in_range(cluster, "cluster", 0, len(biclusters) - 1)
@@ -122,13 +126,13 @@ class BAREBFit(Fit):
         probability
             The mass of the equal-tailed interval from `lower` to `upper`.
         cutpoints
-            The three values that part the four categories. For a mouth the default is
+            The three values that separate the four categories. For a mouth the default is
             (0.5, 2.5, 4.5): in whole millimetres 0, 1-2, 3-4, and 5 or more. Other matrices get
             categories only if this is given.
         draws
             The number of evenly spaced posterior draws to use.
         seed
-            Of the simulation that conditioning on measurements needs.
+            The seed of the simulation that conditions on measurements.
 
         Returns
         -------
@@ -136,8 +140,8 @@ class BAREBFit(Fit):
         not the tooth is there to be measured. `none`, `slight`, `moderate` and `severe` are the
         probabilities that the tooth is present with the site in that category; with `missing`,
         which is there if tooth loss is modelled, they add up to 1. For a patient with
-        measurements, `missing` is the model's chance of loss for a tooth in that state, and not
-        the 0 or 1 that was seen.
+        measurements, `missing` is the model's probability of loss for a tooth in that state, and
+        not the 0 or 1 that was seen.
         """
         return self.results.predict(
             new,
@@ -155,7 +159,7 @@ class BAREBFit(Fit):
         ----------
         new
             A table like the fitted one, or a tuple `(y, x)`. A tooth without any value counts as
-            lost. Covariates alone say nothing of the cluster, and give the clusters' weights.
+            lost. Covariates do not predict the cluster, so alone they give the clusters' weights.
         draws, seed
             As for `predict`.
 
@@ -200,8 +204,8 @@ class BAREBFit(Fit):
     def patient_table(self) -> pd.DataFrame:
         """Each patient's cluster, and the posterior means of their `scale` and `intercept`.
 
-        The robust model has those two. The scale multiplies the patient's variances, and the
-        intercept is on the model's scale.
+        Only the robust model has those two columns. The scale multiplies the patient's variances,
+        and the intercept is on the model's scale.
         """
         table, draws = pd.DataFrame({"cluster": self.results.partition}, self.model.ids), self.draws
         if "patient_scales" in draws:

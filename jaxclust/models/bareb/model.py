@@ -1,4 +1,4 @@
-"""The BAREB model as users make it."""
+"""The BAREB model class."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from jaxclust.data.types import Frame, Values
 from jaxclust.models.bareb import kernel, simulate
 from jaxclust.models.bareb.command import COMMAND
 from jaxclust.models.bareb.fit import BAREBFit
-from jaxclust.models.bareb.sampler import density, marginal, start
+from jaxclust.models.bareb.sampler import marginal
 from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import LOSS_VARIABLES, Data, Options, Priors, State
 from jaxclust.models.bareb.study import exams, layout, settings
@@ -22,6 +22,7 @@ from jaxclust.models.bareb.study.dataset import Study
 from jaxclust.models.bareb.study.robust_settings import RobustSettings, wants_tooth_ends
 from jaxclust.models.bareb.study.settings import BAREBOptions
 from jaxclust.models.bareb.study.unexamined import warn_if_unexamined
+from jaxclust.models.bareb.variants import paper
 from jaxclust.models.blocks import Sweep, VariantBlocks
 from jaxclust.models.protocol import compact_labels
 from jaxclust.models.subsets import DivisibleModel
@@ -46,17 +47,17 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     z
         Site covariates, with their intercept; by default the intercept alone.
     adjacency, groups
-        For any other matrix: which columns are neighbours (0/1), and an integer for each column
-        that marks those that go missing together.
+        The structure of a matrix that is not a mouth: a 0/1 matrix of neighbouring columns, and an
+        integer for each column that is shared by the columns that go missing together.
     n_clusters : int
         The number of patient clusters, S.
     robust : bool, default False
-        The model for real mouths: it turns on each of the following parts that applies. False is
-        the paper's model. A part can also be set by itself.
+        True turns on each of the following parts that applies, as real charts need. False gives
+        the paper's model. Each part can also be set separately.
     patient_scale, patient_intercept : bool
-        A factor on all of a patient's variances, and a level of the patient's own.
+        Give each patient a factor on all of their variances, and a random intercept.
     site_effects : bool
-        Each site deviates from its site cluster by an effect of its own.
+        Let each site deviate from its site cluster by a random effect.
     frailty : bool
         Each tooth and each patient has a propensity to tooth loss that the response does not show.
     tooth_ends : bool
@@ -68,27 +69,28 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     transform : "auto", "log" or "identity"
         The model describes shift × log(1 + y / shift), or y. "auto" chooses from the data.
     shift : float
-        Of the logarithm; by default chosen from the data.
+        The shift of the logarithm; by default it is chosen from the data.
     rounded, floor : bool
-        Whether values were recorded as whole numbers, and whether 0 then stands for anything
-        below it. With `robust`, each is on where the data fit that description.
+        Treat values as rounded to whole numbers, and 0 as standing for all lower values too.
+        With `robust`, each is on where the data fit that description.
     spatial, missingness : bool
-        The CAR term and the probit of tooth loss. By default each is on where the data allow it:
-        given neighbours, and given at least one missing tooth and no sign of a partial exam.
+        Include the CAR term, and the probit of tooth loss. By default the first is on if the sites
+        have neighbours, and the second if a tooth is missing and the exam does not seem partial.
     repulsive : bool, default True
         False gives independent priors and a Pólya urn, the paper's "Indep" model.
     max_site_clusters : int, default 10
-        The most site clusters in one patient cluster.
+        The largest number of site clusters in one patient cluster.
     site_rounds : int
         Rounds of the site clusters' updates in each sweep; by default more in larger studies.
     max_clusters : int
         Pads the arrays to this many patient clusters, so that several S share one compilation.
     patient_concentration, site_concentration : float, default 1
-        Of the Dirichlet priors on the weights; the latter is the urn's mass if not `repulsive`.
+        The concentrations of the Dirichlet priors on the weights. If not `repulsive`, the latter is
+        the mass of the urn.
     beta_prior, gamma_prior, c_prior : (centre, standard deviation)
-        Each part is one number, or one for each coefficient.
+        Normal priors. Each entry is one number, or one for each coefficient.
     theta_beta_scale, theta_gamma_scale : float
-        Of the half-normal priors on the ranges of repulsion.
+        The scales of the half-normal priors on the ranges of repulsion.
     sigma2_prior, sigma2_spatial_prior : (shape, scale)
         Inverse gamma priors.
     rho_prior : (lowest, highest), default (0, 1)
@@ -96,10 +98,10 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
     df_prior : (shape, rate), default (2, 0.1)
         A gamma prior on df − 2, where the patients' scales are inverse gamma (df/2, df/2).
     site_effect_scale : float
-        The root of the mean of a gamma prior on the variance of the sites' effects.
+        The square root of the mean of the gamma prior on the variance of the site effects.
     patient_effect_scale, frailty_scale : float
-        Of the half-normal priors on the standard deviations of those effects. The last is 1 by
-        default, and is also the standard deviation of the teeth's effects in the probit.
+        The scales of the half-normal priors on the standard deviations of those effects. The second
+        is 1 by default, and is also the standard deviation of the tooth effects in the probit.
 
     Notes
     -----
@@ -107,8 +109,8 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
 
     References
     ----------
-    Li, Bandyopadhyay, Xie and Xu. BAREB: a Bayesian repulsive biclustering model for
-    periodontal data.
+    Li, Bandyopadhyay, Xie and Xu (2020). BAREB: a Bayesian repulsive biclustering model for
+    periodontal data. Statistics in Medicine 39(16), 2139-2151.
 
     Examples
     --------
@@ -119,7 +121,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
 
     kind = "BAREB"
     item_dim = "patient"
-    blocks = VariantBlocks(kernel.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
+    blocks = VariantBlocks(paper.BLOCKS, kernel.blocks_of)  # type: ignore[assignment]
     cluster_variables = (
         "weights",
         "beta",
@@ -184,12 +186,14 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         drop_incomplete: bool = False,
         **options: Unpack[BAREBOptions],
     ) -> Self:
-        """From a long table with one row for each site of each patient, in any order.
+        """Build the model from a long table with one row for each site of each patient.
 
         Absent rows are missing values. Third molars are left out with a warning.
 
         Parameters
         ----------
+        frame
+            The table, with its rows in any order.
         patient, tooth, site, response, covariates
             Column names. `site` is one column, or the side and the surface.
         site_covariates
@@ -198,7 +202,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
             "universal", "fdi", or "auto" to tell them apart.
         drop_incomplete
             Leave out, with a warning, patients who lack a covariate or have no teeth.
-        **options
+        tooth_ends, **options
             As for `BAREB`.
         """
         exam = exams.read_long(
@@ -226,10 +230,21 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         drop_incomplete: bool = True,
         **options: Unpack[BAREBOptions],
     ) -> Self:
-        """From a NHANES full-mouth exam: a row for each `SEQN`, with columns such as `OHX02LAD`.
+        """Build the model from an NHANES full-mouth periodontal exam.
 
-        `measure` is "LA" (attachment loss), "PC" (pocket depth) or "CJ" (recession). The rest is as
-        for `from_frame`; `drop_incomplete` also covers exams whose `OHDPDSTS` is not 1.
+        Parameters
+        ----------
+        frame
+            A row for each `SEQN`, with columns such as `OHX02LAD`.
+        covariates, site_covariates
+            As for `from_frame`.
+        measure
+            "LA" (attachment loss), "PC" (pocket depth) or "CJ" (recession).
+        drop_incomplete
+            Leave out, with a warning, patients who lack a covariate, have no teeth, or whose exam
+            status `OHDPDSTS` is not 1.
+        tooth_ends, **options
+            As for `BAREB`.
         """
         exam = exams.read_nhanes(
             frame,
@@ -255,14 +270,13 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         return int(self.priors.n_clusters)
 
     def initial_state(self, key: Array) -> State:
-        return start.initial_state(key, self)
+        return kernel.variant_of(self.options).initial_state(key, self)
 
     def sweep(self, run: Sweep) -> None:
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        model = self.as_jax()
-        return density.log_likelihood(model, state) + density.log_prior(model, state)
+        return kernel.variant_of(self.options).log_joint(self.as_jax(), state)
 
     def record(self, state: State) -> dict[str, Array]:
         kept = {
@@ -275,7 +289,7 @@ class BAREB(DivisibleModel[Data, Priors, State, Options, Study]):
         names = "beta", "gamma", "site_effects", "sigma2_site", "theta_beta", "theta_gamma"
         for name in (*names, *LOSS_VARIABLES, *noise_of(self.data).VARIABLES):
             if (value := getattr(state, name)) is not None:
-                # Of a value for each patient, only summaries are wanted.
+                # Values for each patient are only summarised, so single precision suffices.
                 kept[name] = value.astype(jnp.float32) if name.startswith("patient_") else value
         return kept
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxclust.models.bareb.sampler import conditionals, free_effects
+from jaxclust.models.bareb.sampler import conditionals, random_effects
 from jaxclust.models.bareb.sampler.noise import paper, robust
 from jaxclust.numerics import random
 from tests.geweke import quick_jit
@@ -49,7 +49,7 @@ def fixed_walk(patch, step, _):
         values = jax.lax.map(log_density, jnp.stack([start, start + step]))
         return start + step, tuning, values[1] - values[0]
 
-    for module in (conditionals, free_effects, paper, robust):
+    for module in (conditionals, random_effects, paper, robust):
         patch.setattr(module, "adaptive_step", walk)
 
 

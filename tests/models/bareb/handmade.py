@@ -6,7 +6,7 @@ from jaxclust.fit import Fit
 
 
 def fit_around(model, truth, *, chains=2, draws=20, jitter=0.0, seed=0, **scalars):
-    """Draws about `truth`, with the slots of both levels shuffled in each.
+    """Draws about `truth`, with the components of both levels shuffled in each.
 
     Whatever means nothing (atoms that no site uses) is NaN, so reading it shows.
     `scalars` are the parameters without a cluster axis, and optionally the weights and the site

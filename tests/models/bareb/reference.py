@@ -52,7 +52,7 @@ class Design:
         return (degrees - rho * self.adjacency) / variance
 
     def means(self, state):
-        """Of each patient and site, without the spatial effects; for one state or many."""
+        """The mean of each patient and site without spatial effects, for one state or many."""
         atoms = np.take_along_axis(state.gamma, state.site_labels[..., None], axis=-2)
         labels = state.patient_labels[..., None]
         sites = np.take_along_axis(np.sum(atoms * self.z, axis=-1), labels, axis=-2)
@@ -146,11 +146,11 @@ def by_rejection(rng, count, propose):
     """`propose(rows)` gives acceptance probabilities, then candidates, for the rows still open."""
     pending, kept = np.arange(count), None
     while len(pending):
-        chance, *candidates = propose(pending)
+        probability, *candidates = propose(pending)
         kept = kept or candidates
         for array, candidate in zip(kept, candidates, strict=True):
             array[pending] = candidate
-        pending = pending[rng.random(len(pending)) >= chance]
+        pending = pending[rng.random(len(pending)) >= probability]
     return kept
 
 
@@ -182,7 +182,7 @@ def _draw_site_clusters(rng, count, n_sites, n_components, theta):
         return sizes[:, n_components] == 0, np.hstack(labels), sizes[:, :n_components] > 0, atoms
 
     labels, active, atoms = by_rejection(rng, count, urn if theta is None else repulsive)
-    # Any slots may be the active ones.
+    # Any components may be the active ones.
     shuffle = np.argsort(rng.random(active.shape), axis=1)
     return (
         np.take_along_axis(np.argsort(shuffle, axis=1), labels, axis=1).astype(np.int32),
@@ -266,7 +266,7 @@ def with_data(design, model, y):
 
 
 def example(rng, *, spatial, missingness, repulsive):
-    """A model with a padded slot, its measurements, and a state in which every part matters."""
+    """A model with a padded component, its measurements, and a state where every part matters."""
     options = {"spatial": spatial, "missingness": missingness, "repulsive": repulsive}
     model = EIGHT_SITES.model(n_clusters=3, max_clusters=4, max_site_clusters=3, **options)
     states, y = draw_joint(rng, EIGHT_SITES, model, 2000)

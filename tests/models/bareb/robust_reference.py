@@ -69,7 +69,7 @@ def car_precision(state):
 
 
 def noise_variances(state):
-    """By site, for a scale of 1."""
+    """The error variance of each site, for a scale of 1."""
     ratio, sigma2 = (np.asarray(a)[..., None] for a in (state.mid_noise_ratio, state.sigma2))
     return sigma2 * ratio**ANATOMY.mid_sites
 
@@ -94,7 +94,7 @@ def probits(state, means):
 
 
 def deviation_covariance(state):
-    """Of μ about a cluster's means, for a scale of 1."""
+    """The covariance of μ about a cluster's means, for a scale of 1."""
     covariance = LOADINGS * effect_variances(state) @ LOADINGS.T
     return covariance if state.rho is None else covariance + np.linalg.inv(car_precision(state))
 
@@ -203,7 +203,7 @@ def log_marginal(state, y, *, given_effects=False):
 
 
 def example(rng, **options):
-    """A model with a padded slot, its measurements, and a state in which every part matters."""
+    """A model with a padded component, its measurements, and a state where every part matters."""
     model = make_model(n_clusters=2, max_clusters=3, max_site_clusters=3, **options)
     states, y = draw_joint(rng, model, 2000)
     varied = (np.ptp(states.patient_labels, axis=1) == 1) & ~np.isnan(y).all(axis=2).any(axis=1)

@@ -95,7 +95,7 @@ def test_coefficients(full, rng):
         fixed_noise(patch, noise, seen)
         patch.setattr(conditionals, "independence_step", accept)
 
-    # Padded slots and inactive atoms are no part of the joint density.
+    # Padded components and inactive atoms are no part of the joint density.
     counted = np.hstack([np.ones_like(start.beta, bool), start.site_active.repeat(2, axis=1)])
     counted[used:] = False
     noises = rng.normal(size=(TRIALS, *counted.shape))

@@ -90,7 +90,7 @@ def joint_draws(full):
 
 
 def statistics(state, y):
-    """Functions of the state and the data, blind to the slots in which site clusters are kept."""
+    """Functions of the state and the data, invariant to the numbering of the site clusters."""
     active, labels = state.site_active[:, :USED], state.site_labels[:, :USED]
     gamma, beta = state.gamma[:, :USED], state.beta[:, :USED]
     sizes = np.sum(labels[..., None] == np.arange(N_SITE_COMPONENTS), axis=2)

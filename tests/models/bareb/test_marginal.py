@@ -18,13 +18,13 @@ from tests.models.bareb.reference import X
 @quick_jit
 def evaluate(model, state, elsewhere, other):
     data = model.data
-    evidence = marginal.gather_evidence(data, state, marginal.factorise(data, state))
+    sufficient = marginal.sufficient_statistics(data, state, marginal.factorise(data, state))
     return {
         "joint": [density.log_likelihood(model, each) for each in (state, other)],
         "by_cluster": marginal.log_likelihood(data, state, means.cluster_means(data, state)),
         "pointwise": model.record(state)["log_likelihood"],
-        "evidence": evidence,
-        "moved": marginal.current_evidence(data, elsewhere, evidence),
+        "statistics": sufficient,
+        "moved": marginal.current_statistics(data, elsewhere, sufficient),
     }
 
 
@@ -76,7 +76,7 @@ def test_pointwise_likelihood_scores_the_measurements_alone_and_skips_padded_slo
     assert_allclose(case.pointwise, special.logsumexp(terms[:used], axis=0), rtol=1e-9)
 
 
-@pytest.mark.parametrize(("name", "point"), [("evidence", "state"), ("moved", "elsewhere")])
+@pytest.mark.parametrize(("name", "point"), [("statistics", "state"), ("moved", "elsewhere")])
 def test_evidence_is_the_gradient_and_curvature_in_each_cluster(case, name, point):
     state, order = getattr(case, point), case.model.data.order
     p, means = X.shape[1], DESIGN.means(state)

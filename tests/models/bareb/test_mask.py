@@ -20,7 +20,7 @@ from tests.models.bareb import reference, robust_reference
 pytestmark = pytest.mark.usefixtures("x64")
 
 PADDED = 7
-# These see the patients only through the evidence, as the coefficients do, and compile slowly.
+# These see the patients only through the statistics, as the coefficients do, and compile slowly.
 HELD = "site_labels", "site_split_merge", "site_crossover"
 
 

@@ -101,9 +101,9 @@ def test_a_full_set_of_site_clusters_is_a_concern(fit):
     assert fit.results.concerns() == []
     crowded = make_fit()
     crowded.draws["n_site_clusters"][crowded.draws["n_site_clusters"] == 4] = 10
-    (concern,) = crowded.results.concerns()
-    assert f"cluster {list(true_clusters(crowded)).index(2)} reach max_site_clusters=10" in concern
-    assert "jc.sample(fit.model.replace(max_site_clusters=20))" in concern
+    (warning,) = crowded.results.concerns()
+    assert f"cluster {list(true_clusters(crowded)).index(2)} reach max_site_clusters=10" in warning
+    assert "jc.sample(fit.model.replace(max_site_clusters=20))" in warning
 
 
 def test_a_limit_that_the_user_chose_is_only_noted():
@@ -127,8 +127,8 @@ def test_rho_against_a_chosen_bound_is_a_concern(bounds, peak, direction, side):
     exponential = -np.log((np.arange(40) + 0.5) / 40).reshape(2, 20)
     fit.draws["rho"] = peak + direction * 0.002 * exponential
     concerns = fit.results.concerns()
-    assert [f"the {side} bound" in concern for concern in concerns] == [True] * bool(side)
-    assert all("replace(rho_prior=(0, 1))" in concern for concern in concerns)
+    assert [f"the {side} bound" in warning for warning in concerns] == [True] * bool(side)
+    assert all("replace(rho_prior=(0, 1))" in warning for warning in concerns)
 
 
 def test_predictions_survive_saving_and_follow_the_seed(fit, tmp_path):

@@ -10,7 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxclust.models.bareb.sampler import conditionals, frailty, free_effects, marginal, means
+from jaxclust.models.bareb.sampler import (
+    conditionals,
+    frailty,
+    marginal,
+    means,
+    overrelaxation,
+    random_effects,
+)
 from jaxclust.models.bareb.sampler.noise import robust
 from jaxclust.numerics import intervals, random
 from tests.geweke import SEED, quick_jit
@@ -41,7 +48,7 @@ def example():
         return float(compiled(jax.tree.map(np.asarray, state)))
 
     def collapsed(state, **options):
-        """With ν, and perhaps the patients' effects, integrated out."""
+        """The log joint density with ν, and perhaps the patients' effects, integrated out."""
         values, scales = reference.latent_values(state, y), state.patient_scales[:, None]
         fitted, spreads = (
             reference.full_means(state),
@@ -181,9 +188,25 @@ def test_the_patients_effects_with_the_spatial_ones(rng):
 def test_the_sites_effects(rng):
     case = example()
     noises = rng.normal(size=(TRIALS, *case.state.site_effects.shape))
-    found = outcomes(case, free_effects.update_site_effects, noises, fixed_noise)
+    found = outcomes(case, random_effects.update_site_effects, noises, fixed_noise)
     joint = [case.collapsed(state, given_effects=True) for state, _ in found]
     assert_constant(joint + np.sum(noises[:, :2] ** 2, axis=(1, 2)) / 2)
+
+
+def test_a_reflection_of_the_site_means_changes_only_the_repulsion():
+    case = example()
+
+    def replace(patch, _, __):
+        def accept(_, current, proposal, log_weight):
+            return proposal, log_weight(proposal) - log_weight(current)
+
+        patch.setattr(overrelaxation, "CORRELATION", -1.0)
+        patch.setattr(overrelaxation, "independence_step", accept)
+
+    [((state, mean_ratio), _)] = outcomes(case, overrelaxation.update_site_means, [0.0], replace)
+    before, after = (case.collapsed(one, given_effects=True) for one in (case.state, state))
+    assert not np.isclose(state.site_effects, case.state.site_effects)[:2].any()
+    assert_allclose(2 * mean_ratio, after - before, atol=1e-7)
 
 
 def test_the_probit_with_its_frailties(rng):

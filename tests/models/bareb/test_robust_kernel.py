@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.sampler import frailty, free_effects
+from jaxclust.models.bareb.sampler import frailty, random_effects
 from jaxclust.models.bareb.sampler.noise import robust
 from jaxclust.models.blocks import Phase
 from jaxclust.numerics import fusion, intervals, newton
@@ -42,7 +42,7 @@ def drop_terms(patch, dropped):
 
     drop(newton, "log_proposals", "ratio of Newton's proposals")
     drop(robust, "log_square_prior", "prior of the patients' variances")
-    drop(free_effects, "log_variance_prior", "prior of the sites' variances")
+    drop(random_effects, "log_variance_prior", "prior of the sites' variances")
     drop(frailty, "probit_offsets", "offsets of the probit")
     drop(intervals, "draw", "mass of the unrounded values")
 

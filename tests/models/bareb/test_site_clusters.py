@@ -159,7 +159,7 @@ def drop_terms(patch, dropped):
 
 
 @geweke.by_platform
-def move_each(model, state, evidence, keys, clusters, move, dropped):
+def move_each(model, state, sufficient, keys, clusters, move, dropped):
     blocks = [
         lambda *arguments: crossover.cross_over(*arguments).state,
         site_clusters.update_site_labels,
@@ -172,7 +172,7 @@ def move_each(model, state, evidence, keys, clusters, move, dropped):
         start = state._replace(
             site_labels=labels[None], site_active=active[None], gamma=gamma[None]
         )
-        end = lax.switch(move, blocks[: 3 + model.options.repulsive], key, model, start, evidence)
+        end = lax.switch(move, blocks[: 3 + model.options.repulsive], key, model, start, sufficient)
         return end.site_labels[0], end.site_active[0], end.gamma[0]
 
     with pytest.MonkeyPatch.context() as patch:
@@ -182,7 +182,7 @@ def move_each(model, state, evidence, keys, clusters, move, dropped):
 
 @geweke.quick_jit
 def gather(data, state):
-    return marginal.gather_evidence(data, state, marginal.factorise(data, state))
+    return marginal.sufficient_statistics(data, state, marginal.factorise(data, state))
 
 
 def run(repulsive, clusters, moves, *, fault=None, likelihood=True, platform="cpu"):
@@ -190,13 +190,13 @@ def run(repulsive, clusters, moves, *, fault=None, likelihood=True, platform="cp
     if not likelihood:
         model = reference.with_data(DESIGN, model, np.full_like(y, np.nan))
         state = state._replace(c=state.c * [1, 0])
-    evidence = gather(model.data, state._replace(theta_beta=None, theta_gamma=None, tuning=None))
+    sufficient = gather(model.data, state._replace(theta_beta=None, theta_gamma=None, tuning=None))
     dropped = {name: jnp.float64(name == fault) for name in FAULTS}
 
     def step(keys, clusters, _, sweep):
         move = BLOCKS.index(moves[sweep])
         clusters = jax.tree.map(np.asarray, clusters)
-        return move_each[platform](model, state, evidence, keys, clusters, move, dropped), None
+        return move_each[platform](model, state, sufficient, keys, clusters, move, dropped), None
 
     return geweke.advance(step, clusters, sweeps=len(moves), batch=BATCH)[0]
 

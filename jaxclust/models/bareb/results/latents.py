@@ -27,7 +27,7 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 200
 
 
 class Conditional(NamedTuple):
-    """For each patient and draw, the cluster probabilities and one Gaussian component of μ."""
+    """The cluster probabilities and one Gaussian component of μ, for each patient and draw."""
 
     probabilities: np.ndarray
     mean: np.ndarray
@@ -54,10 +54,10 @@ class PaperThinned(Thinned):
             rows = queue[part]
             means = self.means(x[rows], None if labels is None else labels[rows])
             found = _condition(rng, self, y[rows].T[self.graph.order], means, log_weights)
-            spread = partial(self.spread, found.factor, len(rows))
+            covariances = partial(self.covariances, found.factor, len(rows))
             probits = self.probits(found.mean)
             yield Conditioned(
-                rows, found.probabilities, found.mean, probits, spread, lambda: self.noise
+                rows, found.probabilities, found.mean, probits, covariances, lambda: self.noise
             )
 
 

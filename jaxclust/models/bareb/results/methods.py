@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxclust.data.messages import count
-from jaxclust.models.bareb.sampler.free_effects import VARIANCE_SHAPE
 from jaxclust.models.bareb.sampler.noise.robust import LEAST_DF
+from jaxclust.models.bareb.sampler.random_effects import VARIANCE_SHAPE
 
 _BAREB = (
-    "Li, Y., Bandyopadhyay, D., Xie, F. and Xu, Y. BAREB: a Bayesian repulsive biclustering model"
-    " for periodontal data."
+    "Li, Y., Bandyopadhyay, D., Xie, F. and Xu, Y. (2020). BAREB: a Bayesian repulsive biclustering"
+    " model for periodontal data. Statistics in Medicine 39(16), 2139–2151."
 )
 _PROPAGATION = (
     "Cunningham, J. P., Hennig, P. and Lacoste-Julien, S. (2011). Gaussian probabilities and"
@@ -50,7 +50,7 @@ def _clusters(model: Any) -> list[str]:
     kind = "the BAREB" if settings.parts is None else "a robust extension of the BAREB"
     found = [
         f"We modelled {study.response_name} at {count(len(study.sites), 'site')} of each"
-        f" patient with {kind} biclustering model (Li et al.),"
+        f" patient with {kind} biclustering model (Li et al., 2020),"
         f" with {count(settings.n_clusters, 'patient cluster')} and at most"
         f" {count(settings.max_site_clusters, 'site cluster')} within each.",
         "The weights of the patient clusters had a symmetric Dirichlet prior with concentration"

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from jaxclust.models.bareb.results.site_graph import Spread
+from jaxclust.models.bareb.results.site_graph import Covariances
 from jaxclust.models.bareb.results.thinned import Conditioned, Thinned
 from jaxclust.numerics import normal_mixtures
 from jaxclust.numerics.chunks import chunks
@@ -34,11 +34,11 @@ def from_covariates(
 ) -> Columns:
     """Predict (patients, sites) with the cluster and the random effects integrated out."""
     distinct, row_of = np.unique(x, axis=0, return_inverse=True)
-    weights, spread = draws.weights / draws.count, draws.prior_covariances()
+    weights, covariances = draws.weights / draws.count, draws.prior_covariances()
     table = _table(len(distinct), len(draws.site_means))
     for part in chunks(len(distinct), draws.site_means.size, budget=100_000):
         means = draws.means(distinct[part])
-        moments = means, draws.probits(means), spread
+        moments = means, draws.probits(means), covariances
         bounds = _mean_interval(draws, means, probability) if of_mean else None
         for name, values in _summarise(draws, weights, *moments, probability, cutpoints, bounds):
             table[name][part] = values[draws.graph.rank].T
@@ -59,7 +59,7 @@ def from_responses(
     weights = np.full((1, draws.count), 1 / draws.count)
     table = _table(*y.shape)
     for given in draws.condition(rng, x, y, labels, draws.weights):
-        moments = given.mean, given.probits, given.spread()
+        moments = given.mean, given.probits, given.covariances()
         bounds = _own_interval(draws, given, moments[2], probability) if of_mean else None
         for name, values in _summarise(draws, weights, *moments, probability, cutpoints, bounds):
             table[name][given.rows] = values[draws.graph.rank].T
@@ -78,7 +78,7 @@ def impute(
     for given in draws.condition(rng, x[needed], y[needed], draws.labels[needed], draws.weights):
         rows = needed[given.rows]
         wanted = absent[rows].T[order]
-        mean, sd = given.mean[wanted][:, 0], np.sqrt(given.spread().site[wanted][:, 0])
+        mean, sd = given.mean[wanted][:, 0], np.sqrt(given.covariances().site[wanted][:, 0])
         table[:, position[rows].T[order][wanted]] = (
             *draws.scale.moments(weights, mean, sd),
             *_interval(draws, weights, mean, sd, probability),
@@ -111,14 +111,18 @@ def by_draw(draws: Thinned, x: np.ndarray, cutpoints: Iterable[float], unit: flo
     The values are the means in multiples of `unit`, the cumulative probabilities at the cutpoints,
     and the probabilities of tooth loss.
     """
-    means, spread, tooth = draws.means(x), draws.unit_covariances(), draws.graph.tooth
+    means, covariances, tooth = draws.means(x), draws.unit_covariances(), draws.graph.tooth
     nodes = list(zip(*draws.scale_nodes, strict=True))
     values: list[Any] = [draws.expected(means) / unit]
     for bound in draws.scale.threshold(np.array(cutpoints)):
-        values.append(sum(w * ndtr((bound - means) / np.sqrt(s * spread.site)) for w, s in nodes))
+        values.append(
+            sum(w * ndtr((bound - means) / np.sqrt(s * covariances.site)) for w, s in nodes)
+        )
     if draws.missingness:
         probits, rest = draws.probits(means)[tooth], 1 + draws.frailty_variances()[tooth]
-        values.append(sum(w * ndtr(probits / np.sqrt(rest + s * spread.tooth)) for w, s in nodes))
+        values.append(
+            sum(w * ndtr(probits / np.sqrt(rest + s * covariances.tooth)) for w, s in nodes)
+        )
     return np.sum(np.concatenate(values, axis=1) * draws.weights, axis=2)
 
 
@@ -157,12 +161,12 @@ def _mean_interval(draws: Thinned, means: np.ndarray, probability: float) -> np.
 
 
 def _own_interval(
-    draws: Thinned, given: Conditioned, spread: Spread, probability: float
+    draws: Thinned, given: Conditioned, covariances: Covariances, probability: float
 ) -> Iterator[np.ndarray]:
     """The credible interval for the mean of repeated measurements at one patient's site."""
     weights, noise = np.full(draws.count, 1 / draws.count), given.noise()
     # Without a spatial term, a draw determines μ exactly.
-    sd = np.sqrt(np.maximum(spread.site - noise, 1e-8 * noise))
+    sd = np.sqrt(np.maximum(covariances.site - noise, 1e-8 * noise))
     noise_sd = np.sqrt(np.broadcast_to(noise, sd.shape)[:, :, 0].mean(axis=-1))
     for bound in normal_mixtures.interval(weights, given.mean[:, :, 0], sd[:, :, 0], probability):
         yield draws.scale.expected(bound, noise_sd)
@@ -173,7 +177,7 @@ def _summarise(
     weights: np.ndarray,
     means: np.ndarray,
     probits: np.ndarray,
-    spread: Spread,
+    covariances: Covariances,
     probability: float,
     cutpoints: np.ndarray | None,
     bounds: Iterable[np.ndarray] | None,
@@ -187,7 +191,7 @@ def _summarise(
         return np.broadcast_to(values, means.shape).reshape(*means.shape[:2], -1)
 
     graph, weights = draws.graph, weights.ravel()
-    sd = np.sqrt(spread.site)
+    sd = np.sqrt(covariances.site)
     yield "mean", draws.scale.moments(weights, flat(means), flat(sd))[0]
     if bounds is None:
         bounds = _interval(draws, weights, flat(means), flat(sd), probability)
@@ -195,9 +199,9 @@ def _summarise(
 
     present = np.ones(1)
     if draws.missingness:
-        latent_sd = np.sqrt(1 + spread.tooth)
+        latent_sd = np.sqrt(1 + covariances.tooth)
         margins = -probits[graph.tooth] / latent_sd
-        correlation = spread.shared / (sd * latent_sd)
+        correlation = covariances.shared / (sd * latent_sd)
         # The sites of a tooth share one probability, so it is computed for the first.
         present = ndtr(margins[np.unique(graph.tooth, return_index=True)[1]])[graph.tooth]
     total = np.minimum(flat(present) @ weights, 1.0)
@@ -206,7 +210,7 @@ def _summarise(
         for name, cutpoint in zip(CATEGORIES, draws.scale.threshold(cutpoints), strict=False):
             scores = (cutpoint - means) / sd
             joint = ndtr(scores) * present
-            if draws.missingness and spread.shared.any():
+            if draws.missingness and covariances.shared.any():
                 joint += normal_mixtures.dependence(scores, margins, correlation)
             # The clip keeps the quadrature's error from making a probability negative.
             reached = np.clip(flat(joint) @ weights, below, total)

@@ -156,7 +156,7 @@ class BAREBResults(Results):
         return scores.log_scores(self.thin(100, repeat=False), held_out.study.x, held_out.study.y)
 
     def expected_values(self) -> np.ndarray:
-        """Clusters × sites: the members' mean measurement, in its units."""
+        """The members' mean measurement in the data's units, shaped (clusters, sites)."""
         thinned, found = self.thin(400, repeat=False), []
         levels = np.tensordot(self.study.x, thinned.beta, axes=1)
         for cluster, weights in enumerate(self.clusters.weights[thinned.kept].transpose(1, 2, 0)):
@@ -164,7 +164,7 @@ class BAREBResults(Results):
             for component, shares in enumerate(weights):
                 if not len(held := np.flatnonzero(shares)):
                     continue
-                # The members' xβ count as normal, which matters only under a transform or a floor.
+                # The members' xβ are treated as normal, which matters only with a transform.
                 values, members = levels[own, component][:, held], thinned.labels[own][:, held]
                 centre = values.mean(axis=0, where=members == component)
                 means = thinned.site_means[:, None, None, component, held] + centre
@@ -218,18 +218,19 @@ class BAREBResults(Results):
         return profiles
 
     def monitored(self) -> Mapping[str, Sequence[xr.DataArray]]:
-        """An average patient's mean at each site, which needs no labels."""
+        """An average patient's mean at each site, which label switching does not affect."""
         study, draws = self.study, self.draws
         levels = draws["beta"] @ study.x.mean(axis=0) if study.x_names else 0 * draws["weights"]
         # An empty cluster's parameters are the prior's, so the weights are those of the members.
         shares = (draws["labels"][..., None] == np.arange(levels.shape[2])).mean(axis=2)
         sites = evenly_spaced(len(study.sites), _MONITORED_SITES)
         means = np.zeros((*shares.shape[:2], len(sites)))
-        for slot in range(shares.shape[2]):
+        for component in range(shares.shape[2]):
             own = (
-                site_means(study.z, draws, np.s_[:, :, slot])[..., sites] + levels[..., slot, None]
+                site_means(study.z, draws, np.s_[:, :, component])[..., sites]
+                + levels[..., component, None]
             )
-            means += shares[..., slot, None] * own
+            means += shares[..., component, None] * own
         coords = {"site": study.sites.to_flat_index()[sites].to_numpy()}
         return {
             "predictions": [xr.DataArray(means, coords, ("chain", "draw", "site"), "site mean")]
@@ -252,7 +253,7 @@ class BAREBResults(Results):
         return self.means_of(pd.DataFrame(values, columns=names))
 
     def concerns(self) -> list[str]:
-        """Misfit, and limits and bounds that hold the posterior back."""
+        """Warnings about misfit, and about limits and bounds that constrain the posterior."""
         source, study, problems = self.model.source, self.study, []
         if not source.settings.patient_scale:
             problems += misfit.variance_warning(self.thin(30), study.x, study.y, source.given)
@@ -269,7 +270,7 @@ class BAREBResults(Results):
         return [f"{fact}." for fact in self._at_limit() if chosen] + self.describe_site_pools()
 
     def describe_site_pools(self) -> list[str]:
-        """A sentence on the pooled biclusters, but for those of pooled patient clusters."""
+        """A sentence on the pooled biclusters, except those within pooled patient clusters."""
         pools = self.clusters.pools
         if not (names := [n for n in self.pooled_biclusters if int(n.split(".")[0]) not in pools]):
             return []
@@ -307,7 +308,7 @@ class BAREBResults(Results):
         return ids, x, y
 
     def thin(self, draws: int, *, repeat: bool = True) -> Thinned:
-        """A draw is worth using twice only where something is simulated from it."""
+        """Evenly spaced draws. With `repeat` they may recur, which only helps a simulation."""
         return self._thinned(thinning(self.draws, draws, repeat=repeat))
 
     def _thinned(self, kept: tuple[np.ndarray, ...]) -> Thinned:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaincinv, softmax
 
 from jaxclust.models.bareb.results import latents, scores
-from jaxclust.models.bareb.results.site_graph import SiteGraph, Spread
+from jaxclust.models.bareb.results.site_graph import Covariances, SiteGraph
 from jaxclust.models.bareb.results.thinned import Conditioned, Thinned
 
 _SCALE_NODES = 12
@@ -72,18 +72,18 @@ class RobustThinned(Thinned):
         nodes, weights = np.polynomial.legendre.leggauss(_SCALE_NODES)
         return weights / 2, self.df / 2 / gammaincinv(self.df / 2, (nodes[:, None] + 1) / 2)
 
-    def unit_covariances(self) -> Spread:
+    def unit_covariances(self) -> Covariances:
         on_teeth = self.slope * self.graph.average(self.loadings)[self.graph.tooth]
         products = self.loadings**2, on_teeth**2, self.loadings * on_teeth
         added = (np.sum(product, axis=1)[:, None, None] for product in products)
-        return Spread(
+        return Covariances(
             *(own + more for own, more in zip(super().unit_covariances(), added, strict=True))
         )
 
-    def prior_covariances(self) -> Spread:
+    def prior_covariances(self) -> Covariances:
         site, tooth, shared = (part * self._scale_quantiles(0) for part in self.unit_covariances())
         frail = self.frailty_variances()[self.graph.tooth]
-        return Spread(site, tooth + frail, shared)
+        return Covariances(site, tooth + frail, shared)
 
     def frailty_variances(self) -> np.ndarray:
         return np.sum(self.frailties**2, axis=1)[:, None, None]
@@ -114,17 +114,19 @@ class RobustThinned(Thinned):
             probabilities = softmax(found.log_likelihood + log_weights, axis=1)
             own = latents.choose(rng, probabilities) if labels is None else labels[rows, None]
             mean = latents.pick(found.mean, own)[self.graph.order]
-            spread = partial(self._given_covariances, found, own)
+            covariances = partial(self._given_covariances, found, own)
             noise = partial(self._given_noise, found, own)
             yield Conditioned(
-                rows, probabilities, mean, latents.pick(found.probits, own), spread, noise
+                rows, probabilities, mean, latents.pick(found.probits, own), covariances, noise
             )
 
     def _given_noise(self, found: scores.PatientPosteriors, labels: np.ndarray) -> np.ndarray:
         scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
         return scales * self.noise * self._scale_quantiles(count)
 
-    def _given_covariances(self, found: scores.PatientPosteriors, labels: np.ndarray) -> Spread:
+    def _given_covariances(
+        self, found: scores.PatientPosteriors, labels: np.ndarray
+    ) -> Covariances:
         graph = self.graph
         scales, count = latents.pick(np.stack([found.scales, found.readings]), labels)
         site, shared = (
@@ -132,7 +134,7 @@ class RobustThinned(Thinned):
         )
         tooth = latents.pick(found.probit_variance, labels)[graph.tooth * self.missingness]
         factor = self._scale_quantiles(count)
-        return Spread((site + scales * self.noise) * factor, tooth, shared * np.sqrt(factor))
+        return Covariances((site + scales * self.noise) * factor, tooth, shared * np.sqrt(factor))
 
 
 def _draw_effects(rng: np.random.Generator, loadings: np.ndarray, n_patients: int) -> np.ndarray:

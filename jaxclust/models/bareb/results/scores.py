@@ -46,7 +46,7 @@ def _through_draws(
     data: Data, states: State, site_means: Array, levels: Array
 ) -> PatientPosteriors:
     def one_draw(
-        guess: Approximation, inputs: tuple[State, Array, Array, Array]
+        approximation: Approximation, inputs: tuple[State, Array, Array, Array]
     ) -> tuple[Approximation, PatientPosteriors]:
         state, sites, levels, steps = inputs
         means = sites[data.order][..., None] + levels
@@ -55,13 +55,17 @@ def _through_draws(
         def step(_: Array, carry: tuple[Approximation, ...]) -> Any:
             return propagation.refine(*given, carry[0], means)
 
-        shapes = jax.eval_shape(step, 0, (guess,))[1]
+        shapes = jax.eval_shape(step, 0, (approximation,))[1]
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        guess, found = lax.fori_loop(0, steps, step, (guess, blank))
-        total = propagation.log_likelihood(*given, guess, means[:, :, None])[0]
-        of_teeth = found.probits.T, found.spread.probit.T
-        of_sites = map(data.to_columns, (found.mean, found.spread.site, found.spread.shared))
-        return guess, PatientPosteriors(total, found.scales, found.readings, *of_teeth, *of_sites)
+        approximation, found = lax.fori_loop(0, steps, step, (approximation, blank))
+        total = propagation.log_likelihood(*given, approximation, means[:, :, None])[0]
+        of_teeth = found.probits.T, found.covariances.probit.T
+        of_sites = map(
+            data.to_columns, (found.mean, found.covariances.site, found.covariances.shared)
+        )
+        return approximation, PatientPosteriors(
+            total, found.scales, found.readings, *of_teeth, *of_sites
+        )
 
     steps = jnp.full(len(levels), _LATER_STEPS).at[0].set(_FIRST_STEPS)
     return lax.scan(one_draw, propagation.begin(data), (states, site_means, levels, steps))[1]

@@ -60,7 +60,7 @@ class Factor:
         return band.reshape(-1, self.width + 1, *batch)
 
 
-class Spread(NamedTuple):
+class Covariances(NamedTuple):
     """Each site's variance, the variance of its tooth's probit mean, and their covariance."""
 
     site: np.ndarray
@@ -141,7 +141,7 @@ class SiteGraph:
             band[:, :, 0] += diagonal.reshape(shape + diagonal.shape[1:])
         return Factor(band)
 
-    def spread(self, factor: Factor, slope: np.ndarray) -> Spread:
+    def covariances(self, factor: Factor, slope: np.ndarray) -> Covariances:
         """The covariances of a Gaussian with the precision `factor`, given the probit's `slope`."""
         band = factor.inverse_band()
         together = self._together.reshape(band.shape[:2])
@@ -152,4 +152,4 @@ class SiteGraph:
             shared[sites] += entries
             shared[sites + step] += entries
         shared *= self._shares.reshape((-1,) + (1,) * (shared.ndim - 1))
-        return Spread(band[:, 0], slope**2 * self.average(shared)[self.tooth], slope * shared)
+        return Covariances(band[:, 0], slope**2 * self.average(shared)[self.tooth], slope * shared)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclust.models.bareb.results.site_graph import Factor, SiteGraph, Spread
+from jaxclust.models.bareb.results.site_graph import Covariances, Factor, SiteGraph
 from jaxclust.models.bareb.study.response import ResponseScale
 
 
@@ -26,7 +26,7 @@ class Conditioned(NamedTuple):
     probabilities: np.ndarray
     mean: np.ndarray
     probits: np.ndarray
-    spread: Callable[[], Spread]
+    covariances: Callable[[], Covariances]
     noise: Callable[[], np.ndarray]
 
 
@@ -125,19 +125,19 @@ class Thinned(ABC):
     def _prior_factor(self) -> Factor | None:
         return self.factorise(np.zeros((len(self.site_means), 1))) if self.graph.spatial else None
 
-    def spread(self, factor: Factor | None, n_patients: int) -> Spread:
-        """The covariances of new measurements, if the spatial effects have the precision `factor`."""
-        spread = Spread(*np.zeros((3, len(self.site_means), n_patients, 1, self.count)))
-        spread = spread if factor is None else self.graph.spread(factor, self.slope)
-        return spread._replace(site=spread.site + self.noise)
+    def covariances(self, factor: Factor | None, n_patients: int) -> Covariances:
+        """The covariances of new measurements, given the `factor` of ν's precision."""
+        covariances = Covariances(*np.zeros((3, len(self.site_means), n_patients, 1, self.count)))
+        covariances = covariances if factor is None else self.graph.covariances(factor, self.slope)
+        return covariances._replace(site=covariances.site + self.noise)
 
-    def prior_covariances(self) -> Spread:
+    def prior_covariances(self) -> Covariances:
         """The covariances of a new patient's measurements, shaped (sites, 1, 1, draws)."""
         return self.unit_covariances()
 
-    def unit_covariances(self) -> Spread:
+    def unit_covariances(self) -> Covariances:
         """The same covariances for a patient whose scale is 1, without the frailties."""
-        return self.spread(self._prior_factor, 1)
+        return self.covariances(self._prior_factor, 1)
 
     @cached_property
     def scale_nodes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,9 @@
 """BAREB's updates at fixed dimension. Each maps `(key, model, state)` to a new state.
 
-The updates of the variances, the coefficients and the labels integrate the spatial effects out,
-so `update_spatial_effects` must run after them and before anything that conditions on ν. Likewise
-`update_c` integrates the tooth latents out, and `update_tooth_latents` must follow it. The updates
-of a noise model are in its own file.
+The updates of the variances, the coefficients and the labels integrate the spatial effects out, so
+`update_spatial_effects` must run after them and before anything that conditions on ν (van Dyk and
+Park, 2008). Likewise `update_c` integrates the teeth's latent variables out, and
+`update_tooth_latents` must follow it. Each noise model has its updates in its own module.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxclust.models.bareb.sampler import gaussian, marginal, means
 from jaxclust.models.bareb.sampler.gaussian import Factor
-from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler.marginal import SufficientStatistics
 from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
@@ -32,12 +32,12 @@ from jaxclust.priors.normal import Normal
 
 
 def patient_mask(model: BAREBModel) -> Array:
-    """Which patient cluster slots are in use."""
+    """A mask of the patient components in use: the first `n_clusters`."""
     return jnp.arange(model.options.n_components) < model.priors.n_clusters
 
 
 def update_weights(key: Array, model: BAREBModel, state: State) -> State:
-    """The weights of the patient clusters, from their Dirichlet conditional."""
+    """Draw the weights of the patient clusters from their Dirichlet conditional."""
     sizes = model.data.members(state.patient_labels, model.options.n_components).sum(axis=1)
     concentration = model.priors.patient_concentration + sizes
     return state._replace(log_weights=random.log_dirichlet(key, concentration, patient_mask(model)))
@@ -46,7 +46,15 @@ def update_weights(key: Array, model: BAREBModel, state: State) -> State:
 def update_patient_labels(
     key: Array, model: BAREBModel, state: State, factor: Factor | None = None, *, power: Any = 1.0
 ) -> State:
-    """Every patient's cluster at once, with ν integrated out."""
+    """Draw all patients' clusters at once, with ν integrated out.
+
+    Parameters
+    ----------
+    factor
+        The result of `marginal.factorise`, if it is already known.
+    power
+        An exponent on the likelihood, for tempering.
+    """
     data = model.data
     system = noise_of(data).system(data, state)
     factor = gaussian.factorise(system) if factor is None else factor
@@ -56,11 +64,19 @@ def update_patient_labels(
 
 
 def coefficient_system(
-    model: BAREBModel, evidence: Evidence, site_labels: Array, gamma: Array
+    model: BAREBModel, evidence: SufficientStatistics, site_labels: Array, gamma: Array
 ) -> tuple[Array, Array]:
-    """Precision and information of one cluster's step from (β, γ), flattened, under q alone."""
-    data, priors, n_slots = model.data, model.priors, len(gamma)
-    members = jax.nn.one_hot(site_labels[data.order.ravel()], n_slots, dtype=gamma.dtype)
+    """The precision and score of one patient cluster's flattened (β, γ), without repulsion.
+
+    Parameters
+    ----------
+    evidence
+        That cluster's sufficient statistics, expanded about its current coefficients.
+    site_labels, gamma
+        Its site labels and their atoms.
+    """
+    data, priors, n_atoms = model.data, model.priors, len(gamma)
+    members = jax.nn.one_hot(site_labels[data.order.ravel()], n_atoms, dtype=gamma.dtype)
     design = (members[:, :, None] * data.z[:, None]).reshape(len(members), -1)
     weighted = evidence.site_precision @ design.reshape(*evidence.site_precision.shape[:2], -1)
     cross = evidence.cross_precision @ design
@@ -68,7 +84,7 @@ def coefficient_system(
         [[evidence.beta_precision, cross], [cross.T, design.T @ weighted.reshape(design.shape)]]
     )
     centre, scale = (
-        jnp.concatenate([of_beta, jnp.tile(of_gamma, n_slots)])
+        jnp.concatenate([of_beta, jnp.tile(of_gamma, n_atoms)])
         for of_beta, of_gamma in zip(priors.beta, priors.gamma, strict=True)
     )
     position = jnp.concatenate([evidence.beta, gamma.ravel()])
@@ -77,15 +93,20 @@ def coefficient_system(
 
 
 def update_coefficients(
-    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, evidence: SufficientStatistics | None = None
 ) -> Moved:
-    """Each patient cluster's β and γ together, with ν integrated out.
+    """Update each patient cluster's β and γ together, with ν integrated out.
 
-    The proposal is their Gaussian conditional under the base measure, so that only the ratio of
-    the DPP determinants is left to accept on.
+    The independence proposal is their Gaussian conditional under the base measure, so the
+    acceptance ratio is that of the DPP determinants.
+
+    Parameters
+    ----------
+    evidence
+        The clusters' sufficient statistics, if they are already known.
     """
     draw_key, accept_key = jax.random.split(key)
-    evidence = marginal.current_evidence(model.data, state, evidence)
+    evidence = marginal.current_statistics(model.data, state, evidence)
     system = jax.vmap(coefficient_system, (None, 0, 0, 0))(
         model, evidence, state.site_labels, state.gamma
     )
@@ -99,8 +120,10 @@ def update_coefficients(
 
 @fused
 def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
+    """The clusters take turns, because the repulsion between their β couples them."""
+
     def accept(current: Array, inputs: Any) -> tuple[Array, Any]:
-        key, component, atoms, new_atoms, active, theta = inputs
+        key, is_own, atoms, new_atoms, active, theta = inputs
 
         def log_weight(position: tuple[Array, Array]) -> Array:
             repulsion = dpp.log_determinant(position[1], active, theta)
@@ -108,12 +131,12 @@ def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, ma
                 return repulsion
             return repulsion + dpp.log_determinant(position[0], mask, state.theta_beta)
 
-        proposal = jnp.where(component[:, None], beta, current), new_atoms
+        proposal = jnp.where(is_own[:, None], beta, current), new_atoms
         (current, atoms), rate = independence_step(key, (current, atoms), proposal, log_weight)
         return current, (atoms, rate)
 
-    keys, n_components = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
-    inputs = (keys, n_components, state.gamma, gamma, state.site_active, state.theta_gamma)
+    keys, is_own = jax.random.split(key, len(beta)), jnp.eye(len(beta), dtype=bool)
+    inputs = (keys, is_own, state.gamma, gamma, state.site_active, state.theta_gamma)
     beta, (gamma, rates) = lax.scan(accept, state.beta, inputs)
     return Moved(state._replace(beta=beta, gamma=gamma), jnp.mean(rates, where=mask))
 
@@ -121,7 +144,7 @@ def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, ma
 def _theta_step(
     scales: Array, theta_scale: Array, adapting: Array | bool, *, free_count: bool
 ) -> Callable[..., tuple[Array, Tuning, Array]]:
-    """A random walk on the logarithm of a range of repulsion."""
+    """Build a random-walk Metropolis step on the logarithm of a range of repulsion."""
 
     def step(
         key: Array, theta: Array, tuning: Tuning, atoms: Array, active: Array
@@ -141,7 +164,7 @@ def _theta_step(
 def update_theta_beta(
     key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
 ) -> Moved:
-    """The range of repulsion between patient clusters."""
+    """Update the range of repulsion between patient clusters. It is tuned while `adapting`."""
     priors = model.priors
     step = _theta_step(priors.beta.scale, priors.theta_beta_scale, adapting, free_count=False)
     theta, tuning, rate = fused(step)(
@@ -154,7 +177,7 @@ def update_theta_beta(
 def update_theta_gamma(
     key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
 ) -> Moved:
-    """The range of repulsion between site clusters, in each patient cluster."""
+    """Update each range of repulsion between site clusters. It is tuned while `adapting`."""
     priors = model.priors
     step = _theta_step(priors.gamma.scale, priors.theta_gamma_scale, adapting, free_count=True)
     keys = jax.random.split(key, model.options.n_components)
@@ -168,7 +191,13 @@ def update_theta_gamma(
 def update_spatial_effects(
     key: Array, model: BAREBModel, state: State, factor: Factor | None = None
 ) -> State:
-    """Every patient's ν, with any effects of their own, from their Gaussian conditional."""
+    """Draw every patient's ν, and any patient effects, from their Gaussian conditional.
+
+    Parameters
+    ----------
+    factor
+        The result of `marginal.factorise`, if it is already known.
+    """
     data = model.data
     system = noise_of(data).system(data, state)
     factor = gaussian.factorise(system) if factor is None else factor
@@ -182,7 +211,17 @@ def update_spatial_effects(
 def probit_conditional(
     prior: Normal, tooth_means: Array, latents: Array, *, mask: Array | None = None
 ) -> Gaussian:
-    """c given the latents: their Bayesian regression on (1, R μ), over the patients in `mask`."""
+    """The Gaussian conditional of c: the Bayesian regression of the latents on (1, R μ).
+
+    Parameters
+    ----------
+    prior
+        The normal prior of c.
+    tooth_means, latents
+        R μ and the latent variables g, each shaped (teeth, patients).
+    mask
+        The patients to include; all by default.
+    """
     design = jnp.stack([jnp.ones_like(tooth_means), tooth_means])
     design = (design if mask is None else jnp.where(mask, design, 0)).reshape(2, -1)
     precision = design @ design.T + jnp.diag(prior.scale**-2)
@@ -193,9 +232,10 @@ def probit_conditional(
 def update_c(
     key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
 ) -> Moved:
-    """The probit coefficients: given the latents, and then with the latents integrated out.
+    """Draw the probit coefficients given the latents, then update them with those integrated out.
 
-    The first step needs no tuning but is slow when tooth loss is well predicted.
+    The first step (Albert and Chib, 1993) needs no tuning, but mixes slowly when tooth loss is well
+    predicted. The second is a Metropolis step, which is tuned while `adapting`.
     """
     assert state.tooth_latents is not None and state.tuning.c is not None
     draw_key, walk_key = jax.random.split(key)
@@ -216,6 +256,6 @@ def update_c(
 
 
 def update_tooth_latents(key: Array, model: BAREBModel, state: State) -> State:
-    """The probit latents g: positive for a missing tooth, negative for a present one."""
+    """Draw the probit's latent variables g: positive for a missing tooth, else negative."""
     latents = present(model.data.teeth).draw_latents(key, means.probits(model.data, state))
     return state._replace(tooth_latents=latents.T)

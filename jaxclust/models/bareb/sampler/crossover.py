@@ -1,8 +1,9 @@
-"""Crossover of two site clusters: they trade the sites above a cut in one covariate.
+"""A crossover move: two site clusters exchange their sites above a cut in one covariate.
 
-With a jaw indicator, a site cluster pairs a level of the upper jaw with one of the lower. Other
-pairings fit as well, but moves of single sites cannot reach them. The same holds for two lines that
-cross. The trade is its own reverse, and both atoms are then drawn from their conditional.
+With a jaw indicator, a site cluster pairs a level of the upper jaw with one of the lower jaw. Other
+pairings fit equally well, but single-site updates cannot reach them. The same holds for two
+regression lines that cross. The exchange is its own reverse, and both atoms are then drawn from
+their conditional.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler.marginal import SufficientStatistics
 from jaxclust.models.bareb.sampler.site_clusters import SiteClusters, SitePrior, in_each_cluster
 from jaxclust.models.bareb.sampler.split_merge import gain, step_conditional
 from jaxclust.models.bareb.sampler.state import BAREBModel, State
@@ -22,25 +23,23 @@ from jaxclust.numerics.metropolis import acceptance_probability, select
 
 
 def _cross_over(
-    key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, evidence: Evidence
+    key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, statistics: SufficientStatistics
 ) -> tuple[SiteClusters, Array]:
     labels, active, gamma = clusters
     uniform_key, normal_key = jax.random.split(key)
-    uniforms, n_components = random.uniform(uniform_key, (5,)), jnp.arange(len(active))
-    first = random.choose(uniforms[0], jnp.zeros(len(n_components)), active)
-    second = random.choose(
-        uniforms[1], jnp.zeros(len(n_components)), active & (n_components != first)
-    )
+    uniforms, components = random.uniform(uniform_key, (5,)), jnp.arange(len(active))
+    first = random.choose(uniforms[0], jnp.zeros(len(components)), active)
+    second = random.choose(uniforms[1], jnp.zeros(len(components)), active & (components != first))
     varies = z.max(axis=0) > z.min(axis=0)
     values = z[:, random.choose(uniforms[2], jnp.zeros(len(varies)), varies)]
     cut = values[random.choose(uniforms[3], jnp.zeros(len(values)), values < values.max())]
     members = (labels == first) | (labels == second)
-    traded = jnp.where(members & (values > cut), first + second - labels, labels)
+    exchanged = jnp.where(members & (values > cut), first + second - labels, labels)
 
     # Expand the likelihood about the point where all members have the first atom.
     origin = gamma[first]
-    score = evidence.site_score - evidence.weigh(
-        members * (product(z, origin) - evidence.site_means)
+    score = statistics.site_score - statistics.weigh(
+        members * (product(z, origin) - statistics.site_means)
     )
     present = jnp.concatenate([jnp.zeros_like(origin), gamma[second] - origin])
     noise = random.normal(normal_key, present.shape)
@@ -48,16 +47,16 @@ def _cross_over(
     def weigh(labels: Array, is_new: Array) -> tuple[Array, Array]:
         """The step of the atoms, and its likelihood over its proposal density."""
         design = jnp.concatenate([(labels == first) * z.T, (labels == second) * z.T])
-        precision, own_score = product(design, evidence.weigh(design)), product(design, score)
+        precision, own_score = product(design, statistics.weigh(design)), product(design, score)
         conditional = step_conditional(precision, own_score, prior.base, origin)
         step = jnp.where(is_new, conditional.transform(noise), present)
         return step, gain(step, precision, own_score) - conditional.log_density(step)
 
-    steps, weights = jax.vmap(weigh)(jnp.stack([labels, traded]), jnp.array([False, True]))
+    steps, weights = jax.vmap(weigh)(jnp.stack([labels, exchanged]), jnp.array([False, True]))
     atoms = origin + steps[1].reshape(2, -1)
-    gamma = jnp.where((n_components == first)[:, None], atoms[0], gamma)
+    gamma = jnp.where((components == first)[:, None], atoms[0], gamma)
     proposal = SiteClusters(
-        traded, active, jnp.where((n_components == second)[:, None], atoms[1], gamma)
+        exchanged, active, jnp.where((components == second)[:, None], atoms[1], gamma)
     )
     rate = acceptance_probability(weights[1] - weights[0] + prior.log_ratio(proposal, clusters))
     # The urn has no empty clusters.
@@ -67,7 +66,7 @@ def _cross_over(
 
 
 def cross_over(
-    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, statistics: SufficientStatistics | None = None
 ) -> Moved:
     """Propose one crossover in every patient cluster."""
-    return in_each_cluster(_cross_over, key, model, state, evidence)
+    return in_each_cluster(_cross_over, key, model, state, statistics)

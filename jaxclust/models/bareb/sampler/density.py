@@ -1,4 +1,4 @@
-"""The joint density, written apart from the sampler so that each checks the other."""
+"""The joint density, written independently of the sampler so that each can test the other."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxclust.models.bareb.sampler import frailty, free_effects
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
 from jaxclust.models.bareb.sampler.means import full_means, probits
 from jaxclust.models.bareb.sampler.noise import noise_of
@@ -18,16 +17,11 @@ from jaxclust.priors import dpp
 
 
 def log_likelihood(model: BAREBModel, state: State) -> Array:
-    """log p(y, g, ν, a | the rest), up to a constant; -inf if a latent contradicts the data."""
+    """The log of p(y, g, ν, a | the rest) up to a constant; -inf if g contradicts the data."""
     data, dist = model.data, late_import("numpyro.distributions")
     means, system = full_means(data, state), noise_of(data).system(data, state)
     precision = system.per_scale(jnp.where(data.observed > 0, system.precision, 1))
     total = data.total(data.observed * dist.Normal(means, precision**-0.5).log_prob(system.values))
-    if data.robust is not None and data.robust.lower is not None:
-        inside = (data.robust.lower <= system.values) & (
-            system.values <= present(data.robust.upper)
-        )
-        total = jnp.where(jnp.all(inside, where=data.masked(data.observed) > 0), total, -jnp.inf)
     scales = jnp.ones(len(data.x)) if system.scales is None else system.scales
     if (spatial := system.spatial) is not None:
         effects = data.to_blocks(present(state.spatial_effects))
@@ -45,7 +39,7 @@ def log_likelihood(model: BAREBModel, state: State) -> Array:
 
 
 def log_prior(model: BAREBModel, state: State) -> Array:
-    """Of all but ν, a and g. Each cluster's atoms count as a set, and φ is integrated out."""
+    """The log prior of the clusters and of c. Atoms count as sets, and φ is integrated out."""
     dist = late_import("numpyro.distributions")
     priors, mask = model.priors, patient_mask(model)
     log_weights = jnp.where(mask, state.log_weights, 0)
@@ -53,21 +47,13 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     total += model.data.total(log_weights[state.patient_labels])
     total += jnp.sum(dist.Normal(*priors.beta).log_prob(state.beta), where=mask[:, None])
     total += jnp.sum(_log_site_prior(model, state), where=mask)
-    total += noise_of(model.data).log_prior(model, state)
     if state.theta_beta is not None:
         total += dist.HalfNormal(priors.theta_beta_scale).log_prob(state.theta_beta)
         total += dpp.log_repulsion(
             state.beta, mask, state.theta_beta, priors.beta.scale, free_count=False
         )
-    if state.sigma2_site is not None and state.site_effects is not None:
-        shape = free_effects.VARIANCE_SHAPE
-        square = dist.Gamma(shape, shape / present(priors.robust).site_effect_scale ** 2)
-        effects = dist.Normal(0, jnp.sqrt(state.sigma2_site)).log_prob(state.site_effects.T)
-        total += jnp.sum(square.log_prob(state.sigma2_site) + effects.sum(axis=0), where=mask)
     if state.c is not None:
         total += dist.Normal(*priors.c).log_prob(state.c).sum()
-    if state.frailties is not None:
-        total += frailty.log_prior(model, state)
     return total
 
 

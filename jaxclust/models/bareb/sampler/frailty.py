@@ -1,10 +1,10 @@
 """Tooth loss for reasons that the response does not show, such as caries or a denture.
 
-The probit gains an effect t ~ N(0, s²) for each tooth, and T f_i for frailties f_i of each patient.
-Without them, only absurd means at the lost sites could explain a toothless jaw, and patient
-clusters would be spent on those. Given the latents g this is a linear mixed model in which all
-patients have one covariance, I + T Ω Tᵀ. The columns of T are orthogonal. `update_tooth_loss`
-replaces `conditionals.update_c`.
+The probit gains an effect t ~ N(0, s²) for each tooth, and a term T f_i for each patient's
+frailties f_i. Without them, only extreme means at the lost sites could explain a toothless jaw, and
+patient clusters would form to supply those. Given the latent variables g, this is a linear mixed
+model in which all patients have the covariance I + T Ω Tᵀ. The columns of T are orthogonal.
+`update_tooth_loss` replaces `conditionals.update_c`.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from jaxclust.numerics.metropolis import acceptance_probability
 
 ToothMeans = Float[Array, "teeth patients"]
 
-# A round costs little beside the rest of a sweep, and the latents hold the frailties back.
+# Conditioning on the latent variables makes the frailties mix slowly, and a round is cheap.
 _ROUNDS = 3
 
 
@@ -39,7 +39,7 @@ def _scale(model: BAREBModel) -> Array:
 
 
 def start(model: BAREBModel, state: State) -> State:
-    """Add the frailties to a first state."""
+    """Add tooth effects and frailties to an initial state."""
     (n_teeth, count), dtype = _loadings(model).shape, state.beta.dtype
     return state._replace(
         tooth_effects=jnp.zeros(n_teeth, dtype),
@@ -57,13 +57,13 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     return total + model.data.total(own.T)
 
 
-def _surprise(model: BAREBModel, state: State, means: ToothMeans) -> ToothMeans:
+def _probit_errors(model: BAREBModel, state: State, means: ToothMeans) -> ToothMeans:
     assert state.c is not None and state.tooth_latents is not None
     return state.tooth_latents.T - probit_offsets(model.data, state) - state.c[1] * means
 
 
 def draw_coefficients(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
-    """c and the teeth's effects with the frailties integrated out, and then the frailties."""
+    """Draw c and the tooth effects with the frailties integrated out, and then the frailties."""
     assert state.sigma2_frailty is not None and state.tooth_latents is not None
     data, loadings, prior = model.data, _loadings(model), model.priors.c
     (n_teeth, n_patients), latents = means.shape, data.masked(state.tooth_latents.T)
@@ -86,24 +86,24 @@ def draw_coefficients(key: Array, model: BAREBModel, state: State, means: ToothM
     whitened = lapack.solve_lower(root, information + centre / scale**2)
     drawn = lapack.solve_lower(root, whitened + noise[: len(root)], transposed=True)
     state = state._replace(c=drawn[:: len(root) - 1], tooth_effects=drawn[1:-1], frailties=None)
-    frailties = variances * (_surprise(model, state, means).T @ loadings)
+    frailties = variances * (_probit_errors(model, state, means).T @ loadings)
     frailties += jnp.sqrt(variances) * noise[len(root) :].reshape(frailties.shape)
     return state._replace(frailties=frailties)
 
 
 def draw_variances(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> Moved:
-    """Ω given the frailties, and again given them in units of their spread (Yu and Meng, 2011)."""
+    """Update Ω in the centred and then the non-centred parameterisation (Yu and Meng, 2011)."""
     assert state.sigma2_frailty is not None and state.frailties is not None
-    gamma_key, verdict_key, normal_key = jax.random.split(key, 3)
+    gamma_key, test_key, normal_key = jax.random.split(key, 3)
     data, loadings, scale = model.data, _loadings(model), _scale(model)
     old, squares = state.sigma2_frailty, data.masked(state.frailties.T**2).sum(axis=1)
     new = squares / (2 * random.gamma(gamma_key, jnp.full_like(old, data.n_counted / 2)))
     rates = acceptance_probability(log_prior_ratio(new, old, scale))
-    variances = jnp.where(random.uniform(verdict_key, old.shape) < rates, new, old)
+    variances = jnp.where(random.uniform(test_key, old.shape) < rates, new, old)
 
-    # A half-normal spread is the size of a normal coefficient.
+    # A half-normal standard deviation is the absolute value of a normal regression coefficient.
     standard = state.frailties / jnp.sqrt(variances)
-    along = data.masked(_surprise(model, state._replace(frailties=None), means)).T @ loadings
+    along = data.masked(_probit_errors(model, state._replace(frailties=None), means)).T @ loadings
     precision = jnp.sum(loadings**2, axis=0) * squares / variances + scale**-2
     spreads = jnp.sum(standard * along, axis=0) / precision
     spreads += random.normal(normal_key, old.shape) * lax.rsqrt(precision)
@@ -113,24 +113,24 @@ def draw_variances(key: Array, model: BAREBModel, state: State, means: ToothMean
 
 
 def log_prior_ratio(new: Array, old: Array, scale: Array) -> Array:
-    """Of the logarithms of two variances whose roots are half-normal."""
+    """The log prior ratio for the logarithms of two variances with half-normal square roots."""
     return (jnp.log(new / old) - (new - old) / scale**2) / 2
 
 
 def rescale(key: Array, model: BAREBModel, state: State, means: ToothMeans) -> State:
-    """One factor on the whole probit, whose signs it keeps (Liu and Wu, 1999)."""
+    """Multiply the whole probit by one factor, as in parameter expansion (Liu and Wu, 1999)."""
     own = _own(state)
     _, c, teeth, _, variances = own.values()
-    gamma_key, verdict_key = jax.random.split(key)
+    gamma_key, test_key = jax.random.split(key)
     prior, scale = model.priors.c, _scale(model)
-    squares = model.data.total(_surprise(model, state, means) ** 2)
+    squares = model.data.total(_probit_errors(model, state, means) ** 2)
     squares += jnp.sum((c / prior.scale) ** 2)
     squares += (jnp.sum(teeth**2) + variances.sum()) / scale**2
     count = teeth.size * model.data.n_counted + c.size + teeth.size + variances.size
     factor = jnp.sqrt(2 * random.gamma(gamma_key, count / 2) / squares)
     # The proposal is the conditional, if the prior of c is centred on 0.
     rate = acceptance_probability((factor - 1) * jnp.sum(c * prior.centre / prior.scale**2))
-    factor = jnp.where(random.uniform(verdict_key) < rate, factor, 1)
+    factor = jnp.where(random.uniform(test_key) < rate, factor, 1)
     scaled: dict[str, Any] = {name: factor * value for name, value in own.items()}
     return state._replace(**scaled | {"sigma2_frailty": factor**2 * variances})
 
@@ -141,7 +141,7 @@ def _own(state: State) -> dict[str, Any]:
 
 
 def update_tooth_loss(key: Array, model: BAREBModel, state: State) -> Moved:
-    """All of the probit given μ, in a few rounds."""
+    """Update all parameters and latent variables of the probit given μ, in a few rounds."""
     teeth = present(model.data.teeth)
     means = teeth.average(full_means(model.data, state))
 

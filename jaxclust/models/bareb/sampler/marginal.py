@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +20,27 @@ from jaxclust.numerics.fusion import fused
 
 
 def factorise(data: Data, state: State) -> Factor:
-    """It holds for as long as the variances, the scales and c stay as they are."""
+    """Factorise the patients' precisions. They depend only on the variances, scales and c."""
     return gaussian.factorise(noise_of(data).system(data, state))
 
 
 def log_likelihood(data: Data, state: State, means: Means) -> ByCandidate:
-    """log p(y_i, g_i | m_i), given the noise model's latents."""
+    """The log of p(y_i, g_i | m_i), given the noise model's latent variables."""
     return gaussian.log_likelihood(noise_of(data).system(data, state), means)[0]
 
 
 def pointwise_log_likelihood(data: Data, state: State) -> Float[Array, " patients"]:
-    """log p(observed values of patient i), with the patient's label and latents integrated out."""
+    """The log probability of each patient's observed values, with label and effects summed out."""
     by_cluster = noise_of(data).observed_log_likelihood(data, state)
     return data.masked(jax.nn.logsumexp(by_cluster + state.log_weights[:, None], axis=0))
 
 
-class Evidence(NamedTuple):
-    """Each patient cluster's log likelihood, as a quadratic in its β and its sites' z γ.
+class SufficientStatistics(NamedTuple):
+    """Each patient cluster's log likelihood, as a quadratic in its β and its site means z γ.
 
-    It is expanded about `beta` and `site_means`, and holds for as long as the patient labels,
-    the noise model, c and g stay as they are. Fields have a leading axis over patient clusters,
-    except inside a vmap over those.
+    The quadratic is expanded about `beta` and `site_means`. It is valid while the patient labels,
+    the noise model, c and g do not change. Fields have a leading axis over patient clusters, except
+    inside a map over those.
     """
 
     beta: Float[Array, "*components covariates"]
@@ -56,28 +56,30 @@ class Evidence(NamedTuple):
         blocks = vectors.reshape(*vectors.shape[:-1], *self.site_precision.shape[:2])
         return symmetric_product(self.site_precision, blocks).reshape(vectors.shape)
 
-    def moved_to(self, beta: Array, site_means: Array) -> Evidence:
+    def moved_to(self, beta: Array, site_means: Array) -> SufficientStatistics:
         """One cluster's quadratic, expanded about another point."""
         beta_step, site_step = beta - self.beta, site_means - self.site_means
         beta_drop = product(self.beta_precision, beta_step)
         beta_drop += product(self.cross_precision, site_step)
         site_drop = self.weigh(site_step) + product(self.cross_precision.T, beta_step)
-        return Evidence(
+        return SufficientStatistics(
             beta, site_means, self.beta_score - beta_drop, self.site_score - site_drop, *self[4:]
         )
 
 
-def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) -> Evidence:
-    """Sum the patients' evidence by cluster, raised to `power`, given their own effects."""
+def sufficient_statistics(data: Data, state: State, factor: Factor) -> SufficientStatistics:
+    """Sum the patients' log likelihoods by cluster, given their patient effects."""
     blocks, rows, n_patients = data.y.shape
     system, n_components = noise_of(data).system(data, state), len(state.beta)
     spatial, probit = system.spatial, system.probit
-    weights = data.masked(system.per_scale(jnp.full(n_patients, power, data.y.dtype)))
+    weights = data.masked(system.per_scale(jnp.ones(n_patients, data.y.dtype)))
     members = weights * data.members(state.patient_labels, n_components)
     identity = jnp.eye(rows, dtype=data.y.dtype)
-    pull, _ = gaussian.residuals(system, patient_means(data, state)[:, :, None])
+    gradient, _ = gaussian.residuals(system, patient_means(data, state)[:, :, None])
     # The score of m_i, and P_i times a vector of ones.
-    sides = jnp.concatenate([pull, gaussian.weigh(system, jnp.ones_like(pull[..., :1]))], axis=2)
+    sides = jnp.concatenate(
+        [gradient, gaussian.weigh(system, jnp.ones_like(gradient[..., :1]))], axis=2
+    )
 
     if spatial is not None and factor.band is not None:
         sides = spatial.multiply(banded.solve(factor.band, sides).reshape(blocks, rows, -1))
@@ -93,7 +95,7 @@ def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) 
 
     score, level = jnp.unstack(sides.reshape(blocks * rows, 2, n_patients), axis=1)
     covariates = members[:, None] * data.x.T
-    return Evidence(
+    return SufficientStatistics(
         beta=state.beta,
         site_means=atom_means(data, state),
         beta_score=covariates @ score.sum(axis=0),
@@ -104,8 +106,12 @@ def gather_evidence(data: Data, state: State, factor: Factor, power: Any = 1.0) 
     )
 
 
-def current_evidence(data: Data, state: State, evidence: Evidence | None) -> Evidence:
-    """The evidence expanded about `state`; it is gathered anew if none is given."""
-    if evidence is None:
-        return gather_evidence(data, state, factorise(data, state))
-    return fused(jax.vmap(Evidence.moved_to))(evidence, state.beta, atom_means(data, state))
+def current_statistics(
+    data: Data, state: State, statistics: SufficientStatistics | None
+) -> SufficientStatistics:
+    """The `statistics` expanded about `state`. They are computed if None."""
+    if statistics is None:
+        return sufficient_statistics(data, state, factorise(data, state))
+    return fused(jax.vmap(SufficientStatistics.moved_to))(
+        statistics, state.beta, atom_means(data, state)
+    )

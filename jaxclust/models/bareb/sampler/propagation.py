@@ -1,12 +1,13 @@
 """Expectation propagation: a patient's likelihood when values are only known to lie in intervals.
 
 A rounded response and a tooth's probit latent are such values, and their joint probability has no
-closed form. Each interval gets a Gaussian stand-in that gives its value the right mean and variance
-given all the others. The result does not change, to first order, with errors in the stand-ins, so
-those of one draw serve its neighbours. The patient's scale τ is integrated out through the inverse
-gamma kernel that matches the likelihood's value, slope and curvature at its mode.
+closed form. Each interval is replaced by a Gaussian pseudo-observation that gives its value the
+right mean and variance given all the others. To first order the result does not depend on errors in
+the pseudo-observations, so those of one draw can be used for similar draws. The patient's scale τ
+is integrated out under the inverse gamma kernel that matches the likelihood's value, slope and
+curvature at its mode.
 
-The sampler uses none of this. It serves scores and predictions, and is exact without intervals.
+Only scores and predictions use this approximation, which is exact if there are no intervals.
 
 References
 ----------
@@ -22,35 +23,43 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxclust.models.bareb.sampler import gaussian
-from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Probit, Spread, System
+from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Covariances, Probit, System
 from jaxclust.models.bareb.sampler.means import Means, probit_offsets
-from jaxclust.models.bareb.sampler.state import Approximation, Data, SiteValues, State
+from jaxclust.models.bareb.sampler.state import Approximation, Data, RobustData, SiteValues, State
 from jaxclust.numerics import intervals
 from jaxclust.numerics.transforms import positive_log
 
-# All stand-ins move at once, and would overshoot in a run of lost teeth or of zeros.
+# The parallel updates are damped, since they overshoot in a run of lost teeth or of zeros.
 _STEP = 0.75
-# A value that is certain to lie in its interval still gets a stand-in of finite variance.
+# A value that is certain to lie in its interval still gets a finite pseudo-variance.
 _LEAST_SHRINKAGE = 1e-7
 
 
 class Posterior(NamedTuple):
-    """Of μ_i and the probits, at the scale's mode; so many `readings` inform the scale."""
+    """The posterior of μ_i and of the probits, with the patient's scale at its mode.
+
+    `readings` is the effective number of observations that inform the scale.
+    """
 
     mean: SiteValues
     probits: Array
-    spread: Spread
+    covariances: Covariances
     scales: Array
     readings: Array
 
 
+def _robust_data(data: Data) -> RobustData:
+    """The paper's model is scored as a robust one with every part off."""
+    return data.robust or RobustData()
+
+
 def begin(data: Data) -> Approximation:
-    """A rounded value at its centre, with the variance of a uniform."""
+    """The first approximation: each rounded value at its centre, with a uniform's variance."""
     variances = latents = latent_variances = None
-    ones = jnp.ones_like(data.y[0, 0])
-    constant = 0 * ones if data.robust is None else data.robust.log_jacobian
-    if data.robust is not None and data.robust.upper is not None:
-        widths = 2 * (data.robust.upper - data.y)
+    robust, ones = _robust_data(data), jnp.ones_like(data.y[0, 0])
+    constant = robust.log_jacobian * ones
+    if robust.upper is not None:
+        widths = 2 * (robust.upper - data.y)
         variances = widths**2 / 12
         constant += jnp.sum(data.observed * jnp.log(widths), axis=(0, 1))
     if data.teeth is not None:
@@ -60,61 +69,65 @@ def begin(data: Data) -> Approximation:
     return Approximation(data.y, variances, latents, latent_variances, constant, ones, ones, count)
 
 
-def _system(data: Data, base: System, state: State, guess: Approximation) -> System:
-    """`base`, with the stand-ins for its readings and its scales."""
+def _system(data: Data, base: System, state: State, current: Approximation) -> System:
+    """The system `base`, with the pseudo-observations and scales of the approximation."""
     precision, probit = base.precision, None
-    if guess.variances is not None:
-        precision /= 1 + precision * guess.variances / guess.scales
-    variances = guess.scales / (precision + 1 - data.observed)
-    volume = jnp.sum(data.observed * positive_log(2 * jnp.pi * variances), axis=(0, 1))
-    if data.teeth is not None and guess.latents is not None and state.c is not None:
-        assert guess.latent_variances is not None
+    if current.variances is not None:
+        precision /= 1 + precision * current.variances / current.scales
+    variances = current.scales / (precision + 1 - data.observed)
+    normaliser = jnp.sum(data.observed * positive_log(2 * jnp.pi * variances), axis=(0, 1))
+    if data.teeth is not None and current.latents is not None and state.c is not None:
+        assert current.latent_variances is not None
         probit = Probit(
             data.teeth,
-            guess.latents - probit_offsets(data, state._replace(frailties=None)),
+            current.latents - probit_offsets(data, state._replace(frailties=None)),
             state.c[1],
-            guess.scales / (1 + guess.latent_variances),
-            None if data.robust is None else data.robust.tooth_loadings,
+            current.scales / (1 + current.latent_variances),
+            _robust_data(data).tooth_loadings,
             state.sigma2_frailty,
         )
-    return System(guess.values, precision, volume, probit, base.spatial, base.effects, guess.scales)
+    return System(
+        current.values, precision, normaliser, probit, base.spatial, base.effects, current.scales
+    )
 
 
 def log_likelihood(
     data: Data,
     base: System,
     state: State,
-    guess: Approximation,
+    current: Approximation,
     means: Means,
 ) -> ByCandidate:
-    """log p(patient i's data | m_i) on the data's own scale, with all else of i integrated out."""
-    total, squares = gaussian.log_likelihood(_system(data, base, state, guess), means)
-    total += guess.log_constant
+    """The log of p(patient i's data | m_i) on the data's scale, with the latents integrated out."""
+    total, squares = gaussian.log_likelihood(_system(data, base, state, current), means)
+    total += current.log_constant
     if (df := state.df) is None:
         return total
-    squares, shape = guess.share * squares, (df + guess.readings) / 2
-    total += (squares + guess.readings * jnp.log(2 * guess.scales / df)) / 2
-    return total + gammaln(shape) - gammaln(df / 2) - shape * jnp.log1p(squares * guess.scales / df)
+    squares, shape = current.share * squares, (df + current.readings) / 2
+    total += (squares + current.readings * jnp.log(2 * current.scales / df)) / 2
+    return (
+        total + gammaln(shape) - gammaln(df / 2) - shape * jnp.log1p(squares * current.scales / df)
+    )
 
 
-class _Readings(NamedTuple):
-    """Stand-ins that read `mean`, whose conditional variance is `spread`, through `noise`."""
+class _Factors(NamedTuple):
+    """Pseudo-observations of a noisy quantity, and its posterior `mean` and `variance`."""
 
     values: Array
     variances: Array
     noise: Array
     prior_mean: Array
     mean: Array
-    spread: Array
+    variance: Array
 
     def _cavity(self) -> tuple[Array, Array]:
-        """The mean and variance of the noisy value given the other readings."""
+        """The cavity distribution: the noisy value's mean and variance given all the others."""
         total = self.noise + self.variances
-        others = self.spread / jnp.maximum(1 - self.spread / total, 1e-6)
+        others = self.variance / jnp.maximum(1 - self.variance / total, 1e-6)
         return self.mean - others * (self.values - self.mean) / total, others + self.noise
 
     def matched(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        """Better values and variances for these intervals, and the log of each one's constant."""
+        """The moment-matched values and variances for these intervals, and their log constants."""
         centre, variance = self._cavity()
         sd = jnp.sqrt(variance)
         within = intervals.moments((lower - centre) / sd, (upper - centre) / sd)
@@ -128,7 +141,7 @@ class _Readings(NamedTuple):
         return values, variances, within.log_mass + misfit / 2
 
     def scale_terms(self, *, noise_scales: bool) -> Array:
-        """Each reading's squares, their part that τ governs, its weight for τ, and that squared."""
+        """Terms of τ's likelihood: squares, their part that scales, a weight and its square."""
         variance = self._cavity()[1]
         force = (self.values - self.mean) / (self.noise + self.variances)
         scaled = self.mean - self.prior_mean + noise_scales * self.noise * force
@@ -142,41 +155,40 @@ def refine(
     data: Data,
     base: System,
     state: State,
-    guess: Approximation,
+    current: Approximation,
     means: SiteValues,
 ) -> tuple[Approximation, Posterior]:
-    """One step towards the best stand-ins, and the posterior under the given ones."""
-    system = _system(data, base, state, guess)
+    """One step of expectation propagation. Also returns the posterior before the step."""
+    system = _system(data, base, state, current)
     factor = gaussian.factorise(system)
     deviations, effects = gaussian.deviations(system, factor, means)
     mean, probits = means + deviations, jnp.zeros_like(means[0, :1])
-    spread, seen = gaussian.conditional_spread(system, factor), data.observed > 0
-    noise = guess.scales / jnp.where(seen, base.precision, 1)
-    extra = jnp.zeros_like(noise) if guess.variances is None else guess.variances
-    sites = _Readings(guess.values, extra, noise, means, mean, seen * spread.site)
+    covariances, seen = gaussian.conditional_covariances(system, factor), data.observed > 0
+    noise = current.scales / jnp.where(seen, base.precision, 1)
+    extra = jnp.zeros_like(noise) if current.variances is None else current.variances
+    sites = _Factors(current.values, extra, noise, means, mean, seen * covariances.site)
     terms = jnp.sum(seen * sites.scale_terms(noise_scales=True), axis=(1, 2))
-    better = guess
-    constant = 0 * guess.readings if data.robust is None else data.robust.log_jacobian
-    if data.robust is not None and data.robust.lower is not None:
-        assert data.robust.upper is not None
-        values, variances, logs = sites.matched(data.robust.lower, data.robust.upper)
+    better, robust = current, _robust_data(data)
+    constant = robust.log_jacobian * jnp.ones_like(current.readings)
+    if robust.lower is not None and robust.upper is not None:
+        values, variances, logs = sites.matched(robust.lower, robust.upper)
         better = better._replace(values=seen * values, variances=seen * variances)
         constant += jnp.sum(logs, axis=(0, 1), where=seen)
     if (probit := system.probit) is not None:
-        assert guess.latents is not None and guess.latent_variances is not None
-        teeth, ones = probit.teeth, jnp.ones_like(guess.latents)
-        before = guess.latents - probit.surprise(means[:, :, None])[:, 0]
+        assert current.latents is not None and current.latent_variances is not None
+        teeth, ones = probit.teeth, jnp.ones_like(current.latents)
+        before = current.latents - probit.errors(means[:, :, None])[:, 0]
         frail = 0.0 if effects is None else gaussian.frailty_terms(probit, effects.T)
         probits = before + probit.slope * teeth.average(deviations) + frail
-        lost = _Readings(
-            guess.latents, guess.latent_variances, ones, before, probits, spread.probit
+        lost = _Factors(
+            current.latents, current.latent_variances, ones, before, probits, covariances.probit
         )
         terms += lost.scale_terms(noise_scales=False).sum(axis=1)
         if probit.variances is not None and effects is not None:
             # The frailties do not grow with the scale either.
             own = slice(-len(probit.variances), None)
             squares = jnp.sum(effects[:, own] ** 2 / probit.variances, axis=1)
-            weight = jnp.sum(1 - spread.effects[own].T / probit.variances, axis=1)
+            weight = jnp.sum(1 - covariances.effects[own].T / probit.variances, axis=1)
             terms -= jnp.stack([0 * squares, squares, weight, 0 * weight])
         bounds = jnp.where(teeth.missing, 0, -jnp.inf), jnp.where(teeth.missing, jnp.inf, 0)
         values, variances, logs = lost.matched(*bounds)
@@ -187,8 +199,8 @@ def refine(
         squares, scaled, weight, curvature = jnp.maximum(terms, 1e-12)
         kept = jnp.minimum(curvature / weight, 1)
         better = better._replace(
-            scales=(df + guess.scales * scaled) / (df + weight),
+            scales=(df + current.scales * scaled) / (df + weight),
             share=kept * scaled / squares,
             readings=jnp.maximum(weight - (1 - kept) * scaled, 0),
         )
-    return better, Posterior(mean, probits, spread, guess.scales, better.readings)
+    return better, Posterior(mean, probits, covariances, current.scales, better.readings)

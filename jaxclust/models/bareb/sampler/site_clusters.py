@@ -1,8 +1,8 @@
-"""The updates of the site clusters within each patient cluster, with ν and φ integrated out.
+"""Updates of the site clusters within each patient cluster, with ν and φ integrated out.
 
-The atoms of a patient cluster are a set, stored in whichever slots are active. As a set they have
-the density det C · ∏ q(γ_d), without the D! of an ordered list. New atoms are drawn directly,
-so no move has a Jacobian.
+The atoms of a patient cluster form a set, stored in the active components. As a set they have the
+density det C · ∏ q(γ_d), without the factor D! of an ordered list. New atoms are drawn directly, so
+no move has a Jacobian.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxclust.models.bareb.sampler import marginal
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
-from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler.marginal import SufficientStatistics
 from jaxclust.models.bareb.sampler.state import BAREBModel, State
 from jaxclust.models.blocks import Moved
 from jaxclust.numerics import coupled_labels, random
@@ -42,20 +42,20 @@ class SiteClusters(NamedTuple):
 
 
 class SitePrior(NamedTuple):
-    """Their prior: the DPP with Dirichlet weights, or the Pólya urn if `theta` is None."""
+    """The site clusters' prior: a DPP with Dirichlet weights, or an urn if `theta` is None."""
 
     base: Normal
     concentration: Float[Array, ""]
     theta: Float[Array, ""] | None
 
     def log_density(self, clusters: SiteClusters) -> Float[Array, ""]:
-        """Up to a factor that depends on θ alone."""
+        """The log prior density, up to a term that depends only on θ."""
         sizes, active, alpha = clusters.sizes(), clusters.active, self.concentration
         atoms = self.base.log_density(clusters.gamma)
         if self.theta is None:
             return jnp.sum(atoms + jnp.log(alpha) + gammaln(jnp.maximum(sizes, 1)), where=active)
         mass = alpha * active.sum()
-        # One call, as each is long to compile.
+        # All arguments share one call of gammaln, which is slow to compile.
         terms = gammaln(jnp.append(alpha + sizes, jnp.stack([alpha, mass, mass + sizes.sum()])))
         labels = jnp.sum(atoms + terms[:-3] - terms[-3], where=active) + terms[-2] - terms[-1]
         return labels + dpp.log_determinant(clusters.gamma, active, self.theta)
@@ -68,26 +68,32 @@ class SitePrior(NamedTuple):
         return self.base.centre + self.base.scale * random.normal(key, shape)
 
 
-SiteMove = Callable[[Array, SiteClusters, SitePrior, Array, Evidence], tuple[SiteClusters, Array]]
+SiteMove = Callable[
+    [Array, SiteClusters, SitePrior, Array, SufficientStatistics], tuple[SiteClusters, Array]
+]
 
 
 def in_each_cluster(
-    move: SiteMove, key: Array, model: BAREBModel, state: State, evidence: Evidence | None
+    move: SiteMove,
+    key: Array,
+    model: BAREBModel,
+    state: State,
+    statistics: SufficientStatistics | None,
 ) -> Moved:
-    """Run `move(key, clusters, prior, z, evidence)` in every patient cluster."""
+    """Run `move(key, clusters, prior, z, statistics)` in every patient cluster."""
     data, priors = model.data, model.priors
 
     def one(
-        key: Array, clusters: SiteClusters, theta: Array | None, evidence: Evidence
+        key: Array, clusters: SiteClusters, theta: Array | None, statistics: SufficientStatistics
     ) -> tuple[SiteClusters, Array]:
         prior = SitePrior(priors.gamma, priors.site_concentration, theta)
-        return move(key, clusters, prior, data.z, evidence)
+        return move(key, clusters, prior, data.z, statistics)
 
     inputs = (
         jax.random.split(key, model.options.n_components),
         SiteClusters(state.site_labels[:, data.order.ravel()], state.site_active, state.gamma),
         state.theta_gamma,
-        marginal.current_evidence(data, state, evidence),
+        marginal.current_statistics(data, state, statistics),
     )
 
     def in_turn(used: Array, inputs: Any) -> tuple[SiteClusters, Array]:
@@ -103,15 +109,15 @@ def in_each_cluster(
 
 
 def _draw_labels(
-    key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, evidence: Evidence
+    key: Array, clusters: SiteClusters, prior: SitePrior, z: Array, statistics: SufficientStatistics
 ) -> tuple[SiteClusters, Array]:
     atom_key, key = jax.random.split(key)
     (labels, active, gamma), alpha = clusters, prior.concentration
     if prior.theta is None:
-        # Empty slots stand in for new clusters, as in Neal's Algorithm 8.
+        # Empty components are the auxiliary clusters of Algorithm 8 of Neal (2000).
         gamma = jnp.where(active[:, None], gamma, prior.draw_atoms(atom_key, gamma.shape))
-    shifts = product(gamma, z) - evidence.site_means[:, None]
-    coupling = coupled_labels.Coupling(shifts, evidence.site_score, evidence.site_precision)
+    shifts = product(gamma, z) - statistics.site_means[:, None]
+    coupling = coupled_labels.Coupling(shifts, statistics.site_score, statistics.site_precision)
 
     def urn(sizes: Array) -> Array:
         return jnp.where(sizes > 0, sizes, alpha / jnp.sum(sizes == 0))
@@ -125,10 +131,10 @@ def _draw_labels(
 
 
 def update_site_labels(
-    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, statistics: SufficientStatistics | None = None
 ) -> State:
-    """Each site's cluster. Neighbours, and sites of one tooth, depend on each other."""
-    return in_each_cluster(_draw_labels, key, model, state, evidence).state
+    """Draw each site's cluster in turn, allowing for the dependence between nearby sites."""
+    return in_each_cluster(_draw_labels, key, model, state, statistics).state
 
 
 def log_birth_ratio(prior: SitePrior, born: SiteClusters, before: SiteClusters) -> Array:
@@ -139,10 +145,10 @@ def log_birth_ratio(prior: SitePrior, born: SiteClusters, before: SiteClusters) 
 
 
 def _birth_or_death(
-    key: Array, clusters: SiteClusters, prior: SitePrior, _: Array, __: Evidence
+    key: Array, clusters: SiteClusters, prior: SitePrior, _: Array, __: SufficientStatistics
 ) -> tuple[SiteClusters, Array]:
     atom_key, uniform_key = jax.random.split(key)
-    kind, pick, verdict = random.uniform(uniform_key, (3,))
+    kind, pick, test = random.uniform(uniform_key, (3,))
     birth = kind < 0.5
     labels, active, gamma = clusters
     candidates = jnp.where(birth, ~active, active & (clusters.sizes() == 0))
@@ -155,11 +161,11 @@ def _birth_or_death(
     )
     log_ratio = log_birth_ratio(prior, more, fewer)
     rate = acceptance_probability(jnp.where(birth, log_ratio, -log_ratio)) * candidates.any()
-    return select(verdict < rate, select(birth, more, fewer), clusters), rate
+    return select(test < rate, select(birth, more, fewer), clusters), rate
 
 
 def birth_or_death(
-    key: Array, model: BAREBModel, state: State, evidence: Evidence | None = None
+    key: Array, model: BAREBModel, state: State, statistics: SufficientStatistics | None = None
 ) -> Moved:
-    """Add or remove a site cluster that has no sites."""
-    return in_each_cluster(_birth_or_death, key, model, state, evidence)
+    """Propose to add or remove an empty site cluster (Richardson and Green, 1997)."""
+    return in_each_cluster(_birth_or_death, key, model, state, statistics)

@@ -1,4 +1,4 @@
-"""Starting values: a search among the patients, then regression lines through their site means."""
+"""Starting values: a search for patient clusters, then regressions through their site means."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxclust.models.bareb.sampler import frailty, free_effects
 from jaxclust.models.bareb.sampler.conditionals import patient_mask
-from jaxclust.models.bareb.sampler.noise import noise_of
 from jaxclust.models.bareb.sampler.state import BAREBModel, State, Tunings
 from jaxclust.models.protocol import present
 from jaxclust.numerics import banded, random
@@ -21,8 +19,8 @@ from jaxclust.priors.normal import Normal
 
 _SITE_CLUSTERS = 5
 _LINE_RESTARTS = 32
-# What is smooth along a patient's sites is mostly spatial effect and covariates, so the search
-# takes most of it out. The smoother is a typical CAR term, in units of the noise variance.
+# The smooth part of a patient's chart is mostly spatial effects and covariates, so the search
+# removes most of it. The smoother is a typical CAR term, in units of the noise variance.
 _SMOOTH_SHARE = 0.7
 _SMOOTHER_RHO, _SMOOTHER_PRECISION = 0.99, 3.0
 
@@ -39,9 +37,10 @@ def _regress(design: Array, weights: Array, response: Array, prior: Normal) -> A
 def _fit_lines(
     key: Array, z: Array, weights: Array, means: Array, prior: Normal, n_lines: int
 ) -> tuple[Array, Array]:
-    """Site labels and atoms: the best of many k-regressions, each begun through a few sites.
+    """Site labels and atoms from the best of many runs of k-regressions (Späth, 1979).
 
-    Clusters that cut across the true lines are a trap which splits and merges rarely leave.
+    The restarts avoid clusters that cut across the true lines, a local mode that splits and merges
+    rarely leave.
     """
     n_sites, size = z.shape
 
@@ -73,8 +72,8 @@ def _two_way_fit(y: Array, observed: Array, members: Array) -> tuple[Array, Arra
     return lax.fori_loop(0, 4, alternate, (levels, jnp.zeros_like(members.T @ y)))
 
 
-def _profiles(model: BAREBModel, y: Array, observed: Array) -> Array:
-    """What sets each patient apart, with roughly independent errors of unit variance."""
+def _profiles(model: BAREBModel, y: Array, observed: Array, unequal_variances: bool) -> Array:
+    """Each patient's residual profile, with roughly independent errors of unit variance."""
     data = model.data
     counted = data.masked(jnp.ones_like(y[:, 0]))
     levels, sites = _two_way_fit(y, observed, counted[:, None])
@@ -90,21 +89,23 @@ def _profiles(model: BAREBModel, y: Array, observed: Array) -> Array:
         smooth = banded.solve(banded.factorise(band, data.observed), by_block).reshape(y.T.shape).T
     squares = jnp.sum(observed * (errors - smooth) ** 2) + model.priors.sigma2.scale
     precision = observed.sum() / squares
-    if (parts := model.options.robust) is not None and parts.patient_scale:
-        # A patient with a wide scatter must not pass for a pattern.
+    if unequal_variances:
+        # A patient with a large variance must not be mistaken for a cluster.
         own = jnp.sum(observed * (errors - smooth) ** 2, axis=1) + 10 / precision
         precision = ((observed.sum(axis=1) + 10) / own)[:, None]
     return observed * (errors - _SMOOTH_SHARE * smooth) * jnp.sqrt(precision)
 
 
-def initial_state(key: Array, model: BAREBModel) -> State:
+def initial_state(key: Array, model: BAREBModel, *, unequal_variances: bool = False) -> State:
+    """The clusters, coefficients and probit of a first state. Its σ² is the residual variance."""
     data, priors, options = model.data, model.priors, model.options
     n_sites = len(data.z)
     y, observed = (data.masked(a).reshape(n_sites, -1).T for a in (data.y, data.observed))
     mask = patient_mask(model)
     label_key, line_key, jitter_key = jax.random.split(quick_key(key), 3)
 
-    labels = search_rows(label_key, _profiles(model, y, observed), observed, mask)
+    profiles = _profiles(model, y, observed, unequal_variances)
+    labels = search_rows(label_key, profiles, observed, mask)
     members = data.members(labels, options.n_components).T
     levels, sites = _two_way_fit(y, observed, members)
     errors = observed * (y - levels[:, None] - members @ sites)
@@ -129,7 +130,7 @@ def initial_state(key: Array, model: BAREBModel) -> State:
     )
     gamma = jnp.pad(gamma, ((0, 0), (0, options.n_site_components - n_lines), (0, 0)))
 
-    # Atoms without data would coincide, which the DPP forbids; so would a wide range of repulsion.
+    # Atoms without data would coincide, and the DPP gives such atoms zero density.
     jitter = 1e-3 * random.normal(jitter_key, (beta.size + gamma.size,))
     beta += priors.beta.scale * jitter[: beta.size].reshape(beta.shape)
     gamma += priors.gamma.scale * jitter[beta.size :].reshape(gamma.shape)
@@ -168,9 +169,4 @@ def initial_state(key: Array, model: BAREBModel) -> State:
         c = jnp.stack([ndtri((data.total(missing.T) + 0.5) / (n_teeth + 1)), 0]).astype(y.dtype)
         state = state._replace(c=c, tooth_latents=jnp.where(missing, 0.5, -0.5).astype(y.dtype))
         tuning = tuning._replace(c=initial_tuning(c, 0.1 * priors.c.scale / n_teeth**0.5))
-    state = state._replace(tuning=tuning)
-    if options.robust is not None and options.robust.site_effects:
-        state = free_effects.start(state, variance)
-    if options.robust is not None and options.robust.frailty:
-        state = frailty.start(model, state)
-    return noise_of(data).start(model, state, variance)
+    return state._replace(tuning=tuning)

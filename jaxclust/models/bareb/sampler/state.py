@@ -1,4 +1,4 @@
-"""The arrays that BAREB's kernel works on."""
+"""BAREB's data, priors and state, as named tuples of arrays."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ LOSS_VARIABLES = "c", "tooth_effects", "sigma2_frailty"
 
 
 class Parts(NamedTuple):
-    """Which parts of the robust model are on. The transform needs none: it acts on the data."""
+    """The parts of the robust model that are on. The transform is applied to the data instead."""
 
     patient_scale: bool
     patient_intercept: bool
@@ -33,10 +33,7 @@ class Parts(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program. `robust` is None for the paper's noise model.
-
-    An `alternating` run updates the coefficients and site clusters in half of its sweeps.
-    """
+    """The options that shape the compiled program. `robust` is None for the paper's model."""
 
     n_components: int
     n_site_components: int
@@ -45,7 +42,6 @@ class Options(NamedTuple):
     repulsive: bool
     site_rounds: int
     robust: Parts | None = None
-    alternating: bool = False
 
 
 class Teeth(NamedTuple):
@@ -60,44 +56,45 @@ class Teeth(NamedTuple):
     gram_band: Float[Array, "blocks rows width+1"]
 
     def average(self, values: Float[Array, "blocks rows ..."]) -> Float[Array, "teeth ..."]:
-        """R `values`."""
+        """Return R `values`: the average over each tooth's sites."""
         flat = values.reshape(-1, *values.shape[2:])
         share = self.member_share.reshape(self.members.shape + (1,) * (flat.ndim - 1))
         return jnp.sum(share * flat[self.members], axis=1)
 
     def draw_latents(self, key: Array, means: Float[Array, "teeth patients"]) -> Array:
-        """The probit's latents about these means: positive for a missing tooth, else negative."""
+        """Draw the probit's latent variables: positive for a missing tooth, else negative."""
         sign = jnp.where(self.missing, 1.0, -1.0)
         return means + sign * random.truncated_normal(key, -sign * means)
 
 
 class RobustData(NamedTuple):
-    """What the robust model knows beyond the paper's. Parts that are off are None.
+    """The additional data of the robust model. Fields of parts that are off are None.
 
-    A rounded response lies between `lower` and `upper` on the model's scale; any other has the
-    `log_jacobian` of its transform. `effect_kinds` marks the variance that each column of the
-    loadings has. `links` holds the CAR graph of each kind of neighbour, and `tooth_loadings` turn a
-    patient's frailties into terms of the probit.
+    A rounded response lies between `lower` and `upper` on the model's scale; an unrounded one has
+    the `log_jacobian` of its transform. `effect_kinds` assigns a variance to each column of the
+    loadings. `links` holds the CAR graph of each kind of neighbour, and `tooth_loadings` map a
+    patient's frailties to terms of the probit.
     """
 
-    lower: SiteValues | None
-    upper: SiteValues | None
-    log_jacobian: Float[Array, " patients"]
-    effect_kinds: Float[Array, "effects kinds"] | None
-    mid_sites: Float[Array, "blocks rows"] | None
-    links: Float[Array, "kinds blocks rows width+1"] | None
-    degrees: Float[Array, "kinds blocks rows"] | None
-    tooth_loadings: Float[Array, "teeth frailties"] | None
+    lower: SiteValues | None = None
+    upper: SiteValues | None = None
+    log_jacobian: Float[Array, " patients"] | float = 0.0
+    effect_kinds: Float[Array, "effects kinds"] | None = None
+    mid_sites: Float[Array, "blocks rows"] | None = None
+    links: Float[Array, "kinds blocks rows width+1"] | None = None
+    degrees: Float[Array, "kinds blocks rows"] | None = None
+    tooth_loadings: Float[Array, "teeth frailties"] | None = None
 
 
 class Data(NamedTuple):
-    """The study, with its sites in block order: no neighbours or teeth span two blocks.
+    """The study, with sites in block order: no pair of neighbours and no tooth spans two blocks.
 
-    `y` is on the model's scale, and `loadings` turn a patient's effects into site values.
-    `order` gives the user's column at each place, and `rank` the place of each column. Patients
-    are on the last axis, so that the banded recurrences vectorise over them.
+    `y` is on the model's scale, and `loadings` map a patient's effects to the sites. `order` gives
+    the user's column at each position, and `rank` the position of each column. Patients are on the
+    last axis, so that the banded recurrences vectorise over them.
 
-    A patient outside the `mask` has latents like any other, but enters no sum over patients.
+    A patient outside the `mask` has latent variables like any other, but enters no sum over
+    patients.
     """
 
     y: SiteValues
@@ -114,21 +111,21 @@ class Data(NamedTuple):
 
     @property
     def n_counted(self) -> Array | int:
-        """The number of patients who count."""
+        """The number of patients in the mask."""
         return len(self.x) if self.mask is None else self.mask.sum(dtype=self.y.dtype)
 
     def masked(self, values: Float[Array, "*batch patients"]) -> Float[Array, "*batch patients"]:
-        """`values`, with 0 for each patient who does not count."""
+        """Return `values`, with 0 for each patient outside the mask."""
         return values if self.mask is None else jnp.where(self.mask, values, 0)
 
     def total(self, values: Float[Array, "*batch patients"]) -> Scalar:
-        """The sum of all values of the patients who count."""
+        """The sum of all values of the patients in the mask."""
         return self.masked(values).sum()
 
     def members(
         self, labels: Int[Array, " patients"], n_components: int
     ) -> Float[Array, "components patients"]:
-        """1 where a patient counts and has that label."""
+        """Indicators of each component's members, among the patients in the mask."""
         return self.masked((labels == jnp.arange(n_components)[:, None]).astype(self.y.dtype))
 
     def to_columns(self, values: SiteValues) -> Float[Array, "patients sites"]:
@@ -144,7 +141,7 @@ class InverseGamma(NamedTuple):
 
 
 class RobustPriors(NamedTuple):
-    """df − 2 is gamma, the patients' effects have half-normal spreads, and ratios log-normal."""
+    """A gamma prior on df − 2, and the scales of the priors on the effects and the ratios."""
 
     df_shape: Scalar
     df_rate: Scalar
@@ -155,7 +152,7 @@ class RobustPriors(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """The hyperparameters. Patient clusters from `n_clusters` on are masked."""
+    """The hyperparameters. Patient components with an index of `n_clusters` or more are masked."""
 
     n_clusters: Int[Array, ""]
     patient_concentration: Scalar
@@ -182,11 +179,12 @@ class Tunings(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """Gaussian stand-ins for what is only known to lie in an interval: see `propagation`.
+    """Gaussian pseudo-observations that replace interval constraints: see `propagation`.
 
-    A rounded response counts as `values` seen with the further `variances`, and a tooth's latent
-    likewise. They were fitted with the patients' scales at `scales`; `share` and `readings` give
-    the likelihood's shape in the scale.
+    A rounded response is replaced by `values`, observed with the additional `variances`, and a
+    tooth's latent variable by `latents`. They were fitted with the patients' scales at `scales`.
+    The likelihood of a scale is approximated by an inverse gamma kernel, in which `readings` is the
+    effective number of observations and `share` multiplies the sum of squares.
     """
 
     values: SiteValues
@@ -200,11 +198,11 @@ class Approximation(NamedTuple):
 
 
 class State(NamedTuple):
-    """One point of the chain, with sites in the user's order. Parts that are off are None.
+    """One state of the chain, with sites in the user's order. Parts that are off are None.
 
-    Site cluster d of patient cluster s exists where `site_active[s, d]`; elsewhere `gamma` holds
-    a value that means nothing. The site weights φ are integrated out. The fields after `tuning`
-    belong to the robust model; `approximation` serves the recorded log likelihood alone.
+    Site cluster d of patient cluster s exists where `site_active[s, d]`; elsewhere `gamma` holds an
+    arbitrary value. The site weights φ are integrated out. The fields after `tuning` belong to the
+    robust model. `approximation` is used only for the recorded log likelihood.
     """
 
     patient_labels: Int[Array, " patients"]

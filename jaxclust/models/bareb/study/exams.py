@@ -252,7 +252,7 @@ def _detect_numbering(table: pd.DataFrame, column: Hashable) -> str:
             f"The teeth in column {show(column)} ({listing(np.unique(numbers.astype(int)))}) "
             "could be Universal or FDI numbers. Pass numbering='universal' or numbering='fdi'."
         )
-    # Take the numbering that fits more rows, so that a typing error is reported as an unknown tooth.
+    # Take the numbering that fits more rows, so that a typo is reported as an unknown tooth.
     return "fdi" if fdi > universal else "universal"
 
 

@@ -1,4 +1,4 @@
-"""Arrange a study as the kernel wants it."""
+"""Arrange a study as the sampler's arrays."""
 
 from __future__ import annotations
 
@@ -92,8 +92,7 @@ def _with_robust_parts(
     anatomy: Anatomy | None,
 ) -> Data:
     y, order, seen = data.y, data.order, data.observed > 0
-    found: dict[str, Any] = dict.fromkeys(RobustData._fields)
-    found["log_jacobian"] = np.sum(scale.log_jacobian(y), axis=(0, 1), where=seen)
+    found: dict[str, Any] = {"log_jacobian": np.sum(scale.log_jacobian(y), axis=(0, 1), where=seen)}
     if scale.rounded:
         found |= {"lower": scale.threshold(y - 1), "upper": scale.threshold(y)}
     if groups := loadings(order.size, parts, anatomy):
@@ -116,7 +115,7 @@ def _with_robust_parts(
 
 
 def missing_teeth(observed: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Which teeth (columns) of each patient (rows) have no measured site."""
+    """A mask of the teeth (columns) at which a patient (rows) has no measured site."""
     measured = np.zeros((groups.max() + 1, len(observed)), bool)
     np.logical_or.at(measured, groups, observed.T)
     return ~measured.T

@@ -32,7 +32,7 @@ TO_UNIVERSAL = {
         for place, tooth in enumerate(teeth, start=1)
     },
 }
-"""For each numbering, the Universal number of each permanent tooth."""
+"""The Universal number of each permanent tooth, in each numbering system."""
 
 _FDI = {tooth: number for number, tooth in TO_UNIVERSAL["fdi"].items()}
 

@@ -16,14 +16,14 @@ from jaxclust.models.bareb.study.response import ResponseScale
 from jaxclust.models.hyperparameters import Pair, positive_pair
 from jaxclust.models.options import BaseSettings, Default
 
-# With a wider spread than this many units, rounding adds nothing to speak of.
+# Above this standard deviation, rounding is negligible and is not modelled by default.
 _WIDEST_ROUNDED = 30.0
-# A response with a larger share of negative values has no lower end for a logarithm to suit.
+# With a larger share of negative values, the response has no lower bound and gets no logarithm.
 _STRAY_NEGATIVES = 0.02
-# Of the logarithms of the anatomy's ratios: a factor of 20 either way is plausible.
+# The prior sd of the logarithms of the anatomy's ratios: a factor of 20 either way is plausible.
 _ANATOMY_SCALE = 1.5
-# Of the response's spread. The sites' effects are slack for the site clusters; under a vague prior
-# they would take the clusters' place, since any set of site means is roughly one normal sample.
+# The prior scale of the site effects, relative to the response's sd. Under a vague prior they would
+# replace the site clusters, since any set of site means is roughly one normal sample.
 _SITE_EFFECT_SHARE = 0.1
 
 
@@ -60,7 +60,7 @@ class RobustSettings(BaseSettings, options=RobustOptions):
 
     @property
     def parts(self) -> Parts | None:
-        """None if this is the paper's model."""
+        """The parts that are on, or None for the paper's model."""
         parts = Parts(*(getattr(self, name) for name in Parts._fields))
         return parts if any(parts) or self.shift is not None else None
 
@@ -88,7 +88,7 @@ def wants_tooth_ends(study: Study, given: RobustSettings) -> bool:
 
 
 def fill_in(study: Study, given: RobustSettings, missingness: bool) -> RobustSettings:
-    """The settings with every choice made; `missingness` is whether tooth loss is modelled."""
+    """Resolve every default. `missingness` is true if tooth loss is modelled."""
     parts = {name: _part(given, name) for name in ("patient_scale", "patient_intercept")}
     parts["site_effects"] = _part(given, "site_effects")
     parts["anatomy"] = _part(given, "anatomy", study.is_mouth)

@@ -27,7 +27,7 @@ from jaxclust.priors.normal import Normal
 
 # The site moves hold a dense matrix of this many rows and columns for each patient cluster.
 _MOST_LINKED_SITES = 4000
-# For a study of any size. A cluster of a few outlying sites must empty site by site before it dies.
+# Many rounds are needed at any size, since a site cluster must empty site by site before it dies.
 _ROUNDS_WITH_SITE_EFFECTS = 12
 
 
@@ -60,11 +60,8 @@ def prepare(study: Study, settings: Settings) -> Prepared:
     n_clusters, options = _options(study, settings)
     robust = fill_in(study, settings, options.missingness)
     options = options._replace(robust=robust.parts)
-    if robust.site_effects:
-        # The site clusters then mix faster than the variances, and cost as much as all else.
-        options = options._replace(alternating=True)
-        if settings.site_rounds is None:
-            options = options._replace(site_rounds=_ROUNDS_WITH_SITE_EFFECTS)
+    if robust.site_effects and settings.site_rounds is None:
+        options = options._replace(site_rounds=_ROUNDS_WITH_SITE_EFFECTS)
     priors = _priors(study, robust.scale.forward(study.y), settings, n_clusters)
     priors = priors._replace(robust=robust.priors)
     filled = Settings(
@@ -93,7 +90,7 @@ def prepare(study: Study, settings: Settings) -> Prepared:
 def arrange(
     study: Study, settings: Settings, options: Options, y: np.ndarray, x: np.ndarray
 ) -> Data:
-    """These patients, laid out as those of `study` are."""
+    """Lay out the patients `y` and `x` with the sites and settings of `study`."""
     sites = study.z, study.adjacency, study.groups
     return lay_out(y, x, *sites, options, settings.scale, settings.known_anatomy)
 

@@ -1,4 +1,4 @@
-"""The paper's noise: one σ² for all values, and one CAR term for all patients."""
+"""The paper's noise model: one σ² for all values, and one CAR prior for all patients."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy.special import logit
 
 from jaxclust.models.bareb.sampler import gaussian
-from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Factor, Probit, Spatial, System
+from jaxclust.models.bareb.sampler.gaussian import ByCandidate, Probit, Spatial, System
 from jaxclust.models.bareb.sampler.means import cluster_means, full_means, own_means, probit_offsets
 from jaxclust.models.bareb.sampler.state import BAREBModel, Data, InverseGamma, Priors, State
-from jaxclust.models.blocks import Moved, Sweep
+from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import present
 from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
@@ -31,8 +31,8 @@ def system(data: Data, state: State) -> System:
         assert state.rho is not None and state.sigma2_spatial is not None
         parameters = state.rho, state.sigma2_spatial
         spatial = Spatial(data.car, *parameters, data.car.log_determinant(*parameters))
-    volume = data.observed.sum(axis=(0, 1)) * jnp.log(2 * jnp.pi * state.sigma2)
-    return System(data.y, data.observed / state.sigma2, volume, probit, spatial)
+    normaliser = data.observed.sum(axis=(0, 1)) * jnp.log(2 * jnp.pi * state.sigma2)
+    return System(data.y, data.observed / state.sigma2, normaliser, probit, spatial)
 
 
 def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
@@ -49,13 +49,14 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     return total
 
 
-def start(model: BAREBModel, state: State, variance: Array) -> State:
+def start(model: BAREBModel, state: State) -> State:
+    """Share the residual variance of an initial state between the errors and the CAR term."""
     if not model.options.spatial:
-        return state._replace(sigma2=variance)
+        return state
     data, (low, high) = model.data, model.priors.rho
     state = state._replace(
-        sigma2=variance / 2,
-        sigma2_spatial=variance / 2,
+        sigma2=state.sigma2 / 2,
+        sigma2_spatial=state.sigma2 / 2,
         rho=low + 0.9 * (high - low),
         spatial_effects=jnp.zeros((len(data.x), len(data.z)), data.y.dtype),
     )
@@ -64,23 +65,8 @@ def start(model: BAREBModel, state: State, variance: Array) -> State:
     return state._replace(tuning=state.tuning._replace(variances=walk))
 
 
-def update_marginally(run: Sweep) -> None:
-    if run.model.options.spatial:
-        run("variances", update_variances, adapting=run.adapting)
-
-
-def update_before_labels(run: Sweep, factor: Factor) -> None:
-    """The paper's model has no such block."""
-
-
-def update_given_effects(run: Sweep) -> None:
-    if run.model.options.spatial:
-        run("sigma2_spatial", update_sigma2_spatial)
-    run("sigma2", update_sigma2)
-
-
 def unconstrain_variances(model: BAREBModel, state: State) -> Array:
-    """log σ², and with the spatial term log σ²_sp and the logit of ρ's place between its bounds."""
+    """Return log σ², followed in a spatial model by log σ²_sp and the logit of the rescaled ρ."""
     if state.rho is None or state.sigma2_spatial is None:
         return jnp.log(state.sigma2)[None]
     low, high = model.priors.rho
@@ -110,7 +96,7 @@ def constrain_variances(priors: Priors, state: State, position: Array) -> tuple[
 def update_variances(
     key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
 ) -> Moved:
-    """σ², σ²_sp and ρ as one block, with ν integrated out."""
+    """Update σ², σ²_sp and ρ together, with ν integrated out. It is tuned while `adapting`."""
     means = own_means(model.data, state)[:, :, None]
 
     def log_density(position: Array) -> Array:
@@ -133,7 +119,7 @@ def _draw_variance(key: Array, prior: InverseGamma, count: Any, squares: Array) 
 
 
 def update_sigma2(key: Array, model: BAREBModel, state: State) -> State:
-    """The noise variance given ν, from its inverse gamma conditional."""
+    """Draw the error variance given ν, from its inverse gamma conditional."""
     data = model.data
     squares = data.total(data.observed * (data.y - full_means(data, state)) ** 2)
     sigma2 = _draw_variance(key, model.priors.sigma2, data.total(data.observed), squares)
@@ -141,7 +127,7 @@ def update_sigma2(key: Array, model: BAREBModel, state: State) -> State:
 
 
 def update_sigma2_spatial(key: Array, model: BAREBModel, state: State) -> State:
-    """The spatial variance given ν, from its inverse gamma conditional."""
+    """Draw the spatial variance given ν, from its inverse gamma conditional."""
     data = model.data
     effects = data.to_blocks(present(state.spatial_effects))
     squares = data.total(effects * present(data.car).multiply(present(state.rho), effects))

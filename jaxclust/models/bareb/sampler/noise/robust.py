@@ -1,12 +1,13 @@
-"""The robust noise: the paper's, with whichever of these parts are on.
+"""The robust noise model: the paper's, with whichever of these parts are on.
 
 - A scale τ_i ~ IG(df/2, df/2) multiplies all of a patient's variances.
 - The patient has effects of their own: an intercept, and contrasts between the types of site.
 - Each kind of neighbour has its own weight in the CAR term, and mid sites their own noise.
 - A rounded response is a latent value that is known to lie in an interval.
 
-The variances and the scales are identified only through the scales' prior. So the walks work on
-each variance times the geometric mean of the scales, and `update_df` moves along that ridge.
+The variances and the scales are identified only through the scales' prior. The random walks
+therefore act on each variance times the geometric mean of the scales, and `update_df` includes a
+likelihood-invariant move that trades the one against the other.
 """
 
 from __future__ import annotations
@@ -21,14 +22,14 @@ from jaxclust.models.bareb.sampler.gaussian import (
     ByCandidate,
     Effects,
     Factor,
-    Shapes,
+    Precisions,
     Spatial,
     System,
 )
 from jaxclust.models.bareb.sampler.means import cluster_means, full_means, own_means, patient_means
 from jaxclust.models.bareb.sampler.noise import paper
 from jaxclust.models.bareb.sampler.state import Approximation, BAREBModel, Data, State
-from jaxclust.models.blocks import Moved, Sweep
+from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import present
 from jaxclust.numerics import banded, intervals, random
 from jaxclust.numerics.imports import late_import
@@ -47,48 +48,45 @@ VARIABLES: tuple[str, ...] = (
 
 # With fewer degrees of freedom a patient's values would have no variance.
 LEAST_DF = 2.0
-# Early in warm-up the variances climb to their mode.
-_CLIMBING_SWEEPS = 60
-_REFINING_INTERVAL = 5
 
 
 def system(data: Data, state: State) -> System:
-    assert data.robust is not None
-    values, precision, volume, probit, spatial, *_ = paper.system(data, state)
+    values, precision, normaliser, probit, spatial, *_ = paper.system(data, state)
     effects, scales = None, state.patient_scales
     if state.unrounded is not None:
         values = data.to_blocks(state.unrounded)
     if state.mid_noise_ratio is not None:
         noise = _site_noise(data, state)[..., None]
         precision = data.observed * (1 / noise)
-        volume = jnp.sum(data.observed * jnp.log(2 * jnp.pi * noise), axis=(0, 1))
+        normaliser = jnp.sum(data.observed * jnp.log(2 * jnp.pi * noise), axis=(0, 1))
     if spatial is not None and state.link_weights is not None:
         spatial = _weighted(data, spatial, jnp.concatenate([jnp.ones(1), state.link_weights]))
-    if data.loadings is not None and data.robust.effect_kinds is not None:
-        assert state.sigma2_patient is not None
-        variances = jnp.sum(data.robust.effect_kinds * state.sigma2_patient, axis=1)
+    if data.loadings is not None:
+        kinds = present(present(data.robust).effect_kinds)
+        variances = jnp.sum(kinds * present(state.sigma2_patient), axis=1)
         effects = Effects(data.loadings, variances)
     if scales is not None:
-        volume += data.observed.sum(axis=(0, 1)) * jnp.log(scales)
+        normaliser += data.observed.sum(axis=(0, 1)) * jnp.log(scales)
         if probit is not None:
             # The probit's noise alone does not grow with the scale.
             probit = probit._replace(precision=jnp.broadcast_to(scales, probit.values.shape))
-    return System(values, precision, volume, probit, spatial, effects, scales)
+    return System(values, precision, normaliser, probit, spatial, effects, scales)
 
 
 def _site_noise(data: Data, state: State) -> Array:
-    if data.robust is None or data.robust.mid_sites is None or state.mid_noise_ratio is None:
+    mid_sites = present(data.robust).mid_sites
+    if mid_sites is None or state.mid_noise_ratio is None:
         return jnp.full(data.order.shape, state.sigma2)
-    return state.sigma2 * jnp.where(data.robust.mid_sites > 0, state.mid_noise_ratio, 1)
+    return state.sigma2 * jnp.where(mid_sites > 0, state.mid_noise_ratio, 1)
 
 
 def _weighted(data: Data, spatial: Spatial, weights: Array) -> Spatial:
-    assert data.robust and data.robust.degrees is not None and data.robust.links is not None
-    degrees = jnp.sum(weights[:, None, None] * data.robust.degrees, axis=0)
-    links = jnp.sum(weights[:, None, None, None] * data.robust.links, axis=0)
+    robust = present(data.robust)
+    degrees = jnp.sum(weights[:, None, None] * present(robust.degrees), axis=0)
+    links = jnp.sum(weights[:, None, None, None] * present(robust.links), axis=0)
     car = spatial.car._replace(degrees=degrees, links=links)
-    volume = banded.single_log_determinant(car.band(spatial.rho) / spatial.variance)
-    return spatial._replace(car=car, log_determinant=volume)
+    normaliser = banded.single_log_determinant(car.band(spatial.rho) / spatial.variance)
+    return spatial._replace(car=car, log_determinant=normaliser)
 
 
 def _log_level(data: Data, state: State) -> Array:
@@ -97,17 +95,17 @@ def _log_level(data: Data, state: State) -> Array:
     return jnp.zeros_like(state.sigma2) if scales is None else jnp.log(scales).mean(where=data.mask)
 
 
-def _rescaled(guess: Approximation, log_factor: Array) -> Approximation:
-    return guess._replace(scales=guess.scales * jnp.exp(log_factor))
+def _rescaled(approximation: Approximation, log_factor: Array) -> Approximation:
+    return approximation._replace(scales=approximation.scales * jnp.exp(log_factor))
 
 
 def observed_log_likelihood(data: Data, state: State) -> ByCandidate:
     data = data._replace(teeth=None)
-    guess = propagation.begin(data)
+    approximation = propagation.begin(data)
     if state.approximation is not None:
-        guess = _rescaled(state.approximation, _log_level(data, state))
+        approximation = _rescaled(state.approximation, _log_level(data, state))
     means = cluster_means(data, state)
-    return propagation.log_likelihood(data, system(data, state), state, guess, means)
+    return propagation.log_likelihood(data, system(data, state), state, approximation, means)
 
 
 def log_prior(model: BAREBModel, state: State) -> Array:
@@ -127,9 +125,17 @@ def log_prior(model: BAREBModel, state: State) -> Array:
     return total
 
 
-def start(model: BAREBModel, state: State, variance: Array) -> State:
+def within_intervals(data: Data, state: State) -> Array:
+    """True if every unrounded value lies in the interval of its recorded value."""
+    robust, values = present(data.robust), data.to_blocks(present(state.unrounded))
+    inside = (present(robust.lower) <= values) & (values <= present(robust.upper))
+    return jnp.all(inside, where=data.masked(data.observed) > 0)
+
+
+def start(model: BAREBModel, state: State) -> State:
+    """Add the noise model's parameters to an initial state, whose σ² is the residual variance."""
     data, robust, parts = model.data, present(model.data.robust), present(model.options.robust)
-    state, n_patients = paper.start(model, state, variance), len(data.x)
+    variance, state, n_patients = state.sigma2, paper.start(model, state), len(data.x)
     errors = data.observed * (data.y - own_means(data, state))
     counts = data.observed.sum(axis=(0, 1))
     levels = errors.sum(axis=(0, 1)) / (counts + 1)
@@ -153,31 +159,9 @@ def start(model: BAREBModel, state: State, variance: Array) -> State:
     if robust.links is not None:
         state = state._replace(link_weights=jnp.ones(len(robust.links) - 1, variance.dtype))
     if parts.rounded:
-        guess = propagation.begin(data._replace(teeth=None))
-        state = state._replace(unrounded=data.to_columns(data.y), approximation=guess)
+        approximation = propagation.begin(data._replace(teeth=None))
+        state = state._replace(unrounded=data.to_columns(data.y), approximation=approximation)
     return state._replace(tuning=tuning._replace(variances=None))
-
-
-def update_marginally(run: Sweep) -> None:
-    phase = run.phase
-    early = phase is not None and phase.iteration < jnp.minimum(_CLIMBING_SWEEPS, phase.warmup // 2)
-    run("variances", update_variances, climbing=early)
-
-
-def update_before_labels(run: Sweep, factor: Factor) -> None:
-    if run.state.sigma2_patient is not None:
-        run("sigma2_patient", update_sigma2_patient, factor, adapting=run.adapting)
-
-
-def update_given_effects(run: Sweep) -> None:
-    if run.state.unrounded is not None:
-        run("unrounded", update_unrounded)
-    if run.state.df is not None:
-        run("patient_scales", update_patient_scales)
-        run("df", update_df, adapting=run.adapting)
-    if run.state.approximation is not None and (phase := run.phase) is not None:
-        due = phase.adapting & ((phase.warmup - 1 - phase.iteration) % _REFINING_INTERVAL == 0)
-        run("approximation", refine_approximation, due=due)
 
 
 def _ratios(state: State) -> list[Array]:
@@ -188,7 +172,7 @@ def _ratios(state: State) -> list[Array]:
 def update_variances(
     key: Array, model: BAREBModel, state: State, *, climbing: Array | bool = False
 ) -> Moved:
-    """σ², σ²_sp, ρ and the anatomy's ratios as one block, with ν integrated out."""
+    """Update σ², σ²_sp, ρ and the anatomy's ratios by Newton proposals, with ν integrated out."""
     data, priors = model.data, model.priors
     means, shared = patient_means(data, state), paper.unconstrain_variances(model, state)
 
@@ -201,16 +185,16 @@ def update_variances(
             moved = moved._replace(link_weights=jnp.exp(logs[-len(state.link_weights) :]))
         return moved, prior - 0.5 * jnp.sum((logs / present(priors.robust).anatomy_scale) ** 2)
 
-    def shapes(position: Array) -> tuple[Array, Shapes]:
+    def precisions(position: Array) -> tuple[Array, Precisions]:
         moved, prior = at(position)
-        return prior, Shapes.of(-jnp.log(_site_noise(data, moved)), system(data, moved).spatial)
+        return prior, Precisions.of(-jnp.log(_site_noise(data, moved)), system(data, moved).spatial)
 
     def evaluate(position: Array) -> Slopes:
-        (moved, prior), (of_prior, of_shapes) = at(position), jax.jacfwd(shapes)(position)
+        (moved, prior), (of_prior, of_precisions) = at(position), jax.jacfwd(precisions)(position)
         given_effects = system(data, moved)._replace(effects=None)
-        values, slopes = gaussian.log_likelihood_and_slopes(given_effects, means, of_shapes)
+        values, slopes = gaussian.log_likelihood_and_slopes(given_effects, means, of_precisions)
         value = jnp.where(prior > -jnp.inf, prior + data.total(values), -jnp.inf)
-        # The terms' scatter gives the curvature, so a masked patient's must lie at their centre.
+        # The scores' covariance estimates the curvature, so a masked patient gets the mean score.
         centre = slopes.mean(axis=1, where=data.mask)
         centred = data.masked(slopes - centre[:, None])
         return Slopes(value, of_prior + data.n_counted * centre, centred)
@@ -221,7 +205,7 @@ def update_variances(
 
 
 def log_square_prior(log_variance: Array, scale: Array) -> Array:
-    """The density of the log of a variance whose root is half-normal."""
+    """The log density of the logarithm of a variance whose square root is half-normal."""
     return jnp.sum(log_variance - jnp.exp(log_variance) / scale**2) / 2
 
 
@@ -233,21 +217,21 @@ def update_sigma2_patient(
     *,
     adapting: Array | bool = False,
 ) -> Moved:
-    """The variances of the patients' effects, with those effects and ν integrated out."""
-    data, readings = model.data, system(model.data, state)
+    """Update the variances of the patient effects, with those effects and ν integrated out."""
+    data, observations = model.data, system(model.data, state)
     level = _log_level(data, state)
-    factor = gaussian.factorise(readings) if factor is None else factor
+    factor = gaussian.factorise(observations) if factor is None else factor
     means = own_means(data, state)[:, :, None]
-    whitened = factor.whiten(gaussian.residuals(readings, means)[0])
-    gram, scores = factor.gram, gaussian.effect_scores(readings, factor, means, whitened)[0]
+    whitened = factor.whiten(gaussian.residuals(observations, means)[0])
+    gram, scores = factor.gram, gaussian.effect_scores(observations, factor, means, whitened)[0]
     assert gram is not None and state.sigma2_patient is not None
     kinds, priors = present(present(data.robust).effect_kinds), present(model.priors.robust)
 
     def log_density(position: Array) -> Array:
         variances = jnp.sum(kinds * jnp.exp(position - level), axis=1)
-        explained, volume = gaussian.effect_terms(gram, variances, scores)
+        explained, normaliser = gaussian.effect_terms(gram, variances, scores)
         prior = log_square_prior(position - level, priors.patient_effect_scale)
-        return prior + data.total(readings.per_scale(explained) - volume) / 2
+        return prior + data.total(observations.per_scale(explained) - normaliser) / 2
 
     start = jnp.log(state.sigma2_patient) + level
     position, tuning, rate = adaptive_step(
@@ -258,10 +242,10 @@ def update_sigma2_patient(
 
 
 def update_unrounded(key: Array, model: BAREBModel, state: State) -> State:
-    """The responses before rounding: normals, each within its interval."""
-    data, readings = model.data, system(model.data, state)
+    """Draw the responses before rounding, from normals truncated to their intervals."""
+    data, observations = model.data, system(model.data, state)
     means, seen = full_means(data, state), data.observed > 0
-    sd = lax.rsqrt(readings.per_scale(jnp.where(seen, readings.precision, 1)))
+    sd = lax.rsqrt(observations.per_scale(jnp.where(seen, observations.precision, 1)))
     lower, upper = present(present(data.robust).lower), present(present(data.robust).upper)
     bounds = jnp.where(seen, (lower - means) / sd, -1), jnp.where(seen, (upper - means) / sd, 1)
     values = jnp.clip(means + sd * intervals.draw(key, *bounds), lower, upper)
@@ -269,19 +253,19 @@ def update_unrounded(key: Array, model: BAREBModel, state: State) -> State:
 
 
 def update_patient_scales(key: Array, model: BAREBModel, state: State) -> State:
-    """Each τ_i, from its inverse gamma conditional."""
+    """Draw each patient's scale τ_i from its inverse gamma conditional."""
     assert state.df is not None
-    data, readings = model.data, system(model.data, state)
-    squares = readings.precision * (readings.values - full_means(data, state)) ** 2
+    data, observations = model.data, system(model.data, state)
+    squares = observations.precision * (observations.values - full_means(data, state)) ** 2
     count = state.df + data.observed.sum(axis=(0, 1))
-    if readings.spatial is not None:
+    if observations.spatial is not None:
         spatial = data.to_blocks(present(state.spatial_effects))
-        squares += spatial * readings.spatial.multiply(spatial)
+        squares += spatial * observations.spatial.multiply(spatial)
         count += len(data.z)
     total = state.df + squares.sum(axis=(0, 1))
-    if readings.effects is not None and state.patient_effects is not None:
-        total += jnp.sum(state.patient_effects**2 / readings.effects.variances, axis=1)
-        count += len(readings.effects.variances)
+    if observations.effects is not None and state.patient_effects is not None:
+        total += jnp.sum(state.patient_effects**2 / observations.effects.variances, axis=1)
+        count += len(observations.effects.variances)
     return state._replace(patient_scales=total / (2 * random.gamma(key, count / 2)))
 
 
@@ -293,7 +277,7 @@ def _df_position(data: Data, state: State) -> Array:
 def update_df(
     key: Array, model: BAREBModel, state: State, *, adapting: Array | bool = False
 ) -> Moved:
-    """df, with a common factor on the scales that the variances undo, so the likelihood stays."""
+    """Update df, together with a likelihood-invariant rescaling of the scales and the variances."""
     assert state.patient_scales is not None and state.tuning.df is not None
     data, priors, scales = model.data, model.priors, state.patient_scales
     start, variances = _df_position(data, state), paper.unconstrain_variances(model, state)
@@ -321,12 +305,12 @@ def update_df(
 def refine_approximation(
     _: Array, model: BAREBModel, state: State, *, due: Array | bool = True
 ) -> State:
-    """Improve the stand-ins behind the recorded log likelihood. No other block reads them."""
+    """Take one step of expectation propagation for the recorded log likelihood, if `due`."""
     data, level = model.data._replace(teeth=None), _log_level(model.data, state)
 
-    def refined(guess: Approximation) -> Approximation:
+    def refined(approximation: Approximation) -> Approximation:
         means, base = own_means(data, state), system(data, state)
-        better, _ = propagation.refine(data, base, state, _rescaled(guess, level), means)
+        better, _ = propagation.refine(data, base, state, _rescaled(approximation, level), means)
         return _rescaled(better, -level)
 
     return state._replace(

@@ -1,4 +1,4 @@
-"""The jump between sets of site clusters, against all partitions of four sites."""
+"""The independence proposal and the overrelaxed update, against all partitions of four sites."""
 
 import functools
 from itertools import product
@@ -11,10 +11,12 @@ from jax import lax
 from scipy import special, stats
 
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.sampler import free_effects, regroup
-from jaxclust.models.bareb.sampler.marginal import Evidence
+from jaxclust.models.bareb.sampler import overrelaxation, site_independence
+from jaxclust.models.bareb.sampler.marginal import SufficientStatistics
 from jaxclust.models.bareb.sampler.state import State
+from jaxclust.models.bareb.study import mouth
 from jaxclust.numerics import fusion
+from jaxclust.numerics.metropolis import independence_step
 from tests import geweke
 from tests.models.bareb import reference
 from tests.models.bareb.reference import PRIORS
@@ -23,11 +25,15 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 N_COMPONENTS, SCALE, COUNT = 3, 0.5, 12_000
 Z = np.column_stack([np.ones(4), [-0.8, 0.3, 0.9, -0.2]])
-# What the patients say of the sites' means: these values, with correlated errors.
+# The likelihood of the site means is that of these values, observed with correlated errors.
 VALUES = np.array([-0.6, 1.3, -0.4, 1.6])
 ERRORS = 0.3 * 0.7 ** np.abs(np.subtract.outer(range(4), range(4))) + 0.1
 PAIRS = np.triu_indices(4, 1)
-FAULTS = "density of the candidates", "ratio to the surrogate"
+FAULTS = (
+    "density of the candidates",
+    "noise of the auxiliary variable",
+    "repulsion of the reflection",
+)
 
 
 def codes(labels, count):
@@ -36,8 +42,12 @@ def codes(labels, count):
     ) + count
 
 
+def atom_means(labels, gamma):
+    return np.take_along_axis(gamma @ Z.T, labels[:, None], 1)[:, 0]
+
+
 def normaliser(theta):
-    """Of the DPP. It is at least 1, the term of a single atom."""
+    """The DPP's normalising constant. It is at least 1, the term of a single atom."""
     variances = PRIORS["gamma_prior"][1] ** 2
     return sum(
         reference.expected_determinant(np.zeros((d, 2)), np.diag(np.tile(variances, d)), theta)
@@ -71,8 +81,8 @@ def enumerate_posterior():
                 atoms = (mean + gain @ (VALUES - design @ mean)).reshape(count, 2)
                 given = covariance - gain @ design @ covariance
                 repulsion = [reference.expected_determinant(atoms, given, t) for t in thetas]
-                evidence = stats.multivariate_normal.pdf(VALUES, design @ mean, spread)
-                total += share * evidence * np.mean(np.divide(repulsion, normalisers))
+                marginal = stats.multivariate_normal.pdf(VALUES, design @ mean, spread)
+                total += share * marginal * np.mean(np.divide(repulsion, normalisers))
             allocation = special.poch(alpha, sizes).prod() / special.poch(count * alpha, 4)
             found[code] = total * allocation / special.factorial(np.sum(sizes == 0))
     return list(found), np.array(list(found.values())) / sum(found.values())
@@ -80,7 +90,7 @@ def enumerate_posterior():
 
 @functools.cache
 def exact_draws():
-    """By rejection from the prior without repulsion: first on the likelihood, which is cheap."""
+    """Draws by rejection from the prior without repulsion, first on the cheap likelihood."""
     rng, tries = np.random.default_rng(geweke.SEED), 200_000
     noises, axes = np.linalg.eigh(ERRORS)
     counts = 1 / special.factorial(np.arange(1, N_COMPONENTS + 1))
@@ -95,21 +105,30 @@ def exact_draws():
         labels = sum(uniforms > sums[:, [k]] for k in range(N_COMPONENTS - 1)).astype(np.int32)
         gamma = rng.normal(*PRIORS["gamma_prior"], (tries, N_COMPONENTS, 2))
         variance = rng.gamma(3, SCALE**2 / 3, (tries, 1))
-        errors = (VALUES - np.take_along_axis(gamma @ Z.T, labels[:, None], 1)[:, 0]) @ axes
+        errors = (VALUES - atom_means(labels, gamma)) @ axes
         surprise = np.sum(errors**2 / (noises + variance) + np.log1p(variance / noises), axis=1)
         fitting = rng.exponential(2, tries) > surprise
         labels, active, gamma, variance = geweke.take((labels, active, gamma, variance), fitting)
         theta = abs(rng.normal(0, PRIORS["theta_gamma_scale"], len(labels)))
-        chance = reference.determinant(gamma, active, theta) / np.interp(theta, grid, normalisers)
+        probability = reference.determinant(gamma, active, theta) / np.interp(
+            theta, grid, normalisers
+        )
         parts = labels, active, gamma, variance[:, 0], theta
-        kept.append(geweke.take(parts, rng.random(len(chance)) < chance))
-    return [np.concatenate(part)[:COUNT] for part in zip(*kept, strict=True)]
+        kept.append(geweke.take(parts, rng.random(len(labels)) < probability))
+    labels, active, gamma, variance, theta = (
+        np.concatenate(part)[:COUNT] for part in zip(*kept, strict=True)
+    )
+    # The site effects are independent along the eigenvectors of the errors.
+    shrinkage = variance[:, None] / (variance[:, None] + noises)
+    errors = (VALUES - atom_means(labels, gamma)) @ axes
+    effects = rng.normal(shrinkage * errors, np.sqrt(shrinkage * noises)) @ axes.T
+    return [labels, active, gamma, variance, theta, effects]
 
 
 @fusion.jit
-def jump_each(model, keys, own, dropped):
+def update_each(model, keys, own, dropped):
     precision = jnp.linalg.inv(ERRORS)
-    evidence = Evidence(
+    sufficient = SufficientStatistics(
         jnp.zeros((1, 0)),
         jnp.zeros((1, 4)),
         jnp.zeros((1, 0)),
@@ -118,20 +137,27 @@ def jump_each(model, keys, own, dropped):
         jnp.zeros((1, 0, 4)),
         precision[None, None],
     )
-    names = "site_labels", "site_active", "gamma", "sigma2_site", "theta_gamma"
+    names = "site_labels", "site_active", "gamma", "sigma2_site", "theta_gamma", "site_effects"
 
     def one(inputs):
         (first, second), own = jax.random.split(inputs[0]), inputs[1]
         fields = {name: value[None] for name, value in zip(names, own, strict=True)}
         state = State(**dict.fromkeys(State._fields) | fields | {"beta": jnp.zeros((1, 0))})
-        state = free_effects.update_site_effects(first, model, state, evidence)
-        state, rate = regroup.regroup_sites(second, model, state, evidence)
+        state, rate = site_independence.propose_site_clusters(first, model, state, sufficient)
+        state, _ = overrelaxation.update_site_means(second, model, state, sufficient)
         return [getattr(state, name)[0] for name in names], rate
 
-    proposal, accept = regroup.log_proposal, regroup.acceptance_probability
+    def drop(module, name, fault):
+        whole = getattr(module, name)
+        patch.setattr(module, name, lambda *arguments: (1 - dropped[fault]) * whole(*arguments))
+
+    def accept(key, current, proposal, log_weight):
+        return independence_step(key, current, proposal, lambda x: (1 - dropped[2]) * log_weight(x))
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regroup, "log_proposal", lambda *a: (1 - dropped[0]) * proposal(*a))
-        patch.setattr(regroup, "acceptance_probability", lambda r: accept((1 - dropped[1]) * r))
+        drop(site_independence, "log_proposal", 0)
+        drop(site_independence, "auxiliary_term", 1)
+        patch.setattr(overrelaxation, "independence_step", accept)
         return lax.map(one, (keys, own))
 
 
@@ -151,13 +177,16 @@ def run(fault=None):
     dropped = jnp.array([float(name == fault) for name in FAULTS])
 
     def step(keys, own, *_):
-        return jump_each(model, keys, jax.tree.map(np.asarray, own), dropped)
+        return update_each(model, keys, jax.tree.map(np.asarray, own), dropped)
 
-    return geweke.advance(step, exact_draws(), sweeps=3, batch=COUNT)
+    return geweke.advance(step, exact_draws(), sweeps=2, batch=COUNT)
 
 
-def statistics(labels, active, gamma, variance, theta):
+def statistics(labels, active, gamma, variance, theta, effects):
+    errors = VALUES - atom_means(labels, gamma) - effects
     return {
+        "effects": effects,
+        "errors": errors @ np.linalg.eigh(ERRORS)[1],
         "count": active.sum(axis=1),
         "atoms of the sites": np.take_along_axis(gamma, labels[..., None], axis=1),
         "variance": np.log(variance),
@@ -173,7 +202,7 @@ def misfits(own):
     )
 
 
-def test_the_jump_keeps_the_enumerated_posterior():
+def test_the_moves_keep_the_enumerated_posterior():
     start, (end, rates) = exact_draws(), run()
     assert not misfits(start)
     assert not misfits(end)
@@ -184,4 +213,15 @@ def test_the_jump_keeps_the_enumerated_posterior():
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dropped_term_is_noticed(fault):
-    assert misfits(run(fault)[0])
+    end = run(fault)[0]
+    assert misfits(end) or geweke.drifts(statistics(*exact_draws()), statistics(*end))
+
+
+@pytest.mark.parametrize("n_patients", [0, 100])
+def test_the_diagonal_bounds_the_precision_of_a_mouth(n_patients):
+    links = mouth.adjacency(True)
+    covariance = np.eye(len(links)) + np.linalg.inv(np.diag(links.sum(axis=1)) - 0.95 * links)
+    precision = n_patients * np.linalg.inv(covariance + 1)
+    diagonal = geweke.quick_jit(site_independence._diagonal_bound)(precision, 0.01)
+    assert np.linalg.eigvalsh(np.diag(diagonal) - precision).min() > 0
+    assert np.all(diagonal < 2 * (np.diag(precision) + 0.01))

@@ -1,0 +1,1 @@
+"""The variants of BAREB. Each module implements `kernel.Variant`."""
