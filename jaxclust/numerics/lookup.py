@@ -1,4 +1,4 @@
-"""Draw each subject's class from sums of the rows of a table that its answers point to."""
+"""Look up subjects' answers in a table, and draw their classes from the sums of its rows."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _ITEMS_PER_PASS = 8
 
 
 def take(table: Array, places: Int[Array, "items subjects"]) -> Array:
-    """The elements of the flattened `table` at `places`, which must be in range."""
+    """Return the elements of the flattened `table` at `places`, which must be in range."""
 
     def gather(own: Array) -> Array:
         return flat.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -34,10 +34,10 @@ def _draw(uniforms: Array, scores: Float[Array, "components subjects"]) -> tuple
 
 
 def _draw_all(
-    cells: Array, table: Array, log_weights: Array, uniforms: Array, more: Array | None = None
+    cells: Array, table: Array, log_weights: Array, uniforms: Array, offsets: Array | None = None
 ) -> tuple[Array, ...]:
     scores = (table.at[cells].get(mode="promise_in_bounds").sum(axis=0) + log_weights).T
-    return _draw(uniforms, scores if more is None else scores + more)
+    return _draw(uniforms, scores if offsets is None else scores + offsets)
 
 
 @on_accelerator(_draw_all)
@@ -46,9 +46,13 @@ def draw_labels(
     table: Float[Array, "cells components"],
     log_weights: Float[Array, " components"],
     uniforms: Float[Array, " subjects"],
-    more: Float[Array, "components subjects"] | None = None,
+    offsets: Float[Array, "components subjects"] | None = None,
 ) -> tuple[Array, ...]:
-    """The labels and their log normalisers. The table's last row is 0; `more` adds to scores."""
+    """Draw each subject's class, and return it with its log normalising constant.
+
+    The log odds of the classes are `log_weights`, plus the rows of `table` that the subject's
+    `cells` point to, plus any `offsets`. The table's last row must be 0.
+    """
     n_items, n_subjects = cells.shape
     size = min(_CHUNK, n_subjects)
     passes = -(-n_items // _ITEMS_PER_PASS)
@@ -66,8 +70,8 @@ def draw_labels(
 
         scores = jnp.broadcast_to(log_weights, (size, len(log_weights)))
         scores = lax.scan(add, scores, own.reshape(passes, per_pass, size))[0].T
-        if more is not None:
-            scores += lax.dynamic_slice_in_dim(more, start, size, -1)
+        if offsets is not None:
+            scores += lax.dynamic_slice_in_dim(offsets, start, size, -1)
         return tuple(
             lax.dynamic_update_slice_in_dim(whole, part, start, 0)
             for whole, part in zip(drawn, _draw(uniform, scores), strict=True)

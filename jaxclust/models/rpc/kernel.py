@@ -26,10 +26,10 @@ def blocks_of(options: Options) -> tuple[str, ...]:
 
 
 def update_parameters(run: Sweep) -> None:
-    """Every block but the labels."""
+    """Run every block but the labels."""
     local = local_model(run.model.options)
     if run.state.local is not None:
-        run("ridge", local.slide)
+        run("ridge", local.update_jointly)
         run("nu", local.walk_nu)
         run("indicators", local.update_indicators)
         run("beta_walk", conditionals.walk_beta)
@@ -44,5 +44,5 @@ def update_parameters(run: Sweep) -> None:
 
 def sweep(run: Sweep) -> None:
     update_parameters(run)
-    # Last, so that its normalisers are the likelihood of the state that the sweep leaves.
+    # The labels go last, so that their normalising constants are the final state's likelihood.
     run("labels", local_model(run.model.options).update_labels)

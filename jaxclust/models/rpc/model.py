@@ -21,7 +21,7 @@ from jaxclust.models.rpc.command import COMMAND
 from jaxclust.models.rpc.fit import RPCFit
 from jaxclust.models.rpc.sampler import outcome, start
 from jaxclust.models.rpc.sampler.local import local_model
-from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Data, Options, Priors, State
+from jaxclust.models.rpc.sampler.state import FEW_COMPONENTS, Data, Options, Priors, State
 from jaxclust.models.rpc.study import settings
 from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.settings import RPCOptions
@@ -193,7 +193,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         n_components, n_local_components = np.max(
             [model.options[:2] for model in models], axis=0
         ).tolist()
-        if n_components > FEW_CLUSTERS:
+        if n_components > FEW_COMPONENTS:
             return list(models)
         padded = []
         for model in models:
@@ -280,7 +280,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     def _by_size(self, state: State) -> tuple[Array, Array]:
         """The slots from the largest, with ties in their own order; and the size of each slot."""
-        sizes = self.data.head_count(state.labels, self.options.n_components)
+        sizes = self.data.unweighted_tally(state.labels, self.options.n_components)
         return jnp.argsort(-sizes, stable=True), sizes
 
     def results(self, draws: Mapping[str, np.ndarray], partition: np.ndarray) -> RPCResults:

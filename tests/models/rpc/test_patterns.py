@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust.models.rpc.results import concerns
+from jaxclust.models.rpc.results import warnings
 from jaxclust.partitions.overlap import adjusted_rand_index
 from tests.geweke import SEED
 
@@ -54,10 +54,10 @@ def test_stability_finds_the_number_of_patterns():
 
 def test_an_item_whose_chains_sit_in_two_modes_is_named():
     nu, items = np.random.default_rng(0).beta(50, 50, (4, 300, 2, 8)), list("abcdefgh")
-    assert not concerns.divided_items(nu, items)
+    assert not warnings.divided_items(nu, items)
     nu[1, :, 0, 2] += 0.4
-    (concern,) = concerns.divided_items(nu, items)
-    assert "modes for 'c':" in concern
-    assert not concerns.divided_items(nu[:, :50], items)
+    (warning,) = warnings.divided_items(nu, items)
+    assert "modes for 'c':" in warning
+    assert not warnings.divided_items(nu[:, :50], items)
     nu[1] += 0.4
-    assert not concerns.divided_items(nu, items)
+    assert not warnings.divided_items(nu, items)

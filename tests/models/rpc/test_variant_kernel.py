@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.rpc.model import RPC
-from jaxclust.models.rpc.sampler import conditionals, glide, outcome
+from jaxclust.models.rpc.sampler import conditionals, hmc, outcome
 from jaxclust.models.rpc.sampler.local import by_subject
 from jaxclust.models.rpc.sampler.state import Effects
 from jaxclust.numerics import fusion
@@ -24,8 +24,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 BATCH, N_COMPONENTS, N_LOCAL_COMPONENTS = 2000, 3, 5
 ITEM = np.arange(3)
 FAULTS = {
-    "prior of the trajectory": (glide, "log_simplex_prior"),
-    "outcome's pull": (outcome, "scores"),
+    "prior of the trajectory": (hmc, "log_simplex_prior"),
+    "outcome's term": (outcome, "scores"),
     "prior of nu": (conditionals, "log_nu_prior"),
 }
 
@@ -144,7 +144,7 @@ def test_sweeps_keep_the_joint_distribution(held):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dropped_term_is_noticed(fault):
-    assert geweke.drifts(*run(fault, 1 + (fault == "outcome's pull"), True)[:2])
+    assert geweke.drifts(*run(fault, 1 + (fault == "outcome's term"), True)[:2])
 
 
 def test_labels_follow_the_enumeration_of_all_pairs():

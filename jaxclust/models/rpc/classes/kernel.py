@@ -11,11 +11,12 @@ from jaxclust.models.blocks import Moved, Phase, Sweep
 from jaxclust.models.protocol import present
 from jaxclust.models.rpc import kernel
 from jaxclust.models.rpc.sampler import outcome, start
-from jaxclust.models.rpc.sampler.conditionals import membership_items
+from jaxclust.models.rpc.sampler.conditionals import membership_items, update_global, update_labels
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import Options, RPCModel, State
 
 _LOGIT_STEPS = 30
+_GIBBS_ROUNDS = 7
 
 
 def blocks_of(options: Options) -> tuple[str, ...]:
@@ -24,17 +25,14 @@ def blocks_of(options: Options) -> tuple[str, ...]:
 
 
 def log_densities(model: RPCModel, state: State) -> Array:
-    """Of each subject's answers and outcome in each class, with G and L summed out."""
-    found, more = (
-        local_model(model.options).log_densities(model, state),
-        outcome.scores(model, state),
-    )
-    return found if more is None else found + more
+    """Return the log density of each subject's answers and outcome, with G and L summed out."""
+    answers = local_model(model.options).log_densities(model, state)
+    return answers if state.effects is None else answers + present(outcome.scores(model, state))
 
 
 def initial_state(key: Array, model: RPCModel) -> State:
-    """The chain's own search for the profiles, and then EM for the logit given them."""
-    state, items = start.initial_state(key, model, all_in_use=True), membership_items(model)
+    """Find the profiles by multistart EM, and then the logit by EM given the profiles."""
+    state, items = start.initial_state(key, model, all_occupied=True), membership_items(model)
     densities = log_densities(model, state)
 
     def improve(_: Array, gamma: Array) -> Array:
@@ -50,14 +48,21 @@ def initial_state(key: Array, model: RPCModel) -> State:
 def update_membership(
     key: Array, model: RPCModel, state: State, phase: Phase | None = None
 ) -> Moved:
-    """The logit, with all labels summed out. `update_labels` must follow."""
+    """Move the logit by HMC with all labels summed out. `update_labels` must follow."""
     densities, items = log_densities(model, state), membership_items(model)
     joined = membership.Joined(lambda _: densities, fusible=True)
     logit, _, rate = membership.update(key, present(state.membership), items, joined, phase)
     return Moved(state._replace(membership=logit), rate)
 
 
+def _gibbs_round(run: Sweep) -> None:
+    run("global", update_global)
+    run("labels", update_labels)
+
+
 def sweep(run: Sweep) -> None:
+    if run.state.local is None:
+        run.repeat(_GIBBS_ROUNDS, _gibbs_round)
     kernel.update_parameters(run)
     run("membership", update_membership, run.phase)
     run("labels", local_model(run.model.options).update_labels)

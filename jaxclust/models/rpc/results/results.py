@@ -20,7 +20,7 @@ from jaxclust.data.settings import (
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.results import thinning_by_chain
-from jaxclust.models.rpc.results import concerns, methods, predict
+from jaxclust.models.rpc.results import methods, predict, warnings
 from jaxclust.models.rpc.results.cluster_draws import ClusterDraws
 from jaxclust.models.rpc.results.predict import Draw
 from jaxclust.models.rpc.study.survey import Survey
@@ -173,11 +173,11 @@ class RPCResults(ClusterDraws):
                 f"the data may hold more. Fit again with max_clusters={2 * n_components}."
             )
         if self._local and self.local_clusters is None:
-            found += concerns.nested_clusters(partition, self.of_counted(study.subpopulation))
+            found += warnings.nested_clusters(partition, self.of_counted(study.subpopulation))
         if self._local:
-            found += concerns.divided_items(self.draws["nu"], study.items)
+            found += warnings.divided_items(self.draws["nu"], study.items)
         if share < 0.5:
-            found += concerns.unshared_patterns(labels, partition, n_components)
+            found += warnings.unshared_patterns(labels, partition, n_components)
         if study.design is not None and not self._is_adjusted:
             found.append(
                 "There are too many parameters to adjust for the design, so the intervals are too "

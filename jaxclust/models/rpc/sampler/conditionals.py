@@ -1,8 +1,8 @@
-"""RPC's updates. Each maps `(key, model, state)` to a new state.
+"""RPC's conditional updates (Stephenson, Herring and Olshan, 2020).
 
-`update_labels`, `walk_nu` and the ridge move sum the indicators G and L out, so `update_indicators`
-must run after them and before anything that conditions on those. Likewise `update_local` must
-follow `walk_beta`.
+Each maps `(key, model, state)` to a new state. `update_labels`, `walk_nu` and the joint moves of ν
+and the profiles sum the indicators G and L out, so `update_indicators` must run after them and
+before any update that conditions on G or L. Likewise `update_local` must follow `walk_beta`.
 """
 
 from __future__ import annotations
@@ -33,49 +33,52 @@ _WALK_STEPS = 4
 
 
 def log_probability(probability: Array) -> Array:
-    """The logarithm, kept finite at 0."""
+    """Return the logarithm, kept finite at 0."""
     return positive_log(jnp.maximum(probability, jnp.finfo(probability.dtype).tiny))
 
 
 def by_cell(table: Array, missing: float) -> Array:
-    """A table over (subpopulations, items, levels, slots) as the rows that `Data.cells` indexes."""
+    """Reshape (subpopulations, items, levels, components) to the rows that `Data.cells` indexes."""
     padded = jnp.pad(table, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=missing)
     return padded.reshape(-1, table.shape[-1])
 
 
 def count_answers(model: RPCModel, slots: Array, n_slots: int) -> Array:
-    """The answers given, by (subpopulation, item, level, slot). A slot of `n_slots` is left out."""
+    """Count the answers by subpopulation, item, level and component.
+
+    `slots` gives the component of each subject or answer. The value `n_slots` leaves it out.
+    """
     n_items, n_levels = model.data.valid.shape
     shape = model.options.n_subpopulations, n_items, n_levels + 1, n_slots + 1
     places = model.data.cells() * (n_slots + 1) + slots
     return model.data.tally(places, math.prod(shape)).reshape(shape)[:, :, :-1, :-1]
 
 
-def smoothed(model: RPCModel, counts: Array) -> Array:
-    """Answer probabilities, from counts shaped (..., items, levels, slots)."""
+def estimate_profiles(model: RPCModel, counts: Array) -> Array:
+    """Return add-one estimates of answer probabilities from (..., items, levels, K) counts."""
     counts = model.data.valid[..., None] * (counts + 1.0)
     return counts / counts.sum(axis=-2, keepdims=True)
 
 
 def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Array:
-    """What each local cluster holds, by subpopulation: answers, or subjects if they own L."""
+    """Count each local cluster's answers, or its subjects if L belongs to the subject."""
     if local.labels is None:
         return local.counts.sum(axis=(1, 2))
     data, shape = model.data, local.log_weights.shape
-    tally = data.tally if weighted else data.head_count
+    tally = data.tally if weighted else data.unweighted_tally
     return tally(data.subpopulation * shape[1] + local.labels, math.prod(shape)).reshape(shape)
 
 
 def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels components"]:
-    """The answers that follow each global cluster."""
-    n_slots, n_components = model.options.n_components, state.labels
+    """Count the answers that follow each global cluster."""
+    n_components, labels = model.options.n_components, state.labels
     if state.local is not None:
-        n_components = jnp.where(state.local.is_global, n_components, n_slots)
-    return count_answers(model, n_components, n_slots).sum(axis=0)
+        labels = jnp.where(state.local.is_global, labels, n_components)
+    return count_answers(model, labels, n_components).sum(axis=0)
 
 
 def label_table(state: State) -> Float[Array, "cells components"]:
-    """log(ν θ + (1 − ν) φ), and 0 for a missing answer."""
+    """Return log(ν θ₀ + (1 − ν) φ) for each cell, and 0 for a missing answer."""
     return by_cell(log_probability(jnp.add(*state.parts())), 0.0)
 
 
@@ -86,7 +89,7 @@ def membership_items(model: RPCModel) -> membership.Items:
 
 
 def subject_scores(model: RPCModel, state: State) -> Float[Array, "components subjects"] | None:
-    """What a subject's outcome and membership covariates add to each cluster's log probability."""
+    """Return the terms that the outcome and the membership logit add to the label's log odds."""
     scores = outcome.scores(model, state)
     if state.membership is None:
         return scores
@@ -95,13 +98,13 @@ def subject_scores(model: RPCModel, state: State) -> Float[Array, "components su
 
 
 def summed_over_items(cells: Array, table: Array) -> Float[Array, "components subjects"]:
-    """Each subject's total of the rows of a table that their answers point to."""
+    """Sum, for each subject, the rows of a table that their answers point to."""
     return table.at[cells].get(mode="promise_in_bounds").sum(axis=0).T
 
 
 @fused
 def update_labels(key: Array, model: RPCModel, state: State) -> State:
-    """Every subject's global cluster at once, with G and L summed out."""
+    """Draw every subject's global cluster at once, with G and L summed out."""
     uniforms = random.uniform(key, state.labels.shape)
     labels, fit = draw_labels(
         model.data.cells(),
@@ -114,12 +117,12 @@ def update_labels(key: Array, model: RPCModel, state: State) -> State:
 
 
 def log_nu_prior(position: Array, beta: Array) -> Array:
-    """Of log(−log(1 − ν)), so with its Jacobian; up to a factor that depends on β."""
+    """Return the log prior density of log(−log(1 − ν)), up to a term that depends on β alone."""
     return position - beta[:, None] * jnp.exp(position)
 
 
 def to_walk_scale(logit_nu: Array) -> Array:
-    """log(−log(1 − ν)).
+    """Map logit ν to log(−log(1 − ν)).
 
     A small β piles the prior up at ν = 1. On this scale, that spike is one step away from the
     values below it.
@@ -128,13 +131,17 @@ def to_walk_scale(logit_nu: Array) -> Array:
 
 
 def from_walk_scale(position: Array) -> Array:
-    depth = jnp.exp(position)
-    return depth + log_probability(-jnp.expm1(-depth))
+    """Invert `to_walk_scale`."""
+    rate = jnp.exp(position)
+    return rate + log_probability(-jnp.expm1(-rate))
 
 
 @fused
 def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
-    """Random walks on each ν with G summed out, which move much further than its conjugate draw."""
+    """Take random walk Metropolis steps on each ν with G summed out.
+
+    They move ν much further than its conjugate draw given G does.
+    """
     assert state.local is not None
     counts = count_answers(model, state.labels, model.options.n_components)
     # Components go first, to skip the empty ones, and items last, to vectorise over them.
@@ -149,13 +156,13 @@ def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
 
         return masked_sum(term, used, counts, theta).sum(axis=0)
 
-    return walk_nu_under(key, model, state, log_likelihood)
+    return walk_nu_given(key, model, state, log_likelihood)
 
 
-def walk_nu_under(
+def walk_nu_given(
     key: Array, model: RPCModel, state: State, log_likelihood: Callable[[Array], Array]
 ) -> Moved:
-    """For a likelihood of each log(1 − ν)."""
+    """Take the steps of `walk_nu`, for a log likelihood that is a function of log(1 − ν)."""
     assert state.local is not None
     local, (step_key, accept_key) = state.local, jax.random.split(key)
 
@@ -174,14 +181,14 @@ def walk_nu_under(
 
 @fused
 def update_indicators(key: Array, model: RPCModel, state: State) -> State:
-    """Whether each answer is global (G), and if not, its local cluster (L), kept as counts."""
+    """Draw whether each answer is global (G), and the counts of the others' local clusters (L)."""
     assert state.local is not None
     cells, n_local = model.data.cells(), model.options.n_local_components
     uniforms = random.uniform(key, (2, *cells.shape))
     own, local = state.parts()
-    chance = by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
+    p_global = by_cell(own / jnp.maximum(own + local, jnp.finfo(own.dtype).tiny), 1.0)
     places = cells * model.options.n_components + state.labels
-    is_global = uniforms[0] < take(chance, places)
+    is_global = uniforms[0] < take(p_global, places)
     data, shares = model.data, state.local.shares()
     counted = ~is_global if data.mask is None else ~is_global & data.mask
     weights = None if data.weights is None else jnp.broadcast_to(data.weights, cells.shape).ravel()
@@ -193,7 +200,7 @@ def update_indicators(key: Array, model: RPCModel, state: State) -> State:
 
 
 def _draw_profiles(key: Array, model: RPCModel, prior: Array, counts: Array) -> Array:
-    """Dirichlet draws for counts shaped (..., items, levels, slots)."""
+    """Draw Dirichlet answer probabilities, given (..., items, levels, components) counts."""
     by_component = jnp.swapaxes(counts, -1, -3)
     rows = by_component.reshape(-1, *by_component.shape[-2:])
     drawn = random.dirichlet_rows(key, prior, rows, model.data.valid.T)
@@ -202,24 +209,24 @@ def _draw_profiles(key: Array, model: RPCModel, prior: Array, counts: Array) -> 
 
 @fused
 def update_global(key: Array, model: RPCModel, state: State) -> State:
-    """The global weights π and profiles θ₀, from their Dirichlet conditionals."""
+    """Draw the global weights π and profiles θ₀ from their Dirichlet conditionals."""
     return draw_global(key, model, state, global_counts(model, state))
 
 
 @fused
 def draw_global(key: Array, model: RPCModel, state: State, counts: Array) -> State:
-    """π and θ₀, given the answers that follow each global cluster."""
+    """Draw π and θ₀, given the counts of the answers that follow each global cluster."""
     priors, (weight_key, theta_key) = model.priors, jax.random.split(key)
     theta = _draw_profiles(theta_key, model, priors.theta_concentration, counts)
     if state.membership is not None:
         return state._replace(theta=theta)
-    shapes = priors.of_components() + model.data.tally(state.labels, model.options.n_components)
+    shapes = priors.weight_shapes() + model.data.tally(state.labels, model.options.n_components)
     log_weights = random.log_dirichlet(weight_key, shapes, shapes > 0)
     return state._replace(log_weights=log_weights, theta=theta)
 
 
 def log_beta_marginal(model: RPCModel, n_local: Array, log_beta: Array) -> Array:
-    """Of log β given how many answers are local, with ν integrated out."""
+    """Return the log density of log β given the counts of local answers, with ν integrated out."""
     priors, beta = model.priors, jnp.exp(log_beta)
     ends = log_beta_function(
         beta[:, None], jnp.stack([1 + model.data.answered, jnp.where(n_local > 0, n_local, 1)])
@@ -230,7 +237,10 @@ def log_beta_marginal(model: RPCModel, n_local: Array, log_beta: Array) -> Array
 
 @fused
 def walk_beta(key: Array, model: RPCModel, state: State) -> Moved:
-    """Random walks on each log β with ν integrated out: values of ν near 1 would hold it fast."""
+    """Take random walk Metropolis steps on each log β with ν integrated out.
+
+    Conditioning on values of ν near 1 makes β mix slowly.
+    """
     assert state.local is not None
     local, (step_key, accept_key) = state.local, jax.random.split(key)
     n_local = local.counts.sum(axis=(2, 3))
@@ -243,16 +253,16 @@ def walk_beta(key: Array, model: RPCModel, state: State) -> Moved:
 
 @fused
 def update_local(key: Array, model: RPCModel, state: State) -> State:
-    """The local weights λ and profiles θ₁, and ν, from their Dirichlet and beta conditionals."""
+    """Draw the local weights λ, the profiles θ₁ and ν from their conjugate conditionals."""
     assert state.local is not None
     priors, local, (gamma_key, theta_key) = model.priors, state.local, jax.random.split(key)
     n_local = local.counts.sum(axis=(2, 3))
     shapes = [
         1.0 + jnp.maximum(model.data.answered - n_local, 0),
         local.beta[:, None] + n_local,
-        priors.of_local_components() + local_sizes(model, local),
+        priors.local_weight_shapes() + local_sizes(model, local),
     ]
-    # One call, as each is long to compile.
+    # The three share one call, because each call is slow to compile.
     gammas = random.log_gamma(gamma_key, jnp.concatenate(shapes, axis=1))
     nu, rest, weights = jnp.split(gammas, [n_local.shape[1], 2 * n_local.shape[1]], axis=1)
     theta = _draw_profiles(theta_key, model, priors.local_theta_concentration, local.counts)
@@ -262,7 +272,7 @@ def update_local(key: Array, model: RPCModel, state: State) -> State:
 
 @fused
 def update_beta(key: Array, model: RPCModel, state: State) -> State:
-    """Each subpopulation's β in ν ~ Beta(1, β), from its gamma conditional."""
+    """Draw each subpopulation's β in ν ~ Beta(1, β) from its gamma conditional."""
     assert state.local is not None
     priors, local = model.priors, state.local
     shape = jnp.full_like(local.beta, priors.beta_shape + local.logit_nu.shape[1])

@@ -1,9 +1,9 @@
 """An outcome: a regression on the global cluster, the subpopulation and confounders.
 
 z_i ~ N(ξ[C_i] + w_i γ, σ²), with normal priors on ξ and γ. A continuous outcome is z, standardised,
-and σ² is inverse gamma. A binary one is the sign of z, with σ² = 1. The covariates w are
-standardised. Missing ones are normal, so they only add to the variance once they are integrated
-out, as they are everywhere but inside `update_effects`.
+and σ² is inverse gamma. A binary one is the sign of z, with σ² = 1 (Albert and Chib, 1993). The
+covariates w are standardised. Missing ones are normal, so they only add to the variance once they
+are integrated out, as they are everywhere but inside `update_effects`.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from jaxclust.numerics import random
 from jaxclust.numerics.dense import solve_gaussian
 from jaxclust.numerics.special import log_ndtr
 
-# On the scale of z: of a cluster's level, and of the effect of one standard deviation.
+# Prior standard deviations of a cluster's intercept and of a coefficient, on the scale of z.
 LEVEL_SD, COEFFICIENT_SD = 2.0, 1.0
 VARIANCE_SHAPE, VARIANCE_SCALE = 1.0, 0.01
-# A round is cheap beside a sweep, and the latents hold the effects back.
+# A round is cheap beside a sweep, and conditioning on z makes the effects mix slowly.
 _ROUNDS = 3
 
 
@@ -39,8 +39,8 @@ def _loadings(roots: Array, effects: Effects) -> Float[Array, "subjects missing"
     return jnp.sum(roots * effects.coefficients[:, None], axis=1)
 
 
-def _spread(given: OutcomeData, effects: Effects) -> Array | float:
-    """The standard deviation of z, with the missing confounders integrated out."""
+def _residual_sd(given: OutcomeData, effects: Effects) -> Array | float:
+    """Return the standard deviation of z, with the missing confounders integrated out."""
     variance = 1.0 if effects.variance is None else effects.variance
     if given.roots is not None:
         variance += jnp.sum(_loadings(given.roots, effects) ** 2, axis=1)
@@ -48,13 +48,13 @@ def _spread(given: OutcomeData, effects: Effects) -> Array | float:
 
 
 def log_likelihoods(given: OutcomeData, effects: Effects) -> Float[Array, "components subjects"]:
-    """The outcome's in each cluster; 0 where it is unknown."""
+    """Return the outcome's log likelihood in each cluster, and 0 where it is unknown."""
     means = effects.levels[:, None] + jnp.sum(given.design * effects.coefficients, axis=1)
-    spread = _spread(given, effects)
+    sd = _residual_sd(given, effects)
     if given.values is None:
-        return jnp.abs(given.sign) * log_ndtr(given.sign * means / spread)
-    squares = ((given.values - means) / spread) ** 2
-    return -given.sign * (squares + jnp.log(2 * jnp.pi * spread**2)) / 2
+        return jnp.abs(given.sign) * log_ndtr(given.sign * means / sd)
+    squares = ((given.values - means) / sd) ** 2
+    return -given.sign * (squares + jnp.log(2 * jnp.pi * sd**2)) / 2
 
 
 def scores(model: RPCModel, state: State) -> Float[Array, "components subjects"] | None:
@@ -70,20 +70,20 @@ def _prior_sds(effects: Effects) -> Array:
 
 
 def impute(key: Array, given: OutcomeData, effects: Effects, residuals: Array) -> Array:
-    """The confounders given z less its mean: a draw from their prior, corrected to agree with z."""
+    """Draw the missing confounders given z's residuals, by correcting a draw from their prior."""
     roots = present(given.roots)
     noise, loadings = (
         random.normal(key, (len(roots), roots.shape[2] + 1)),
         _loadings(roots, effects),
     )
     error = noise[:, 0] * (1.0 if effects.variance is None else jnp.sqrt(effects.variance))
-    surprise = residuals - error - jnp.sum(loadings * noise[:, 1:], axis=1)
-    standard = noise[:, 1:] + loadings * (surprise / _spread(given, effects) ** 2)[:, None]
+    discrepancy = residuals - error - jnp.sum(loadings * noise[:, 1:], axis=1)
+    standard = noise[:, 1:] + loadings * (discrepancy / _residual_sd(given, effects) ** 2)[:, None]
     return given.design + jnp.sum(roots * standard[:, None], axis=2)
 
 
 def update_effects(key: Array, model: RPCModel, state: State) -> State:
-    """ξ and γ together, then σ², given latents that are drawn for this update alone."""
+    """Draw ξ and γ together and then σ², given latents that are drawn for this update alone."""
     assert state.effects is not None
     given, n_components = present(model.data.outcome), model.options.n_components
     members = jax.nn.one_hot(state.labels, n_components, dtype=given.design.dtype)
@@ -100,9 +100,9 @@ def update_effects(key: Array, model: RPCModel, state: State) -> State:
         design, gram = fixed
         means, latents = jnp.sum(design * jnp.concatenate(effects[:2]), axis=1), given.values
         if latents is None:
-            spread = _spread(given, effects)
-            tail = random.truncated_normal(latent_key, -given.sign * means / spread)
-            latents = means + given.sign * spread * tail
+            sd = _residual_sd(given, effects)
+            tail = random.truncated_normal(latent_key, -given.sign * means / sd)
+            latents = means + given.sign * sd * tail
         if given.roots is not None:
             design, gram = products(impute(missing_key, given, effects, latents - means))
         variance = 1.0 if effects.variance is None else effects.variance
@@ -123,7 +123,7 @@ def update_effects(key: Array, model: RPCModel, state: State) -> State:
 
 
 def log_density(model: RPCModel, state: State) -> Array:
-    """Of the outcomes given the labels, and of the effects."""
+    """Return the log density of the outcomes given the labels, plus the effects' log prior."""
     if (table := scores(model, state)) is None or (effects := state.effects) is None:
         return jnp.zeros(())
     own = jnp.take_along_axis(table, state.labels[None], axis=0)[0]

@@ -1,7 +1,8 @@
 """Split and merge of global clusters given G, with π and θ₀ integrated out.
 
 Two subjects are picked at random. If they share a cluster it is split, otherwise their clusters are
-merged. A split allocates the other members by their predictive probabilities.
+merged. A split allocates the other members by their predictive probabilities, as in the
+sequentially allocated merge-split sampler (Dahl and Newcomb, 2022).
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from jaxclust.numerics.metropolis import acceptance_probability
 
 
 def log_opening_ratio(concentration: Array, n_empty: Array) -> Array:
-    """The prior odds of a second cluster of one, against a second member: any empty slot serves."""
+    """Return the log prior odds of two singleton clusters against one cluster of two."""
     return jnp.log(n_empty * concentration / (1 + concentration))
 
 
@@ -68,7 +69,7 @@ def _propose(key: Array, model: RPCModel, labels: Array, answers: Array) -> tupl
 
 @fused
 def split_or_merge(key: Array, model: RPCModel, state: State) -> Moved:
-    """`options.split_merge` proposals. π and θ₀ must be drawn anew afterwards."""
+    """Make `options.split_merge` proposals. π and θ₀ must be drawn anew afterwards."""
     answers, missing = model.data.answers, model.data.valid.shape[1]
     if state.local is not None:
         answers = jnp.where(state.local.is_global, answers, missing)

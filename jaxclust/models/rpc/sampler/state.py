@@ -15,12 +15,12 @@ from jaxclust.numerics.segments import segment_sum, tally
 
 Scalar = Float[Array, ""]
 
-FEW_CLUSTERS = 12
-"""Up to so many slots, the sampler expects all to be in use."""
+FEW_COMPONENTS = 12
+"""With at most this many components, the sampler expects all to be occupied."""
 
 
 class Options(NamedTuple):
-    """What shapes the compiled program. Without local clusters, ν is 1."""
+    """The static options that shape the compiled program. Without local components, ν is 1."""
 
     n_components: int
     n_local_components: int
@@ -47,12 +47,12 @@ class OutcomeData(NamedTuple):
 
 
 class Data(NamedTuple):
-    """A missing answer has the code `levels`, one past the widest item's last.
+    """The answers and the other data on each subject.
 
-    `shuffle` is a fixed random order of the subjects, for the split's sequential allocation, in
-    which those who count come first. With `weights`, every count is a weighted one. A subject
-    outside the `mask` is in no count, and has a weight of 0 if there are weights. `membership`
-    is the design of the logit that a fixed number of classes has.
+    A missing answer has the code `levels`, one past the last level of the widest item. `shuffle` is
+    a fixed random order for the sequential allocation of a split, with masked subjects last. With
+    `weights`, every count is weighted. A subject outside the `mask` enters no count, and has a
+    weight of 0 if there are weights. `membership` is the design matrix of the logit for membership.
     """
 
     answers: Int[Array, "items subjects"]
@@ -70,27 +70,28 @@ class Data(NamedTuple):
         values = values if self.mask is None else jnp.where(self.mask, values, 0)
         return values if self.weights is None else values * self.weights
 
-    def head_count(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
-        """How often each group occurs among the subjects who count, whatever their weights."""
+    def unweighted_tally(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
+        """Count the unmasked subjects in each group, ignoring their weights."""
         if self.mask is None:
             return tally(groups.ravel(), n_groups)
         return tally(jnp.where(self.mask, groups, n_groups).ravel(), n_groups + 1)[:-1]
 
     def tally(self, groups: Int[Array, "... subjects"], n_groups: int) -> Array:
+        """Count the unmasked subjects in each group, with their weights."""
         if self.weights is None:
-            return self.head_count(groups, n_groups)
+            return self.unweighted_tally(groups, n_groups)
         weights = jnp.broadcast_to(self.weights, groups.shape)
         return segment_sum(weights.ravel(), groups.ravel(), n_groups)
 
     def cells(self) -> Int[Array, "items subjects"]:
-        """Each answer's row in a table over (subpopulation, item, level or missing)."""
+        """Return each answer's row in a table over (subpopulation, item, level or missing)."""
         n_items, n_levels = self.valid.shape
         items = jnp.arange(n_items, dtype=jnp.int32)[:, None]
         return (self.subpopulation * n_items + items) * (n_levels + 1) + self.answers
 
 
 class Priors(NamedTuple):
-    """A model that is padded to share a program marks its `active` slots with 1."""
+    """The hyperparameters. In a padded model, `active` is 1 for the real components, else 0."""
 
     concentration: Scalar
     local_concentration: Scalar
@@ -101,17 +102,20 @@ class Priors(NamedTuple):
     active: Float[Array, " components"] | None = None
     local_active: Float[Array, " local_components"] | None = None
 
-    def of_components(self) -> Array:
+    def weight_shapes(self) -> Array:
+        """Return the Dirichlet parameters of π."""
         return self.concentration * (1 if self.active is None else self.active)
 
-    def of_local_components(self) -> Array:
+    def local_weight_shapes(self) -> Array:
+        """Return the Dirichlet parameters of λ."""
         return self.local_concentration * (1 if self.local_active is None else self.local_active)
 
 
 class Local(NamedTuple):
-    """The subpopulations' part of the state. `counts` tallies the local answers by their L.
+    """The subpopulations' part of the state.
 
-    There are `labels` where L belongs to the subject.
+    `counts` tallies the local answers by their local cluster L. `labels` holds each subject's L if
+    local clusters belong to subjects.
     """
 
     logit_nu: Float[Array, "subpopulations items"]
@@ -123,15 +127,16 @@ class Local(NamedTuple):
     labels: Int[Array, " subjects"] | None = None
 
     def shares(self) -> Float[Array, "subpopulations items levels local_components"]:
+        """Return λ θ₁, the terms of φ."""
         return self.theta * jnp.exp(self.log_weights)[:, None, None]
 
     def profiles(self) -> Float[Array, "subpopulations items levels"]:
-        """φ: the local answer probabilities, with L summed out."""
+        """Return φ, the local answer probabilities with L summed out."""
         return self.shares().sum(axis=-1)
 
 
 class Effects(NamedTuple):
-    """Of the outcome: ξ for each cluster, γ for the predictors, and σ² if it is continuous."""
+    """The outcome's parameters: ξ by cluster, γ by predictor, and σ² if it is continuous."""
 
     levels: Float[Array, " components"]
     coefficients: Float[Array, " predictors"]
@@ -153,7 +158,7 @@ class State(NamedTuple):
     membership: Membership | None = None
 
     def parts(self) -> tuple[Array, Array]:
-        """ν θ and (1 − ν) φ, which broadcast to (subpopulations, items, levels, slots)."""
+        """Return ν θ₀ and (1 − ν) φ, which broadcast to (subpopulations, items, levels, K)."""
         if self.local is None:
             return self.theta[None], jnp.zeros((), self.theta.dtype)
         logit = self.local.logit_nu[:, :, None, None]

@@ -16,21 +16,21 @@ class LocalModel(Protocol):
 
     def update_labels(self, key: Array, model: RPCModel, state: State) -> State: ...
 
-    def slide(self, key: Array, model: RPCModel, state: State) -> Moved:
-        """Move ν and the profiles together, along the ridge that the data leave."""
+    def update_jointly(self, key: Array, model: RPCModel, state: State) -> Moved:
+        """Move ν and the profiles together, in directions that the data identify weakly."""
 
     def walk_nu(self, key: Array, model: RPCModel, state: State) -> Moved: ...
 
     def update_indicators(self, key: Array, model: RPCModel, state: State) -> State: ...
 
     def start(self, key: Array, model: RPCModel, local: Local) -> Local:
-        """From a start with one local cluster."""
+        """Expand a start that has one local cluster to all local components."""
 
     def log_densities(self, model: RPCModel, state: State) -> Array:
-        """Of each subject's answers in each global cluster, with G and L summed out."""
+        """Return each subject's log density in each global cluster, with G and L summed out."""
 
     def log_likelihood(self, model: RPCModel, state: State) -> Array:
-        """Of the answers and any local labels, given the global labels."""
+        """Return the log density of the answers and any local labels, given the global labels."""
 
 
 def local_model(options: Options) -> LocalModel:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.models.blocks import Moved
-from jaxclust.models.rpc.sampler import glide, invariant_move
+from jaxclust.models.rpc.sampler import hmc, invariant_move
 from jaxclust.models.rpc.sampler.conditionals import (
     count_answers,
     label_table,
@@ -15,13 +15,13 @@ from jaxclust.models.rpc.sampler.conditionals import (
     update_labels,
     walk_nu,
 )
-from jaxclust.models.rpc.sampler.state import FEW_CLUSTERS, Local, RPCModel, State
+from jaxclust.models.rpc.sampler.state import FEW_COMPONENTS, Local, RPCModel, State
 from jaxclust.numerics import random
 
 __all__ = [
     "log_densities",
     "log_likelihood",
-    "slide",
+    "update_jointly",
     "start",
     "update_indicators",
     "update_labels",
@@ -29,14 +29,14 @@ __all__ = [
 ]
 
 
-def slide(key: Array, model: RPCModel, state: State) -> Moved:
-    """A trajectory's cost grows with the slots, so many slots get the exact maps of `ridge`."""
-    if max(model.options.n_components, model.options.n_local_components) > FEW_CLUSTERS:
+def update_jointly(key: Array, model: RPCModel, state: State) -> Moved:
+    """Use HMC with few components. With many it is too costly, so use the invariant move."""
+    if max(model.options.n_components, model.options.n_local_components) > FEW_COMPONENTS:
         return invariant_move.update(key, model, state)
     assert state.local is not None
     local, counts = state.local, count_answers(model, state.labels, model.options.n_components)
-    start = glide.Profiles(state.theta, local.theta, local.logit_nu, local.log_weights)
-    end, rate = glide.glide(key, model, start, local.beta, counts[..., None])
+    start = hmc.Profiles(state.theta, local.theta, local.logit_nu, local.log_weights)
+    end, rate = hmc.update(key, model, start, local.beta, counts[..., None])
     assert end.log_weights is not None
     local = local._replace(theta=end.local, logit_nu=end.logit_nu, log_weights=end.log_weights)
     return Moved(state._replace(theta=end.theta, local=local), rate)
@@ -45,7 +45,7 @@ def slide(key: Array, model: RPCModel, state: State) -> Moved:
 def start(key: Array, model: RPCModel, local: Local) -> Local:
     n_components = model.options.n_local_components
     concentration = jnp.broadcast_to(
-        model.priors.of_local_components(), (len(local.theta), n_components)
+        model.priors.local_weight_shapes(), (len(local.theta), n_components)
     )
     return local._replace(
         log_weights=random.log_dirichlet(key, concentration, concentration > 0),

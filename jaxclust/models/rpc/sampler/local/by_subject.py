@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxclust.models.blocks import Moved
 from jaxclust.models.protocol import occupied, present
-from jaxclust.models.rpc.sampler import conditionals, glide
+from jaxclust.models.rpc.sampler import conditionals, hmc
 from jaxclust.models.rpc.sampler.conditionals import by_cell, count_answers, log_probability
 from jaxclust.models.rpc.sampler.state import Local, RPCModel, State
 from jaxclust.numerics import random
@@ -17,22 +17,22 @@ from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.lookup import draw_labels
 from jaxclust.numerics.segments import segment_sum
 
-# The most global and local clusters that `slide` moves. With more in use, it does nothing.
-_SLIDING = 8, 4
+# `update_jointly` does nothing if offsets global or local components than these are occupied.
+_MOST_MOVED = 8, 4
 
 
 def start(key: Array, model: RPCModel, local: Local) -> Local:
-    """Subjects are spread at random, and each local cluster begins as its members' answers."""
+    """Assign subjects to local clusters at random, and estimate the profiles from them."""
     groups, n_components = model.data.subpopulation, model.options.n_local_components
-    weights = jnp.broadcast_to(model.priors.of_local_components(), (len(local.theta), n_components))
+    weights = jnp.broadcast_to(model.priors.local_weight_shapes(), (len(local.theta), n_components))
     weights /= weights.sum(axis=1, keepdims=True)
     labels = random.choose_in_rows(random.uniform(key, groups.shape), weights, groups)
-    theta = conditionals.smoothed(model, count_answers(model, labels, n_components))
+    theta = conditionals.estimate_profiles(model, count_answers(model, labels, n_components))
     return local._replace(log_weights=jnp.log(weights), theta=theta, labels=labels)
 
 
 def _table(state: State, profile: Array) -> Float[Array, "cells components"]:
-    """log(ν θ₀ + (1 − ν) θ₁), for one local `profile` of each subpopulation."""
+    """Return log(ν θ₀ + (1 − ν) θ₁) for one local `profile` of each subpopulation."""
     rest = jax.nn.sigmoid(-present(state.local).logit_nu)[:, :, None, None]
     return by_cell(log_probability(state.parts()[0] + rest * profile[..., None]), 0.0)
 
@@ -48,14 +48,14 @@ def log_densities(model: RPCModel, state: State) -> Array:
 
 @fused
 def update_labels(key: Array, model: RPCModel, state: State) -> State:
-    """Every subject's global and local cluster together, with G summed out."""
+    """Draw every subject's global and local cluster together, with G summed out."""
     assert state.local is not None
     local, cells = state.local, model.data.cells()
     uniforms = random.uniform(key, (2, len(state.labels)))
-    more = conditionals.subject_scores(model, state)
+    offsets = conditionals.subject_scores(model, state)
 
     def given(profile: Array) -> tuple[Array, ...]:
-        return draw_labels(cells, _table(state, profile), state.log_weights, uniforms[0], more)
+        return draw_labels(cells, _table(state, profile), state.log_weights, uniforms[0], offsets)
 
     labels, fits = lax.map(given, jnp.moveaxis(local.theta, -1, 0))
     fits += local.log_weights[model.data.subpopulation].T
@@ -68,8 +68,10 @@ def update_labels(key: Array, model: RPCModel, state: State) -> State:
     )
 
 
-def _chances(model: RPCModel, state: State) -> tuple[Float[Array, "items subjects"], ...]:
-    """Of each answer in the subject's global cluster, and in their local one; 1 if missing."""
+def _answer_probabilities(
+    model: RPCModel, state: State
+) -> tuple[Float[Array, "items subjects"], ...]:
+    """Return each answer's probability in its global and its local cluster; 1 if missing."""
     assert state.local is not None
     cells, local = model.data.cells(), state.local
     shared = jnp.broadcast_to(state.theta, (len(local.theta), *state.theta.shape))
@@ -85,54 +87,55 @@ def _chances(model: RPCModel, state: State) -> tuple[Float[Array, "items subject
 
 @fused
 def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
-    """Random walks on each ν, with G summed out."""
-    (own, local), groups = (part.T for part in _chances(model, state)), model.data.subpopulation
+    """Take random walk Metropolis steps on each ν, with G summed out."""
+    (own, local), groups = (
+        (part.T for part in _answer_probabilities(model, state)),
+        model.data.subpopulation,
+    )
 
     def log_likelihood(log_rest: Array) -> Array:
         terms = log_probability(own + jnp.exp(log_rest)[groups] * (local - own))
         return segment_sum(model.data.weighted(terms.T).T, groups, len(log_rest))
 
-    return conditionals.walk_nu_under(key, model, state, log_likelihood)
+    return conditionals.walk_nu_given(key, model, state, log_likelihood)
 
 
 @fused
 def update_indicators(key: Array, model: RPCModel, state: State) -> State:
-    """Whether each answer is global (G), and the counts of those that are not."""
+    """Draw whether each answer is global (G), and count those that are not."""
     assert state.local is not None and state.local.labels is not None
-    local, n_components, (own, other) = (
-        state.local,
-        model.options.n_local_components,
-        _chances(model, state),
-    )
+    local, n_local = state.local, model.options.n_local_components
+    own, other = _answer_probabilities(model, state)
     nu, rest = (
         jax.nn.sigmoid(sign * local.logit_nu).T[:, model.data.subpopulation] for sign in (1, -1)
     )
     is_global = random.uniform(key, own.shape) * (nu * own + rest * other) < nu * own
     is_global |= model.data.answers == model.data.valid.shape[1]
-    counts = count_answers(
-        model, jnp.where(is_global, n_components, state.local.labels), n_components
-    )
+    counts = count_answers(model, jnp.where(is_global, n_local, state.local.labels), n_local)
     return state._replace(local=local._replace(is_global=is_global, counts=counts))
 
 
-def slide(key: Array, model: RPCModel, state: State) -> Moved:
-    """A trajectory of ν and of the profiles that are in use."""
+def update_jointly(key: Array, model: RPCModel, state: State) -> Moved:
+    """Move ν and the profiles of the occupied components by HMC."""
     assert state.local is not None and state.local.labels is not None
     local, groups, options = state.local, model.data.subpopulation, model.options
-    sizes = min(_SLIDING[0], options.n_components), min(_SLIDING[1], options.n_local_components)
+    sizes = (
+        min(_MOST_MOVED[0], options.n_components),
+        min(_MOST_MOVED[1], options.n_local_components),
+    )
     used = occupied(model, state.labels), conditionals.local_sizes(model, local, weighted=False) > 0
     fits = (used[0].sum() <= sizes[0]) & (used[1].sum(axis=1).max() <= sizes[1])
-    # Slots in use come first.
+    # Occupied components come first.
     order, local_order = (jnp.argsort(~mask, stable=True) for mask in used)
     place, local_place = jnp.argsort(order), jnp.argsort(local_order)
     pairs = place[state.labels] * sizes[1] + local_place[groups, local.labels]
     counts = count_answers(model, jnp.where(fits, pairs, sizes[0] * sizes[1]), sizes[0] * sizes[1])
     theta = state.theta[..., order]
     profiles = jnp.take_along_axis(local.theta, local_order[:, None, None], axis=-1)
-    start = glide.Profiles(theta[..., : sizes[0]], profiles[..., : sizes[1]], local.logit_nu, None)
+    start = hmc.Profiles(theta[..., : sizes[0]], profiles[..., : sizes[1]], local.logit_nu, None)
 
-    def move() -> tuple[glide.Profiles, Array]:
-        return glide.glide(key, model, start, local.beta, counts.reshape(*counts.shape[:3], *sizes))
+    def move() -> tuple[hmc.Profiles, Array]:
+        return hmc.update(key, model, start, local.beta, counts.reshape(*counts.shape[:3], *sizes))
 
     end, rate = lax.cond(fits, move, lambda: (start, jnp.full((), jnp.nan, theta.dtype)))
     profiles = profiles.at[..., : sizes[1]].set(end.local)
@@ -144,7 +147,7 @@ def slide(key: Array, model: RPCModel, state: State) -> Moved:
 
 def log_likelihood(model: RPCModel, state: State) -> Array:
     assert state.local is not None
-    (own, other), groups = _chances(model, state), model.data.subpopulation
+    (own, other), groups = _answer_probabilities(model, state), model.data.subpopulation
     nu = jax.nn.sigmoid(state.local.logit_nu).T[:, groups]
     terms = jnp.log(nu * own + (1 - nu) * other).sum(axis=0)
     return model.data.weighted(terms + state.local.log_weights[groups, state.local.labels]).sum()

@@ -1,9 +1,9 @@
-"""Hamiltonian moves of ν and the profiles together, given the labels and with G summed out.
+"""An HMC update of ν and the profiles, given the labels and with G summed out (Neal, 2011).
 
-The data fix ν θ₀ + (1 − ν) θ₁ far better than its parts, and updates of one part at a time creep
-along that ridge. Given the labels the answers enter only through a small table of counts, so a
-gradient costs nothing for each subject. The masses bound the information in those counts, which
-spares any tuning.
+The data identify ν θ₀ + (1 − ν) θ₁ far better than its parts, so updates of one part at a time mix
+slowly. Given the labels, the answers enter only through a small table of counts, and the cost of a
+gradient does not grow with the subjects. The diagonal mass matrix bounds the information in those
+counts, so it needs no tuning.
 """
 
 from __future__ import annotations
@@ -28,12 +28,12 @@ _STEPS = 36
 _LARGEST_STEP = 0.55
 # For each answer, the information on a local profile, on ν, and on λ is rarely above these.
 _LOCAL_MASS, _NU_MASS, _WEIGHT_MASS = 0.3, 0.15, 0.01
-# Stands for the log weight of a slot that is masked.
-_NEVER = -1e4
+# A finite stand-in for the log weight of a masked component or level.
+_LOG_ZERO = -1e4
 
 
 class Profiles(NamedTuple):
-    """With `log_weights`, each answer mixes the `local` profiles, and the counts pool them."""
+    """The parameters that move. `log_weights` is λ if each answer has its own local cluster."""
 
     theta: Float[Array, "items levels components"]
     local: Float[Array, "subpopulations items levels local_components"]
@@ -42,28 +42,27 @@ class Profiles(NamedTuple):
 
 
 def log_simplex_prior(concentration: Array, logs: Array) -> Array:
-    """A Dirichlet density with the Jacobian of the softmax, whose flat direction does no harm."""
+    """Return the log Dirichlet density of probabilities with these `logs`, on the softmax scale."""
     return jnp.sum(concentration * logs)
 
 
 @fused
-def glide(
+def update(
     key: Array,
     model: RPCModel,
     start: Profiles,
     beta: Array,
     counts: Float[Array, "subpopulations items levels components local_components"],
 ) -> tuple[Profiles, Array]:
-    """The profiles after one trajectory, and its acceptance probability."""
+    """Return the parameters after one trajectory, and its acceptance probability."""
     priors, dtype = model.priors, start.theta.dtype
     # Items go last, so that the arithmetic vectorises over them.
     counts, valid = jnp.moveaxis(counts.astype(dtype), 1, -1), model.data.valid.T[:, None]
 
     def simplex(logits: Array) -> tuple[Array, Array]:
-        logits -= jax.lax.stop_gradient(
-            jnp.max(logits, -3, where=valid, initial=_NEVER, keepdims=True)
-        )
-        weights = jnp.exp(jnp.where(valid, logits, _NEVER))
+        top = jnp.max(logits, -3, where=valid, initial=_LOG_ZERO, keepdims=True)
+        logits -= jax.lax.stop_gradient(top)
+        weights = jnp.exp(jnp.where(valid, logits, _LOG_ZERO))
         total = weights.sum(axis=-3, keepdims=True)
         return weights / total, valid * (logits - log_probability(total))
 
@@ -74,11 +73,13 @@ def glide(
         total += log_simplex_prior(priors.local_theta_concentration, local_logs)
         if at.log_weights is not None:
             log_weights = jax.nn.log_softmax(at.log_weights)
-            total += log_simplex_prior(priors.of_local_components(), log_weights)
+            total += log_simplex_prior(priors.local_weight_shapes(), log_weights)
             local = jnp.sum(local * jnp.exp(log_weights)[:, None, :, None], axis=2, keepdims=True)
         log_rest = -jnp.exp(at.logit_nu)[:, None, None, None]
-        chances = jnp.exp(log_rest) * local[:, :, None] - jnp.expm1(log_rest) * theta[:, :, None]
-        total += jnp.sum(counts * log_probability(chances))
+        probabilities = (
+            jnp.exp(log_rest) * local[:, :, None] - jnp.expm1(log_rest) * theta[:, :, None]
+        )
+        total += jnp.sum(counts * log_probability(probabilities))
         return total + conditionals.log_nu_prior(at.logit_nu, beta).sum()
 
     mixing = start.log_weights is not None
@@ -86,7 +87,7 @@ def glide(
         log_probability(jnp.moveaxis(start.theta, 0, -1)),
         log_probability(jnp.moveaxis(start.local, 1, -1)),
         conditionals.to_walk_scale(start.logit_nu),
-        None if start.log_weights is None else jnp.maximum(start.log_weights, _NEVER),
+        None if start.log_weights is None else jnp.maximum(start.log_weights, _LOG_ZERO),
     )
     answered = counts.sum(axis=(1, 2, 3))
     masses = Profiles(
