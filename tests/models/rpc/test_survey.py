@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxclust as jc
 from jaxclust.inference.folds import Folds
-from jaxclust.models.rpc.results import adjustment, concerns
+from jaxclust.models.rpc.results import adjustment
+from jaxclust.models.rpc.results import warnings as fit_warnings
 from jaxclust.models.rpc.sampler.conditionals import count_answers
 from jaxclust.models.rpc.simulate import simulate_sample
 from jaxclust.models.rpc.study.design import Design
@@ -194,16 +195,16 @@ def test_near_copies_of_an_item_are_named():
 
 def test_clusters_within_subpopulations_name_the_other_local_model():
     groups = np.arange(300) % 3
-    assert 'local_clusters="subject"' in concerns.nested_clusters(groups, groups)[0]
-    assert not concerns.nested_clusters(np.arange(300) // 100, groups)
+    assert 'local_clusters="subject"' in fit_warnings.nested_clusters(groups, groups)[0]
+    assert not fit_warnings.nested_clusters(np.arange(300) // 100, groups)
 
 
 def test_chains_that_disagree_name_what_they_share():
     one = np.arange(300) // 100
     other = np.where(one > 0, 1 + np.arange(300) % 2, 0)
-    (found,) = concerns.unshared_patterns(np.stack([[one], [other]]), one, 10)
+    (found,) = fit_warnings.unshared_patterns(np.stack([[one], [other]]), one, 10)
     assert "only the clusters 0;" in found and '"stability"' in found
-    assert not concerns.unshared_patterns(np.stack([[one], [one]]), one, 10)
+    assert not fit_warnings.unshared_patterns(np.stack([[one], [one]]), one, 10)
 
 
 def test_weights_beside_arrays_are_matched_by_their_labels():
