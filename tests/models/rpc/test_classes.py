@@ -16,7 +16,7 @@ from jaxclust.cli import main
 from jaxclust.inference.job import group_by_program
 from jaxclust.models import membership
 from jaxclust.models.rpc.classes import kernel
-from jaxclust.models.rpc.sampler import conditionals
+from jaxclust.models.rpc.sampler import conditionals, hmc
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.numerics import fusion
 from tests import geweke
@@ -59,13 +59,20 @@ def joint_draws(model, count):
     contrasts[:, CLASSES - 1 :] = rng.normal(size=(count, N_COMPONENTS - CLASSES, 2)) * [2, 1]
     logits = (membership.helmert(N_COMPONENTS) @ contrasts @ design.T)[:, :CLASSES]
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1).astype(np.int32)
-    local, nu = state.local, special.expit(state.local.logit_nu)[:, SEVEN.groups, :, None]
-    profiles = np.einsum("asjrh,ash->asjr", local.theta, np.exp(local.log_weights))
     own = state.theta[np.arange(count)[:, None, None], np.arange(3), :, labels[..., None]]
-    answers = reference.choose(rng, nu * own + (1 - nu) * profiles[:, SEVEN.groups])
+    if (local := state.local) is not None:
+        nu = special.expit(local.logit_nu)[:, SEVEN.groups, :, None]
+        profiles = np.einsum("asjrh,ash->asjr", local.theta, np.exp(local.log_weights))
+        own = nu * own + (1 - nu) * profiles[:, SEVEN.groups]
+    answers = reference.choose(rng, own)
     effects = draw_effects(rng, model.data.outcome, N_COMPONENTS, count)
     items, flat = conditionals.membership_items(model.as_jax()), jnp.zeros((N_COMPONENTS, 7))
-    start = jax.jit(lambda at: membership.start(at, items, membership.Joined(lambda _: flat)))
+    joined = membership.Joined(lambda _: flat)
+    if model.options.joint_hmc:
+        joined = kernel._joined(
+            model.as_jax(), state._replace(theta=jnp.ones((3, 4, N_COMPONENTS)))
+        )
+    start = jax.jit(lambda at: membership.start(at, items, joined))
     logit = jax.tree.map(lambda leaf: np.repeat(leaf[None], count, 0), start(flat[:, :2]))
     state = state._replace(
         labels=labels,
@@ -94,8 +101,8 @@ def statistics(model, state, answers, y):
         "fit": np.einsum("aijr,ajrk,aik->ai", levels, state.theta, members, optimize=True),
         "residuals": np.log(np.abs(y - means))[:, :3],
         "variance": np.log(state.effects.variance),
-        "nu": special.expit(state.local.logit_nu),
-    }
+        "squared theta": np.sum(state.theta**2, axis=2),
+    } | ({"nu": special.expit(state.local.logit_nu)} if state.local else {})
 
 
 @fusion.jit
@@ -134,6 +141,39 @@ def test_sweeps_keep_the_joint_distribution_unless_a_term_is_dropped(fault, few_
     assert bool(geweke.drifts(before, after)) == bool(fault), geweke.drifts(before, after)
     assert not geweke.stuck(before, after)
     assert (info.failed_block == -1).all() and end.labels.max() == CLASSES - 1
+
+
+@fusion.jit
+def move_each(model, keys, states, varying, dropped):
+    def move(inputs):
+        key, state, (answers, y) = inputs
+        data = model.data._replace(answers=answers, outcome=model.data.outcome._replace(values=y))
+        own, keys = model.assemble(data, model.priors, model.options, None), jax.random.split(key)
+        state, rate = kernel.update_membership(keys[0], own, state)
+        return conditionals.update_labels(keys[1], own, state), rate
+
+    def without_jacobian(concentration, logs, whole=hmc.log_simplex_prior):
+        return whole(concentration - dropped, logs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(hmc, "log_simplex_prior", without_jacobian)
+        return lax.map(move, (keys, states, varying))
+
+
+# The conjugate draw of the profiles would hide a fault, so the HMC update runs without it.
+@pytest.mark.parametrize("dropped", [0.0, 1.0], ids=["whole", "no Jacobian"])
+def test_hmc_of_the_logit_and_the_profiles_keeps_the_joint_distribution(dropped, few_rows, x64):
+    model = tiny(local=False, theta_concentration=1.5)
+    start, answers, y = joint_draws(model, (1 if dropped else 3) * BATCH)
+
+    def step(keys, states, varying, _):
+        return move_each(model, keys, jax.tree.map(np.asarray, states), varying, np.array(dropped))
+
+    end, _ = geweke.advance(step, start, (SEVEN.coded(answers), y), sweeps=2, batch=BATCH)
+    before, after = (statistics(model, state, answers, y) for state in (start, end))
+    assert bool(geweke.drifts(before, after)) == bool(dropped), geweke.drifts(before, after)
+    assert np.mean(before["squared theta"] != after["squared theta"]) > 0.9
+    assert not end.theta[:, ~SEVEN.valid].any()
 
 
 @pytest.mark.parametrize("owner", ["item", "subject"])
@@ -246,11 +286,11 @@ def test_new_subjects_are_predicted_from_their_covariates_too(fit):
 def test_a_covariate_acts_on_the_outcome_through_the_classes(fit):
     table, frame = fit.effects(), survey()
     intercept, slope = fit.membership_effects()["mean"]
-    pull = np.average(
+    change = np.average(
         slope * stats.logistic.pdf(intercept + slope * frame["age"]), weights=frame["w"]
     )
     contrast = fit.outcome_contrasts().iloc[0]
-    assert table.loc["age", "mean"] == pytest.approx(pull * contrast["mean"], rel=0.05)
+    assert table.loc["age", "mean"] == pytest.approx(change * contrast["mean"], rel=0.05)
     np.testing.assert_allclose(table.loc["cluster[1]", ["mean", "lower", "upper"]], contrast)
     assert table.attrs["description"] == "differences in the probability of y = 1"
 

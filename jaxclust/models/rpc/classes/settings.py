@@ -10,8 +10,12 @@ from jaxclust.errors import InputError
 from jaxclust.models import membership
 from jaxclust.models.configured import Prepared
 from jaxclust.models.hyperparameters import fixed_size
+from jaxclust.models.rpc.sampler.state import Options
 from jaxclust.models.rpc.study import settings as usual
 from jaxclust.models.rpc.study.survey import Survey
+
+# The dense mass matrix needs a derivative for each parameter, subject and class.
+_MOST_JOINT_PARAMETERS, _MOST_DERIVATIVES = 500, 5 * 10**6
 
 
 class Settings(usual.Settings, options=usual.RPCOptions):
@@ -48,6 +52,15 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
     return Prepared(
         data._replace(membership=design),
         priors._replace(active=1.0 * (np.arange(n_components) < size)),
-        options._replace(keep_empty=True),
+        options._replace(keep_empty=True, joint_hmc=_suits_joint_hmc(study, options)),
         Settings(**asdict(filled) | {"concentration": None, "n_clusters": size}),
     )
+
+
+def _suits_joint_hmc(study: Survey, options: Options) -> bool:
+    """Return whether θ₀ should move with the logit, whose mass matrix must come from a mode."""
+    if study.design is not None or options.n_local_components or options.start != "spread":
+        return False
+    size = options.n_components * len(study.items) * (max(map(len, study.levels)) - 1)
+    n_derivatives = size * len(study.ids) * options.n_components
+    return 0 < size <= _MOST_JOINT_PARAMETERS and n_derivatives <= _MOST_DERIVATIVES

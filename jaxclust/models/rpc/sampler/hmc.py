@@ -8,6 +8,7 @@ counts, so it needs no tuning.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -46,6 +47,15 @@ def log_simplex_prior(concentration: Array, logs: Array) -> Array:
     return jnp.sum(concentration * logs)
 
 
+def softmax_of_levels(logits: Array, valid: Array, axis: int) -> tuple[Array, Array]:
+    """Return the probabilities and their logarithms, both 0 at levels that are not `valid`."""
+    top = jnp.max(logits, axis, where=valid, initial=_LOG_ZERO, keepdims=True)
+    logits -= jax.lax.stop_gradient(top)
+    weights = jnp.exp(jnp.where(valid, logits, _LOG_ZERO))
+    total = weights.sum(axis=axis, keepdims=True)
+    return weights / total, valid * (logits - log_probability(total))
+
+
 @fused
 def update(
     key: Array,
@@ -59,12 +69,7 @@ def update(
     # Items go last, so that the arithmetic vectorises over them.
     counts, valid = jnp.moveaxis(counts.astype(dtype), 1, -1), model.data.valid.T[:, None]
 
-    def simplex(logits: Array) -> tuple[Array, Array]:
-        top = jnp.max(logits, -3, where=valid, initial=_LOG_ZERO, keepdims=True)
-        logits -= jax.lax.stop_gradient(top)
-        weights = jnp.exp(jnp.where(valid, logits, _LOG_ZERO))
-        total = weights.sum(axis=-3, keepdims=True)
-        return weights / total, valid * (logits - log_probability(total))
+    simplex = partial(softmax_of_levels, valid=valid, axis=-3)
 
     def log_density(flat: Array) -> Array:
         at = unravel(flat)

@@ -20,7 +20,10 @@ FEW_COMPONENTS = 12
 
 
 class Options(NamedTuple):
-    """The static options that shape the compiled program. Without local components, ν is 1."""
+    """The static options that shape the compiled program.
+
+    Without local components, ν is 1. `joint_hmc` moves θ₀ together with the logit for membership.
+    """
 
     n_components: int
     n_local_components: int
@@ -30,6 +33,7 @@ class Options(NamedTuple):
     keep_empty: bool
     by_subject: bool = False
     outcome: bool = False
+    joint_hmc: bool = False
 
 
 class OutcomeData(NamedTuple):
