@@ -33,9 +33,9 @@ class Migrations:
         of the data in a checkpoint.
         """
         model: Any = self
-        if _is(model, "RPC"):
+        if _is(model, "RPC") and (model.study.former or not model.study.unseen):
             return _with_study(model, model.study.former or _without_unused_answers(model.study))
-        if _is(model, "PPMx", "GapTimes") and model.study.unseen:
+        if _is(model, "PPMx", "GapTimes", "RPC") and model.study.unseen:
             return _with_study(model, replace(model.study, unseen={}))
         return self
 

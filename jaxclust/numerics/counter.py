@@ -58,7 +58,7 @@ def threefry(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def splitmix(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """Output number ``(left, right)`` of the SplitMix64 sequence that ``words`` seed."""
+    """Return output number ``(left, right)`` of the SplitMix64 sequence that ``words`` seed."""
 
     def joined(high: Array, low: Array) -> Array:
         return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
@@ -102,7 +102,7 @@ _QUICK = define_prng_impl(
 
 
 def quick_key(key: Array) -> Array:
-    """The same key for this module's hash, so that `jax.random.split` and BlackJAX use it too."""
+    """Wrap a key so that `jax.random.split` and BlackJAX use this module's hash too."""
     return jax.random.wrap_key_data(key_words(key), impl=_QUICK)
 
 
@@ -122,6 +122,6 @@ def uniform_at(
     """Return the uniforms on (0, 1) at the given positions of one of a key's streams."""
     stream = jnp.asarray(stream, jnp.uint32) + _FIRST_STREAM
     u = to_open_interval(*_hash(words, stream, position), dtype)
-    # Divides by 1. XLA copies cheap operations into each consumer but computes a quotient once;
-    # without this, the gamma sampler compiles and runs every hash twice.
+    # This divides by 1. XLA copies cheap operations into each consumer but computes a quotient
+    # once. Without the division, the gamma sampler would compile and run every hash twice.
     return u / jnp.ceil(u)

@@ -19,16 +19,17 @@ def kmeans(
     count: Array | int,
     mask: Bool[Array, " items"] | None = None,
 ) -> Int[Array, " items"]:
-    """Labels below `count`, after a few steps from k-means++ seeds.
+    """Return labels below `count`, after a few steps from k-means++ seeds.
 
-    `most` is a static bound on `count`. Items outside the `mask` move no centre.
+    `most` is a static bound on `count`. Items outside the `mask` move no centre. The seeding is
+    that of Arthur and Vassilvitskii (2007).
     """
-    uniforms, n_components = random.uniform(key, (most,)), jnp.arange(most)
+    uniforms, components = random.uniform(key, (most,)), jnp.arange(most)
     counts = jnp.ones(len(values), values.dtype) if mask is None else mask.astype(values.dtype)
 
     def distances(centres: Array, used: Array | int) -> Array:
         return jnp.where(
-            n_components < used, jnp.sum((values[:, None] - centres) ** 2, axis=-1), jnp.inf
+            components < used, jnp.sum((values[:, None] - centres) ** 2, axis=-1), jnp.inf
         )
 
     def seed(component: Array, centres: Array) -> Array:

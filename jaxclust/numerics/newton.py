@@ -18,8 +18,8 @@ from jaxclust.numerics.metropolis import Position, independence_step, select
 _LONGEST_DRIFT = 0.7
 # Most proposals go the whole way to the mode. The others go a shorter way, which is accepted even
 # where the target is far from normal.
-_SHORTEST_SHARE, _SHORT_PROPOSALS = 0.02, 0.25
-# Each costs one evaluation, beside the one at the start.
+_SHORTEST_FRACTION, _SHORT_PROPOSALS = 0.02, 0.25
+# Each proposal costs one evaluation of the target, and the starting point costs one more.
 _PROPOSALS = 3
 
 
@@ -32,14 +32,16 @@ class Slopes(NamedTuple):
 
 
 @fused
-def _proposal(position: Position, slopes: Slopes, share: Array) -> tuple[Position, Gaussian]:
-    """The centre, and the spread about it, that would leave a normal target unchanged."""
+def _proposal(position: Position, slopes: Slopes, fraction: Array) -> tuple[Position, Gaussian]:
+    """Return the centre and the noise of a proposal that leaves a normal target invariant."""
     centred = slopes.terms - slopes.terms.mean(axis=1, keepdims=True)
     curvature = jnp.sum(centred[:, None] * centred, axis=-1) + jnp.eye(len(position))
     shape = Gaussian.from_information(curvature, slopes.prior + slopes.terms.sum(axis=1))
-    drift = share * shape.transform(0.0)
+    drift = fraction * shape.transform(0.0)
     drift /= jnp.maximum(jnp.abs(drift).max() / _LONGEST_DRIFT, 1)
-    return position + drift, Gaussian(shape.root * lax.rsqrt(share * (2 - share)), 0 * position)
+    return position + drift, Gaussian(
+        shape.root * lax.rsqrt(fraction * (2 - fraction)), 0 * position
+    )
 
 
 def newton_step(
@@ -49,28 +51,35 @@ def newton_step(
     *,
     climbing: Array | bool = False,
 ) -> tuple[Position, Array]:
-    """The position after a few proposals, and their acceptance probability.
+    """Return the position after a few proposals, and their mean acceptance probability.
 
-    It needs no tuning. The scatter of the terms' gradients stands in for the curvature (Berndt,
-    Hall, Hall and Hausman, 1974), so coordinates should be logarithms, or as free of units. Far
-    from the mode the reverse move is too unlikely to accept anything: `climbing`, for warm-up
-    alone, leaves the proposal ratio out.
+    The step needs no tuning. The outer product of the terms' gradients stands in for the curvature
+    (Berndt, Hall, Hall and Hausman, 1974), so the coordinates should be free of units, as
+    logarithms are. Far from the mode, the reverse move is so unlikely that nothing is accepted.
+    `climbing` therefore leaves out the proposal ratio, which is valid only in warm-up.
     """
 
-    # The first pass stays where it is, to evaluate there: `evaluate` is then compiled once.
-    def step(present: tuple[Position, Slopes], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        (share_key, noise_key, verdict_key), first = jax.random.split(inputs[0], 3), inputs[1] == 0
-        share = _SHORTEST_SHARE ** jnp.maximum(1 - random.uniform(share_key) / _SHORT_PROPOSALS, 0)
-        centre, spread = _proposal(*present, share)
-        there = centre + fused(Gaussian.transform)(spread, random.normal(noise_key, centre.shape))
-        there = jnp.where(first, position, there)
-        proposed = there, evaluate(there)
-        back_centre, back_spread = _proposal(*proposed, share)
-        forward = log_proposals(spread, there - centre)
-        backward = log_proposals(back_spread, present[0] - back_centre)
-        start = present, present[1].value + jnp.where(climbing, 0, forward)
+    # The first pass stays where it is, to evaluate proposal: `evaluate` is then compiled once.
+    def step(current: tuple[Position, Slopes], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        (fraction_key, noise_key, accept_key), first = (
+            jax.random.split(inputs[0], 3),
+            inputs[1] == 0,
+        )
+        fraction = _SHORTEST_FRACTION ** jnp.maximum(
+            1 - random.uniform(fraction_key) / _SHORT_PROPOSALS, 0
+        )
+        centre, spread = _proposal(*current, fraction)
+        proposal = centre + fused(Gaussian.transform)(
+            spread, random.normal(noise_key, centre.shape)
+        )
+        proposal = jnp.where(first, position, proposal)
+        proposed = proposal, evaluate(proposal)
+        back_centre, back_spread = _proposal(*proposed, fraction)
+        forward = log_proposals(spread, proposal - centre)
+        backward = log_proposals(back_spread, current[0] - back_centre)
+        start = current, current[1].value + jnp.where(climbing, 0, forward)
         end = proposed, proposed[1].value + jnp.where(climbing, 0, backward)
-        (chosen, _), rate = independence_step(verdict_key, start, end, lambda state: state[1])
+        (chosen, _), rate = independence_step(accept_key, start, end, lambda state: state[1])
         return select(first, proposed, chosen), rate
 
     evaluate = jax.jit(evaluate)
@@ -81,5 +90,5 @@ def newton_step(
 
 
 def log_proposals(spreads: Gaussian, offsets: Array) -> Array:
-    """The density of a move from one end to the other."""
+    """Return the log proposal density of a move by `offsets` from the proposal's centre."""
     return spreads.log_density(offsets)

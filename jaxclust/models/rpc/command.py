@@ -20,7 +20,7 @@ def _read(model: Any, frame: pd.DataFrame, given: dict[str, Any]) -> object:
 
 
 def _expand(frame: pd.DataFrame, names: Iterable[Any]) -> list[Any]:
-    """Column names, where "first..last" stands for a run of columns."""
+    """Return the column names, where "first..last" stands for a run of columns."""
     columns, expanded = list(frame.columns), []
     for name in names:
         ends = [name] if name in columns else str(name).split("..", 1)
@@ -38,7 +38,7 @@ COMMAND = Command(
         "id": "the subjects' ids (the line numbers)",
         "weights": "the sampling weights",
         "strata": "the design's strata",
-        "psu": "and its primary sampling units",
+        "psu": "the design's primary sampling units",
         "outcome": "a binary or continuous outcome",
     },
     lists={
@@ -57,17 +57,17 @@ COMMAND = Command(
             "dest": "n_clusters",
             "type": sizes,
             "metavar": "K",
-            "help": "exactly so many global clusters; a range such as 1-6 chooses by --criterion",
+            "help": "a fixed number of global clusters; a range such as 1-6 chooses by --criterion",
         },
         "--family": {
             "type": str.lower,
             "choices": ["binary", "binomial", "gaussian"],
-            "help": "of the outcome (binary for two values, gaussian for five numbers or more)",
+            "help": "the outcome's family (binary for two values, gaussian for five or more)",
         },
         "--local-clusters": {
             "type": str.lower,
             "choices": ["item", "subject"],
-            "help": "what a local cluster belongs to (item)",
+            "help": "whether a local cluster is drawn for each item or each subject (item)",
         },
     },
     read=_read,

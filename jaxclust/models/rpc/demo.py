@@ -30,7 +30,15 @@ _REGIONAL = {"coast": "fish", "valley": "rice", "hills": "cheese"}
 
 
 def study(*, seed: int = 0, n_subjects: int = 600) -> DemoStudy:
-    """How often people eat 14 foods, in words, with some questions left unanswered."""
+    """Simulate how often people eat 14 foods, with some questions left unanswered.
+
+    Parameters
+    ----------
+    seed
+        The seed of the random numbers.
+    n_subjects
+        The number of respondents.
+    """
     rng, n = np.random.default_rng(seed), n_subjects
     labels = rng.choice(len(_GROUPS), n, p=list(_GROUPS.values()))
     region = rng.choice(list(_REGIONAL), n)

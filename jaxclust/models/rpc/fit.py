@@ -1,4 +1,4 @@
-"""A RPC fit as users see it."""
+"""An RPC fit as users see it."""
 
 from __future__ import annotations
 
@@ -41,11 +41,11 @@ class RPCFit(Fit):
         interval: Literal["mean"] | None = None,
         probability: float = 0.95,
     ) -> pd.DataFrame:
-        """The probability of each cluster of `partition()` for each subject. Rows add up to 1.
+        """Return each subject's probability of each cluster of `partition()`. Rows add up to 1.
 
         It is the mean over draws of the probability given the subject's answers, and given that
         they belong to an occupied cluster: new subjects do not update the parameters. A draw's
-        surplus cluster counts for the cluster that most of its members belong to. A fit with an
+        extra component counts for the cluster that most of its members belong to. A fit with an
         outcome adds its probability or mean, in the column "outcome"; its value is never used.
 
         Parameters
@@ -66,37 +66,45 @@ class RPCFit(Fit):
     def summary(
         self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
     ) -> pd.DataFrame:
-        """As `Fit.summary`. The heading names the level of an outcome that the rows are for."""
-        table, outcome = (
-            super().summary(variables, probability=probability),
-            self.results.study.outcome,
-        )
+        """Summarise variables as `Fit.summary` does, with any outcome's level in the heading."""
+        table = super().summary(variables, probability=probability)
+        outcome = self.results.study.outcome
         if outcome is not None and table.index.str.match(r"xi|gamma|outcome_").any():
             table.columns.name = f"(outcome: {outcome.quantity}) {table.columns.name or ''}".strip()
         return table
 
     def classify(self, new: NewData, *, draws: int = 200) -> pd.DataFrame:
-        """Cluster probabilities, as in `predict`. They rest on the answers alone."""
+        """Return the cluster probabilities of `predict`, without reading an outcome's confounders.
+
+        Parameters
+        ----------
+        new, draws
+            As for `predict`.
+        """
         return self.results.classify(new, draws)
 
     def score(self, new: NewData, *, draws: int = 200) -> pd.Series:
-        """The log predictive probability of each new subject's answers; higher is better.
+        """Return the log predictive probability of each new subject's answers; higher is better.
 
-        All labels are summed out, also over clusters that no fitted subject is in. Missing
-        answers are left out, and a known outcome counts too. If the fit has weights and `new` has
-        their column, each score is times its weight, over the fitted ones' mean. The arguments
-        are those of `predict`.
+        All labels are summed out, also over clusters that no fitted subject is in. Missing answers
+        are left out, and a known outcome counts too. If the fit has weights and `new` has their
+        column, each score is multiplied by its weight over the mean of the fitted weights.
+
+        Parameters
+        ----------
+        new, draws
+            As for `predict`.
         """
         study = self.results.read_new(new)
         return pd.Series(self.results.log_scores(study, draws), study.ids, name="score")
 
     def modal_patterns(self) -> pd.DataFrame:
-        """The level with the highest posterior mean probability, as clusters × items."""
+        """Return the level with the highest posterior mean probability, as clusters × items."""
         modes, items = self._modal_levels("theta_global"), self.results.study.items
         return self._naming_pools(pd.DataFrame(modes, self._cluster_index, items).infer_objects())
 
     def profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The answer probabilities of the global clusters.
+        """Return the answer probabilities of the global clusters.
 
         Parameters
         ----------
@@ -111,11 +119,16 @@ class RPCFit(Fit):
         return self._naming_pools(table)
 
     def local_profiles(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The probabilities of answers that deviate, as `profiles` but by subpopulation.
+        """Return the probabilities of local answers, as `profiles` does but by subpopulation.
 
-        If local clusters belong to the subject, each has its rows, under the column local_cluster.
-        If they are drawn anew for each item, the data identify only their weighted mean, which
-        this is. Where ν is near 1 few answers deviate, and it is mostly the prior.
+        If local clusters belong to the subject, each has its own rows, named in the column
+        local_cluster. If they are drawn anew for each item, the data identify only their weighted
+        mean, which is returned. Where ν is near 1, few answers are local and the prior dominates.
+
+        Parameters
+        ----------
+        probability
+            The mass of the equal-tailed credible interval.
         """
         if "theta_local" not in self._posterior:
             raise InputError(
@@ -129,7 +142,7 @@ class RPCFit(Fit):
         return table
 
     def local_partition(self) -> pd.DataFrame:
-        """Each subject's subpopulation, and their local cluster in it; 0 is its largest."""
+        """Return each subject's subpopulation, and their local cluster in it; 0 is the largest."""
         if (local := self.results.local_clusters) is None:
             raise InputError('Subjects have local clusters only with local_clusters="subject".')
         study = self.results.study
@@ -137,7 +150,7 @@ class RPCFit(Fit):
         return pd.DataFrame({"subpopulation": groups, "local_cluster": local.partition}, study.ids)
 
     def nu_table(self) -> pd.DataFrame:
-        """The posterior median of ν, the probability that an answer follows the global cluster.
+        """Return the posterior median of ν, the probability that an answer is global.
 
         Subpopulations are the rows and items the columns.
         """
@@ -145,7 +158,12 @@ class RPCFit(Fit):
         return pd.DataFrame(medians, study.subpopulations, study.items)
 
     def deviating_items(self, *, threshold: float = 0.5) -> pd.DataFrame:
-        """The items of each subpopulation whose median ν is below `threshold`, lowest first.
+        """Return the items of each subpopulation that have a low ν, lowest first.
+
+        Parameters
+        ----------
+        threshold
+            An item is listed if its posterior median ν is below this.
 
         Returns
         -------
@@ -170,18 +188,29 @@ class RPCFit(Fit):
         return pd.DataFrame(columns).infer_objects()
 
     def outcome_table(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The outcome's probability or mean in each cluster; the interval has `probability`.
+        """Return the outcome's standardised probability or mean in each cluster.
 
-        It is standardised: that of the whole weighted sample, were everyone in that cluster. The
-        sample's confounders are taken as fixed, so the interval omits their sampling variation. A
+        That is its mean over the whole weighted sample, were everyone in that cluster. The sample's
+        confounders are taken as fixed, so the interval omits their sampling variation. A
         probability is of the outcome's second level, such as 1 or True, which the heading names.
+
+        Parameters
+        ----------
+        probability
+            The mass of the equal-tailed credible interval.
         """
         quantity, means = self._outcome()
         table = _intervals(means, self._cluster_index, probability)
         return self._naming_pools(table.rename_axis(columns=quantity))
 
     def outcome_contrasts(self, *, probability: float = 0.95) -> pd.DataFrame:
-        """The differences of `outcome_table`'s rows: each cluster less each reference."""
+        """Return the differences of `outcome_table`'s rows: each cluster minus each reference.
+
+        Parameters
+        ----------
+        probability
+            The mass of the equal-tailed credible interval.
+        """
         quantity, means = self._outcome()
         pairs = np.array(list(combinations(self._cluster_index, 2)), int).reshape(-1, 2)[:, ::-1]
         index = pd.MultiIndex.from_arrays(list(pairs.T), names=["cluster", "reference"])

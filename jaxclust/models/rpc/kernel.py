@@ -7,6 +7,7 @@ from jaxclust.models.rpc.sampler import conditionals, outcome, split_merge
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import Options
 
+# "ridge" is the released name of the block that moves ν and the profiles jointly.
 BLOCKS = (
     "ridge",
     "nu",

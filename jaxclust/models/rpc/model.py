@@ -49,29 +49,35 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     family
         As for `from_frame`.
     n_clusters : int
-        Exactly so many global clusters, whose membership is a multinomial logit in any
-        `membership_covariates`: latent class regression. By default the number is learned.
+        A fixed number of global clusters. Membership is then a multinomial logit in any
+        `membership_covariates` (latent class regression). By default the number is learned.
     max_clusters, max_local_clusters : int, default 50
-        Upper bounds: the sparse prior empties the clusters that are not needed. The second follows
-        the first, or is 6 with `n_clusters` or if local clusters belong to the subject.
+        The numbers of global and local mixture components, of which the sparse prior empties those
+        that are not needed. By default the second equals the first, but it is 6 with `n_clusters`
+        or with `local_clusters="subject"`.
     local_clusters : "item" or "subject", default "item"
         Whether a local cluster is drawn for each answer, as in the paper, or once for a subject.
     local : bool
         Whether items may deviate; by default if there are several subpopulations. Otherwise this
         is an overfitted latent class model, and ν is 1.
     start : "spread" or "prior", default "spread"
-        Subjects begin spread over all global clusters, from where a short search picks a mode; or
-        as the prior would place them, which tends to leave too few clusters.
+        "spread" assigns subjects to all components at random, and searches for a good mode from
+        there. "prior" draws their labels from the prior, which tends to leave too few clusters.
     split_merge : int, default 1
-        Split or merge proposals in each sweep. There are none with weights or an outcome.
-    concentration, local_concentration : float, default 1 / the bound
-        Of the Dirichlet priors on the weights π and λ.
+        The number of split or merge proposals in a sweep. It is 0 with weights or an outcome.
+    concentration, local_concentration : float, default 1 / the number of components
+        The parameters of the symmetric Dirichlet priors on the weights π and λ.
     theta_concentration, local_theta_concentration : float, default 1
-        Of the Dirichlet priors on the answer probabilities.
+        The parameters of the symmetric Dirichlet priors on the answer probabilities θ₀ and θ₁.
     beta_prior : (shape, rate), default (1, 1)
         The gamma prior of β in ν ~ Beta(1, β).
     keep_empty : bool, default False
         Whether `fit.draws` also holds the parameters of empty clusters.
+
+    References
+    ----------
+    Stephenson, Herring and Olshan (2020). Robust clustering with subpopulation-specific deviations.
+    Journal of the American Statistical Association 115, 521-537.
 
     Examples
     --------
@@ -130,12 +136,16 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         family: Family | None = None,
         **options: Unpack[RPCOptions],
     ) -> Self:
-        """From a table with one row for each subject.
+        """Make the model from a table with one row for each subject.
 
         Parameters
         ----------
-        items, subpopulation
-            Column names.
+        frame
+            The table.
+        items
+            The columns of categorical answers.
+        subpopulation
+            The column of groups, such as regions, that may deviate from the global profiles.
         id
             The column that names the subjects; by default the frame's index does.
         weights, strata, psu
@@ -189,7 +199,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
 
     @classmethod
     def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
-        """Padded with masked slots. With few clusters all are in use, so splits are left out."""
+        """Pad models with few components to one size. All are occupied, so splits are left out."""
         n_components, n_local_components = np.max(
             [model.options[:2] for model in models], axis=0
         ).tolist()
@@ -228,7 +238,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         kernel.sweep(run)
 
     def log_joint(self, state: State) -> Array:
-        """G and L are summed out. Weights and ν count on their own scales, not as logarithms."""
+        """Return the log joint density with G and L summed out, on the scales of π, λ and ν."""
         model, dist = self.as_jax(), late_import("numpyro.distributions")
         priors, valid = model.priors, model.data.valid[..., None]
 
@@ -249,13 +259,13 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         return total
 
     def record(self, state: State) -> dict[str, Array]:
-        """Clusters are put in order of size, so that the empty ones can be cut off."""
+        """Return a draw with its components in order of size, so that empty ones can be cut off."""
         n_components, (order, sizes) = self.options.n_components, self._by_size(state)
         kept = (sizes[order] > 0) | self.options.keep_empty
         theta = kept[:, None, None] * jnp.moveaxis(state.theta, -1, 0)[order]
         labels = jnp.argsort(order)[state.labels]
         if self.mask is not None:
-            # A subject who does not count may be alone in a cluster, which is not kept.
+            # A masked subject may be alone in a cluster, which is not kept.
             labels = jnp.where(kept[labels], labels, 0)
         draw = {
             "labels": compact_labels(labels, n_components),
@@ -279,7 +289,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
         return draw
 
     def _by_size(self, state: State) -> tuple[Array, Array]:
-        """The slots from the largest, with ties in their own order; and the size of each slot."""
+        """Return the components in stable order of decreasing size, and each one's size."""
         sizes = self.data.unweighted_tally(state.labels, self.options.n_components)
         return jnp.argsort(-sizes, stable=True), sizes
 

@@ -25,13 +25,13 @@ class Simulation:
     labels
         Each subject's global cluster, from 0.
     pi
-        (clusters,).
+        The weight of each global cluster.
     theta_global
-        (clusters, items, levels).
+        The global answer probabilities, shaped (clusters, items, levels).
     theta_local
-        (subpopulations, items, levels).
+        The local answer probabilities, shaped (subpopulations, items, levels).
     nu
-        (subpopulations, items): the probability that an answer follows the global cluster.
+        The probability that an answer follows the global cluster, shaped (subpopulations, items).
     """
 
     frame: pd.DataFrame
@@ -61,6 +61,12 @@ def simulate(
 
     Parameters
     ----------
+    seed
+        The seed of the random numbers.
+    n_subjects, n_items, n_levels
+        The numbers of subjects, of items, and of possible answers to each item.
+    n_clusters, n_subpopulations
+        The numbers of global clusters and of subpopulations.
     missing
         The probability that an answer is missing, completely at random.
     """
@@ -88,8 +94,10 @@ def simulate(
     columns = {"subpopulation": groups + 1}
     for j, item in enumerate(items):
         share = nu[groups, j, None]
-        chances = share * theta_global[labels, j] + (1 - share) * theta_local[groups, j]
-        answers = 1 + (rng.random((n_subjects, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        probabilities = share * theta_global[labels, j] + (1 - share) * theta_local[groups, j]
+        answers = 1 + (rng.random((n_subjects, 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(
+            axis=1
+        )
         lost = rng.random(n_subjects) < missing
         columns[item] = np.where(lost, np.nan, answers) if missing else answers
     pi = np.full(n_clusters, 1 / n_clusters)
@@ -110,6 +118,8 @@ class Sample:
         The population's share of each pattern, and each pattern's level in the outcome's probit.
     gamma
         The coefficients of x1, x2, …
+    theta_global, nu
+        As in `Simulation`. With several subpopulations, `frame` has the column subpopulation.
     """
 
     frame: pd.DataFrame
@@ -118,6 +128,8 @@ class Sample:
     pi: np.ndarray
     xi: np.ndarray
     gamma: np.ndarray
+    theta_global: np.ndarray
+    nu: np.ndarray
 
 
 def simulate_sample(
@@ -128,10 +140,12 @@ def simulate_sample(
     n_items: int = 20,
     n_clusters: int = 3,
     n_covariates: int = 1,
+    n_subpopulations: int = 1,
 ) -> Sample:
-    """Three units from each stratum, with the last pattern taken four times as often as the others.
+    """Draw three units from each stratum, taking the last pattern four times as often.
 
     Units differ in their mix of patterns, and their members' outcomes are correlated.
+    Subpopulations cut across the units, and deviate from the patterns as in `simulate`.
     """
     rng = generator(seed)
     pi = np.arange(integer_in_range(n_clusters, "n_clusters", 2), 0, -1.0)
@@ -140,7 +154,15 @@ def simulate_sample(
     n_units = 3 * integer_in_range(n_strata, "n_strata")
     counts = rng.poisson(rng.dirichlet(8 * pi, n_units) * rates * unit_size / (pi @ rates))
     unit, labels = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), n_clusters)
-    modal = rng.integers(4, size=(n_clusters, n_items))[labels]
+    patterns = rng.integers(4, size=(n_clusters, n_items))
+    modal, nu, groups = patterns[labels], np.ones((1, n_items)), {}
+    if integer_in_range(n_subpopulations, "n_subpopulations") > 1:
+        own = rng.integers(n_subpopulations, size=len(unit))
+        ranks = rng.random((n_subpopulations, n_items)).argsort(axis=1)
+        nu, groups = np.where(ranks < _LOCAL_SHARE * n_items, 0.1, 0.9), {"subpopulation": own + 1}
+        modal = np.where(
+            rng.random(modal.shape) < nu[own], modal, rng.integers(4, size=nu.shape)[own]
+        )
     answers = np.where(rng.random(modal.shape) < 0.6, modal, rng.integers(4, size=modal.shape))
     xi, gamma = np.linspace(-0.8, 0.4, n_clusters), np.full(n_covariates, 0.3)
     x = rng.standard_normal((len(unit), n_covariates))
@@ -152,5 +174,7 @@ def simulate_sample(
         unit=unit % 3 + 1,
         outcome=(xi[labels] + x @ gamma + noise > 0).astype(int),
         **{f"x{number}": column for number, column in enumerate(x.T, 1)},
+        **groups,
     )
-    return Sample(frame, items, labels, pi, xi, gamma)
+    theta = 0.1 + 0.6 * (patterns[..., None] == np.arange(4))
+    return Sample(frame, items, labels, pi, xi, gamma, theta, nu)

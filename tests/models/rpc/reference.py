@@ -68,8 +68,10 @@ def log_gammas(rng, shapes):
     return np.log(rng.gamma(shapes + 1)) - rng.exponential(size=np.shape(shapes)) / shapes
 
 
-def choose(rng, chances):
-    return np.argmax(rng.exponential(size=chances.shape) ** -1 * chances, axis=-1).astype(np.int32)
+def choose(rng, probabilities):
+    return np.argmax(
+        rng.exponential(size=probabilities.shape) ** -1 * probabilities, axis=-1
+    ).astype(np.int32)
 
 
 def local_counts(survey, answers, sources, n_local):
@@ -79,7 +81,7 @@ def local_counts(survey, answers, sources, n_local):
 
 
 def draw_joint(rng, survey, model, count):
-    """States, answers and sources from the model, with the survey's gaps and subpopulations."""
+    """Draw states, answers and sources, with the survey's missing answers and subpopulations."""
     priors, n_components, n_local = (
         model.priors,
         model.options.n_components,
@@ -98,7 +100,7 @@ def draw_joint(rng, survey, model, count):
     log_pi = log_weights(priors.concentration, n_components)
     theta = profiles(priors.theta_concentration, *survey.valid.shape, n_components)
     labels = choose(rng, np.repeat(np.exp(log_pi)[:, None], n_subjects, axis=1))
-    chances = theta[replicate, item, :, labels[..., None]]
+    probabilities = theta[replicate, item, :, labels[..., None]]
     sources, local = np.full((count, n_subjects, n_items), GLOBAL), None
     if n_local:
         beta = rng.gamma(priors.beta_shape, 1 / priors.beta_rate, (count, n_groups))
@@ -109,9 +111,9 @@ def draw_joint(rng, survey, model, count):
         clusters = choose(rng, np.repeat(np.exp(log_lambda)[:, survey.groups, None], n_items, 2))
         deviates = rng.random(sources.shape) > special.expit(logit_nu)[:, survey.groups]
         sources = np.where(deviates & survey.given, clusters, GLOBAL)
-        local_chances = own[replicate, survey.groups[:, None], item, :, clusters]
-        chances = np.where(deviates[..., None], local_chances, chances)
-    answers = np.where(survey.given, choose(rng, chances), -1)
+        local_probabilities = own[replicate, survey.groups[:, None], item, :, clusters]
+        probabilities = np.where(deviates[..., None], local_probabilities, probabilities)
+    answers = np.where(survey.given, choose(rng, probabilities), -1)
     if n_local:
         is_global = np.swapaxes(sources == GLOBAL, 1, 2)
         counts = local_counts(survey, answers, sources, n_local)
@@ -119,7 +121,7 @@ def draw_joint(rng, survey, model, count):
     return State(labels, log_pi, theta, local, np.zeros(labels.shape)), answers, sources
 
 
-def source_chances(survey, state, labels):
+def source_probabilities(survey, state, labels):
     """P(source, answer | label) as (subjects, items, sources); the last source is GLOBAL."""
     item, groups, local = np.arange(survey.answers.shape[1]), survey.groups, state.local
     own = state.theta[item, survey.answers, labels[:, None]][..., None]
@@ -132,11 +134,13 @@ def source_chances(survey, state, labels):
 
 
 def label_scores(survey, state):
-    """log P(label, answers) as (subjects, slots)."""
+    """log P(label, answers) as (subjects, components)."""
     columns = []
     for component, log_weight in enumerate(state.log_weights):
-        chances = source_chances(survey, state, np.full(len(survey.groups), component)).sum(axis=-1)
-        columns.append(log_weight + np.log(np.where(survey.given, chances, 1)).sum(axis=1))
+        probabilities = source_probabilities(
+            survey, state, np.full(len(survey.groups), component)
+        ).sum(axis=-1)
+        columns.append(log_weight + np.log(np.where(survey.given, probabilities, 1)).sum(axis=1))
     return np.transpose(columns)
 
 
@@ -151,8 +155,10 @@ def log_dirichlet(values, concentration, axis=-1):
 def log_augmented(survey, priors, state, sources):
     """The joint density with G and L, as the paper has it."""
     valid, local = survey.valid[..., None], state.local
-    chances = np.take_along_axis(source_chances(survey, state, state.labels), sources[..., None], 2)
-    total = np.log(chances[survey.given]).sum() + state.log_weights[state.labels].sum()
+    probabilities = np.take_along_axis(
+        source_probabilities(survey, state, state.labels), sources[..., None], 2
+    )
+    total = np.log(probabilities[survey.given]).sum() + state.log_weights[state.labels].sum()
     total += log_dirichlet(np.exp(state.log_weights), priors.concentration)
     total += log_dirichlet(state.theta, priors.theta_concentration * valid, axis=-2)
     if local is not None:

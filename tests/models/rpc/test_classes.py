@@ -283,6 +283,23 @@ def test_new_subjects_are_predicted_from_their_covariates_too(fit):
         fit.predict(blank.drop(columns="age"))
 
 
+def test_a_declared_level_that_no_fitted_subject_had_is_taken_as_missing():
+    diet = pd.Categorical.from_codes(survey()["kind"], ["meat", "fish", "vegan"])
+    frame = survey().assign(diet=diet, other=diet[::-1])
+    model = make(frame, membership_covariates=["diet"], outcome="y", covariates=["other"])
+    study = type(model).from_saved(*model.to_saved()).study
+    assert "unseen" not in model.as_first_read().to_saved()[1]["study"]
+    new = frame.head(2).assign(diet=["vegan", "fish"], other=["meat", "vegan"])
+    with pytest.warns(jc.DataWarning, match="'vegan'.* taken as a missing value") as caught:
+        read = study.read_new(new)
+    assert len(caught) == 2
+    np.testing.assert_array_equal(read.membership.x, [[np.nan], [1]])
+    np.testing.assert_array_equal(read.outcome.x, [[0], [np.nan]])
+    assert study.read_new(frame.head(2).drop(columns="other"), outcome=False).outcome is None
+    with pytest.raises(jc.InputError, match="'raw'"):
+        study.read_new(new.assign(diet="raw"))
+
+
 def test_a_covariate_acts_on_the_outcome_through_the_classes(fit):
     table, frame = fit.effects(), survey()
     intercept, slope = fit.membership_effects()["mean"]

@@ -122,15 +122,15 @@ def test_log_joint_is_the_augmented_density_with_the_indicators_summed_out(prior
 def test_labels_and_their_likelihood(local):
     model, state, *_ = problem("other", local)
     drawn = draw(conditionals.update_labels, model, repeated(state))
-    chances = []
+    probabilities = []
     for subject, labels in enumerate(drawn.labels.T):
         states = [
             state._replace(labels=changed(state.labels, subject, k)) for k in range(N_COMPONENTS)
         ]
-        chances.append(special.softmax([log_joint(model, each) for each in states]))
-        assert not geweke.misfits(labels, chances[-1])
+        probabilities.append(special.softmax([log_joint(model, each) for each in states]))
+        assert not geweke.misfits(labels, probabilities[-1])
     pairs = drawn.labels[:, 0] * N_COMPONENTS + drawn.labels[:, 1]
-    assert not geweke.misfits(pairs, np.outer(*chances[:2]).ravel())
+    assert not geweke.misfits(pairs, np.outer(*probabilities[:2]).ravel())
     expected = special.logsumexp(reference.label_scores(SURVEY, state), axis=1)
     np.testing.assert_allclose(drawn.log_likelihood, np.tile(expected, (DRAWS, 1)))
 

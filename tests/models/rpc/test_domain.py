@@ -106,7 +106,7 @@ def test_levels_and_scales_come_from_the_rows_that_count(value, declared):
     whole = make(frame, subpopulation="site")
     alone = make(survey()[INSIDE], subpopulation="site")
     assert whole.study.levels == alone.study.levels
-    assert whole.study.design.freedom == 15
+    assert whole.study.design.degrees_of_freedom == 15
     part = whole.subset(np.flatnonzero(INSIDE)).data._replace(mask=None)
     jax.tree.map(np.testing.assert_allclose, part, alone.data)
 

@@ -1,4 +1,4 @@
-"""The slides leave the likelihood as it is, so they must keep the prior."""
+"""The move leaves the likelihood as it is, so it must keep the prior."""
 
 import jax
 import numpy as np
@@ -19,14 +19,14 @@ def before_and_after(priors):
     model = SEVEN.model(max_clusters=3, max_local_clusters=2, **priors)
     start, *_ = reference.draw_joint(np.random.default_rng(geweke.SEED), SEVEN, model, 6000)
 
-    def slide(key, state):
+    def move(key, state):
         def once(state, key):
             return invariant_move.update(key, model.as_jax(), state).state, None
 
         return lax.scan(once, state, jax.random.split(key, 8))[0]
 
     keys = jax.random.split(jax.random.key(geweke.SEED), 6000)
-    return start, jax.tree.map(np.asarray, geweke.quick_jit(jax.vmap(slide))(keys, start))
+    return start, jax.tree.map(np.asarray, geweke.quick_jit(jax.vmap(move))(keys, start))
 
 
 def statistics(state):
@@ -42,7 +42,7 @@ def statistics(state):
 
 
 @pytest.mark.parametrize("priors", [{}, reference.PRIORS], ids=["default", "other"])
-def test_slides_keep_the_prior_and_every_answer_s_probability(priors):
+def test_the_move_keeps_the_prior_and_every_answer_s_probability(priors):
     start, end = before_and_after(priors)
     assert not geweke.drifts(statistics(start), statistics(end))
     assert np.mean(np.abs(end.local.logit_nu - start.local.logit_nu) > 0.01) > 0.5
@@ -50,6 +50,6 @@ def test_slides_keep_the_prior_and_every_answer_s_probability(priors):
     assert np.abs(np.take_along_axis(change, start.labels[:, None, None, None], -1)).max() < 1e-6
 
 
-def test_they_leave_the_prior_without_their_jacobian(monkeypatch):
+def test_it_leaves_the_prior_without_its_jacobian(monkeypatch):
     monkeypatch.setattr(invariant_move, "log_jacobian", lambda shift, *_: 0 * shift)
     assert geweke.drifts(*map(statistics, before_and_after(reference.PRIORS)))

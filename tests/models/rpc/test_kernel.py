@@ -1,7 +1,7 @@
 """The whole sweep against the joint distribution, and against all partitions of five subjects.
 
-A split takes the first empty slot, so the kernel keeps the posterior only up to the numbering of
-the global clusters. Every statistic here is blind to it.
+A split takes the first empty component, so the kernel keeps the posterior only up to the
+numbering of the global clusters. Every statistic here is blind to it.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ def dropping(dropped):
     beta_marginal = conditionals.log_beta_marginal
 
     def faulty_opening(concentration, n_empty):
-        # A split still needs an empty slot.
+        # A split still needs an empty component.
         keep = (dropped["opening ratio"] == 0) | (n_empty == 0)
         return jnp.where(keep, opening(concentration, n_empty), 0)
 
@@ -166,8 +166,8 @@ def test_a_dropped_term_makes_the_sweeps_drift(fault):
     assert FAULTS[fault] in geweke.drifts(before, after)
 
 
-def with_many_slots(batches, fault=None):
-    """Above 12 slots the ridge has other moves. Two more subjects answer, but are masked."""
+def with_many_components(batches, fault=None):
+    """Above 12 components the invariant move replaces HMC. Two masked subjects answer too."""
     model = SEVEN.model(max_clusters=13, max_local_clusters=2)
     rng, count = np.random.default_rng(geweke.SEED), batches * BATCH
     start, answers, _ = reference.draw_joint(rng, SEVEN, model, count)
@@ -191,25 +191,25 @@ def with_many_slots(batches, fault=None):
     return statistics(SEVEN, start, answers), statistics(SEVEN, end, answers)
 
 
-def test_sweeps_with_many_slots_and_a_mask_keep_the_joint_distribution():
-    before, after = with_many_slots(5)
+def test_sweeps_with_many_components_and_a_mask_keep_the_joint_distribution():
+    before, after = with_many_components(5)
     assert not geweke.drifts(before, after)
     assert not geweke.stuck(before, after)
 
 
-# The conjugate blocks hide a fault in the ridge move, so test_ridge.py runs that move alone.
+# The conjugate blocks hide a fault in the invariant move, so its own tests run it alone.
 @pytest.mark.parametrize("fault", ["mask", "Jacobian of nu"])
-def test_a_fault_makes_sweeps_with_many_slots_drift(fault):
-    assert geweke.drifts(*with_many_slots(2, fault))
+def test_a_fault_makes_sweeps_with_many_components_drift(fault):
+    assert geweke.drifts(*with_many_components(2, fault))
 
 
 def partition_misfits(program, model, sweeps, is_global=True, fault=None):
     """Chains start from the exact posterior of the labels, and must move but stay in it."""
     rng, count = np.random.default_rng(geweke.SEED), 3 * BATCH
-    labellings, chances = reference.labelled_posterior(FIVE, model, is_global)
+    labellings, probabilities = reference.labelled_posterior(FIVE, model, is_global)
     start, *_ = reference.draw_joint(rng, FIVE, model, count)
     # Both programs begin with π and θ₀ integrated out, so those may be anything.
-    start = start._replace(labels=rng.choice(labellings, count, p=chances))
+    start = start._replace(labels=rng.choice(labellings, count, p=probabilities))
     if start.local is not None:
         indicators = np.tile(is_global.T, (count, 1, 1))
         start = start._replace(local=start.local._replace(is_global=indicators))
@@ -219,7 +219,7 @@ def partition_misfits(program, model, sweeps, is_global=True, fault=None):
     first, last = (reference.partition_numbers(state.labels) for state in (start, end))
     assert np.mean(first != last) > 0.3
     assert end.labels.max() < model.options.n_components
-    exact = np.bincount(reference.partition_numbers(labellings), chances, len(PARTITIONS))
+    exact = np.bincount(reference.partition_numbers(labellings), probabilities, len(PARTITIONS))
     return geweke.misfits(last, exact)
 
 

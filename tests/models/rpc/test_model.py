@@ -47,7 +47,7 @@ def fit(truth, rows):
 
 @pytest.fixture(scope="module")
 def true_cluster(fit, truth, rows):
-    """Of most members of each estimated cluster."""
+    """The true cluster of most members of each estimated cluster."""
     return pd.crosstab(fit.partition().to_numpy(), truth.labels[rows[0]]).to_numpy().argmax(axis=1)
 
 

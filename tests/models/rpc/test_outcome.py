@@ -166,8 +166,8 @@ def test_predictions_and_scores_are_in_the_outcomes_units(fit, tmp_path):
 def test_a_skewed_outcome_gets_a_warning(fit):
     frame = confounded()
     model = make(frame.assign(y=np.exp((frame["y"] - frame["mean"]) / 4)))
-    (concern,) = jc.Fit(model, fit.draws, {}, {}).results.concerns()
-    assert "skewness" in concern
+    (warning,) = jc.Fit(model, fit.draws, {}, {}).results.concerns()
+    assert "skewness" in warning
 
 
 def test_the_plot_of_profiles_draws_the_table(fit):

@@ -27,7 +27,7 @@ def survey():
 
 
 def handmade(local=True, keep_empty=False):
-    """A fit whose slots are shuffled in each draw, and where clusters 0, 1 and a surplus went."""
+    """A fit with shuffled components in each draw, and places of clusters 0, 1 and an extra."""
     rng = np.random.default_rng(1)
 
     def profiles(*shape):
@@ -54,7 +54,7 @@ def handmade(local=True, keep_empty=False):
     return Fit(model, draws, {}, {}), n_components
 
 
-def chance(draws, at, component, site, item, level):
+def probability(draws, at, component, site, item, level):
     j, code = list(LEVELS).index(item), LEVELS[item].index(level)
     theta = (
         draws["theta_global"][at][component, j, code]
@@ -78,7 +78,8 @@ def test_membership_and_score_equal_brute_force(local, keep_empty, monkeypatch):
         for at in np.ndindex(RUN):
             pi = fit.draws["pi"][at]
             joint = [
-                weight * np.prod([chance(fit.draws, at, component, row["site"], *a) for a in given])
+                weight
+                * np.prod([probability(fit.draws, at, component, row["site"], *a) for a in given])
                 for component, weight in [*enumerate(pi), (None, 1 - pi.sum())]
             ]
             first, second, surplus = (joint[component] for component in n_components[at][:3])
@@ -151,13 +152,13 @@ def test_replicates_have_the_right_frequencies(local):
     assert (answers.sel(item="fruit").fillna(0) < 2).all()
     for i, site in ((0, "north"), (7, "south"), (11, "south")):
         for code, level in enumerate(LEVELS["fish"]):
-            chances = [
-                chance(fit.draws, at, fit.draws["labels"][at][i], site, "fish", level)
+            probabilities = [
+                probability(fit.draws, at, fit.draws["labels"][at][i], site, "fish", level)
                 for at in np.ndindex(RUN)
             ]
             # Within each stored draw, as the means over draws are all much alike.
             found = (answers.values[:, i, 1] == code).reshape(12, 200).mean(axis=1)
-            assert_allclose(found, chances, atol=5 * 0.5 / np.sqrt(200))
+            assert_allclose(found, probabilities, atol=5 * 0.5 / np.sqrt(200))
 
 
 def two_patterns(n_items, n_components, second=(0.2, 0.8)):

@@ -20,7 +20,7 @@ def survey():
         "who": list("zyxw"),
         "site": ["south", "north", "south", "north"],
         "zero": [0, 1, 0, 1],
-        "gaps": [9.0, 2.0, np.nan, 5.0],
+        "sparse": [9.0, 2.0, np.nan, 5.0],
         "words": ["b", " a", None, "a"],
         "digits": ["10", "2", "NA", "2"],
         "ordered": pd.Categorical(["daily", "never", None, "weekly"], ORDER, ordered=True),
@@ -64,7 +64,7 @@ def test_polars_is_read():
 
 def test_a_labelled_subpopulation_is_matched_by_label():
     frame = survey().set_index("who")
-    study = Study.from_arrays(frame[["zero", "gaps"]], frame.site[::-1])
+    study = Study.from_arrays(frame[["zero", "sparse"]], frame.site[::-1])
     assert study.subpopulation.tolist() == [1, 0, 1, 0]
     assert study.read_new(frame[1:]).subpopulation.tolist() == [0, 1, 0]
 
@@ -133,7 +133,7 @@ def test_new_arrays():
 
 @pytest.mark.parametrize(
     ("column", "value", "message"),
-    [("gaps", 3, "has 3"), ("words", "c", "has 'c'"), ("site", "east", "has 'east'")]
+    [("sparse", 3, "has 3"), ("words", "c", "has 'c'"), ("site", "east", "has 'east'")]
     + [("site", None, "is missing")],
 )
 def test_unseen_values_are_named(column, value, message):
@@ -151,7 +151,10 @@ def test_simulated_answers_follow_the_reported_truth():
             answers[(groups == group) & (truth.labels == cluster), :, None] == [1, 2, 3, 4]
         ).sum(0)
         nu, total = truth.nu[group, :, None], counts.sum(axis=1, keepdims=True)
-        chance = nu * truth.theta_global[cluster] + (1 - nu) * truth.theta_local[group]
-        assert (abs(counts - total * chance) < 5.5 * np.sqrt(total * chance * (1 - chance))).all()
+        probability = nu * truth.theta_global[cluster] + (1 - nu) * truth.theta_local[group]
+        assert (
+            abs(counts - total * probability)
+            < 5.5 * np.sqrt(total * probability * (1 - probability))
+        ).all()
     with pytest.raises(InputError, match="missing"):
         simulate(missing=1)

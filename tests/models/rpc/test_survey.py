@@ -177,7 +177,9 @@ def test_rows_of_zero_weight_are_reported_and_keep_their_units():
     first = SAMPLE.frame.query("stratum == 0 and unit != 1").index
     with pytest.warns(jc.DataWarning, match=f"is 0 for {len(first)} subjects"):
         design = make(changed("weight", 0, first)).study.design
-    assert design.freedom == 30 and design.weights[design.weights > 0].mean() == pytest.approx(1)
+    assert design.degrees_of_freedom == 30 and design.weights[
+        design.weights > 0
+    ].mean() == pytest.approx(1)
 
 
 def test_folds_keep_each_unit_whole():

@@ -42,8 +42,8 @@ def make_model():
     )
 
 
-def chances(state, labels, local_labels):
-    """Of each answer, shaped (replicates, subjects, items, levels)."""
+def probabilities(state, labels, local_labels):
+    """Each answer's probability, shaped (replicates, subjects, items, levels)."""
     replicate, groups = np.arange(len(labels))[:, None, None], SEVEN.groups[:, None]
     nu = special.expit(state.local.logit_nu)[:, SEVEN.groups, :, None]
     local = state.local.theta[replicate, groups, ITEM, :, local_labels[..., None]]
@@ -63,14 +63,18 @@ def joint_draws(count=3 * BATCH):
     sds = (outcome.LEVEL_SD, N_COMPONENTS), (outcome.COEFFICIENT_SD, 3)
     effects = Effects(*(rng.normal(0, sd, (count, size)) for sd, size in sds))
     state = state._replace(local=state.local._replace(labels=own), effects=effects)
-    answers = np.where(SEVEN.given, reference.choose(rng, chances(state, state.labels, own)), -1)
+    answers = np.where(
+        SEVEN.given, reference.choose(rng, probabilities(state, state.labels, own)), -1
+    )
     signs = np.sign(rng.normal(probits(state, state.labels))) * np.abs(model.data.outcome.sign)
     return state, answers, signs
 
 
 def log_fits(state, labels, local_labels, answers, signs):
-    """Of each subject's answers, and of their outcome."""
-    given = np.take_along_axis(chances(state, labels, local_labels), answers[..., None], axis=3)
+    """The log likelihood of each subject's answers, and of their outcome."""
+    given = np.take_along_axis(
+        probabilities(state, labels, local_labels), answers[..., None], axis=3
+    )
     of_answers = np.sum(np.log(np.where(SEVEN.given, given[..., 0], 1)), axis=2)
     return of_answers, np.abs(signs) * stats.norm.logcdf(signs * probits(state, labels))
 

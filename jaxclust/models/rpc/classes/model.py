@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class LatentClassRegression(RPC):
-    """What `RPC(..., n_clusters=k)` makes. Without covariates the logit has only intercepts."""
+    """The model that `RPC(..., n_clusters=k)` makes. By default its logit has only intercepts."""
 
     fixed_clusters = exact_components = True
     blocks = VariantBlocks(RPC.blocks, kernel.blocks_of)  # type: ignore[assignment]
@@ -32,7 +32,7 @@ class LatentClassRegression(RPC):
 
     @classmethod
     def on_one_program(cls, models: Sequence[Self]) -> list[Self]:
-        """`variants` has padded them."""
+        """Return the models as they are, because `variants` has already padded them."""
         return list(models)
 
     def initial_state(self, key: Array) -> State:
@@ -50,7 +50,7 @@ class LatentClassRegression(RPC):
         return super().log_joint(state) + total
 
     def record(self, state: State) -> dict[str, Array]:
-        """`pi` is the subjects' mean probability of each class, given their covariates."""
+        """Return a draw, in which `pi` is the subjects' mean prior probability of each class."""
         logit, items = present(state.membership), membership_items(self.as_jax())
         gamma = membership.coefficients(logit.contrasts, items.n_clusters)
         shares = jnp.sum(jnp.exp(membership.log_softmax(gamma, items)) * items.weights, axis=1)

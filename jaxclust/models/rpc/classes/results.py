@@ -21,7 +21,7 @@ _REFERENCE = (
 
 
 class ClassResults(RPCResults):
-    """The classes are the model's components, so none is a pool."""
+    """The results of latent class regression, whose clusters are the model's components."""
 
     headline: ClassVar[tuple[str, ...]] = ("pi", "outcome_probability", "outcome_mean")
 
@@ -96,4 +96,4 @@ class ClassResults(RPCResults):
 
 
 class ClassOutcomeResults(ClassResults, OutcomeResults):
-    """With an outcome too."""
+    """The results of latent class regression with an outcome."""

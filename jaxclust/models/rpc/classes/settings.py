@@ -19,7 +19,7 @@ _MOST_JOINT_PARAMETERS, _MOST_DERIVATIVES = 500, 5 * 10**6
 
 
 class Settings(usual.Settings, options=usual.RPCOptions):
-    """`max_clusters` only pads the arrays, so that several numbers of classes share a program."""
+    """The options with `n_clusters`, where `max_clusters` only pads the arrays."""
 
     max_clusters = None
 
@@ -33,7 +33,7 @@ def prepare(study: Survey, settings: Settings) -> Prepared:
                 "n_clusters. Leave one of them out."
             )
     design = study.membership_design
-    # Each subject informs every item, so the widest item stands for all.
+    # Each subject informs every item, so only the item with the most levels is counted.
     each = design.shape[1] + max(map(len, study.levels)) - 1
     membership.require_rows(size, int(study.counted.sum()), each, "subject")
     n_local_components = settings.max_local_clusters

@@ -14,7 +14,7 @@ _CHECKED_ITEMS = 60
 
 
 def predictive_check(fit: Posterior, study: Survey, draws: int, seed: int) -> Figure:
-    """Shares are easy to fit. It is the correlations that the clusters have to explain."""
+    """Compare the answers' shares, and the harder test of their correlations, with replicates."""
     kept = evenly_spaced(len(study.items), _CHECKED_ITEMS)
     observed, replicated = (
         data["answers"].to_numpy()[..., kept] for data in checks.replicates(fit, draws, seed)
@@ -47,8 +47,8 @@ def predictive_check(fit: Posterior, study: Survey, draws: int, seed: int) -> Fi
 
 
 def _correlations(answers: np.ndarray) -> np.ndarray:
-    """A missing answer counts as the mean; data and replicates miss the same ones."""
+    """Correlate each pair of items, with a missing answer at its item's mean."""
     centred = np.nan_to_num(answers - np.nanmean(answers, axis=0, dtype=float))
     unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-12)
-    # Not by BLAS, whose threads make small products slow on a busy machine.
+    # einsum avoids BLAS, whose threads make small products slow on a busy machine.
     return np.einsum("ni,nj->ij", unit, unit)[np.triu_indices(answers.shape[1], 1)]

@@ -1,4 +1,4 @@
-"""RPC's maps of items, and the plot of its outcome."""
+"""RPC's heat maps of items, and the plot of its outcome."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class RPCPlots(Plots):
     def profiles(
         self, *, items: Iterable[Hashable] | None = None, probability: float = 0.95
     ) -> Figure:
-        """Each item's answer probabilities in the eight largest global clusters, with intervals.
+        """Plot each item's answer probabilities in the eight largest global clusters.
 
         Parameters
         ----------
@@ -62,7 +62,13 @@ class RPCPlots(Plots):
 
     @style.styled
     def patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
-        """The most probable answer to each of `items` (by default all) in each global cluster."""
+        """Plot the most probable answer to each item in each global cluster.
+
+        Parameters
+        ----------
+        items
+            The items to show; by default all.
+        """
         study, sizes = self.results.study, self.results.sizes
         places = _item_places(study.items, items)
         modes = self.fit.modal_patterns().astype(object).to_numpy()[:, places].T
@@ -108,7 +114,13 @@ class RPCPlots(Plots):
 
     @style.styled
     def nu(self, *, items: Iterable[Hashable] | None = None) -> Figure:
-        """The median ν of each of `items` (by default all) in each subpopulation."""
+        """Plot the posterior median ν of each item in each subpopulation.
+
+        Parameters
+        ----------
+        items
+            The items to show; by default all.
+        """
         if "nu" not in self.fit.draws or not self.results.model.settings["local"]:
             raise InputError(
                 "In this fit every answer follows the global cluster. For a map of nu, fit again "
@@ -121,7 +133,13 @@ class RPCPlots(Plots):
 
     @style.styled
     def local_patterns(self, *, items: Iterable[Hashable] | None = None) -> Figure:
-        """Each local cluster's most probable answer to those `items` that deviate."""
+        """Plot each local cluster's most probable answer to the items that deviate.
+
+        Parameters
+        ----------
+        items
+            The items to show; by default all.
+        """
         self.fit.local_partition()  # It refuses a fit that has no such clusters.
         study, places = self.results.study, _item_places(self.results.study.items, items)
         profiles = self.fit._posterior["theta_local_cluster"]
@@ -144,7 +162,13 @@ class RPCPlots(Plots):
 
     @style.styled
     def outcome(self, *, probability: float = 0.95) -> Figure:
-        """`outcome_table()` and `outcome_contrasts()`, with intervals of this `probability`."""
+        """Plot `outcome_table()` and `outcome_contrasts()`.
+
+        Parameters
+        ----------
+        probability
+            The mass of the equal-tailed credible interval.
+        """
         table = self.fit.outcome_table(probability=probability)
         contrasts = self.fit.outcome_contrasts(probability=probability)
         if len(contrasts) > _MOST_CONTRASTS:
@@ -185,7 +209,7 @@ class RPCPlots(Plots):
 
 
 def _all_levels(scales: Sequence[Sequence[Any]]) -> list[Any]:
-    """Every answer once: numbers in order, and words as the fullest scale has them."""
+    """List every answer once: numbers in order, and words as the longest scale orders them."""
     levels = list(dict.fromkeys(x for scale in sorted(scales, key=len)[::-1] for x in scale))
     return sorted(levels) if all(map(pd.api.types.is_number, levels)) else levels
 
@@ -205,7 +229,7 @@ def _item_places(known: pd.Index, items: Iterable[Hashable] | None) -> np.ndarra
 def _item_map(
     title: str, items: pd.Index, n_columns: int, cell: float, *, extra: float = 0
 ) -> tuple[Figure, Axes]:
-    """Items are the rows, so that their names can be read without turning the head."""
+    """Make a figure with the items as rows, so that their names are horizontal."""
     height = max(2 + 0.17 * min(len(items), _MOST_NAMES), 3) + extra
     margin = 1.2 + extra + 0.07 * max(len(one_line(item)) for item in items)
     figure = style.new_figure(title, height, width=float(np.clip(margin + cell * n_columns, 6, 14)))
@@ -223,7 +247,7 @@ def _item_map(
 def _share_map(
     title: str, table: pd.DataFrame, names: list[list[str]], colours: str, label: str
 ) -> Figure:
-    """Items × groups, shaded from 0 to 1."""
+    """Draw a heat map of items × groups, shaded from 0 to 1."""
     figure, axes = _item_map(title, table.index, table.shape[1], 0.6, extra=1.3)
     image = axes.imshow(table, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     _write_cells(axes, names if table.shape[1] <= 20 else None, image.to_rgba(table.to_numpy()))
@@ -233,7 +257,7 @@ def _share_map(
 
 
 def _write_cells(axes: Axes, names: list[list[str]] | None, colours: np.ndarray) -> None:
-    """Part the columns, and write in each cell if there is room."""
+    """Separate the columns, and write in each cell if there is room."""
     n_rows, n_columns = colours.shape[:2]
     for column in range(1, n_columns):
         axes.axvline(column - 0.5, color="white", lw=1.5)

@@ -24,7 +24,7 @@ def profiles(
     *,
     named: bool,
 ) -> Figure:
-    """A panel for each item at `places`; if all are binary, a row for each instead.
+    """Draw a panel for each item at `places`, or a row for each if all are binary.
 
     Unless the user `named` them, only the items on which the clusters differ most are shown.
     """
@@ -69,7 +69,7 @@ def profiles(
 
 
 def _draw(axes: Axes, values: np.ndarray, names: list[str]) -> None:
-    """`values` are shaped (cluster, row, [mean, lower, upper])."""
+    """Draw intervals from `values` shaped (cluster, row, [mean, lower, upper])."""
     rows = np.arange(len(names))
     for row in rows[1::2]:
         axes.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.35, lw=0)

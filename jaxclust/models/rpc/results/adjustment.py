@@ -1,14 +1,18 @@
-"""Give the draws of a weighted fit the spread that the sampling design calls for.
+"""Widen the draws of a weighted fit to the design-based variance.
 
-Weights put the pseudo-posterior in the right place, but its spread is that of a simple random
-sample. The design's is H⁻¹ J H⁻¹: H is the curvature of the weighted log posterior with the labels
-summed out, and J the variance of its gradient between sampling units.
+The sampler draws each label without its weight, and then weights the counts. Its draws are centred
+near the weighted estimate. Their spread ignores the strata and sampling units, and is not that of
+a simple random sample either: it is the spread of a complete-data posterior with the weights as
+frequencies, plus the noise of the labels, which enters with the squares of the weights.
 
-- Along the ridge of ν the data say nothing, so H is nearly singular and J is 0. Those directions
-  are left out of the sandwich, and keep the spread that the draws have.
+The design-based variance is H⁻¹ J H⁻¹, where H is the curvature of the weighted log posterior with
+the labels summed out, and J is the variance of its gradient between sampling units.
+
+- Some combinations of ν and the profiles are not identified, so H is nearly singular and J is 0
+  there. Those directions are left out of the sandwich, and keep the spread that the draws have.
 - J has no more rank than the design has units. So each probability vector, and the outcome's
   effects, is mapped to its own block of the covariance, on the log-ratio scale.
-- No direction is narrowed, and the variance allows for the design's degrees of freedom.
+- No direction is narrowed, and the variance allows for the design's degrees of inflation.
 
 References
 ----------
@@ -39,19 +43,20 @@ from jaxclust.numerics.rules import own_program
 
 MOST_PARAMETERS = 6000
 _SUBJECTS, _DIRECTIONS = 512, 32
-# The gradients of so many sampling units are held at a time.
+# The number of sampling units whose gradients are held at a time.
 _UNITS = 4 * _SUBJECTS
 # On the log-ratio scale a flat prior has about this curvature. It stands in for all the priors.
 _PRIOR_CURVATURE = 0.25
-_RIDGE_DRAWS = 500
+_UNIDENTIFIED_DRAWS = 500
 
 
 class Parameters(NamedTuple):
-    """Each has the blocks that are mapped apart on its last axis. Parts that are off are None.
+    """The parameters, with the blocks that are adjusted separately on their last axes.
 
-    `local` has the profiles of all subpopulations side by side, and `local_weights` their shares.
-    `effects` has ξ, γ and any log σ² in standard units, so that no unit makes one look flat.
-    The flattened coefficients of a `logit` for membership take the place of `pi` in the likelihood.
+    Parts that the model lacks are None. `local` has the profiles of all subpopulations side by
+    side, and `local_weights` their shares. `effects` has ξ, γ and any log σ² in standard units, so
+    that their curvatures are comparable. The flattened coefficients of a `logit` for membership
+    take the place of `pi` in the likelihood.
     """
 
     pi: Any
@@ -71,7 +76,7 @@ class Layout(NamedTuple):
 
 
 class Subjects(NamedTuple):
-    """Every array has the subjects on its first axis."""
+    """The subjects' data. Every array has the subjects on its first axis."""
 
     answers: Any
     subpopulation: Any
@@ -95,7 +100,7 @@ def _unconstrained(values: Parameters, layout: Layout) -> Parameters:
 
 
 def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
-    """`xp` is `scipy.special` or `jax.scipy.special`."""
+    """Invert `_unconstrained`, with `scipy.special` or `jax.scipy.special` as `xp`."""
 
     def profiles(logits: Array) -> Any:
         return xp.softmax(logits - 1e4 * ~layout.valid, axis=-1)
@@ -113,20 +118,20 @@ def _constrained(at: Parameters, layout: Layout, xp: ModuleType) -> Parameters:
 
 
 def _log_likelihoods(at: Parameters, layout: Layout, subjects: Subjects) -> Array:
-    """Of each subject, with all labels summed out."""
+    """Return each subject's log likelihood, with all labels summed out."""
     values = _constrained(at, layout, jax.scipy.special)
-    chances, scores = values.theta[None], jnp.log(values.pi)
+    probabilities, scores = values.theta[None], jnp.log(values.pi)
     if values.logit is not None:
         logits = subjects.membership @ values.logit.reshape(len(values.pi), -1).T
         scores = jax.nn.log_softmax(logits)[:, None]
     if values.nu is not None:
         nu = values.nu[layout.owner][:, None, :, None]
-        chances = nu * chances + (1 - nu) * values.local[:, None]
+        probabilities = nu * probabilities + (1 - nu) * values.local[:, None]
         elsewhere = layout.owner != subjects.subpopulation[:, None]
         scores += (jnp.log(values.local_weights) - 1e4 * elsewhere)[..., None]
-    table = jnp.log(jnp.where(layout.valid, chances, 1)).reshape(-1, layout.valid.size)
+    table = jnp.log(jnp.where(layout.valid, probabilities, 1)).reshape(-1, layout.valid.size)
     given = jax.nn.one_hot(subjects.answers, layout.valid.shape[1]).reshape(-1, layout.valid.size)
-    scores += (given @ table.T).reshape(len(given), *chances.shape[:2])
+    scores += (given @ table.T).reshape(len(given), *probabilities.shape[:2])
     if values.effects is not None:
         ends = np.cumsum([len(values.pi), subjects.outcome.design.shape[1]]).tolist()
         levels, coefficients, rest = jnp.split(values.effects, ends)
@@ -137,7 +142,7 @@ def _log_likelihoods(at: Parameters, layout: Layout, subjects: Subjects) -> Arra
 
 @jax.jit
 def _derivatives(at: Parameters, layout: Layout, subjects: Subjects, weights: Array) -> Any:
-    """Each subject's weighted gradient, and minus the Hessian of their sum."""
+    """Return each subject's weighted gradient, and minus the Hessian of their sum."""
     flat, unravel = ravel_pytree(at)
 
     def of_one(subject: Subjects) -> Array:
@@ -155,7 +160,7 @@ def _derivatives(at: Parameters, layout: Layout, subjects: Subjects, weights: Ar
 def _curvature_and_root(
     at: Parameters, layout: Layout, study: Survey, everyone: Subjects, bar: tqdm
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the weighted log likelihood: minus its Hessian, and a root of its gradient's variance.
+    """Return minus the weighted log likelihood's Hessian, and a root of its gradient's variance.
 
     With a logit, π has no gradient. Its columns hold the variation of the shares for a fixed logit.
     """
@@ -185,7 +190,7 @@ def _curvature_and_root(
 
 
 def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Blocks of draws (blocks, draws, size), given the covariance `target` where that is wider."""
+    """Give centred draws (blocks, draws, size) the covariance `target` where that is wider."""
     spreads, axes = np.linalg.eigh(deviations.mT @ deviations / deviations.shape[1])
     varies = spreads > 1e-9 * spreads[:, -1:] + 1e-20
     roots = np.sqrt(np.where(varies, spreads, 1))[:, None]
@@ -196,9 +201,9 @@ def _widened(deviations: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 class _Shares(NamedTuple):
-    """What moves the log ratios of the classes' shares, which are means over the covariates.
+    """The derivatives of the log ratios of the classes' shares, which are means over subjects.
 
-    `jacobian` is in the logit, and `influence` is each subject's for a fixed logit.
+    `jacobian` is with respect to the logit, and `influence` is each subject's for a fixed logit.
     """
 
     jacobian: np.ndarray
@@ -217,7 +222,7 @@ class _Shares(NamedTuple):
 def adjust(
     draws: Parameters, layout: Layout, study: Survey, subjects: Subjects, *, progress: bool = False
 ) -> Parameters:
-    """For draws along the first axis. Probabilities stay on the simplex."""
+    """Adjust draws that lie along the first axis. Probabilities stay on the simplex."""
     assert study.design is not None
     free, tree = jax.tree.flatten(_unconstrained(draws, layout))
     means = jax.tree.map(lambda values: values.mean(axis=0, dtype=float), draws)
@@ -231,19 +236,21 @@ def adjust(
         between, root[:, of_pi] = root[:, of_pi].copy(), 0
     information, axes = linalg.eigh(curvature, overwrite_a=True)
     information = np.maximum(information, 0)
-    # The data's share in what is known of each direction: 0 on the ridge.
+    # The data's share in what is known of each direction: 0 if it is not identified.
     share = information / (information + _PRIOR_CURVATURE)
-    freedom = special.stdtrit(study.design.freedom, 0.975) / special.ndtri(0.975)
-    root = root @ axes * (freedom * share / (information + _PRIOR_CURVATURE)) @ axes.T
-    kept = evenly_spaced(len(free[0]), _RIDGE_DRAWS)
+    inflation = special.stdtrit(study.design.degrees_of_freedom, 0.975) / special.ndtri(0.975)
+    root = root @ axes * (inflation * share / (information + _PRIOR_CURVATURE)) @ axes.T
+    kept = evenly_spaced(len(free[0]), _UNIDENTIFIED_DRAWS)
     some = np.hstack([part[kept].reshape(len(kept), -1) for part in free])
-    ridge = (some - some.mean(axis=0)) @ axes * (1 - share) @ axes.T / np.sqrt(len(kept))
+    unidentified = (some - some.mean(axis=0)) @ axes * (1 - share) @ axes.T / np.sqrt(len(kept))
     if means.logit is not None:
         jacobian = _Shares.of(means.logit, subjects.membership, study).jacobian
-        for part in (root, ridge):
+        for part in (root, unidentified):
             part[:, of_pi] = part[:, -len(means.logit) :] @ jacobian
-        root[:, of_pi] += freedom * between
-    columns = np.split(np.vstack([root, ridge]), np.cumsum([part[0].size for part in free])[:-1], 1)
+        root[:, of_pi] += inflation * between
+    columns = np.split(
+        np.vstack([root, unidentified]), np.cumsum([part[0].size for part in free])[:-1], 1
+    )
     adjusted = []
     for part, own in zip(free, columns, strict=True):
         blocks, own = (a.reshape(len(a), -1, part.shape[-1]).swapaxes(0, 1) for a in (part, own))

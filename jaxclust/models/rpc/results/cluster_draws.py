@@ -1,4 +1,4 @@
-"""The draws of an RPC fit by estimated cluster, with the spread of its sampling design."""
+"""The draws of an RPC fit by estimated cluster, adjusted for any sampling design."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from jaxclust.models.rpc.study.survey import Survey
 
 
 class ClusterDraws(Results):
-    """What `RPCResults` makes its tables from.
+    """The draws from which `RPCResults` makes its tables.
 
     A cluster's profile is the average, over its members, of the components that stand for it in a
     draw, and its weight is their total. The design's adjustment starts from those.
@@ -49,9 +49,9 @@ class ClusterDraws(Results):
             f"{'strata' if strata > 1 else 'stratum'}."
         )
         if self._local:
-            note += " Along the ridge of nu, where the data are silent, they keep their own spread."
+            note += " Combinations of nu and the profiles that are not identified are not widened."
         if self.clusters.pools:
-            note += " A pool is adjusted as one cluster with its average profile."
+            note += " A pooled cluster is adjusted as one component with its average profile."
         if idle:
             note += f" The design alone counts {count(idle, 'subject')} of weight 0."
         return [note]
@@ -94,7 +94,7 @@ class ClusterDraws(Results):
         if (local := self.local_clusters) is not None:
             found["theta_local_cluster"] = local.average(draws["theta_local_cluster"])
             found["local_pi"] = local.total(draws["local_pi"])
-            # Among those that last.
+            # The weights are relative to the reported clusters of the same subpopulation.
             found["local_pi"] /= found["local_pi"] @ (local.owner[:, None] == local.owner)
         return found
 
@@ -114,15 +114,17 @@ class ClusterDraws(Results):
         return estimates.adjusted(own, self.model, owner, progress=self.progress)
 
     def _as_sampled(self, derived: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The inverse of `derived`."""
+        """Invert `derived`."""
         return dict(derived)
 
     @cached_property
     def _component_draws(self) -> Mapping[str, np.ndarray]:
-        """`draws`, with the design's spread if there is one."""
+        """The draws of the components, adjusted for the design if there is one."""
         if not self._is_adjusted:
             return self.draws
-        return estimates.by_component(self.draws, self._unadjusted, self._estimates, self.clusters)
+        return estimates.adjusted_components(
+            self.draws, self._unadjusted, self._estimates, self.clusters
+        )
 
     @property
     def _theta(self) -> np.ndarray:

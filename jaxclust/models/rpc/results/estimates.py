@@ -16,13 +16,13 @@ from jaxclust.models.rpc.study.survey import Survey
 from jaxclust.partitions import matching, overlap
 from jaxclust.partitions.components import ClusterMap
 
-# Of its subpopulation. Smaller local clusters come and go.
+# Local clusters with less than this share of their subpopulation are not reported.
 _LEAST_SHARE = 0.02
 _POOLED_SHARE = 0.05
 
 
 class LocalClusters(NamedTuple):
-    """Those that last, of all subpopulations side by side, where they belong to the subject.
+    """The subject-level local clusters of all subpopulations, without the smallest ones.
 
     Attributes
     ----------
@@ -32,7 +32,7 @@ class LocalClusters(NamedTuple):
     owner, number
         Each local cluster's subpopulation, and its label there.
     maps
-        By subpopulation, the slots that stand for each of its local clusters in each draw.
+        By subpopulation, the components that make up each of its local clusters in each draw.
     """
 
     partition: np.ndarray
@@ -41,39 +41,39 @@ class LocalClusters(NamedTuple):
     maps: dict[int, ClusterMap]
 
     @classmethod
-    def of(cls, labels: np.ndarray, study: Survey, n_slots: int) -> LocalClusters:
+    def of(cls, labels: np.ndarray, study: Survey, n_components: int) -> LocalClusters:
         partition, pairs, maps, run = np.full(len(study.ids), -1), [], {}, labels.shape[:2]
         for group in np.unique(study.subpopulation[study.counted]):
             rows = study.subpopulation == group
             own, counted = labels[..., rows].reshape(-1, rows.sum()), study.counted[rows]
-            best = overlap.default_estimate(own[:, counted], n_slots)
-            orders = matching.match_components(own[:, counted], best, n_slots)
+            best = overlap.default_estimate(own[:, counted], n_components)
+            orders = matching.match_components(own[:, counted], best, n_components)
             own = matching.renamed(own, orders)
             found = matching.membership(own, best, counted).argmax(axis=1)
             found[counted] = best
             partition[rows] = found
-            lasting = max(int(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best)))), 1)
+            n_reported = max(int(np.sum(np.bincount(best) >= max(2, _LEAST_SHARE * len(best)))), 1)
             counts = ClusterMap.of(own[:, counted].reshape(*run, -1), best).counts
-            counts = np.pad(counts, [(0, 0)] * 3 + [(0, n_slots - counts.shape[3])])
-            # Back to the slots as they were sampled.
-            places = np.argsort(orders).reshape(*run, 1, n_slots)
+            counts = np.pad(counts, [(0, 0)] * 3 + [(0, n_components - counts.shape[3])])
+            # Undo the relabelling, since the parameters are stored as they were sampled.
+            places = np.argsort(orders).reshape(*run, 1, n_components)
             maps[group] = ClusterMap(np.take_along_axis(counts, places, axis=3))
-            pairs += [(group, number) for number in range(lasting)]
+            pairs += [(group, number) for number in range(n_reported)]
         owner, number = np.transpose(pairs)
         return cls(partition, owner, number, maps)
 
     @property
     def pools(self) -> np.ndarray:
-        """True for each local cluster whose members are spread over several slots."""
+        """True for each local cluster whose members are spread over several components."""
         largest = self._side_by_side(lambda _, own: own.weights.max(axis=3))
         return largest.mean(axis=(0, 1)) <= 1 - _POOLED_SHARE
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        """From (chain, draw, subpopulation, slot, ...) to (chain, draw, local cluster, ...)."""
+        """Average (chain, draw, subpopulation, component, ...) over each cluster's members."""
         return self._side_by_side(lambda group, own: own.average(values[:, :, group]))
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """As `average`, for values that add up."""
+        """Sum values, shaped as for `average`, over each cluster's components."""
         return self._side_by_side(lambda group, own: own.total(values[:, :, group]))
 
     def _side_by_side(self, compute: Callable[[int, ClusterMap], np.ndarray]) -> np.ndarray:
@@ -108,7 +108,7 @@ def can_adjust(draws: Mapping[str, np.ndarray]) -> bool:
 def adjusted(
     draws: Mapping[str, np.ndarray], model: Any, owner: np.ndarray, *, progress: bool
 ) -> dict[str, np.ndarray]:
-    """`owner` is the subpopulation of each local profile."""
+    """Return the design-adjusted draws. `owner` is each local profile's subpopulation."""
     study = model.study
     subjects = Subjects(
         study.answers, study.subpopulation, model.data.outcome, model.data.membership
@@ -118,7 +118,7 @@ def adjusted(
     )
     run = draws["pi"].shape[:2]
     found = jax.tree.map(lambda values: values.reshape(*run, *values.shape[1:]), found)
-    # Clusters that come and go keep their part of the weight.
+    # Components outside the estimated clusters keep their part of the weight.
     pi = found.pi * np.minimum(draws["pi"].sum(axis=2, keepdims=True), 1)
     changed = {"pi": pi, "theta_global": found.theta, "nu": found.nu, "theta_local": found.local}
     if "local_pi" in draws:
@@ -135,13 +135,13 @@ def adjusted(
     return {name: changed.get(name, values).astype(values.dtype) for name, values in draws.items()}
 
 
-def by_component(
+def adjusted_components(
     draws: Mapping[str, np.ndarray],
     before: Mapping[str, np.ndarray],
     after: Mapping[str, np.ndarray],
     clusters: ClusterMap,
 ) -> dict[str, np.ndarray]:
-    """`draws` with each component moved as the adjustment moved the cluster that it stands for."""
+    """Return `draws` with each component moved as the adjustment moved its cluster."""
     shares = clusters.counts / np.maximum(clusters.counts.sum(axis=2, keepdims=True), 1)
     extra = draws["pi"].shape[2] - shares.shape[3]
     shares = np.pad(shares, [(0, 0)] * 3 + [(0, extra)])

@@ -1,4 +1,4 @@
-"""The model in force, as sentences for a paper."""
+"""Sentences that describe the fitted model, for the methods section of a paper."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ DESIGN = (
 )
 
 
-def of_answers(study: Survey, settings: Mapping[str, Any]) -> list[str]:
+def describe_answers(study: Survey, settings: Mapping[str, Any]) -> list[str]:
     items = count(len(study.items), "categorical item")
     prior = (
         f"Each class's answer probabilities had Dirichlet({settings['theta_concentration']:.3g}) "
@@ -50,14 +50,14 @@ def of_answers(study: Survey, settings: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def of_weights(settings: Mapping[str, Any]) -> list[str]:
+def describe_weights(settings: Mapping[str, Any]) -> list[str]:
     return [
         f"The number of classes was learned by an overfitted mixture of {settings['max_clusters']} "
         f"components, whose weights had a Dirichlet({settings['concentration']:.3g}) prior."
     ]
 
 
-def of_design(study: Survey, *, adjusted: bool) -> list[str]:
+def describe_design(study: Survey, *, adjusted: bool) -> list[str]:
     if (design := study.design) is None:
         return []
     weighted = (
@@ -75,7 +75,7 @@ def of_design(study: Survey, *, adjusted: bool) -> list[str]:
     ]
 
 
-def of_outcome(study: Survey) -> list[str]:
+def describe_outcome(study: Survey) -> list[str]:
     own = present(study.outcome)
     terms = [*[study.subpopulation_name] * (len(study.subpopulations) > 1), *own.encoder.columns]
     found = [

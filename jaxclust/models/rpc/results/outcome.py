@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,20 +20,15 @@ from jaxclust.models.rpc.results.results import RPCResults
 from jaxclust.models.rpc.study.outcome import Outcome
 from jaxclust.numerics.chunks import chunks
 
-# A weighted, systematic sample of so many subjects stands for the population's confounders.
+# A weighted, systematic sample of this size stands for the population's confounders.
 _MOST_SUBJECTS = 1000
 _MOST_SKEWNESS = 1.0
 
 
 class OutcomeResults(RPCResults):
-    """Probabilities are of the outcome's second level, such as 1 or True."""
+    """The results with an outcome. Probabilities are of its second level, such as 1 or True."""
 
-    headline: ClassVar[tuple[str, ...]] = (
-        "n_clusters",
-        "pi",
-        "outcome_probability",
-        "outcome_mean",
-    )
+    headline = (*RPCResults.headline, "outcome_probability", "outcome_mean")
 
     @property
     def outcome(self) -> Outcome:
@@ -42,11 +36,11 @@ class OutcomeResults(RPCResults):
 
     @cached_property
     def regression(self) -> Regression:
-        """Of the fitted subjects."""
+        """The regression for the fitted subjects."""
         return present(Regression.of(self.study))
 
     def posterior(self) -> xr.Dataset:
-        """Also the regression's `xi`, `gamma` and `sigma2`, and the outcome in each cluster."""
+        """Add the regression's `xi`, `gamma` and `sigma2`, and the outcome in each cluster."""
         run, data, found = ("chain", "draw"), super().posterior(), self._in_units(self._estimates)
         data["xi"] = (*run, "cluster"), found["xi"]
         name = "outcome_probability" if self.outcome.levels else "outcome_mean"
@@ -73,10 +67,8 @@ class OutcomeResults(RPCResults):
         tail = (1 - probability_between(probability, "probability")) / 2
         if interval is not None:
             one_of(interval, "interval", ("mean",))
-        study, kept = (
-            self.study if new is None else self.read_new(new),
-            predict.thin(self.draws, draws),
-        )
+        study = self.study if new is None else self.read_new(new)
+        kept = predict.thin(self.draws, draws)
         total = sum(np.column_stack(parts) for parts in self._memberships(study, kept))
         table = pd.DataFrame(total / len(kept), study.ids, [*self._clusters, "outcome"])
         table["outcome"] = self.regression.in_units(table["outcome"].to_numpy())
@@ -93,7 +85,7 @@ class OutcomeResults(RPCResults):
         return OutcomeResponse(self.study, self.regression, self._component_draws, self.clusters)
 
     def methods(self) -> list[str]:
-        return [*super().methods(), *methods.of_outcome(self.study)]
+        return [*super().methods(), *methods.describe_outcome(self.study)]
 
     def facts(self) -> Mapping[str, str | Iterable[object]]:
         own = {"Outcome": f"The {self.outcome.quantity}"}
@@ -116,11 +108,9 @@ class OutcomeResults(RPCResults):
         return found
 
     def _skewness(self) -> float:
-        """Of residuals from predictions, which clusters that follow the outcome cannot absorb."""
-        residuals = (self.outcome.values - self.predict(draws=20)["outcome"].to_numpy())[
-            self.counted
-        ]
-        return float(pd.Series(residuals).skew())
+        """Return the skewness of the residuals from predictions, which do not use the outcome."""
+        residuals = self.outcome.values - self.predict(draws=20)["outcome"].to_numpy()
+        return float(pd.Series(residuals[self.counted]).skew())
 
     def _in_units(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         units = self.regression.units
@@ -152,8 +142,8 @@ class OutcomeResults(RPCResults):
             return self.clusters.average(self.regression.in_units(means))
         if len(rows) > _MOST_SUBJECTS:
             order = np.argsort(design @ gamma.mean(axis=(0, 1)))
-            rungs = (np.arange(_MOST_SUBJECTS) + 0.5) / _MOST_SUBJECTS
-            rows = rows[order[np.searchsorted(weights[order].cumsum(), rungs)]]
+            quantiles = (np.arange(_MOST_SUBJECTS) + 0.5) / _MOST_SUBJECTS
+            rows = rows[order[np.searchsorted(weights[order].cumsum(), quantiles)]]
             weights = np.full(_MOST_SUBJECTS, 1 / _MOST_SUBJECTS)
         some, found = self.regression.take(rows), np.empty(xi.shape)
         for part in chunks(xi.shape[1], xi[:, 0].size * len(rows)):

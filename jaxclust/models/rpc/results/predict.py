@@ -41,27 +41,27 @@ class Draw(NamedTuple):
     sigma2: np.ndarray | None
     logit: np.ndarray | None
 
-    def chances(self) -> np.ndarray:
-        """Of each answer: (subpopulations, items, levels, local clusters, clusters)."""
+    def probabilities(self) -> np.ndarray:
+        """Return answer probabilities as (subpopulations, items, levels, local clusters, K)."""
         nu, local = self.nu[:, :, None, None, None], np.moveaxis(self.theta_local, 1, -1)
         return nu * np.moveaxis(self.theta, 0, -1)[:, :, None] + (1 - nu) * local[..., None]
 
     def groups(self, study: Study) -> np.ndarray:
-        """Each subject's row of `nu`."""
+        """Return each subject's row of `nu`."""
         return np.maximum(study.subpopulation, 0) * (len(self.nu) > 1)
 
-    def only(self, n_components: np.ndarray | np.bool_) -> Draw:
-        xi = None if self.xi is None else self.xi[n_components]
-        return self._replace(pi=self.pi[n_components], theta=self.theta[n_components], xi=xi)
+    def only(self, kept: np.ndarray | np.bool_) -> Draw:
+        xi = None if self.xi is None else self.xi[kept]
+        return self._replace(pi=self.pi[kept], theta=self.theta[kept], xi=xi)
 
 
 def thin(draws: Mapping[str, np.ndarray], count: int, *, repeat: bool = False) -> list[Draw]:
-    """The draws that `thinning` picks."""
+    """Return the draws that `thinning` picks."""
     return pick(draws, thinning(draws, count, repeat=repeat))
 
 
 def pick(draws: Mapping[str, np.ndarray], places: Sequence[np.ndarray]) -> list[Draw]:
-    """The draws at these chains and positions. Nothing is copied."""
+    """Return the draws at these chains and positions, without copying them."""
     n_items, kept = draws["theta_global"].shape[3], []
     for at in zip(*places, strict=True):
         one = {name: values[at] for name, values in draws.items()}
@@ -77,7 +77,7 @@ def pick(draws: Mapping[str, np.ndarray], places: Sequence[np.ndarray]) -> list[
 
 
 def valid_levels(study: Study) -> np.ndarray:
-    """Which of (items, widest levels) are not padding."""
+    """Return a mask over (items, levels) that is false for padding."""
     n_levels = np.array([len(levels) for levels in study.levels])
     return np.arange(n_levels.max()) < n_levels[:, None]
 
@@ -86,10 +86,10 @@ class _Answers:
     """Answers as sparse indicators, so that a product with a table sums over the given items."""
 
     def __init__(self, study: Survey, draw: Draw) -> None:
-        n_slots, n_items, widest = draw.theta.shape
+        n_components, n_items, widest = draw.theta.shape
         starts, groups = np.arange(n_items) * widest, draw.groups(study)
         self.groups, self.blocks, self.design = groups, [], study.membership_design
-        for rows in chunks(len(groups), max(n_items, n_slots * draw.local_pi.shape[1])):
+        for rows in chunks(len(groups), max(n_items, n_components * draw.local_pi.shape[1])):
             given = study.answers[rows] >= 0
             if len(draw.nu) > 1:
                 # Answers cannot be read without their subpopulation.
@@ -99,9 +99,9 @@ class _Answers:
             shape = (len(given), len(draw.nu) * n_items * widest)
             self.blocks.append((rows, sparse.csr_array((np.ones(len(cells)), cells, ends), shape)))
 
-    def weigh(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
-        """For each block of subjects: its rows, and log P(cluster, answers)."""
-        table = np.log(np.maximum(draw.chances(), _SMALLEST), dtype=float)
+    def log_joints(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the rows of each block of subjects, and their log P(cluster, answers)."""
+        table = np.log(np.maximum(draw.probabilities(), _SMALLEST), dtype=float)
         pi = draw.pi if draw.logit is None else np.ones_like(draw.pi)
         weights = np.log(np.maximum(draw.local_pi[..., None] * pi, _SMALLEST), dtype=float)
         for rows, indicators in self.blocks:
@@ -116,7 +116,7 @@ class _Answers:
 def memberships(
     study: Survey, draws: Sequence[Draw], partition: np.ndarray, counted: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-    """For each draw, P(cluster | answers) among the occupied ones, shaped (subjects, clusters).
+    """Yield each draw's P(cluster | answers) among occupied clusters, as (subjects, clusters).
 
     If the study has an outcome, its mean given the answers comes too, in standard units.
     `partition` and `counted` are those of the fitted subjects.
@@ -130,24 +130,24 @@ def memberships(
             draw, pool = draw.only(occupied), clusters[cluster_of_each_component(overlap)[occupied]]
         else:
             pool = np.eye(len(draw.pi))
-        shares = np.vstack([softmax(logits, axis=1) for _, logits in answers.weigh(draw)])
+        shares = np.vstack([softmax(logits, axis=1) for _, logits in answers.log_joints(draw)])
         means = None
         if regression is not None:
             means = np.sum(shares.T * regression.means(draw.xi, draw.gamma), axis=0)
-        # Not by BLAS, whose threads stall on busy cores.
+        # einsum avoids BLAS, whose threads make small products slow on a busy machine.
         yield np.einsum("is,sk->ik", shares, pool), means
 
 
-def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
-    """The log posterior predictive probability of each subject's answers and known outcome."""
+def log_score(study: Survey, draws: Sequence[Draw], n_components: int) -> np.ndarray:
+    """Return the log predictive probability of each subject's answers and known outcome."""
     answers, valid = _Answers(study, draws[0]), valid_levels(study)
     uniform = valid / valid.sum(axis=1, keepdims=True)
     total, regression = np.full(len(study.ids), -np.inf), Regression.of(study)
     for draw in draws:
         draw = draw.only(draw.theta[:, 0].any(axis=1))
         # Items are independent under the prior, so its mean integrates an unseen cluster out
-        # exactly. If every slot is stored, what the weights lack of 1 is only rounding.
-        if len(draw.pi) < n_slots and (unseen := 1 - draw.pi.sum(dtype=float)) > 0:
+        # exactly. If every component is stored, the weights differ from 1 only by rounding.
+        if len(draw.pi) < n_components and (unseen := 1 - draw.pi.sum(dtype=float)) > 0:
             draw = draw._replace(
                 pi=np.append(draw.pi, unseen),
                 theta=np.concatenate([draw.theta, uniform[None]]),
@@ -156,17 +156,17 @@ def log_score(study: Survey, draws: Sequence[Draw], n_slots: int) -> np.ndarray:
         outcomes = np.zeros((len(total), 1))
         if regression is not None:
             outcomes = regression.log_likelihoods(draw.xi, draw.gamma, draw.sigma2).T
-        for rows, logits in answers.weigh(draw):
+        for rows, logits in answers.log_joints(draw):
             total[rows] = np.logaddexp(total[rows], np.logaddexp.reduce(logits + outcomes[rows], 1))
     return total - np.log(len(draws))
 
 
 def replicate(rng: np.random.Generator, study: Survey, draw: Draw) -> np.ndarray:
-    """New codes for the fitted subjects in their sampled clusters; -1 where none counts."""
-    n_components, labels = np.unique(draw.labels, return_inverse=True)
-    # Levels first, so that each comparison below gathers whole rows of items.
+    """Draw new codes for the fitted subjects in their sampled clusters; -1 if missing or masked."""
+    occupied, labels = np.unique(draw.labels, return_inverse=True)
+    # Levels go first, so that each comparison below gathers whole rows of items.
     bounds = np.ascontiguousarray(
-        draw.only(n_components).chances().cumsum(2).transpose(2, 0, 3, 4, 1)
+        draw.only(occupied).probabilities().cumsum(2).transpose(2, 0, 3, 4, 1)
     )
     # A last bound of exactly 1 keeps rounding from ever choosing a padded level.
     bounds = bounds[:-1] / bounds[-1]

@@ -18,7 +18,7 @@ from jaxclust.partitions.components import ClusterMap
 
 
 class OutcomeResponse(MeanResponse):
-    """A covariate that is missing keeps its imputation when another one is changed."""
+    """The outcome's mean. A missing covariate keeps its imputation when another is changed."""
 
     cluster_contrasts = True
 

@@ -13,10 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.data.messages import count
-from jaxclust.data.settings import (
-    generator,
-    known_options,
-)
+from jaxclust.data.settings import generator, known_options
 from jaxclust.data.types import NewData
 from jaxclust.errors import InputError
 from jaxclust.models.results import thinning_by_chain
@@ -32,13 +29,13 @@ _MONITORED_SUBJECTS, _MONITORED_DRAWS = 50, 1000
 
 
 class RPCResults(ClusterDraws):
-    """Global patterns, and how far each subpopulation follows them."""
+    """The global patterns of a fit, and how far each subpopulation follows them."""
 
     headline: ClassVar[tuple[str, ...]] = ("n_clusters", "pi")
     predicts_membership = True
 
     def posterior(self) -> xr.Dataset:
-        """The parameters. An item with fewer levels than others has probability 0 at the rest."""
+        """Return the parameters. Levels that an item does not have get a probability of 0."""
         variables: dict[str, Any] = {
             "n_clusters": (_RUN, self.draws["n_clusters"]),
             "pi": ((*_RUN, "cluster"), self._estimates["pi"]),
@@ -62,7 +59,7 @@ class RPCResults(ClusterDraws):
         return xr.Dataset(variables, coords)
 
     def observed(self) -> xr.Dataset:
-        """The `answers` (subject, item), with NaN for missing ones and in rows of weight 0.
+        """Return the `answers` (subject, item), with NaN if missing or in a row of weight 0.
 
         They are the user's own if all levels are numbers, and else positions among the levels.
         """
@@ -71,7 +68,7 @@ class RPCResults(ClusterDraws):
 
     @known_options
     def posterior_predictive(self, *, draws: int = 100, seed: int = 0) -> xr.Dataset:
-        """Replicates `answers` (sample, subject, item), coded as in `observed`.
+        """Return replicated `answers` (sample, subject, item), coded as in `observed`.
 
         Each subject keeps their subpopulation, their sampled cluster and their missing answers.
         """
@@ -106,7 +103,7 @@ class RPCResults(ClusterDraws):
         return self._marking_pools(pd.DataFrame(total / len(kept), study.ids, self._clusters))
 
     def prediction_draws(self) -> np.ndarray:
-        """The probabilities of the clusters, and any outcome's mean, for some of the subjects."""
+        """Return draws of the cluster probabilities, and any outcome's mean, for some subjects."""
         rows = np.flatnonzero(self.counted)
         study = self.study.take(rows[evenly_spaced(len(rows), _MONITORED_SUBJECTS)])
         kept = predict.pick(self.draws, thinning_by_chain(self.draws, _MONITORED_DRAWS))
@@ -133,9 +130,9 @@ class RPCResults(ClusterDraws):
 
     def methods(self) -> list[str]:
         return [
-            *methods.of_answers(self.study, self.model.settings),
+            *methods.describe_answers(self.study, self.model.settings),
             *self._membership_methods(),
-            *methods.of_design(self.study, adjusted=self._is_adjusted),
+            *methods.describe_design(self.study, adjusted=self._is_adjusted),
         ]
 
     @property
@@ -143,7 +140,7 @@ class RPCResults(ClusterDraws):
         return (methods.PAPER, *[methods.DESIGN] * self._is_adjusted)
 
     def _membership_methods(self) -> list[str]:
-        return methods.of_weights(self.model.settings)
+        return methods.describe_weights(self.model.settings)
 
     def member_means(self) -> pd.DataFrame | None:
         names = list(self.study.subpopulations)
@@ -151,13 +148,13 @@ class RPCResults(ClusterDraws):
         return self.means_of(shares) if len(names) > 1 else None
 
     def cluster_profiles(self) -> np.ndarray:
-        """The global part of each answer's probability, in a few draws of each chain."""
+        """Return the global part of each answer's probability, in a few draws of each chain."""
         kept = evenly_spaced(self._theta.shape[1], _PROFILE_DRAWS)
         # Clusters that differ only in items which nobody answers globally predict the same.
         groups = self.of_counted(self.study.subpopulation)
         sizes = np.bincount(groups, minlength=len(self.study.subpopulations))
         nu = np.average(self._nu[:, kept], axis=2, weights=sizes).astype(np.float32)
-        # The spread of a yes-or-no observation is at most 1/2.
+        # The standard deviation of a binary observation is at most 1/2.
         return 2 * (self._theta[:, kept] * nu[:, :, None, :, None])[..., self.valid]
 
     def concerns(self) -> list[str]:
@@ -168,9 +165,8 @@ class RPCResults(ClusterDraws):
             self.model.fixed_clusters or "max_clusters" in self.model.source.given
         ):
             found.append(
-                f"The global clusters reach max_clusters={n_components} in "
-                f"{share:.1%} of the draws, so "
-                f"the data may hold more. Fit again with max_clusters={2 * n_components}."
+                f"The global clusters reach max_clusters={n_components} in {share:.1%} of the "
+                f"draws, so the data may hold more. Fit again with max_clusters={2 * n_components}."
             )
         if self._local and self.local_clusters is None:
             found += warnings.nested_clusters(partition, self.of_counted(study.subpopulation))
@@ -207,7 +203,7 @@ class RPCResults(ClusterDraws):
 
     @cached_property
     def _numbers(self) -> np.ndarray:
-        """What stands for each code of each item in `observed`. Code -1 picks the last, NaN."""
+        """The number that stands for each item's codes in `observed`. Code -1 picks a NaN."""
         valid, labels = self.valid, self.levels[self.valid]
         numeric = all(isinstance(label, Real) for label in labels)
         table = np.full((len(valid), valid.shape[1] + 1), np.nan)

@@ -1,4 +1,4 @@
-"""Signs that an RPC fit's clusters are not the patterns that the user is after."""
+"""Warnings that an RPC fit's clusters may not be the patterns that the user is after."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _FEWEST_DRAWS, _FEW_ITEMS = 200, 0.25
 
 
 def nested_clusters(partition: np.ndarray, subpopulation: np.ndarray) -> list[str]:
-    """Global clusters whose members all come from one subpopulation."""
+    """Warn of global clusters whose members all come from one subpopulation."""
     table = np.zeros((partition.max() + 1, subpopulation.max() + 1))
     np.add.at(table, (partition, subpopulation), 1)
     sizes, overall = table.sum(axis=1), table.sum(axis=0) / table.sum()
@@ -34,13 +34,13 @@ def nested_clusters(partition: np.ndarray, subpopulation: np.ndarray) -> list[st
     ]
 
 
-def unshared_patterns(labels: np.ndarray, partition: np.ndarray, n_slots: int) -> list[str]:
-    """Which patterns every chain finds, if some do not. `labels` are relabelled."""
+def unshared_patterns(labels: np.ndarray, partition: np.ndarray, n_components: int) -> list[str]:
+    """Say which patterns every chain finds, if some differ. `labels` must be relabelled."""
     modal = []
     for chain in labels[:, evenly_spaced(labels.shape[1], 200)]:
         counts = [np.sum(chain == component, axis=0) for component in range(int(chain.max()) + 1)]
         modal.append(np.argmax(counts, axis=0))
-    pairs = [matched_jaccard(a, b, n_slots) for k, a in enumerate(modal) for b in modal[:k]]
+    pairs = [matched_jaccard(a, b, n_components) for k, a in enumerate(modal) for b in modal[:k]]
     large = np.flatnonzero(np.bincount(partition) >= _LEAST_SHARE * len(partition))
     shared = [k for k in large if all(pair[k] >= _LEAST_JACCARD for pair in pairs)]
     if len(shared) == len(large):
@@ -53,10 +53,10 @@ def unshared_patterns(labels: np.ndarray, partition: np.ndarray, n_slots: int) -
 
 
 def divided_items(nu: np.ndarray, items: Iterable[Hashable]) -> list[str]:
-    """The few items, if any, for which two chains' 80% intervals of a ν do not meet."""
+    """Warn of the few items, if any, for which two chains' 80% intervals of a ν are disjoint."""
     low, high = np.quantile(nu, [0.1, 0.9], axis=1)
     apart = (low.max(axis=0) > high.min(axis=0)).any(axis=0)
-    # Where many items differ, it is the clusters that do.
+    # If many items differ, the chains have different clusters, which another warning reports.
     if nu.shape[1] < _FEWEST_DRAWS or not 0 < apart.mean() <= _FEW_ITEMS:
         return []
     names = listing([item for item, divided in zip(items, apart, strict=True) if divided])

@@ -1,1 +1,1 @@
-"""The state, the updates and the sweep: pure JAX."""
+"""The state and the updates, in pure JAX."""

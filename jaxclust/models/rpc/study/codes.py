@@ -1,11 +1,12 @@
-"""Columns as positions among levels, or as encoded covariates.
+"""Code columns as positions among levels, or as encoded covariates.
 
-A row that does not count may hold anything. What the other rows cannot explain is missing there.
+Rows outside `counted` have a weight of 0 and may hold anything. A value there that cannot be coded
+is taken as missing.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -17,6 +18,10 @@ from jaxclust.data.encoding import Encoder, level_codes
 from jaxclust.data.frames import require_columns
 from jaxclust.data.labels import spelling_key
 from jaxclust.data.mixed import as_text
+from jaxclust.data.unseen import without_unseen
+
+Unseen = Mapping[Hashable, tuple[Any, ...]]
+"""By column, the levels that a categorical covariate declared and no fitted subject had."""
 
 DECLARE = 'If its values are categories, convert it with astype("category").'
 
@@ -35,7 +40,7 @@ def categories(
 
 
 def counted_rows(table: pd.DataFrame, counted: np.ndarray | None) -> pd.DataFrame:
-    """The rows that count, without the declared levels that occur only in the others."""
+    """Return the `counted` rows, without the declared levels that occur only in the others."""
     if counted is None:
         return table
     inside = table[counted].copy()
@@ -49,7 +54,7 @@ def counted_rows(table: pd.DataFrame, counted: np.ndarray | None) -> pd.DataFram
 
 
 def known_codes(column: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
-    """Positions among `levels`, and -1 for anything else."""
+    """Return positions among `levels`, and -1 for any other value."""
     known = {spelling_key(as_text(level)): code for code, level in enumerate(levels)}
     known |= {level: code for code, level in enumerate(levels)}
     codes, values = distinct_values(column)
@@ -60,7 +65,7 @@ def known_codes(column: pd.Series, levels: tuple[Any, ...]) -> np.ndarray:
 def recode(
     table: pd.DataFrame, column: Hashable, levels: tuple[Any, ...], counted: np.ndarray | None
 ) -> np.ndarray:
-    """Positions among the fitted `levels`, and -1 where missing."""
+    """Return positions among the fitted `levels`, and -1 where missing. A new level is an error."""
     if counted is not None:
         codes = known_codes(table[column], levels)
         codes[counted] = recode(table[column][counted].to_frame(), column, levels, None)
@@ -71,7 +76,7 @@ def recode(
 
 
 def read_numbers(table: pd.DataFrame, column: Hashable, counted: np.ndarray | None) -> np.ndarray:
-    """Floats, with NaN where missing."""
+    """Return a column as floats, with NaN where missing."""
     if counted is None:
         return numeric_column(table, column)
     values = _any_numbers(table[column])
@@ -84,10 +89,13 @@ def _any_numbers(column: pd.Series) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def encode(encoder: Encoder, table: pd.DataFrame, counted: np.ndarray | None) -> np.ndarray:
-    """The encoder's matrix, with NaN where a covariate is missing."""
+def encode(
+    encoder: Encoder, table: pd.DataFrame, counted: np.ndarray | None, unseen: Unseen | None = None
+) -> np.ndarray:
+    """Return the encoder's matrix, with NaN where a covariate is missing or `unseen`."""
+    unseen = {name: levels for name, levels in (unseen or {}).items() if name in encoder.columns}
     if counted is None:
-        return encoder.transform(table, allow_missing=True)
+        return encoder.transform(without_unseen(table, unseen), allow_missing=True)
     require_columns(table, encoder.columns)
     others = {
         column: _as_levels(known_codes(table[column], levels), levels)
@@ -98,12 +106,12 @@ def encode(encoder: Encoder, table: pd.DataFrame, counted: np.ndarray | None) ->
     x = np.empty((len(table), len(encoder.names)))
     x[~counted] = encoder.transform(pd.DataFrame(others, table.index)[~counted], allow_missing=True)
     if counted.any():
-        x[counted] = encoder.transform(table[counted], allow_missing=True)
+        x[counted] = encoder.transform(without_unseen(table[counted], unseen), allow_missing=True)
     return x
 
 
 def decode(encoder: Encoder, x: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    """The inverse of `encode`."""
+    """Invert `encode`."""
     columns, start = {}, 0
     for column, levels in zip(encoder.columns, encoder.levels, strict=True):
         own = x[:, start : start + max(len(levels) - 1, 1)]

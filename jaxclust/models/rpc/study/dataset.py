@@ -42,7 +42,7 @@ class Study(saving.Dataset):
         For each item, the user's labels of the answers that occur, or that it declares.
     subpopulation
         Each subject's position in `subpopulations`, which is ["all"] if none were given. It is -1
-        if unknown, which only a subject who does not count may be.
+        if unknown, which is allowed only for a subject of weight 0.
     subpopulation_column, id_column
         Their names in the table, or None.
     """
@@ -78,7 +78,7 @@ class Study(saving.Dataset):
         id: Hashable = None,
         counted: np.ndarray | None = None,
     ) -> Self:
-        """From a table with one row for each subject. Only `counted` rows give the levels."""
+        """Read a table with one row for each subject. Only `counted` rows define the levels."""
         table, names = to_pandas(frame), column_names(items, "items")
         roles = {"subpopulation": subpopulation, "id": id}
         require_columns(table, [*names, *(name for name in roles.values() if name is not None)])
@@ -97,7 +97,7 @@ class Study(saving.Dataset):
     def from_arrays(
         cls, answers: Values, subpopulation: Values | None = None, counted: np.ndarray | None = None
     ) -> Self:
-        """From a matrix of subjects × items, and a label for each of its rows."""
+        """Read a matrix of subjects × items, and a subpopulation for each of its rows."""
         table = as_table(answers, "answers", "subjects × items")
         require_columns(table, table.columns)
         groups = _as_groups(subpopulation, table, answers)
@@ -150,7 +150,7 @@ class Study(saving.Dataset):
     def _with_others(
         self, table: pd.DataFrame, groups: pd.Series | None, counted: np.ndarray
     ) -> Self:
-        """This study of the `counted` rows, with the table's other rows in their places."""
+        """Insert the table's other rows into this study of the `counted` rows."""
         pairs = zip(self.items, self.levels, strict=True)
         answers = np.stack(
             [known_codes(table[item], own) for item, own in pairs], 1, dtype=np.int16
@@ -164,16 +164,16 @@ class Study(saving.Dataset):
     def read_new(
         self, new: NewData, *, subpopulation: bool = True, counted: np.ndarray | None = None
     ) -> Self:
-        """New subjects, coded as the fitted ones are.
+        """Read new subjects, and code them as the fitted ones are coded.
 
         Parameters
         ----------
         new
             A table like the fitted one, a matrix of answers, or a tuple (answers, subpopulation).
         subpopulation
-            If False, it is not read, and everyone gets the first.
+            If False, the subpopulation is not read, and every subject is put in the first.
         counted
-            The other rows may hold anything.
+            A mask of the rows with positive weight. The other rows may hold anything.
         """
         # Two rows of answers may come as a tuple too, but then the first is no matrix.
         parts = new if isinstance(new, tuple) else ()
@@ -234,7 +234,7 @@ def _is_matrix(values: object) -> bool:
 
 
 def _as_groups(values: Values | None, table: pd.DataFrame, answers: Values) -> pd.Series | None:
-    """The argument `subpopulation` as a column in the order of `table`, made of `answers`."""
+    """Return the argument `subpopulation` as a column in the order of `table`."""
     if values is None:
         return None
     groups = as_table(values, "subpopulation", "one label for each subject", allow_vector=True)
@@ -248,13 +248,14 @@ def _as_groups(values: Values | None, table: pd.DataFrame, answers: Values) -> p
 
 
 def _as_recorded(column: pd.Series, codes: np.ndarray, levels: Sequence[Any]) -> Any:
-    """A column for `warn_if_missing_codes`. Numbers that were declared as categories are meant."""
+    """Return a column for `warn_if_missing_codes`, which trusts declared categories."""
     if not isinstance(column.dtype, pd.CategoricalDtype) and all(type(v) is int for v in levels):
         return np.array([*levels, np.nan], float)[codes]
     return pd.Categorical.from_codes(codes, pd.Index(levels, object, tupleize_cols=False))
 
 
 def read_item(table: pd.DataFrame, item: Hashable, *, unused: bool = False) -> pd.Categorical:
+    """Read a column of answers. With `unused`, declared levels are kept even if nobody has them."""
     column = table[item]
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     numbers = not declared and not all(

@@ -21,12 +21,12 @@ _LEAST_EFFECTIVE_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Design(saving.Dataset):
-    """Units are sampled with replacement within strata.
+    """A design in which units are sampled with replacement within strata.
 
     Attributes
     ----------
     weights
-        The user's, over their `mean` among the subjects who have any.
+        The user's weights, divided by the `mean` of the positive ones.
     unit
         Each subject's primary sampling unit. Without `psu`, each subject is one.
     stratum
@@ -54,7 +54,7 @@ class Design(saving.Dataset):
         strata: Hashable = None,
         psu: Hashable = None,
     ) -> Self | None:
-        """From the named columns; None if there are none."""
+        """Read the design from the named columns, or return None if none is named."""
         if weights is None:
             if strata is None and psu is None:
                 return None
@@ -71,7 +71,7 @@ class Design(saving.Dataset):
             warn_about_data(
                 f"Column {show(weights)} is 0 for {count(int(np.sum(values == 0)), 'subject')} "
                 f"({listing(table.index[values == 0], 5)}). They get a cluster and count for the "
-                "design, but have no say in the estimates."
+                "design, but do not affect the estimates."
             )
         _warn_if_dominated(values, table.index, weights)
         # A row of weight 0 adds nothing to its unit's total, so it need not name one.
@@ -90,7 +90,7 @@ class Design(saving.Dataset):
             raise InputError(
                 f"{where} has a single sampling unit, which shows no variance. If this is part of "
                 "a survey, keep the other rows with a weight of 0. Otherwise merge that stratum "
-                "with a like one, and give their units different numbers."
+                "with a similar one, and give their units different numbers."
             )
         mean = float(values[values > 0].mean())
         everyone = np.zeros(len(values), np.intp)
@@ -103,12 +103,12 @@ class Design(saving.Dataset):
         return None if self.weights.all() else self.weights > 0
 
     @property
-    def freedom(self) -> int:
-        """The design's degrees of freedom."""
+    def degrees_of_freedom(self) -> int:
+        """The number of units minus the number of strata."""
         return len(self.stratum) - int(self.stratum.max()) - 1
 
     def blocks(self, size: int) -> Iterator[tuple[range, np.ndarray]]:
-        """Runs of at most `size` whole units with about `size` subjects, and those who count."""
+        """Yield runs of at most `size` units and about `size` subjects, with their rows."""
         counted = np.flatnonzero(self.weights)
         counted = counted[np.argsort(self.unit[counted], kind="stable")]
         starts = np.searchsorted(self.unit[counted], np.arange(len(self.stratum) + 1))
@@ -120,7 +120,7 @@ class Design(saving.Dataset):
             first = last
 
     def variance_root(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
-        """R such that RᵀR is the variance of the sum of the units' totals.
+        """Return R such that RᵀR is the variance of the sum of the units' totals.
 
         The blocks have a row for each unit, in order. R has no more rows than columns, so the
         memory that this takes does not grow with the number of units.
@@ -140,7 +140,7 @@ class Design(saving.Dataset):
         return (axes * np.sqrt(np.maximum(variances, 0))).T
 
     def _contrasts(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Helmert's: each unit against the earlier ones of its stratum, which needs one pass."""
+        """Yield Helmert contrasts of each unit with the earlier ones of its stratum."""
         sizes, first, carried = np.bincount(self.stratum), 0, np.zeros(())
         ranks = np.arange(len(self.stratum)) - (np.cumsum(sizes) - sizes)[self.stratum]
         for totals in blocks:
@@ -155,7 +155,7 @@ class Design(saving.Dataset):
             yield scale * (totals - earlier / np.maximum(rank, 1))
 
     def read_new(self, table: pd.DataFrame) -> Self | None:
-        """The weights of new subjects, on the fitted ones' scale; None if they have none."""
+        """Read new subjects' weights on the scale of the fitted ones; None if they have none."""
         if self.column not in table.columns:
             return None
         return replace(self, weights=_read_weights(table, self.column) / self.mean)
@@ -169,7 +169,7 @@ def _is_filled(table: pd.DataFrame, column: Hashable) -> np.ndarray:
 
 
 def _warn_if_dominated(weights: np.ndarray, index: pd.Index, column: Hashable) -> None:
-    """By Kish's effective sample size, or because one subject outweighs all the others."""
+    """Warn if Kish's effective sample size is low, or one subject outweighs all the others."""
     shares, n_subjects = weights / weights.sum(), np.count_nonzero(weights)
     effective, order = 1 / np.sum(shares**2), np.argsort(-shares)
     if effective >= _LEAST_EFFECTIVE_SHARE * n_subjects and (shares.max() <= 0.5 or n_subjects < 4):

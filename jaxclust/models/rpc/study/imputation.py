@@ -25,16 +25,17 @@ _MOST_STEPS, _TOLERANCE = 200, 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Imputer:
-    """Of the subjects that count: standardised confounders with NaN, coded answers, and weights."""
+    """An imputation model fitted to standardised confounders with NaN, answers and weights."""
 
     x: np.ndarray
     answers: np.ndarray
     weights: np.ndarray
 
     def complete(self, x: np.ndarray, answers: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each row's conditional mean, and a root R of its covariance RRᵀ; None if all are known.
+        """Return each row's conditional mean, and a root R of its covariance RRᵀ.
 
-        The roots are shaped (subjects, confounders, the most that a subject lacks).
+        The roots are shaped (subjects, confounders, the most that a subject lacks), or are None if
+        no value is missing.
         """
         if not (missing := np.isnan(x)).any():
             return x, None
@@ -51,7 +52,7 @@ class Imputer:
         return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
 
     def _centred(self, answers: np.ndarray) -> np.ndarray:
-        """Indicators less their means, and 0 for an item that was not answered."""
+        """Return centred indicators of the answers, with 0 for an item that was not answered."""
         indicators = answers[..., None] == np.arange(self._shares.shape[1])
         return ((indicators - self._shares) * (answers >= 0)[..., None]).reshape(len(answers), -1)
 
@@ -91,7 +92,7 @@ class Imputer:
 
 
 def mean_filled(x: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    """`x` with each column's mean where it is missing, for the checks of a design matrix."""
+    """Fill missing values with their column's mean, for the checks of a design matrix."""
     missing = np.isnan(x)
     if (empty := missing.all(axis=0)).any():
         raise InputError(
@@ -103,15 +104,15 @@ def mean_filled(x: np.ndarray, names: Sequence[str]) -> np.ndarray:
 def _condition(
     x: np.ndarray, means: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-    """`x` with conditional means filled in, and each pattern's rows, columns and covariance."""
+    """Fill in conditional means, and list each missing pattern's rows, columns and covariance."""
     missing, precision = np.isnan(x), np.linalg.inv(covariance)
-    pulls = np.nan_to_num(x - means) @ precision
+    scaled_residuals = np.nan_to_num(x - means) @ precision
     incomplete = np.flatnonzero(missing.any(axis=1))
     patterns, which = np.unique(missing[incomplete], axis=0, return_inverse=True)
     filled, parts = x.copy(), []
     for number, pattern in enumerate(patterns):
         rows, columns = incomplete[which.ravel() == number], np.flatnonzero(pattern)
         own, cells = np.linalg.inv(precision[np.ix_(columns, columns)]), np.ix_(rows, columns)
-        filled[cells] = means[cells] - pulls[cells] @ own
+        filled[cells] = means[cells] - scaled_residuals[cells] @ own
         parts.append((rows, columns, own))
     return filled, parts

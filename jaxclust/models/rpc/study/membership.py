@@ -19,7 +19,7 @@ from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
 
 @dataclass(frozen=True, eq=False)
 class MembershipCovariates:
-    """`x` is encoded, with NaN where missing. Subsets and new subjects share the rest."""
+    """The encoded covariates `x`, with NaN where missing, and how they are scaled and imputed."""
 
     encoder: Encoder
     x: np.ndarray
@@ -66,8 +66,10 @@ class MembershipCovariates:
         design[:, 1:] = self.imputer.complete(design[:, 1:], np.zeros((len(design), 1), int))[0]
         return design
 
-    def read_new(self, table: pd.DataFrame, counted: np.ndarray | None) -> Self:
-        return replace(self, x=codes.encode(self.encoder, table, counted))
+    def read_new(
+        self, table: pd.DataFrame, counted: np.ndarray | None, unseen: codes.Unseen
+    ) -> Self:
+        return replace(self, x=codes.encode(self.encoder, table, counted, unseen))
 
     def take(self, positions: np.ndarray) -> Self:
         return replace(self, x=self.x[positions])

@@ -26,7 +26,7 @@ _FEWEST_CONTINUOUS = 5
 
 
 class Units(NamedTuple):
-    """How the regression is standardised and completed. Subsets and new subjects share it."""
+    """The regression's standardisation and imputer, which subsets and new subjects share."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -37,7 +37,7 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcome(saving.Dataset):
-    """A binary outcome has two `levels`, and a continuous one has none.
+    """An outcome and its confounders. It has two `levels` if binary, and none if continuous.
 
     Attributes
     ----------
@@ -74,23 +74,25 @@ class Outcome(saving.Dataset):
         inside = codes.counted_rows(table[[column, *covariates]], counted)
         levels, encoder = _levels(inside, column, family), Encoder.fit(inside, covariates)
         warn_if_missing_codes(read_covariates(inside, covariates))
-        return cls(column, levels, encoder, np.empty(0), np.empty(0)).read_new(table, counted)
+        return cls(column, levels, encoder, np.empty(0), np.empty(0)).read_new(table, counted, {})
 
     @property
     def quantity(self) -> str:
-        """What the outcome's tables hold."""
+        """The name of the quantity that the outcome's tables hold."""
         if not self.levels:
             return f"mean of {one_line(self.column)}"
         return f"probability of {one_line(self.column)} = {one_line(self.levels[1])}"
 
-    def read_new(self, table: pd.DataFrame, counted: np.ndarray | None) -> Self:
+    def read_new(
+        self, table: pd.DataFrame, counted: np.ndarray | None, unseen: codes.Unseen
+    ) -> Self:
         values = np.full(len(table), np.nan)
         if self.column in table.columns and self.levels:
             found = codes.recode(table, self.column, self.levels, counted)
             values = np.where(found < 0, np.nan, found)
         elif self.column in table.columns:
             values = codes.read_numbers(table, self.column, counted)
-        return replace(self, values=values, x=codes.encode(self.encoder, table, counted))
+        return replace(self, values=values, x=codes.encode(self.encoder, table, counted, unseen))
 
     def to_saved(self) -> saving.Saved:
         """A binary outcome is saved as integers, with -1 for a missing value."""
@@ -108,7 +110,7 @@ class Outcome(saving.Dataset):
 
 
 def _levels(table: pd.DataFrame, column: Hashable, family: object) -> tuple[Any, ...]:
-    """The two levels of a binary outcome, or none for a continuous one."""
+    """Return the two levels of a binary outcome, or none for a continuous one."""
     values = table[column]
     if not distinct_values(values)[1]:
         raise InputError(f"The outcome {show(column)} is always missing. Leave it out.")

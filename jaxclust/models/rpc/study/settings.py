@@ -118,7 +118,7 @@ def prepare_mixture(study: Survey, settings: Settings) -> Prepared:
 
 
 def outcome_data(study: Survey, *, needed: np.ndarray | None = None) -> OutcomeData | None:
-    """The outcome's regression in standard units. Only the `needed` rows are imputed."""
+    """Return the outcome's regression in standard units. Only the `needed` rows are imputed."""
     if study.outcome is None or study.units is None:
         return None
     units, values = study.units, study.outcome.values
@@ -142,7 +142,7 @@ def _for_kernel(study: Survey) -> OutcomeData | None:
 
 
 def padded(data: Data, n_subjects: int) -> Data:
-    """With masked subjects appended, who answer nothing."""
+    """Append masked subjects, who answer nothing, up to `n_subjects`."""
     own = len(data.subpopulation)
     extra = np.arange(own, n_subjects, dtype=np.int32)
     mask = np.ones(own, bool) if data.mask is None else data.mask
@@ -163,6 +163,7 @@ def padded(data: Data, n_subjects: int) -> Data:
 
 
 def lay_out(study: Survey, options: Options) -> Data:
+    """Arrange the answers, subpopulations and weights as the sampler's arrays."""
     n_levels = np.array([len(levels) for levels in study.levels])
     widest = int(n_levels.max())
     cells = options.n_subpopulations * len(n_levels) * widest * max(options[:2])

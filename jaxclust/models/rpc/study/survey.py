@@ -1,11 +1,11 @@
-"""A study with what a survey adds to its answers: a sampling design, and an outcome."""
+"""A study with a survey's additions: a sampling design, an outcome and membership covariates."""
 
 from __future__ import annotations
 
 import contextlib
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,9 +18,11 @@ from jaxclust.data.matrices import as_table
 from jaxclust.data.messages import count, listing, show, warn_about_data
 from jaxclust.data.pairing import is_labelled, pair_rows
 from jaxclust.data.types import Names, NewData, Values
+from jaxclust.data.unseen import declared_but_unseen
 from jaxclust.errors import InputError
 from jaxclust.models import saving
 from jaxclust.models.membership import Scaling
+from jaxclust.models.rpc.study.codes import Unseen
 from jaxclust.models.rpc.study.dataset import Study
 from jaxclust.models.rpc.study.design import Design
 from jaxclust.models.rpc.study.imputation import Imputer, mean_filled
@@ -28,14 +30,14 @@ from jaxclust.models.rpc.study.membership import MembershipCovariates
 from jaxclust.models.rpc.study.outcome import Outcome, Units
 from jaxclust.numerics.chunks import evenly_spaced
 
-# Cramér's V of two items that measure one thing, and the answers that it takes to tell.
+# Two items are near copies above this Cramér's V, judged from at least this many subjects.
 _NEAR_COPY, _FEWEST_PAIRS = 0.9, 50
 _MOST_SUBJECTS, _MOST_COLUMNS = 3000, 3000
 
 
 @dataclass(frozen=True, eq=False)
 class Survey(Study):
-    """Each addition is None where the user gave none.
+    """The checked input with its optional parts, each of which is None if it was not given.
 
     Attributes
     ----------
@@ -44,6 +46,8 @@ class Survey(Study):
         counted them, and its files are read as they were written.
     former
         That release's reading of the same input, if it differs, for its checkpoints.
+    unseen
+        By column, the levels that a categorical covariate declared and no fitted subject had.
     """
 
     design: Design | None = None
@@ -52,6 +56,7 @@ class Survey(Study):
     membership: MembershipCovariates | None = None
     domain: bool = False
     former: Self | None = None
+    unseen: Unseen = field(default_factory=dict)
 
     item_fields = (*Study.item_fields, "design", "outcome", "membership")
     saved_fields = {
@@ -59,6 +64,7 @@ class Survey(Study):
         "design": saving.part(Design),
         "outcome": saving.part(Outcome),
         "domain": saving.FLAG.optional(),
+        "unseen": saving.UNSEEN_LEVELS,
     }
 
     @classmethod
@@ -73,9 +79,9 @@ class Survey(Study):
         membership_covariates: Names = (),
         **design: Hashable,
     ) -> Self:
-        """`answers(counted=...)` reads the items of the rows of `table`, which has the rest.
+        """Read the design, the outcome and the covariates from the named columns of `table`.
 
-        `design` is as for `Design`.
+        `answers(counted=...)` reads the items of the same rows. `design` is as for `Design`.
         """
         confounders = column_names(covariates, "covariates")
         roles = {**design, "outcome": outcome}
@@ -93,7 +99,7 @@ class Survey(Study):
             study = answers(counted=counted)
             _require_one_role(study, named, outcome)
             found = cls(
-                **{field.name: getattr(study, field.name) for field in fields(Study)},
+                **{own.name: getattr(study, own.name) for own in fields(Study)},
                 design=sampled,
                 domain=counted is not None,
             )
@@ -107,24 +113,26 @@ class Survey(Study):
             return found._with_units()
 
         found = counting(sampled.counted if sampled else None)
-        _warn_of_copies(found.answers[found.counted], found.items)
+        _warn_if_near_copies(found.answers[found.counted], found.items)
         if found.domain:
             with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
                 found = replace(found, former=counting(None))
-        return found
+        fitted = table[[*dict.fromkeys(confounders + predictors)]][found.counted]
+        return replace(found, unseen=declared_but_unseen(fitted, fitted.columns))
 
     @property
     def weights(self) -> np.ndarray:
-        """With a mean of 1 among the fitted subjects that count."""
+        """The sampling weights, scaled so that the fitted positive ones have a mean of 1."""
         return np.ones(len(self.ids)) if self.design is None else self.design.weights
 
     @property
     def counted(self) -> np.ndarray:
+        """A mask of the subjects with positive weight."""
         return self.weights > 0
 
     @property
     def predictors(self) -> np.ndarray:
-        """Of the outcome: indicators of each subpopulation but the first, then the covariates."""
+        """The outcome's predictors: indicators of the later subpopulations, and confounders."""
         assert self.outcome is not None
         groups = np.eye(len(self.subpopulations))[self.subpopulation, 1:]
         groups[self.subpopulation < 0] = np.nan
@@ -146,7 +154,7 @@ class Survey(Study):
 
     @property
     def membership_design(self) -> np.ndarray:
-        """Of the logit for membership, which has only an intercept if there are no covariates."""
+        """The design matrix of the logit for membership; only an intercept without covariates."""
         return self.membership.design if self.membership else np.ones((len(self.ids), 1))
 
     @property
@@ -176,7 +184,7 @@ class Survey(Study):
     def read_new(  # type: ignore[override]
         self, new: NewData, *, subpopulation: bool = True, outcome: bool = True
     ) -> Self:
-        """With `outcome` False, neither it nor its covariates are read."""
+        """Read new subjects. If `outcome` is False, it and its confounders are not read."""
         outcome &= self.outcome is not None
         answers = new[0] if isinstance(new, tuple) else new
         table = to_pandas(answers) if is_frame(answers) else pd.DataFrame()
@@ -184,8 +192,10 @@ class Survey(Study):
         counted = design.counted if design else None
         study = super().read_new(new, subpopulation=subpopulation or outcome, counted=counted)
         table = table if is_frame(answers) else pd.DataFrame(index=study.ids)
-        own = self.outcome.read_new(table, counted) if self.outcome and outcome else None
-        membership = self.membership and self.membership.read_new(table, counted)
+        own = (
+            self.outcome.read_new(table, counted, self.unseen) if self.outcome and outcome else None
+        )
+        membership = self.membership and self.membership.read_new(table, counted, self.unseen)
         return replace(study, design=design, outcome=own, membership=membership, former=None)
 
     def take(self, positions: np.ndarray) -> Self:
@@ -218,7 +228,7 @@ def _require_one_role(study: Study, named: list[tuple[str, Any]], outcome: Hasha
 def columns_of(
     answers: Values, vectors: Mapping[str, Any], matrices: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Arguments that hold values, as a table and the names that `Survey.read` takes."""
+    """Turn arguments that hold values into a table and the names that `Survey.read` takes."""
     ids = as_table(answers, "answers", "subjects × items").index
     parts: dict[Hashable, Any] = {}
     names: dict[str, Any] = {}
@@ -238,7 +248,7 @@ def columns_of(
     return pd.DataFrame(parts, ids), names
 
 
-def _warn_of_copies(answers: np.ndarray, items: pd.Index) -> None:
+def _warn_if_near_copies(answers: np.ndarray, items: pd.Index) -> None:
     answers = answers[evenly_spaced(len(answers), _MOST_SUBJECTS)]
     widest = int(answers.max()) + 1
     if len(answers) < _FEWEST_PAIRS or answers.shape[1] * widest > _MOST_COLUMNS:
@@ -249,7 +259,7 @@ def _warn_of_copies(answers: np.ndarray, items: pd.Index) -> None:
     ratios = tables**2 / np.maximum(rows[..., None] * columns[..., None, :], 1)
     levels = np.sort([np.count_nonzero(margin, axis=2) for margin in (rows, columns)], axis=0)
     strength = np.sqrt(np.maximum(ratios.sum(axis=(2, 3)) - 1, 0) / np.maximum(levels[0] - 1, 1))
-    # Two items that nearly everyone answers alike agree by a few subjects' doing.
+    # If nearly everyone gives one answer, a few subjects decide V, so the pair is skipped.
     informed = rows.sum(axis=2) - rows.max(axis=2) >= np.maximum(_FEWEST_PAIRS / 2, 3 * levels[1])
     pairs = [
         f"{show(items[a])} and {show(items[b])} ({strength[a, b]:.2f})"
