@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import sem
 
 import jaxclust as jc
 from benchmarks.common import peak_gigabytes, public_file, quiet_sample, run_named
@@ -86,25 +88,59 @@ def women() -> None:
 
 
 def adults() -> None:
-    """With the default number of draws, which is what takes the memory."""
+    """Fit all adults, with the default number of draws, which is what takes the memory."""
     _report_diet(women=False, warmup=300)
 
 
-def held_out() -> None:
-    """Log score on a fifth of the women, beside StepMix at the size that scores best there."""
+def _stepmix_scores(train: pd.DataFrame, test: pd.DataFrame, size: int) -> dict[str, np.ndarray]:
+    """Return StepMix's log scores of the answers, without ethnicity and given it.
+
+    Ethnicity enters as one more item, and is then conditioned on. Each group thereby has its own
+    class weights, as it would with ethnicity as a covariate of membership.
+    """
     from stepmix import StepMix
 
+    groups = np.unique(train["RIDRETH3"])
+    fitted, new = (
+        np.column_stack([part[FOODS] - 1, np.searchsorted(groups, part["RIDRETH3"])])
+        for part in (train, test)
+    )
+    scores = {}
+    for name, width in (("without", len(FOODS)), ("given", len(FOODS) + 1)):
+        options = {"n_init": 3, "abs_tol": 1e-4, "random_state": 0, "progress_bar": 0}
+        peer = StepMix(size, measurement="categorical", **options).fit(fitted[:, :width])
+        # StepMix reports only the mean score, so its parameters are used directly.
+        parameters = peer.get_parameters()
+        profiles = parameters["measurement"]["pis"].reshape(size, width, -1)
+        logs = np.log(profiles[:, np.arange(width), new[:, :width]])
+        prior = np.log(parameters["weights"])[:, None] + logs[..., len(FOODS) :].sum(axis=2)
+        joint = logsumexp(prior + logs[..., : len(FOODS)].sum(axis=2), axis=0)
+        np.testing.assert_allclose(joint.mean(), peer.score(new[:, :width]))
+        scores[name] = joint - logsumexp(prior, axis=0)
+    return scores
+
+
+def held_out() -> None:
+    """Score a fifth of the women beside StepMix, with and without their ethnicity for both.
+
+    StepMix gets the number of classes that scores best on those same rows, which favours it.
+    """
     frame = diet(women=True)
     test = frame.sample(frac=0.2, random_state=0)
     train = frame.drop(test.index)
-    ours = quiet_sample(diet_model(train), chains=2, warmup=600, draws=400).score(test).mean()
-    print(f"jaxclust: {ours:.3f} for each subject", flush=True)
-    for size in (4, 6, 8, 10, 12, 16, 20):
-        peer = StepMix(
-            size, measurement="categorical", n_init=3, abs_tol=1e-5, random_state=0, progress_bar=0
+    peers = {size: _stepmix_scores(train, test, size) for size in (8, 12, 16, 20, 24)}
+    models = {"without": jc.RPC.from_frame(train, items=FOODS), "given": diet_model(train)}
+    for name, model in models.items():
+        ours = quiet_sample(model, chains=2, warmup=600, draws=400).score(test).to_numpy()
+        means = {size: round(float(scores[name].mean()), 3) for size, scores in peers.items()}
+        best = max(means, key=means.__getitem__)
+        gains = ours - peers[best][name]
+        print(f"{name} ethnicity: StepMix by number of classes {means}")
+        print(
+            f"  jaxclust {ours.mean():.3f}; gain over {best} classes {gains.mean():.3f}, with a "
+            f"standard error of {sem(gains):.3f} over {len(gains)} women",
+            flush=True,
         )
-        score = peer.fit(train[FOODS].to_numpy() - 1).score(test[FOODS].to_numpy() - 1)
-        print(f"StepMix, {size} classes: {score:.3f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 import warnings
 
@@ -15,9 +16,11 @@ from benchmarks.rpc import diet, diet_model, example_model
 from jaxclust.models.rpc.simulate import Sample, simulate_sample
 from jaxclust.partitions.overlap import adjusted_rand_index
 
+COVERED = ("pi", "theta_global", "nu", "xi", "gamma")
+
 
 def subject_level() -> None:
-    """The authors' example, with the default start and 50 slots."""
+    """The authors' example, with the default start and 50 components."""
     fit = quiet_sample(example_model(local_clusters="subject"), warmup=500, draws=500)
     print(fit, fit.local_partition().value_counts().sort_index(), fit.waic(), sep="\n")
 
@@ -65,31 +68,39 @@ def _model(sample: Sample, **options: object) -> jc.RPC:
     )
 
 
+def _covered(sample: Sample, fit: jc.RPCFit) -> dict[str, float]:
+    """Return the share of each variable's true values that its 95% intervals cover."""
+    order = list(dict(sorted(match(sample.labels, fit.partition())[0].items())).values())
+    results, row = fit.results, {}
+    for kind, draws in (("adjusted", results._estimates), ("unadjusted", results._unadjusted)):
+        for name in (name for name in COVERED if name in draws):
+            values = draws[name][0] if name in ("gamma", "nu") else draws[name][0][:, order]
+            truth = getattr(sample, name)
+            # The subpopulations' coefficients come before those of the confounders.
+            values = values[:, -len(truth) :] if name == "gamma" else values
+            lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
+            row[f"{kind} {name}"] = np.mean((lower <= truth) & (truth <= upper))
+    errors = results._estimates["pi"][0].mean(axis=0)[order] - sample.pi
+    raw = np.bincount(sample.labels) / len(sample.labels) - sample.pi
+    row |= {f"error of share {k}": error for k, error in enumerate(errors)}
+    return row | {"largest error": np.abs(errors).max(), "unweighted": np.abs(raw).max()}
+
+
 def coverage() -> None:
-    """100 stratified cluster samples, which take one pattern four times as often."""
-    # Cut to one size, so that they share a program.
-    samples, rows = [simulate_sample(seed=seed, n_items=12) for seed in range(100)], []
-    size = min(len(sample.labels) for sample in samples)
-    for place, sample in enumerate(samples):
-        kept = np.sort(np.random.default_rng(place).permutation(len(sample.labels))[:size])
-        own = {"frame": sample.frame.iloc[kept], "labels": sample.labels[kept]}
-        samples[place] = Sample(**vars(sample) | own)
-    fits = jc.sample_many(map(_model, samples), chains=1, warmup=60, draws=300, progress=False)
-    for sample, fit in zip(samples, fits, strict=True):
-        order = list(dict(sorted(match(sample.labels, fit.partition())[0].items())).values())
-        results, row = fit.results, {}
-        for kind, draws in (("adjusted", results._estimates), ("plain", results._unadjusted)):
-            for name in ("pi", "xi", "gamma"):
-                values = draws[name][0] if name == "gamma" else draws[name][0][:, order]
-                lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
-                truth = getattr(sample, name)
-                row[f"{kind} {name}"] = np.mean((lower <= truth) & (truth <= upper))
-        errors = results._estimates["pi"][0].mean(axis=0)[order] - sample.pi
-        raw = np.bincount(sample.labels) / size - sample.pi
-        rows.append(row | {f"error of share {k}": error for k, error in enumerate(errors)})
-        rows[-1] |= {"largest error": np.abs(errors).max(), "unweighted": np.abs(raw).max()}
-    print(f"{size} subjects in each; means over the samples:")
-    print(pd.DataFrame(rows).mean().round(3).to_string())
+    """Fit stratified cluster samples that take one pattern four times as often as the others.
+
+    They have one subpopulation, or three. JAXCLUST_REPLICATES sets the number of each.
+    """
+    seeds = range(int(os.environ.get("JAXCLUST_REPLICATES", 100)))
+    for groups in (1, 3):
+        samples = [simulate_sample(seed=s, n_items=12, n_subpopulations=groups) for s in seeds]
+        column = "subpopulation" if groups > 1 else None
+        models = [_model(sample, subpopulation=column) for sample in samples]
+        fits = jc.sample_many(models, chains=1, warmup=100, draws=300, progress=False)
+        table = pd.DataFrame(map(_covered, samples, fits)).agg(["mean", "sem"]).T
+        size = np.mean([len(sample.labels) for sample in samples])
+        print(f"{len(seeds)} samples of about {size:.0f} subjects in {groups} subpopulation(s):")
+        print(table.round(3).to_string(), flush=True)
 
 
 def _timed() -> str:
