@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
@@ -17,6 +18,7 @@ from jaxclust.models.rpc.sampler.conditionals import log_probability, membership
 from jaxclust.models.rpc.sampler.local import local_model
 from jaxclust.models.rpc.sampler.state import Options, RPCModel, State
 from jaxclust.numerics import random
+from jaxclust.numerics.products import rows_times
 
 _LOGIT_STEPS = 30
 # The Hessian may lower the outer product of the scores by at most this factor.
@@ -54,15 +56,15 @@ def _joined(model: RPCModel, state: State, noise: Array | float = 0.0) -> member
     """
     if not model.options.joint_hmc:
         densities = log_densities(model, state)
-        return membership.Joined(lambda _: densities)
+        return membership.Joined(lambda _: densities, fusible=True)
     valid, logs = model.data.valid.T, log_probability(state.theta.T)
     indicators = model.data.answers == jnp.arange(len(valid))[:, None, None]
     indicators = indicators.reshape(valid.size, -1).astype(logs.dtype)
-    offset = _outcome_term(model, state)
+    offset, n_clusters = _outcome_term(model, state), membership_items(model).n_clusters
 
     def densities_at(ratios: LogRatios) -> Array:
         rows = _log_profiles(model, ratios).reshape(len(ratios), -1)
-        return jnp.matmul(rows, indicators, precision=lax.Precision.HIGHEST) + offset
+        return rows_times(rows, indicators, 0, n_clusters) + offset
 
     def log_prior(ratios: LogRatios) -> Array:
         prior = hmc.log_simplex_prior(
@@ -71,7 +73,7 @@ def _joined(model: RPCModel, state: State, noise: Array | float = 0.0) -> member
         return prior - jnp.sum(~valid[1:] * ratios**2) / 2
 
     ratios = jnp.where(valid[1:], logs[:, 1:] - logs[:, :1], noise)
-    return membership.Joined(densities_at, ratios, log_prior)
+    return membership.Joined(densities_at, ratios, log_prior, fusible=True)
 
 
 def initial_state(key: Array, model: RPCModel) -> State:
@@ -102,16 +104,16 @@ def _with_observed_information(
     (mode, unravel), root = ravel_pytree((logit.contrasts, joined.parameters)), logit.hmc.root
 
     def log_density(whitened: Array) -> Array:
-        offset = root @ whitened
+        offset = (whitened @ root) * lax.rsqrt(logit.hmc.information + 1)
         contrasts, ratios = unravel(mode + offset)
         terms = membership.log_likelihood(contrasts, items, joined.log_densities(ratios))
         # A standard normal stands in for the logit's prior, and keeps every mass above 1.
         return items.weights @ terms + joined.log_prior(ratios) - offset @ offset / 2
 
-    curvatures, axes = jax.custom_batching.sequential_vmap(jnp.linalg.eigh)(
-        -jax.hessian(log_density)(0 * mode)
-    )
-    root = root @ axes * lax.rsqrt(jnp.maximum(curvatures, _LEAST_CURVATURE))
+    # LAPACK gets one matrix at a time, since batched calls in concurrent chains can deadlock.
+    eigh = sequential_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+    curvatures, axes = eigh(-jax.hessian(log_density)(0 * mode))
+    root = (axes * lax.rsqrt(jnp.maximum(curvatures, _LEAST_CURVATURE))).T @ root
     return logit._replace(hmc=logit.hmc._replace(root=root))
 
 
