@@ -13,6 +13,7 @@ from jax import Array
 from jaxclust.data.messages import warn_about_data
 from jaxclust.data.settings import finite_number, integer_in_range, positive_number
 from jaxclust.errors import InputError
+from jaxclust.models.command import sizes
 from jaxclust.models.configured import ConfiguredModel, Savable
 from jaxclust.models.ppmx.sampler import partition
 from jaxclust.models.ppmx.sampler.prior import (
@@ -28,6 +29,12 @@ from jaxclust.models.subsets import DivisibleModel
 from jaxclust.priors import ngg
 
 SIMILARITY_FLAG = {"similarity_covariates": "the columns of the similarity (the covariates)"}
+CLUSTERS_FLAG = {
+    "dest": "n_clusters",
+    "type": sizes,
+    "metavar": "K",
+    "help": "the number of subgroups in a mixture of experts, or a range like 1-4 to try",
+}
 _CROWDED_SHARE = 0.75
 
 

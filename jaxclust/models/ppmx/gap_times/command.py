@@ -1,7 +1,7 @@
 """The flags of `jaxclust fit gap-times`."""
 
-from jaxclust.models.command import COVARIATES, Command, sizes
-from jaxclust.models.ppmx.model import SIMILARITY_FLAG
+from jaxclust.models.command import COVARIATES, Command
+from jaxclust.models.ppmx.model import CLUSTERS_FLAG, SIMILARITY_FLAG
 
 COMMAND = Command(
     "gap-times",
@@ -20,12 +20,5 @@ COMMAND = Command(
     | {"time_varying": "covariates that change between gaps"}
     | SIMILARITY_FLAG
     | {"cluster_specific": "with --clusters: covariates whose effects differ by cluster"},
-    flags={
-        "--clusters": {
-            "dest": "n_clusters",
-            "type": sizes,
-            "metavar": "K",
-            "help": "the number of subgroups in a mixture of experts, or a range like 1-4 to try",
-        }
-    },
+    flags={"--clusters": CLUSTERS_FLAG},
 )

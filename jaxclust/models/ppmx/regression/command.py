@@ -1,7 +1,7 @@
 """The flags of `jaxclust fit ppmx`."""
 
-from jaxclust.models.command import Command, names, sizes
-from jaxclust.models.ppmx.model import SIMILARITY_FLAG
+from jaxclust.models.command import Command, names
+from jaxclust.models.ppmx.model import CLUSTERS_FLAG, SIMILARITY_FLAG
 from jaxclust.models.ppmx.regression.study.response import FAMILIES
 
 COMMAND = Command(
@@ -16,12 +16,7 @@ COMMAND = Command(
         "smooth": "with --clusters: covariates with a shared spline (numbers with over 12 values)",
     },
     flags={
-        "--clusters": {
-            "dest": "n_clusters",
-            "type": sizes,
-            "metavar": "K",
-            "help": "the number of subgroups in a mixture of experts, or a range like 1-4 to try",
-        },
+        "--clusters": CLUSTERS_FLAG,
         "--family": {
             "type": str.lower,
             "choices": list(FAMILIES),

@@ -77,7 +77,7 @@ def test_the_fast_mean_is_that_of_the_components(incomplete):
 
 
 @pytest.mark.parametrize("column", ["x1", "x2"], ids=["seen missing", "never seen missing"])
-def test_a_gap_in_new_rows_widens_their_intervals_honestly(incomplete, column):
+def test_a_missing_value_in_new_rows_widens_their_intervals_honestly(incomplete, column):
     new, fit = jc.PPMx.simulate(seed=SEED + 1, n=400).frame, incomplete[2]
     new["x4"] = new["x4"].map({0: "no", 1: "yes"})
     whole, lacking = (fit.predict(rows, draws=40) for rows in (new, new.assign(**{column: np.nan})))
