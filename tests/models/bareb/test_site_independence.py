@@ -217,11 +217,12 @@ def test_a_dropped_term_is_noticed(fault):
     assert misfits(end) or geweke.drifts(statistics(*exact_draws()), statistics(*end))
 
 
+@geweke.each_platform
 @pytest.mark.parametrize("n_patients", [0, 100])
-def test_the_diagonal_bounds_the_precision_of_a_mouth(n_patients):
+def test_the_diagonal_bounds_the_precision_of_a_mouth(n_patients, platform):
     links = mouth.adjacency(True)
     covariance = np.eye(len(links)) + np.linalg.inv(np.diag(links.sum(axis=1)) - 0.95 * links)
     precision = n_patients * np.linalg.inv(covariance + 1)
-    diagonal = geweke.quick_jit(site_independence._diagonal_bound)(precision, 0.01)
+    diagonal = geweke.by_platform(site_independence._diagonal_bound)[platform](precision, 0.01)
     assert np.linalg.eigvalsh(np.diag(diagonal) - precision).min() > 0
     assert np.all(diagonal < 2 * (np.diag(precision) + 0.01))

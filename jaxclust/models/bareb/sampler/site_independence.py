@@ -38,7 +38,7 @@ from jaxclust.numerics.dense import product, solve_gaussian
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.metropolis import select
 from jaxclust.numerics.padded import map_used
-from jaxclust.numerics.platforms import by_platform
+from jaxclust.numerics.platforms import by_platform, on_accelerator
 from jaxclust.numerics.transforms import positive_log
 from jaxclust.priors import dpp
 
@@ -222,16 +222,26 @@ def _resample(
     return jax.tree.map(lambda part: part[row, column], candidates), row + 1, rate
 
 
+def _powers_by_squaring(matrix: Array, vector: Array) -> Array:
+    power = matrix
+    for _ in range(_POWER_STEPS.bit_length()):
+        power = jnp.matmul(power, power, precision="highest")
+        power /= jnp.abs(power).max()
+    return matrix @ (power @ vector / jnp.linalg.norm(power @ vector))
+
+
+@on_accelerator(_powers_by_squaring)
+def _power_iteration(matrix: Array, vector: Array) -> Array:
+    """A vector whose norm approaches the largest eigenvalue of `matrix`."""
+    return lax.fori_loop(0, _POWER_STEPS, lambda _, v: matrix @ (v / jnp.linalg.norm(v)), vector)
+
+
 def _diagonal_bound(precision: Array, floor: Array) -> Array:
     """The entries of a small diagonal matrix D for which D − `precision` is positive definite."""
     # Rounding can leave a site without data a precision of either sign.
     diagonal = jnp.maximum(jnp.diag(precision), 0) + floor
-
-    def power_step(_: Array, vector: Array) -> Array:
-        return precision @ (vector / jnp.linalg.norm(vector)) / diagonal
-
     start = jnp.asarray(np.random.default_rng(0).normal(size=len(diagonal)), diagonal.dtype)
-    eigenvalue = jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
+    eigenvalue = jnp.linalg.norm(_power_iteration(precision / diagonal[:, None], start))
     return _MARGIN * jnp.fmax(eigenvalue, 1) * diagonal
 
 
