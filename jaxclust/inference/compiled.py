@@ -87,7 +87,7 @@ class _Specialised:
         self._types = [jax.ShapeDtypeStruct(*one, sharding=sharding) for one in types]
         self._device, self._lock = device, threading.Lock()
         self._ready: tuple[Any, Any] | None = None
-        layout = re.sub(r"<\S*_Passenger object at \w+>", "", repr(structure))
+        layout = repr(structure)
         # The key cannot see the code of a user's own model, or of an object among its options.
         ours = model_type.__module__.startswith("jaxclust.") and " at 0x" not in layout
         where = device.platform, device.device_kind, device.id, device.client.platform_version

@@ -57,6 +57,10 @@ class _Uncompared:
     def __hash__(self) -> int:
         return 0
 
+    def __repr__(self) -> str:
+        # This is part of a cached program's key, which must not hold a memory address.
+        return "<source>"
+
 
 class Model(Migrations, ABC, Generic[DataT, PriorsT, StateT, OptionsT]):
     """A model's data and priors, as an immutable pytree.
