@@ -148,9 +148,10 @@ def to_gaps(columns: Columns, parts: pd.DataFrame, ids: pd.Index, codes: np.ndar
     if goes_on.any():
         gap = stop[closes] - start[opens]
     continuing = np.stack([order[~opens], order[goes_on]])
-    return Gaps(
-        gap, censored[closes], rows.subject[opens], order[opens], order[rows.last], continuing
-    )
+    # A subject without follow-up has no gap.
+    per_gap = (part[gap > 0] for part in (gap, censored[closes], rows.subject[opens], order[opens]))
+    lengths, censored, subject, row = per_gap
+    return Gaps(lengths, censored, subject, row, order[rows.last], continuing)
 
 
 def _from_lengths(columns: Columns, values: dict[str, np.ndarray], rows: _Rows) -> np.ndarray:
@@ -161,13 +162,14 @@ def _from_lengths(columns: Columns, values: dict[str, np.ndarray], rows: _Rows) 
             f"a repeated value of {show(columns.order)}",
             "Give each gap its own place in the order, or remove the duplicate row.",
         )
-    _require_positive(values["gap"], rows, f"column {show(columns.gap)}")
+    _require_positive(values["gap"], rows, f"column {show(columns.gap)}", values.get("event"))
     return values["gap"]
 
 
 def _from_intervals(columns: Columns, values: dict[str, np.ndarray], rows: _Rows) -> np.ndarray:
     start, stop = values["start"], values["stop"]
-    _require_positive(stop - start, rows, f"from {show(columns.start)} to {show(columns.stop)}")
+    where = f"from {show(columns.start)} to {show(columns.stop)}"
+    _require_positive(stop - start, rows, where, values.get("event"))
     rows.refuse(
         ~rows.first & (np.roll(stop, 1) - start > _ROUNDING * np.abs(start)),
         "an interval that overlaps the one before it",
@@ -207,8 +209,13 @@ def _from_dates(columns: Columns, values: dict[str, np.ndarray], rows: _Rows) ->
     )
 
 
-def _require_positive(gap: np.ndarray, rows: _Rows, where: str) -> None:
+def _require_positive(
+    gap: np.ndarray, rows: _Rows, where: str, event: np.ndarray | None = None
+) -> None:
     faulty = gap <= 0
+    if event is not None:
+        # A subject's only row may be censored where it starts: that subject has no follow-up.
+        faulty &= ~((gap == 0) & (event == 0) & rows.first & rows.last)
     rows.refuse(
         faulty,
         f"a gap of {gap[faulty.argmax()]:g} ({where})",
