@@ -156,7 +156,7 @@ class Gaussian(NamedTuple):
         return _solve_upper(self.root, target) if target.size else target
 
     def half_log_determinant(self) -> Float[Array, "*batch"]:
-        """Of the precision."""
+        """Half of the log determinant of the precision."""
         return jnp.sum(jnp.log(diagonal(self.root)), axis=-1)
 
     def log_density(self, value: Vector) -> Float[Array, "*batch"]:

@@ -54,6 +54,13 @@ def jit(function: Function, **options: Any) -> Function:
     """`jax.jit` for an outermost function, which compiles jaxclust's loops whole on a CPU.
 
     The result is the same, up to rounding. `JAXCLUST_FUSE=0` makes this plain `jax.jit`.
+
+    Parameters
+    ----------
+    function
+        The function to compile.
+    **options
+        Options of `jax.jit`, such as `static_argnames`.
     """
     return jit_for(jax.default_backend(), function, **options)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 ARGIENTO = (
-    "Argiento, R., Corradin, R., Guglielmi, A. and Lanzarone, E. Clustering blood donors via "
-    "mixtures of product partition models with covariates."
+    "Argiento, R., Corradin, R., Guglielmi, A. and Lanzarone, E. (2024). Clustering blood donors "
+    "via mixtures of product partition models with covariates. Biometrics 80(1), ujad021."
 )
 MULLER = (
     "Müller, P., Quintana, F. and Rosner, G. L. (2011). A product partition model with regression "

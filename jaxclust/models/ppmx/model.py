@@ -91,8 +91,8 @@ class PartitionModel(DivisibleModel[DataT, PriorsT, StateT, Options, StudyT]):
 
     References
     ----------
-    Argiento, Corradin, Guglielmi and Lanzarone. Clustering blood donors via mixtures of product
-    partition models with covariates.
+    Argiento, Corradin, Guglielmi and Lanzarone (2024). Clustering blood donors via mixtures of
+    product partition models with covariates. Biometrics 80(1), ujad021.
 
     Müller, Quintana and Rosner (2011). A product partition model with regression on covariates.
     Journal of Computational and Graphical Statistics 20, 260-278.

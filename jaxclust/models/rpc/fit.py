@@ -66,7 +66,15 @@ class RPCFit(Fit):
     def summary(
         self, variables: str | Iterable[str] | None = None, *, probability: float = 0.95
     ) -> pd.DataFrame:
-        """Summarise variables as `Fit.summary` does, with any outcome's level in the heading."""
+        """Summarise variables as `Fit.summary` does, with any outcome's level in the heading.
+
+        Parameters
+        ----------
+        variables
+            The posterior variables to show; all of them by default.
+        probability
+            The credible level of the equal-tailed interval from `lower` to `upper`.
+        """
         table = super().summary(variables, probability=probability)
         outcome = self.results.study.outcome
         if outcome is not None and table.index.str.match(r"xi|gamma|outcome_").any():

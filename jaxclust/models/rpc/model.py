@@ -77,7 +77,7 @@ class RPC(DivisibleModel[Data, Priors, State, Options, Survey]):
     References
     ----------
     Stephenson, Herring and Olshan (2020). Robust clustering with subpopulation-specific deviations.
-    Journal of the American Statistical Association 115, 521-537.
+    Journal of the American Statistical Association 115(530), 521-537.
 
     Examples
     --------

@@ -233,7 +233,8 @@ def reported_variables(model: Any) -> list[str]:
 def describe(model: Any) -> list[str]:
     settings, columns = model.settings, model.study.similarity_x.encoder.columns
     found = [
-        "The partition had the product partition prior of Argiento et al., with the cohesion of a "
+        "The partition had the product partition prior of Argiento et al. (2024), with the "
+        "cohesion of a "
         f"normalised generalised gamma process (κ = {settings['kappa']:.3g}, "
         f"σ = {settings['sigma']:.3g}) and at most {model.n_slots} clusters."
     ]

@@ -14,8 +14,8 @@ from jaxclust.models.rpc.study.survey import Survey
 
 PAPER = (
     "Stephenson, B. J. K., Herring, A. H. and Olshan, A. (2020). Robust clustering with "
-    "subpopulation-specific deviations. Journal of the American Statistical Association 115, "
-    "521-537."
+    "subpopulation-specific deviations. Journal of the American Statistical Association "
+    "115(530), 521-537."
 )
 DESIGN = (
     "Williams, M. R. and Savitsky, T. D. (2021). Uncertainty estimation for pseudo-Bayesian "

@@ -114,7 +114,7 @@ def test_subject_without_follow_up_is_left_out_but_can_be_predicted():
 def test_a_lone_row_censored_at_its_start_is_no_follow_up(form):
     table = changed(changed(TABLE, 3, "length", 0), 3, "to", 2)
     with pytest.warns(DataWarning, match="ends where it begins.*bob"):
-        study = read(table, form)
+        study = read(table, form, covariates=())
     assert study.ids.tolist() == ["ann", "cy"] and study.gap.tolist() == [10, 20, 5, 7, 8]
     assert study.read_new(table).n_events.tolist() == [2, 0, 2]
     with pytest.raises(InputError, match="'bob' has a gap of 0"):
