@@ -15,7 +15,7 @@ TABLE_S1 = [14.0, 2.8, 3.1, 13.9, 3.3, 8.7, 5.9, 2.2, 2.2, 4.8, 2.6, 2.4]
 
 
 def appendix_e_model(frame: pd.DataFrame, **options: object) -> jc.PPMx:
-    settings = {"kappa": 0.3, "sigma": 0.2, "lam": 0.5, **PAPER_PRIORS, **options}
+    settings = {"similarity": "C", "kappa": 0.3, "sigma": 0.2, "lam": 0.5} | PAPER_PRIORS | options
     return jc.PPMx.from_frame(frame, response="y", covariates=["x1", "x2", "x3", "x4"], **settings)
 
 
@@ -60,7 +60,12 @@ def table_s1() -> None:
     lines = [np.linalg.lstsq(s[covariates].assign(one=1), s["y"])[0] for s in samples]
     assess("least squares", lines @ points.assign(one=1).to_numpy().T)
     for epsilon in (0.1, 1):
-        options: dict[str, Any] = {"kappa": 0.001, "sigma": 0.2, "epsilon": epsilon}
+        options: dict[str, Any] = {
+            "similarity": "C",
+            "kappa": 0.001,
+            "sigma": 0.2,
+            "epsilon": epsilon,
+        }
         models = [
             jc.PPMx.from_frame(rows, response="y", covariates=covariates, **options)
             for rows in samples
