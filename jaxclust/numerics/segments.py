@@ -18,6 +18,8 @@ from jaxclust.numerics.platforms import on_accelerator
 
 # Beyond this number of groups, sorting is less work than a mask for each.
 _MOST_MASKS = 64
+# Up to this many levels, comparing a whole row with each level beats counting code by code.
+_MOST_COMPARED_LEVELS = 5
 
 
 def segment_sum(values: Array, groups: Array, n_groups: int) -> Array:
@@ -113,3 +115,17 @@ def _sum_terms(
 def tally(groups: Array, n_groups: int) -> Array:
     """How often each group occurs."""
     return _sum_terms(lambda _: jnp.int32(1), groups, groups, n_groups)
+
+
+def tally_levels(codes: Array, groups: Array, n_levels: int, n_groups: int) -> Array:
+    """Count a (columns, rows) table of codes by the rows' groups, as (groups, levels, columns).
+
+    The code `n_levels` is left out.
+    """
+    if is_fusing() and n_levels <= _MOST_COMPARED_LEVELS:
+        levels, rows = jnp.arange(n_levels, dtype=jnp.int32)[:, None], codes.T.astype(jnp.int32)
+        return _sum_terms(lambda row: (row == levels).astype(jnp.int32), rows, groups, n_groups)
+    places = (groups * (n_levels + 1) + codes) * len(codes)
+    places += jnp.arange(len(codes), dtype=places.dtype)[:, None]
+    counts = tally(places.ravel(), n_groups * (n_levels + 1) * len(codes))
+    return counts.reshape(n_groups, n_levels + 1, len(codes))[:, :-1]

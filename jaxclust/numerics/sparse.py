@@ -73,7 +73,7 @@ def tally_draws(
 
     def add(chunk: Array, counts: Array) -> Array:
         own = lax.dynamic_slice_in_dim(positions, chunk * _CHUNK, _CHUNK)
-        inputs = jax.tree.map(
+        inputs: tuple[Array, Array, Array | None] = jax.tree.map(
             lambda values: values.at[own].get(mode="clip"), (uniforms, rows, weights)
         )
         return counts + count(*inputs, chunk * _CHUNK + jnp.arange(_CHUNK) < n_selected)

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxclust.numerics import sparse
+from jaxclust.numerics import fusion, sparse
 from jaxclust.numerics.fusion import fused
+from jaxclust.numerics.segments import tally_levels
 from tests import geweke
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -36,3 +37,13 @@ def test_only_the_selected_terms_count(platform):
         np.testing.assert_allclose(total, np.sum(table[mask[:7]] ** 2, axis=0))
         np.testing.assert_array_equal(counts.ravel(), np.bincount(places[mask], minlength=35))
         np.testing.assert_allclose(weighted.ravel(), np.bincount(places, weights * mask, 35))
+
+
+@pytest.mark.parametrize("n_levels", [3, 9])
+def test_levels_are_counted_by_group_and_column(n_levels):
+    rng = np.random.default_rng(geweke.SEED)
+    codes = rng.integers(n_levels + 1, size=(7, 40), dtype=np.int16)
+    groups = rng.integers(4, size=40, dtype=np.int32)
+    found = fusion.jit(lambda *arrays: tally_levels(*arrays, n_levels, 4))(codes, groups)
+    expected = np.einsum("jir,ig->grj", np.eye(n_levels + 1)[codes], np.eye(4)[groups])
+    np.testing.assert_array_equal(found, expected[:, :-1])

@@ -25,6 +25,7 @@ from jaxclust.numerics import random
 from jaxclust.numerics.fusion import fused
 from jaxclust.numerics.lookup import draw_labels, take
 from jaxclust.numerics.metropolis import walk_each
+from jaxclust.numerics.segments import tally_levels
 from jaxclust.numerics.sparse import masked_sum, tally_draws
 from jaxclust.numerics.special import log_beta_function
 from jaxclust.numerics.transforms import positive_log
@@ -54,6 +55,17 @@ def count_answers(model: RPCModel, slots: Array, n_slots: int) -> Array:
     return model.data.tally(places, math.prod(shape)).reshape(shape)[:, :, :-1, :-1]
 
 
+def _count_by_label(
+    model: RPCModel, labels: Array, answers: Array
+) -> Int[Array, "subpopulations components levels items"]:
+    """Count unweighted `answers` by their subjects' labels, faster than `count_answers` does."""
+    data, n_components = model.data, model.options.n_components
+    n_groups, n_levels = model.options.n_subpopulations * n_components, data.valid.shape[1]
+    answers = answers if data.mask is None else jnp.where(data.mask, answers, n_levels)
+    counts = tally_levels(answers, data.subpopulation * n_components + labels, n_levels, n_groups)
+    return counts.reshape(-1, n_components, *counts.shape[1:])
+
+
 def estimate_profiles(model: RPCModel, counts: Array) -> Array:
     """Return add-one estimates of answer probabilities from (..., items, levels, K) counts."""
     counts = model.data.valid[..., None] * (counts + 1.0)
@@ -71,9 +83,12 @@ def local_sizes(model: RPCModel, local: Local, *, weighted: bool = True) -> Arra
 
 def global_counts(model: RPCModel, state: State) -> Int[Array, "items levels components"]:
     """Count the answers that follow each global cluster."""
-    n_components, labels = model.options.n_components, state.labels
-    if state.local is not None:
-        labels = jnp.where(state.local.is_global, labels, n_components)
+    data, n_components = model.data, model.options.n_components
+    is_global = True if state.local is None else state.local.is_global
+    if data.weights is None:
+        answers = jnp.where(is_global, data.answers, data.valid.shape[1])
+        return _count_by_label(model, state.labels, answers).sum(axis=0, dtype=jnp.int32).T
+    labels = jnp.where(is_global, state.labels, n_components)
     return count_answers(model, labels, n_components).sum(axis=0)
 
 
@@ -143,9 +158,14 @@ def walk_nu(key: Array, model: RPCModel, state: State) -> Moved:
     They move ν much further than its conjugate draw given G does.
     """
     assert state.local is not None
-    counts = count_answers(model, state.labels, model.options.n_components)
     # Components go first, to skip the empty ones, and items last, to vectorise over them.
-    counts, theta = counts.transpose(3, 2, 0, 1), state.theta.T[:, :, None]
+    if model.data.weights is None:
+        counts = _count_by_label(model, state.labels, model.data.answers).transpose(1, 2, 0, 3)
+    else:
+        counts = count_answers(model, state.labels, model.options.n_components).transpose(
+            3, 2, 0, 1
+        )
+    theta = state.theta.T[:, :, None]
     profiles, used = jnp.moveaxis(state.local.profiles(), 2, 0), occupied(model, state.labels)
 
     def log_likelihood(log_rest: Array) -> Array:
