@@ -52,7 +52,13 @@ nav:
       - Reading and sampling: api/sampling.md
       - Every fit: api/fit.md
       - Every model, and the pure layer: api/compose.md
-  - Benchmarks: benchmarks.md
+  - Benchmarks:
+      - Headline figures: benchmarks.md
+      - Planted truths and calibration: benchmarks/truths.md
+      - Subgroups: benchmarks/subgroups.md
+      - Real data: benchmarks/real-data.md
+      - The papers' models: benchmarks/papers.md
+      - Speed: benchmarks/speed.md
   - Internals:
       - Architecture: architecture.md
       - A new model: new-model.md

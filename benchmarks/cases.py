@@ -76,7 +76,7 @@ CASES = {
         3000,
     ),
     "Gap times, n = 2,900": Case(
-        # The slots that warm-up would grow to, so that no restart is timed.
+        # The components that warm-up would grow to, so that no restart is timed.
         lambda: gap_times(initial_slots=64),
         _entropy_and_beta,
         plain_ppmx.gap_sweeps,

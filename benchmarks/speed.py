@@ -48,7 +48,7 @@ def timed(name: str) -> dict[str, float]:
         "ms/sweep": 1000 * (seconds - start) / (case.warmup + case.draws),
         "ESS/s": smallest_ess(case.watched(fit)) / seconds,
         "peak GB": peak_gigabytes(),
-        "slots": fit.model.n_slots,
+        "components": fit.model.n_slots,
     }
     began = time.perf_counter()
     sweeps = case.plain(fit, np.random.default_rng(0))
