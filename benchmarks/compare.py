@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from subprocess import PIPE
@@ -36,6 +36,7 @@ FIRST_ANSWERS: dict[str, dict[str, int]] = {
     "BAREB, robust, to its first sweep": {"chains": 1, "warmup": 0, "draws": 1},
     "PPMx, 200": {},
 }
+KERNELS = ("BAREB, Section 4", "BAREB, robust", "PPMx, 2,000", "Gap times", "RPC")
 
 
 def make(name: str, share: float = 1.0) -> Any:
@@ -103,6 +104,16 @@ def first_answer(name: str) -> None:
     print(sum("backend_compile" in kind for kind in events))
 
 
+def kernels(name: str) -> None:
+    """Print the processor's seconds from the model to its first sweep."""
+    import jaxclust as jc
+
+    input()
+    model, began = make(name), time.process_time()
+    jc.sample_many([model], chains=1, warmup=0, draws=1, progress=False)
+    print(time.process_time() - began)
+
+
 def _start(checkout: Path, task: str, name: str, **variables: str) -> subprocess.Popen[str]:
     command = [sys.executable, "-P", __file__, task, "--only", name]
     unset = {name: value for name, value in os.environ.items() if "CACHE" not in name}
@@ -142,9 +153,27 @@ def compare_first_answers(name: str, checkouts: list[Path]) -> Iterator[str]:
         yield f"{first}; then on 3% fewer subjects {second}"
 
 
+def compare_kernels(name: str, checkouts: list[Path]) -> Iterator[str]:
+    """Count the fused kernels in XLA's optimised programs, without a cache."""
+    for checkout in checkouts:
+        with tempfile.TemporaryDirectory() as folder:
+            flags = f"--xla_dump_to={folder} --xla_dump_hlo_as_text --xla_dump_emitter_re=none"
+            with _start(checkout, "kernels", name, XLA_FLAGS=flags, JAXCLUST_CACHE="0") as process:
+                (seconds,) = _ask(process)
+            programs = Path(folder).glob("*after_optimizations.txt")
+            count = sum(program.read_text().count(" fusion(") for program in programs)
+        yield f"{count} kernels, and {seconds:.1f} CPU seconds to the first sweep"
+
+
+TASKS: dict[str, tuple[Any, Any, Iterable[str]]] = {
+    "sweeps": (sweeps, compare_sweeps, SWEEPS),
+    "first_answer": (first_answer, compare_first_answers, FIRST_ANSWERS),
+    "kernels": (kernels, compare_kernels, KERNELS),
+}
+
+
 def main(task: str, word: str, checkouts: list[Path]) -> None:
-    compare = compare_sweeps if task == "sweeps" else compare_first_answers
-    names = SWEEPS if task == "sweeps" else FIRST_ANSWERS
+    _, compare, names = TASKS[task]
     for name in (name for name in names if word in name):
         for checkout, found in zip(checkouts, compare(name, checkouts), strict=True):
             print(f"{name}, {checkout}: {found}", flush=True)
@@ -152,14 +181,14 @@ def main(task: str, word: str, checkouts: list[Path]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["sweeps", "first_answer"])
+    parser.add_argument("task", choices=TASKS)
     parser.add_argument("word", nargs="?", default="", help="part of a case's name")
     parser.add_argument("--baseline", type=Path, help="the folder of another checkout")
     parser.add_argument("--only", help="run one case in this process")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.only:
-        {"sweeps": sweeps, "first_answer": first_answer}[options.task](options.only)
+        TASKS[options.task][0](options.only)
     else:
         main(
             options.task,

@@ -16,7 +16,15 @@ import numpy as np
 
 import jaxclust as jc
 from benchmarks import cases
-from benchmarks.common import hardware, in_fresh_process, peak_gigabytes, quiet_sample, run_named
+from benchmarks.common import (
+    hardware,
+    in_fresh_process,
+    peak_gigabytes,
+    quiet_sample,
+    run_named,
+    target,
+)
+from jaxclust.inference.program import ADVANCE
 
 # The PPMx models have a fixed capacity here, because g_C would add clusters as n grows.
 MODELS: dict[str, tuple[Any, dict[str, Any], tuple[int, ...]]] = {
@@ -90,6 +98,21 @@ def cores() -> None:
         )
 
 
+def shared_programs() -> None:
+    """Count the sweeps that a simulation study of gap times compiles."""
+    os.environ["JAXCLUST_CACHE"] = "0"
+    columns = {"covariates": ["age", "bmi", "female", "smoker"], "time_varying": ["dose"]}
+    sizes, before = set(), ADVANCE.compilations
+    for seed in range(25):
+        frame = jc.GapTimes.simulate(seed=seed, n_subjects=300).frame
+        model = jc.GapTimes.from_frame(frame, subject="id", gap="gap", event="event", **columns)
+        jc.sample_many([model], chains=1, warmup=0, draws=1, progress=False)
+        sizes.add(len(frame))
+    count = ADVANCE.compilations - before
+    figure = f"{count}, for {len(sizes)} different numbers of gaps"
+    target("25 studies of 300 subjects make at most 3 programs", figure, count <= 3)
+
+
 def _long_run(checkpoint: Path | None) -> jc.Fit:
     return quiet_sample(
         cases.regression(), chains=2, warmup=2000, draws=40_000, thin=2, checkpoint=checkpoint
@@ -122,4 +145,5 @@ def killed() -> None:
 
 
 if __name__ == "__main__":
-    run_named({study.__name__: study for study in (subjects, chains, cores, killed)})
+    studies = subjects, chains, cores, shared_programs, killed
+    run_named({study.__name__: study for study in studies})
