@@ -123,8 +123,13 @@ def tally_levels(codes: Array, groups: Array, n_levels: int, n_groups: int) -> A
     The code `n_levels` is left out.
     """
     if is_fusing() and n_levels <= _MOST_COMPARED_LEVELS:
-        levels, rows = jnp.arange(n_levels, dtype=jnp.int32)[:, None], codes.T.astype(jnp.int32)
-        return _sum_terms(lambda row: (row == levels).astype(jnp.int32), rows, groups, n_groups)
+
+        def indicators(row: Array) -> Array:
+            # Made here, since a term that closes over an array cannot be vmapped inside a kernel.
+            levels = jnp.arange(n_levels, dtype=jnp.int32)[:, None]
+            return (row == levels).astype(jnp.int32)
+
+        return _sum_terms(indicators, codes.T.astype(jnp.int32), groups, n_groups)
     places = (groups * (n_levels + 1) + codes) * len(codes)
     places += jnp.arange(len(codes), dtype=places.dtype)[:, None]
     counts = tally(places.ravel(), n_groups * (n_levels + 1) * len(codes))

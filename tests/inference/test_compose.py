@@ -82,7 +82,7 @@ def survey(**options):
         (lambda: jc.compose.stack([two_groups(), Mixture([1, 2])]), r"data \(\(60,\) and \(2,\)"),
         (
             lambda: jc.compose.stack([survey(max_clusters=n) for n in (2, 2, 3)]),
-            r"0 and 2 .* option slots \(2 and 3\)",
+            r"0 and 2 .* option n_components \(2 and 3\)",
         ),
         (lambda: jc.compose.sample(KEY, two_groups(), warmup=1, draws=0), "draws must"),
         (lambda: jc.compose.sample(two_groups(), KEY, warmup=1, draws=1), "needs a model"),

@@ -36,7 +36,7 @@ def stop_at(monkeypatch, sweep, how):
         advance(self, self.iteration + 1)
 
     monkeypatch.setattr(run.Run, "_advance", stopping)
-    monkeypatch.setattr(checkpoint, "_PATIENCE", 0)
+    monkeypatch.setattr(checkpoint, "_INTERVAL_FACTOR", 0)
 
 
 def kill():

@@ -49,7 +49,7 @@ def test_stability_finds_the_number_of_patterns():
     assert result.best_params == {"max_clusters": 3} and table.loc[3, "stable"]
     assert table.loc[3, "cv"] > table.loc[2, "cv"] + 100
     assert adjusted_rand_index(result.best.partition().to_numpy(), survey.labels) > 0.95
-    assert len(result.plot().axes) == 2 and "found again" in repr(result)
+    assert len(result.plot().axes) == 2 and "that are all stable" in repr(result)
 
 
 def test_an_item_whose_chains_sit_in_two_modes_is_named():
