@@ -87,7 +87,9 @@ CASES: dict[str, Callable[[np.random.Generator, int], Study]] = {
     "gap_times_missing": functools.partial(_gap_times, True),
     "gap_times_paper": _paper_gap_times,
     "rpc": _rpc,
-    "rpc_few_components": functools.partial(_rpc, max_clusters=4, max_local_clusters=3, **rpc.PRIORS),
+    "rpc_few_components": functools.partial(
+        _rpc, max_clusters=4, max_local_clusters=3, **rpc.PRIORS
+    ),
     "bareb": _bareb,
     "bareb_robust": _robust_bareb,
 }

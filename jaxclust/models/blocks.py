@@ -102,6 +102,10 @@ class Sweep:
         """True if blocks may tune their proposals in this sweep."""
         return jnp.bool_(False) if self.phase is None else self.phase.adapting
 
+    def is_replaced(self, name: str) -> bool:
+        """Return whether the user skips or replaces the block `name`."""
+        return name in self._replacements
+
     def __call__(self, name: str, block: Block, *shared: Any, **settings: Any) -> None:
         """Run `block(key, model, state, *shared, **settings)`, or the user's replacement."""
         position = self._names.index(name)

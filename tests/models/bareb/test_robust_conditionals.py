@@ -201,12 +201,21 @@ def test_a_reflection_of_the_site_means_changes_only_the_repulsion():
             return proposal, log_weight(proposal) - log_weight(current)
 
         patch.setattr(overrelaxation, "CORRELATION", -1.0)
-        patch.setattr(overrelaxation, "independence_step", accept)
+        patch.setattr(conditionals, "independence_step", accept)
 
     [((state, mean_ratio), _)] = outcomes(case, overrelaxation.update_site_means, [0.0], replace)
     before, after = (case.collapsed(one, given_effects=True) for one in (case.state, state))
     assert not np.isclose(state.site_effects, case.state.site_effects)[:2].any()
     assert_allclose(2 * mean_ratio, after - before, atol=1e-7)
+
+
+@pytest.mark.parametrize("held", ["coefficients", "site_effects", "theta_beta"])
+def test_the_reflection_is_skipped_with_a_block_whose_quantities_it_moves(held):
+    case, kept = example(), ("coefficients", "site_effects", "site_means")
+    others = [name for name in case.model.blocks if name not in kept]
+    step = case.model.algorithm(blocks=dict.fromkeys([*others, held])).step
+    _, info = jax.eval_shape(step, jax.random.key(0), case.state)
+    assert ("site_means" in info.acceptance) == (held == "theta_beta")
 
 
 def test_the_probit_with_its_frailties(rng):

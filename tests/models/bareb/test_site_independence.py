@@ -11,7 +11,7 @@ from jax import lax
 from scipy import special, stats
 
 from jaxclust.models.bareb.model import BAREB
-from jaxclust.models.bareb.sampler import overrelaxation, site_independence
+from jaxclust.models.bareb.sampler import conditionals, overrelaxation, site_independence
 from jaxclust.models.bareb.sampler.marginal import SufficientStatistics
 from jaxclust.models.bareb.sampler.state import State
 from jaxclust.models.bareb.study import mouth
@@ -157,7 +157,7 @@ def update_each(model, keys, own, dropped):
     with pytest.MonkeyPatch.context() as patch:
         drop(site_independence, "log_proposal", 0)
         drop(site_independence, "auxiliary_term", 1)
-        patch.setattr(overrelaxation, "independence_step", accept)
+        patch.setattr(conditionals, "independence_step", accept)
         return lax.map(one, (keys, own))
 
 

@@ -113,13 +113,20 @@ def update_coefficients(
     step = solve_gaussian(*system, random.normal(draw_key, system[1].shape))
     beta_step, gamma_step = jnp.split(step, [state.beta.shape[1]], axis=1)
     beta, gamma = state.beta + beta_step, state.gamma + gamma_step.reshape(state.gamma.shape)
+    return accept_coefficients(accept_key, model, state, beta, gamma)
+
+
+def accept_coefficients(
+    key: Array, model: BAREBModel, state: State, beta: Array, gamma: Array
+) -> Moved:
+    """Accept or reject each cluster's proposed β and γ by the ratio of the DPP determinants."""
     if not model.options.repulsive:
         return Moved(state._replace(beta=beta, gamma=gamma), jnp.ones((), beta.dtype))
-    return _accept_coefficients(accept_key, state, beta, gamma, patient_mask(model))
+    return _accept_in_turn(key, state, beta, gamma, patient_mask(model))
 
 
 @fused
-def _accept_coefficients(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
+def _accept_in_turn(key: Array, state: State, beta: Array, gamma: Array, mask: Array) -> Moved:
     """The clusters take turns, because the repulsion between their β couples them."""
 
     def accept(current: Array, inputs: Any) -> tuple[Array, Any]:

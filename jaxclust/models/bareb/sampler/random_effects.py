@@ -44,7 +44,7 @@ def dense_site_precision(statistics: SufficientStatistics) -> Array:
     return (statistics.site_precision[:, :, None] * apart).reshape(blocks * rows, -1)
 
 
-def _joint_quadratic(statistics: SufficientStatistics) -> tuple[Array, Array]:
+def joint_quadratic(statistics: SufficientStatistics) -> tuple[Array, Array]:
     """One cluster's precision and score, over β and then the sites."""
     sites = dense_site_precision(statistics)
     cross = statistics.cross_precision
@@ -56,7 +56,7 @@ def _integrated(
     statistics: SufficientStatistics, cross: Array, precision: Array, score: Array
 ) -> SufficientStatistics:
     """Integrate out Gaussian variables with this `precision`, `score` and `cross` precision."""
-    own_precision, own_score = _joint_quadratic(statistics)
+    own_precision, own_score = joint_quadratic(statistics)
     root = lapack.cholesky(precision)
     whitened = lapack.solve_lower(root, jnp.column_stack([cross, score]))
     explained = whitened[:, :-1].T @ whitened
@@ -96,7 +96,7 @@ def without_common_shifts(
 
     def one(statistics: SufficientStatistics, members: Array) -> SufficientStatistics:
         weighted = design.T * (system.per_scale(members)[:, None] / variances).ravel()
-        precision, score = _joint_quadratic(statistics)
+        precision, score = joint_quadratic(statistics)
         cross = mimicked.T @ precision
         own = cross @ mimicked + weighted @ design
         # With few members some shifts change no patient's effects, and so have zero precision.
@@ -124,7 +124,7 @@ def without_site_effects(
     assert state.sigma2_site is not None
 
     def one(statistics: SufficientStatistics, sd: Array) -> SufficientStatistics:
-        cross = sd * _joint_quadratic(statistics)[0][len(statistics.beta) :]
+        cross = sd * joint_quadratic(statistics)[0][len(statistics.beta) :]
         own = sd * cross[:, len(statistics.beta) :] + jnp.eye(len(cross), dtype=cross.dtype)
         return _integrated(statistics, cross, own, sd * statistics.site_score)
 

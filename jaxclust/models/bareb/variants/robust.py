@@ -119,7 +119,9 @@ def _update_cluster_parameters(run: Sweep, factor: Factor) -> None:
         # The patients' labels and the clusters' means mix slowly unless both move in every sweep.
         statistics = _statistics(run, factor)
         run.every_other(partial(_update_site_clusters, statistics))
-        run("site_means", overrelaxation.update_site_means, statistics)
+        # What the user holds fixed by skipping these two blocks must not move here.
+        if not (run.is_replaced("coefficients") or run.is_replaced("site_effects")):
+            run("site_means", overrelaxation.update_site_means, statistics)
 
 
 def _statistics(run: Sweep, factor: Factor) -> SufficientStatistics:
