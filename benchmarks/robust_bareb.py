@@ -108,10 +108,14 @@ def demo() -> None:
 
 
 def gaad_speed() -> None:
-    """The least bulk ESS in `summary()` per second of processor time, on GAAD at S = 2."""
-    case = {"data": "gaad", "n_clusters": 2, "warmup": 200, "draws": 600, "seed": 0}
-    fits = [_timed_fit(checkout, **case) for checkout in _checkouts()]
-    old, new = (min(fit["ess"].values()) / fit["seconds"] for fit in fits)
+    """The least bulk ESS in `summary()` per second of processor time, on GAAD at S = 2.
+
+    One fit's least ESS varies twofold, so the figure is the mean of three seeds.
+    """
+    case = {"data": "gaad", "n_clusters": 2, "warmup": 200, "draws": 600}
+    fits = [[_timed_fit(one, **case, seed=seed) for one in _checkouts()] for seed in range(3)]
+    rates = [[min(fit["ess"].values()) / fit["seconds"] for fit in pair] for pair in fits]
+    old, new = np.mean(rates, axis=0)
     target("1.5 times the least ESS per second", f"{new:.2f} against {old:.2f}", new >= 1.5 * old)
 
 

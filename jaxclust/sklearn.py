@@ -24,9 +24,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
-    raise ImportError(
-        'jaxclust.sklearn needs scikit-learn: pip install "scikit-learn>=1.6".'
-    ) from error
+    raise ImportError('jaxclust.sklearn needs: pip install "scikit-learn>=1.6".') from error
 
 __all__ = ["LatentClasses", "PPMxClassifier", "PPMxRegressor"]
 
@@ -155,15 +153,13 @@ class PPMxRegressor(RegressorMixin, _PPMxEstimator):
 class PPMxClassifier(ClassifierMixin, _PPMxEstimator):
     """`PPMx` for a binary or ordered response, with a probit link.
 
+    It has the parameters and the `fit_` of `PPMxRegressor`. `classes_` is always sorted.
+
     Parameters
     ----------
     levels
         The classes in increasing order. By default this is the order of an ordered categorical `y`,
         and otherwise the sorted order.
-
-    Notes
-    -----
-    The other parameters, and `fit_`, are those of `PPMxRegressor`. `classes_` is always sorted.
     """
 
     levels: Sequence[Any] | None = None
