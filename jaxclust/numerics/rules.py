@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxclust.numerics.fusion import is_fusing
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -22,7 +24,8 @@ def own_rules() -> Iterator[None]:
         jax.legacy_prng_key("allow"),
         jax.transfer_guard("allow"),
         # An accelerator would otherwise round the factors of a float32 product to 10 bits.
-        jax.default_matmul_precision("highest"),
+        # A CPU never does, and from JAX 0.12 the request makes its matrix-vector products scalar.
+        jax.default_matmul_precision(None if is_fusing() else "highest"),
     ):
         yield
 
