@@ -74,9 +74,12 @@ def judge(tables: list[pd.DataFrame], among: Sequence[xr.DataArray]) -> list[str
     unmixed = table[~table["nearly_constant"] & (table["r_hat"] > limit)]
     if len(unmixed):
         subject = "The chains disagree" if n_chains > 1 else "The halves of the chain disagree"
+        largest = unmixed["r_hat"].max()
+        # A narrow miss needs a third decimal to differ from the limit.
+        digits = 2 + (f"{largest:.2f}" == f"{limit:.2f}")
         problems.append(
             f"{subject} on {_list(unmixed.sort_values('r_hat', ascending=False))}: R-hat is up to"
-            f" {unmixed['r_hat'].max():.2f}, and should be below {limit:.2f}. {LONGER_RUN}"
+            f" {largest:.{digits}f}, and should be below {limit:.{digits}f}. {LONGER_RUN}"
         )
     # A high R-hat lowers the ESS too; that need not be said twice.
     slow = table[np.concatenate(list(map(_too_slow, tables))) & ~(table["r_hat"] > limit)]
